@@ -1,0 +1,1 @@
+"""State estimation with the Kernel Bayes' Rule."""

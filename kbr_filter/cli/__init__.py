@@ -1,0 +1,1 @@
+"""The kbr-filter command, a module per subcommand."""

@@ -1,0 +1,120 @@
+"""What logs are turned into: steps, runs, and the layout that names their values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array, as_floats, require_shape
+from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.limits import MAX_OBSERVATION_WIDTH
+
+MOTION_WIDTHS = {"none": 0, "twist": 2, "planar": 3, "spatial": 7}
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """A stretch of the observation vector that comes from one source.
+
+    `angles` are the indices, within the stretch, of the channels that wrap. `uniform` says that
+    all channels have one unit, as pixels and laser beams do.
+    """
+
+    name: str
+    width: int
+    angles: tuple[int, ...] = ()
+    uniform: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The meaning of a step's arrays.
+
+    `motion` is "none", "twist" (speed, turn rate), "planar" (an odometry pose x, y, yaw) or
+    "spatial" (x, y, z, qx, qy, qz, qw). `source` is JSON data that says how to get the arrays
+    from rows or messages; only `sensors` and `logs` look inside it.
+    """
+
+    space: StateSpace
+    sensors: tuple[Sensor, ...]
+    motion: str = "none"
+    source: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.motion not in MOTION_WIDTHS:
+            raise KbrError(f"motion is one of {', '.join(MOTION_WIDTHS)}, not {self.motion!r}")
+        if not 0 < self.observation_width <= MAX_OBSERVATION_WIDTH:
+            raise KbrError(
+                f"an observation has 1 to {MAX_OBSERVATION_WIDTH} values, "
+                f"not {self.observation_width}"
+            )
+
+    @property
+    def observation_width(self) -> int:
+        return sum(sensor.width for sensor in self.sensors)
+
+    @property
+    def motion_width(self) -> int:
+        return MOTION_WIDTHS[self.motion]
+
+
+class Step(NamedTuple):
+    """One instant of a log, in seconds. NaN marks what was not measured."""
+
+    t: float
+    observation: Array
+    motion: Array | None = None
+    state: Array | None = None
+
+
+class Run:
+    """One unbroken recording, a row per step. NaN marks what was not measured.
+
+    `t` is in seconds and defaults to one step a second.
+    """
+
+    def __init__(
+        self,
+        states: Any,
+        observations: Any,
+        *,
+        t: Any = None,
+        motion: Any = None,
+        name: str = "run",
+    ) -> None:
+        self.name = name
+        self.states = _rows(f"{name}: states", states, None)
+        count = len(self.states)
+        self.observations = _rows(f"{name}: observations", observations, count)
+        self.motion = None if motion is None else _rows(f"{name}: motion", motion, count)
+        self.t = np.arange(count, dtype=np.float64) if t is None else as_floats(f"{name}: t", t)
+        require_shape(f"{name}: t", self.t, count)
+        if not np.isfinite(self.t).all():
+            raise KbrError(f"{name}: t is not finite in row {np.argmin(np.isfinite(self.t))}")
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: slice | Array) -> "Run":
+        motion = None if self.motion is None else self.motion[rows]
+        return Run(
+            self.states[rows], self.observations[rows], t=self.t[rows], motion=motion, name=self.name
+        )
+
+    def __iter__(self) -> Iterator[Step]:
+        for row, t in enumerate(self.t.tolist()):
+            motion = None if self.motion is None else self.motion[row]
+            yield Step(t, self.observations[row], motion, self.states[row])
+
+    @property
+    def has_truth(self) -> Array:
+        return np.isfinite(self.states).all(axis=1)
+
+
+def _rows(name: str, values: Any, count: int | None) -> Array:
+    array = as_floats(name, values)
+    array = array[:, None] if array.ndim == 1 else array
+    require_shape(name, array, count, None)
+    return array

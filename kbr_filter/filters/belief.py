@@ -1,0 +1,61 @@
+"""What an estimation algorithm provides. `Filter` adds checks, calibration and status."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+
+Moments = tuple[Array, Array]
+
+
+class Verdict(NamedTuple):
+    """How an observation fitted the belief.
+
+    `novelty` is finite, at least 0, and grows with the mismatch; calibration finds its scale.
+    `accepted` is False when the outlier gate left the observation unused.
+    """
+
+    novelty: float
+    accepted: bool = True
+
+
+class Belief(ABC):
+    """A distribution over the state. A new one knows nothing, as after `reset(None)`."""
+
+    @abstractmethod
+    def reset(self, prior: Moments | None) -> None:
+        """Start from a mean and tangent covariance, or from nothing."""
+
+    @abstractmethod
+    def predict(self, dt: float, increment: Array | None) -> None:
+        """Move on by `dt` ≥ 0 seconds; `increment` is the odometry's, in the body frame."""
+
+    @abstractmethod
+    def update(self, features: Array) -> Verdict:
+        """Condition on an encoded observation, of which at least one channel is not NaN."""
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """The mean and its tangent covariance: finite, and never changed afterwards."""
+
+    def remoteness(self) -> float:
+        """Distance from the area that training covers; above 1 is outside."""
+        return 0.0
+
+    def particles(self) -> tuple[Array, Array] | None:
+        """States and non-negative weights, if the belief is more than its moments."""
+        return None
+
+    def fork(self) -> "Belief":
+        """A copy to predict with. Shallow, so steps must replace arrays and not write to them."""
+        return copy.copy(self)
+
+    def record(self) -> Any:
+        """What `smooth` needs to know of the step that has just ended."""
+        raise KbrError("only the kbr filter can smooth; leave out --filter")
+
+    def smooth(self, records: list[Any]) -> list[Moments]:
+        """The moments of every recorded step, given all the observations."""
+        raise NotImplementedError

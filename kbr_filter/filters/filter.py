@@ -1,0 +1,200 @@
+"""The one interface of the KBR filter, the EKF and the UKF."""
+
+import copy
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array, as_floats, require_shape
+from kbr_filter.data import Layout, Step
+from kbr_filter.errors import KbrError
+from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.encoder import Encoder
+from kbr_filter.filters.odometry import Odometer
+
+OK, COASTING, LOST = "ok", "coasting", "lost"
+# Novelty is averaged over about ten observations, so that one outlier does not mean lost.
+NOVELTY_GAIN = 0.1
+NOVELTY_CAP = 4.0
+
+
+class Estimate(NamedTuple):
+    """A state, its tangent covariance, and whether to trust them.
+
+    `status` is "ok", "coasting" (no observation was used in this step) or "lost". `novelty` says
+    how unlike the training data the recent observations are; above 1 means lost.
+    """
+
+    mean: Array
+    covariance: Array
+    status: str
+    novelty: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Held-out corrections: the covariance P becomes P ∘ `gain` + `floor`."""
+
+    gain: Array
+    floor: Array
+    novelty_limit: float
+
+    @staticmethod
+    def neutral(tangent_dim: int) -> "Calibration":
+        shape = (tangent_dim, tangent_dim)
+        return Calibration(np.ones(shape), np.zeros(shape), math.inf)
+
+
+class Filter:
+    """A running filter; get one from `Model.filter`.
+
+    Call `predict` and `update` in turn, or `step` with a time stamp.
+    """
+
+    def __init__(
+        self,
+        belief: Belief,
+        layout: Layout,
+        encoder: Encoder,
+        period: float,
+        calibration: Calibration,
+        initial_spread: Array,
+    ) -> None:
+        self.space = layout.space
+        self._belief = belief
+        self._observation_shape = (layout.observation_width,)
+        self._motion_kind = layout.motion
+        self._encoder = encoder
+        self._period = period
+        self._calibration = calibration
+        self._initial_spread = initial_spread
+        self.reset()
+
+    def reset(self, state: Any = None, covariance: Any = None) -> None:
+        """Forget the past, and start from `state` or from nothing."""
+        self._belief.reset(None if state is None else self._checked_prior(state, covariance))
+        self._odometer = Odometer(self._motion_kind)
+        self._last_time: float | None = None
+        self._novelty = 0.0
+        self._updates = 0
+        self._has_origin = state is not None
+        self._observed = False
+
+    def predict(self, dt: float | None = None, motion: Any = None) -> Estimate:
+        """Advance by `dt` seconds (default: the training log's period), with odometry if any."""
+        self._predict(self._period if dt is None else dt, motion)
+        return self.estimate
+
+    def update(self, observation: Any) -> Estimate:
+        """Use an observation. NaN channels are missing; None is no observation at all."""
+        if observation is not None:
+            self._update(self._encode(observation))
+        return self.estimate
+
+    def step(self, t: float, observation: Any = None, motion: Any = None) -> Estimate:
+        """Predict up to time `t` in seconds, then update. An earlier `t` takes no time."""
+        if not math.isfinite(t):
+            raise KbrError(f"the time must be finite, not {t}")
+        features = None if observation is None else self._encode(observation)
+        if self._last_time is None:
+            self._odometer.advance(0.0, motion)
+        else:
+            self._predict(max(t - self._last_time, 0.0), motion)
+        self._last_time = t
+        if features is not None:
+            self._update(features)
+        return self.estimate
+
+    def forecast(self, steps: int = 1, dt: float | None = None, motion: Any = None) -> Estimate:
+        """The estimate after `steps` calls of `predict(dt, motion)`; the filter is unchanged."""
+        if steps < 0:
+            raise KbrError(f"steps must be 0 or more, not {steps}")
+        ahead = copy.copy(self)
+        ahead._belief, ahead._odometer = self._belief.fork(), copy.copy(self._odometer)
+        for _ in range(steps):
+            ahead._predict(self._period if dt is None else dt, motion)
+        return ahead.estimate
+
+    def smooth(self, steps: Iterable[Step]) -> list[Estimate]:
+        """Run through a whole log, and estimate each step from the past and the future."""
+        filtered, records = [], []
+        for step in steps:
+            filtered.append(self.step(step.t, step.observation, step.motion))
+            records.append(self._belief.record())
+        smoothed = self._belief.smooth(records) if records else []
+        return [
+            estimate._replace(mean=mean, covariance=self._calibrated(covariance))
+            for estimate, (mean, covariance) in zip(filtered, smoothed, strict=True)
+        ]
+
+    def sample(self, count: int = 200, seed: int = 0) -> Array:
+        """States (count, dim) drawn from the belief; the filter is unchanged."""
+        generator = np.random.default_rng(seed)
+        if (particles := self._belief.particles()) is not None:
+            states, weights = particles
+            return states[generator.choice(len(states), count, p=weights / weights.sum())]
+        mean, covariance, *_ = self.estimate
+        offsets = generator.multivariate_normal(
+            np.zeros(len(covariance)), covariance, count, check_valid="ignore"
+        )
+        return self.space.plus(mean, offsets)
+
+    @property
+    def estimate(self) -> Estimate:
+        mean, covariance = self._belief.moments()
+        novelty = self._novelty / self._calibration.novelty_limit
+        if novelty > 1 or not self._has_origin or self._belief.remoteness() > 1:
+            status = LOST
+        else:
+            status = OK if self._observed else COASTING
+        return Estimate(mean.copy(), self._calibrated(covariance), status, novelty)
+
+    def _calibrated(self, covariance: Array) -> Array:
+        return covariance * self._calibration.gain + self._calibration.floor
+
+    def _predict(self, dt: float, motion: Any) -> None:
+        if not 0 <= dt < math.inf:
+            raise KbrError(f"dt must be finite and 0 or more, not {dt}")
+        self._belief.predict(dt, self._odometer.advance(dt, motion))
+        self._observed = False
+
+    def _encode(self, observation: Any) -> Array | None:
+        values = as_floats("the observation", observation)
+        if values.shape != self._observation_shape:
+            if values.size != self._observation_shape[0]:
+                raise KbrError(
+                    f"the observation has {values.size} values, "
+                    f"but the model was trained on {self._observation_shape[0]}"
+                )
+            values = values.ravel()
+        return self._encoder.encode_one(values)
+
+    def _update(self, features: Array | None) -> None:
+        if features is None:
+            return
+        novelty, self._observed = self._belief.update(features)
+        self._has_origin = True
+        self._updates += 1
+        capped = min(novelty, NOVELTY_CAP * self._calibration.novelty_limit)
+        self._novelty += max(NOVELTY_GAIN, 1 / self._updates) * (capped - self._novelty)
+
+    def _checked_prior(self, state: Any, covariance: Any) -> tuple[Array, Array]:
+        mean = as_floats("the initial state", state).ravel()
+        if len(mean) != self.space.dim:
+            raise KbrError(
+                f"the initial state has {len(mean)} values, "
+                f"but the model's state is {','.join(self.space.names)}"
+            )
+        if not np.isfinite(mean).all() or not np.isfinite(self.space.normalise(mean)).all():
+            raise KbrError("the initial state must be finite, with a quaternion that is not zero")
+        if covariance is None:
+            return self.space.normalise(mean), np.diag(self._initial_spread**2)
+        spread = as_floats("the initial covariance", covariance)
+        require_shape("the initial covariance", spread, *[self.space.tangent_dim] * 2)
+        spread = (spread + spread.T) / 2
+        if not np.isfinite(spread).all() or np.linalg.eigvalsh(spread)[0] < -1e-9:
+            raise KbrError("the initial covariance must be finite and positive semi-definite")
+        return self.space.normalise(mean), spread + np.diag((1e-3 * self._initial_spread) ** 2)

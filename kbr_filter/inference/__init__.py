@@ -1,0 +1,1 @@
+"""Kernels, factorisations and the Kernel Bayes' Rule."""

@@ -1,0 +1,8 @@
+"""Sizes beyond which input is refused at once. All are far above real use."""
+
+MAX_SAMPLES = 10_000_000
+MAX_STATE_WIDTH = 64
+MAX_OBSERVATION_WIDTH = 65_536
+MAX_IMAGE_PIXELS = 64_000_000
+MAX_MODEL_BYTES = 8 * 2**30
+MAX_DENSE_SAMPLES = 5_000

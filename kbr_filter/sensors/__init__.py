@@ -1,0 +1,1 @@
+"""Messages and rows to vectors, aligned in time."""

@@ -1,0 +1,1 @@
+"""Fitting, tuning, calibration and the model file."""
