@@ -1,0 +1,81 @@
+"""The belief of the paper's filter: signed weights on all the training states."""
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.belief import Belief, Moments, Verdict
+from kbr_filter.inference.kernels import GaussianKernel
+from kbr_filter.inference.markov import MarkovModel, Stage
+from kbr_filter.inference.spaces import StateSpace
+
+PRIOR_DRAWS = 128
+
+
+class PaperBelief(Belief):
+    """Runs a `MarkovModel` on a state space. Motion is learned, so odometry is not used."""
+
+    def __init__(
+        self,
+        markov: MarkovModel,
+        space: StateSpace,
+        states: Array,
+        state_scales: Array,
+        feature_kernel: GaussianKernel,
+        period: float,
+    ) -> None:
+        self._markov = markov
+        self._space = space
+        self._states = states
+        self._state_scales = state_scales
+        self._feature_kernel = feature_kernel
+        self._period = period
+        self.reset(None)
+
+    def reset(self, prior: Moments | None) -> None:
+        self._stage = self._markov.ignorance if prior is None else self._start(*prior)
+        self._moments = prior
+
+    def predict(self, dt: float, increment: Array | None) -> None:
+        self._stage = self._markov.predict(self._stage, dt / self._period)
+        if dt > 0:
+            self._moments = None
+
+    def update(self, features: Array) -> Verdict:
+        observation = self._feature_kernel.embed(features[None])[0]
+        novelty = self._novelty(observation)
+        posterior = self._markov.update(self._stage, observation)
+        if posterior is not None:
+            self._stage, self._moments = posterior, None
+        return Verdict(novelty, accepted=posterior is not None)
+
+    def moments(self) -> Moments:
+        if self._moments is None:
+            self._moments = self._space.moments(self._states, self._stage.weights)
+        return self._moments
+
+    def particles(self) -> tuple[Array, Array]:
+        return self._states, np.maximum(self._stage.weights, 0.0)
+
+    def record(self) -> Stage:
+        return self._stage
+
+    def smooth(self, records: list[Stage]) -> list[Moments]:
+        backwards = self._markov.smooth(records)
+        return [self._space.moments(self._states, weights) for weights in backwards][::-1]
+
+    def _start(self, mean: Array, covariance: Array) -> Stage:
+        """A Gaussian as a sample, in opposite pairs so that its mean is exact."""
+        offsets = np.random.default_rng(0).multivariate_normal(
+            np.zeros(len(covariance)), covariance, PRIOR_DRAWS, check_valid="ignore", method="eigh"
+        )
+        draws = self._space.plus(mean, np.vstack([offsets, -offsets]))
+        coordinates = self._space.embed(draws, self._state_scales)
+        return self._markov.start(coordinates, np.full(len(draws), 1 / len(draws)))
+
+    def _novelty(self, observation: Array) -> float:
+        """-log of the expected k(Y, y) under the prior, scaled up to all the channels."""
+        gram, measured = self._markov.measured(observation)
+        similarity = gram.kernel.between(measured, gram.coordinates)[0]
+        _, weights = self.particles()
+        surprise = -np.log(similarity @ weights / weights.sum())
+        return max(float(surprise), 0.0) * observation.size / measured.size
