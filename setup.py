@@ -1,6 +1,6 @@
 """One description for colcon and pip. Name, version and maintainer come from package.xml."""
 
-import os
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -21,8 +21,8 @@ data_files = [
     (f"{SHARE}/launch", files("launch")),
     (f"{SHARE}/config", files("config")),
 ]
-if "COLCON" in os.environ:
-    # colcon puts every entry point in lib/kbr_filter (see setup.cfg), which is not on the PATH.
+if {"bdist_wheel", "editable_wheel"}.isdisjoint(sys.argv):
+    # pip puts entry points on the PATH. colcon puts them all in lib/kbr_filter (see setup.cfg).
     data_files.append(("bin", ["scripts/kbr-filter"]))
 
 setup(
