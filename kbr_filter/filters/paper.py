@@ -109,14 +109,13 @@ def fit_paper(
 ) -> PaperModel:
     """Fit to transitions: in row i, `features` were seen in `states`, `period` before `successors`.
 
-    `state_scales` are the tangent coordinates' units; `feature_angles` masks the features that wrap.
+    `state_scales` are the tangent coordinates' units; `feature_angles` masks wrapping features.
     """
     coordinates = space.embed(states, state_scales)
-    state_kernel = GaussianKernel().fitted(coordinates, settings.state_bandwidth)
+    state_kernel = GaussianKernel().fitted(coordinates).scaled(settings.state_bandwidth)
     state_gram = build_gram(state_kernel, coordinates, settings.rank)
-    feature_kernel = GaussianKernel(angles=tuple(np.flatnonzero(feature_angles))).fitted(
-        features, settings.observation_bandwidth
-    )
+    feature_kernel = GaussianKernel(angles=tuple(np.flatnonzero(feature_angles))).fitted(features)
+    feature_kernel = feature_kernel.scaled(settings.observation_bandwidth)
     feature_gram = build_gram(feature_kernel, feature_kernel.embed(features), settings.rank)
     return PaperModel(
         space=space,

@@ -6,6 +6,7 @@ with the whole sample when dense, their r features φ(·) when of low rank, wher
 
 from functools import cached_property
 
+import numpy as np
 from scipy.linalg import lapack
 
 from kbr_filter.arrays import Array, require_shape
@@ -18,6 +19,8 @@ from kbr_filter.limits import MAX_DENSE_SAMPLES
 
 # Of a factor: 4 GB.
 MAX_FACTOR_VALUES = 500_000_000
+# A large prior is described this many points at a time, to bound memory.
+BLOCK = 2048
 
 
 class DenseGram:
@@ -33,6 +36,7 @@ class DenseGram:
             )
         self.kernel = kernel
         self.coordinates = coordinates
+        self.rank = len(coordinates)
 
     @cached_property
     def matrix(self) -> Array:
@@ -57,6 +61,10 @@ class DenseGram:
         """Kw."""
         return transfer @ weights
 
+    def squared_norm(self, weights: Array) -> float:
+        """|Σ wᵢ k(·, Xᵢ)|² in the kernel's Hilbert space."""
+        return float(weights @ self.matrix @ weights)
+
     def restricted(self, columns: Array) -> "DenseGram":
         return DenseGram(self.kernel, self.coordinates[:, columns])
 
@@ -69,6 +77,7 @@ class LowRankGram:
         self.kernel = kernel
         self.coordinates = coordinates
         self.cholesky = cholesky
+        self.rank = len(cholesky.pivots)
         self._factor = cholesky.factor
         self._landmarks = coordinates[cholesky.pivots]
         self._triangle = cholesky.factor[cholesky.pivots].copy(order="F")
@@ -98,14 +107,27 @@ class LowRankGram:
         """ΓCΓᵀw."""
         return self._factor @ (transfer @ (weights @ self._factor))
 
+    def squared_norm(self, weights: Array) -> float:
+        features = weights @ self._factor
+        return float(features @ features)
+
     def restricted(self, columns: Array) -> "Gram":
-        return build_gram(self.kernel, self.coordinates[:, columns], len(self._landmarks))
+        return build_gram(self.kernel, self.coordinates[:, columns], self.rank)
 
     def _solve(self, right: Array, epsilon: float) -> Array:
         return rules.solve_ridge(self._moment, len(self._factor) * epsilon, right)
 
 
 Gram = DenseGram | LowRankGram
+
+
+def reweigh(gram: Gram, coordinates: Array, weights: Array, epsilon: float) -> Array:
+    """μ = (G + nεI)⁻¹ Σ γⱼ k(·, Uⱼ): embedded points U of weights γ, as weights on the sample."""
+    described = sum(
+        gram.describe(coordinates[start : start + BLOCK]) @ weights[start : start + BLOCK]
+        for start in range(0, len(weights), BLOCK)
+    )
+    return gram.regress(np.asarray(described), epsilon)
 
 
 def restore_gram(kernel: Kernel, coordinates: Array, cholesky: Cholesky | None) -> Gram:

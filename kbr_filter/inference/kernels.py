@@ -54,13 +54,21 @@ class GaussianKernel:
             require_count("the column of an angle", column, least=0)
         object.__setattr__(self, "angles", tuple(sorted(set(columns))))
 
-    def fitted(self, points: Array, scale: float = 1.0) -> "GaussianKernel":
-        """This kernel with its bandwidth settled for `points`, and multiplied by `scale`."""
+    def fitted(self, points: Array) -> "GaussianKernel":
+        """This kernel with its bandwidth settled for `points`."""
         width = points[0].size
         if self.angles and self.angles[-1] >= width:
             raise KbrError(f"angles names column {self.angles[-1]}, but the last is {width - 1}")
-        bandwidth = self.bandwidth or median_distance(self.embed(points))
-        return replace(self, bandwidth=scale * bandwidth)
+        return replace(self, bandwidth=self.bandwidth or median_distance(self.embed(points)))
+
+    def scaled(self, factor: float) -> "GaussianKernel":
+        return replace(self, bandwidth=factor * self._sigma)
+
+    @property
+    def _sigma(self) -> float:
+        if self.bandwidth is None:
+            raise KbrError("this kernel has no bandwidth yet; give it one, or call fitted(points)")
+        return self.bandwidth
 
     def embed(self, points: Array) -> Array:
         rows = points.reshape(len(points), -1)
@@ -70,10 +78,9 @@ class GaussianKernel:
         return np.hstack([np.delete(rows, self.angles, axis=1), np.cos(angles), np.sin(angles)])
 
     def between(self, left: Array, right: Array) -> Array:
-        assert self.bandwidth is not None, "fitted() comes first"
         values = cdist(left, right, "sqeuclidean")
-        np.minimum(values, -2 * LEAST_EXPONENT * self.bandwidth**2, out=values)
-        values *= -0.5 / self.bandwidth**2
+        np.minimum(values, -2 * LEAST_EXPONENT * self._sigma**2, out=values)
+        values *= -0.5 / self._sigma**2
         return np.exp(values, out=values)
 
     def diagonal(self, coordinates: Array) -> Array:
@@ -118,8 +125,8 @@ class GaussianKernel:
 class TraceKernel:
     """k(A, B) = Tr(ABᵀ), for 3 × 3 rotation matrices. Estimates stay within SO(3)."""
 
-    def fitted(self, points: Array, scale: float = 1.0) -> "TraceKernel":
-        """This kernel, once `points` prove to be rotations; it has no bandwidth to scale."""
+    def fitted(self, points: Array) -> "TraceKernel":
+        """This kernel, once `points` prove to be rotations."""
         if points.shape[1:] != (3, 3):
             raise KbrError(
                 f"the trace kernel needs rotation matrices of shape (n, 3, 3), not {points.shape}; "
@@ -132,6 +139,10 @@ class TraceKernel:
                 f"the trace kernel needs rotations, and matrix {np.argmax(wrong)} is not one; "
                 "use GaussianKernel for general matrices"
             )
+        return self
+
+    def scaled(self, factor: float) -> "TraceKernel":
+        """There is no bandwidth to scale."""
         return self
 
     def embed(self, points: Array) -> Array:
@@ -161,10 +172,10 @@ class TraceKernel:
 Kernel = GaussianKernel | TraceKernel
 
 
-def fit_kernel(name: str, kernel: Any, points: Array, scale: float = 1.0) -> Kernel:
+def fit_kernel(name: str, kernel: Any, points: Array) -> Kernel:
     """A caller's kernel, by default the Gaussian one, made ready for `points`."""
     if kernel is None:
         kernel = GaussianKernel()
     if not isinstance(kernel, Kernel):
         raise KbrError(f"{name} must be GaussianKernel(...) or TraceKernel(), not {kernel!r}")
-    return kernel.fitted(points, scale)
+    return kernel.fitted(points)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.inference.gram import Gram
+from kbr_filter.inference.gram import Gram, reweigh
 from kbr_filter.inference.rules import normalised
 
 # After a gap of more periods than this, the filter starts afresh.
@@ -60,9 +60,8 @@ class MarkovModel:
         self._pattern_limit = max(1, min(CACHED_PATTERNS, CACHE_BYTES // pattern_bytes))
 
     def start(self, coordinates: Array, weights: Array) -> Stage:
-        """μ = (G + nεI)⁻¹ Σ γⱼ k(·, Uⱼ), for a prior of embedded states U and weights γ."""
-        described = self._states.describe(coordinates) @ weights
-        prior = normalised(self._states.regress(described, self._epsilon))
+        """Begin with weighted, embedded states, unless they are far from all in training."""
+        prior = normalised(reweigh(self._states, coordinates, weights, self._epsilon))
         return self.ignorance if prior is None else Stage(prior)
 
     def predict(self, stage: Stage, periods: float = 1.0) -> Stage:
@@ -106,6 +105,7 @@ class MarkovModel:
 
         The backward pass of a hidden Markov model: sₜ = αₜ ∘ Kᵀ(sₜ₊₁ / μₜ₊₁). Dividing by the
         signed μ is safe because both rules give α as μ times a smooth function, so μ cancels.
+        The backward message is a likelihood, and is kept non-negative: otherwise its errors grow.
         """
         smoothed = stages[-1].weights
         yield smoothed
@@ -116,8 +116,9 @@ class MarkovModel:
 
     def _revise(self, stage: Stage, periods: float, later: Array) -> Array | None:
         predicted = self.predict(stage, periods).weights
-        ratio = np.divide(later, predicted, out=np.zeros_like(later), where=predicted != 0)
-        return normalised(stage.weights * self._carry(self._transfer.T, ratio, periods))
+        ratio = np.divide(later, predicted, out=np.zeros_like(later), where=predicted > 0)
+        message = self._carry(self._transfer.T, np.maximum(ratio, 0.0), periods)
+        return normalised(stage.weights * np.maximum(message, 0.0))
 
     def _carry(self, transfer: Array, weights: Array, periods: float) -> Array:
         """Kᵖw, up to a positive factor."""

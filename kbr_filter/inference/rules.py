@@ -8,11 +8,14 @@ Here μ sums to about 1, as in the paper's filter (section 4.3). The μ of its F
 larger, so that figure's δ is n² times the `delta` here.
 """
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
+from kbr_filter.inference.checks import require_positive
 
 RULES = ("paper", "weighted")
 # Weights say nothing once their sum is this small, alone or beside the sum of their sizes.
@@ -23,6 +26,19 @@ LEAST_NET_SHARE = 1e-2
 def require_rule(rule: str) -> None:
     if rule not in RULES:
         raise KbrError(f"the rule is {' or '.join(map(repr, RULES))}, not {rule!r}")
+
+
+def settle_delta(rule: str, epsilon: float, delta: float | None) -> float:
+    """Check a caller's constants, and give δ: by default the paper's 2ε.
+
+    The paper's rule adds δ to a squared matrix, so the weighted rule's default is the root.
+    """
+    require_rule(rule)
+    require_positive("epsilon", epsilon)
+    if delta is None:
+        return 2 * epsilon if rule == "paper" else math.sqrt(2 * epsilon)
+    require_positive("delta", delta)
+    return delta
 
 
 def solve_ridge(matrix: Array, ridge: float, right: Array) -> Array:
