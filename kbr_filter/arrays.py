@@ -25,3 +25,11 @@ def as_floats(name: str, values: Any) -> Array:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise KbrError(f"{name} must be an array of numbers: {error}") from error
+
+
+def require_indices(name: str, indices: Array, count: int, lowest: int = 0) -> None:
+    """Refuse indices that compiled code would follow outside an array of `count` rows."""
+    if indices.dtype.kind != "i" or (
+        indices.size and not lowest <= indices.min() <= indices.max() < count
+    ):
+        raise KbrError(f"{name} must be whole numbers below {count}")

@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
 
 class Belief(ABC):
-    """A distribution over the state. A new one knows nothing, as after `reset(None)`."""
+    """A distribution over states in canonical order. A new one knows nothing."""
 
     @abstractmethod
     def reset(self, prior: Moments | None) -> None:
@@ -49,7 +49,7 @@ class Belief(ABC):
         return None
 
     def fork(self) -> "Belief":
-        """A copy to predict with. Shallow, so steps must replace arrays and not write to them."""
+        """An independent copy. It is shallow, so steps must replace arrays and not write to them."""
         return copy.copy(self)
 
     def record(self) -> Any:

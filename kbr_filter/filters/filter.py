@@ -16,9 +16,11 @@ from kbr_filter.filters.encoder import Encoder
 from kbr_filter.filters.odometry import Odometer
 
 OK, COASTING, LOST = "ok", "coasting", "lost"
-# Novelty is averaged over about ten observations, so that one outlier does not mean lost.
-NOVELTY_GAIN = 0.1
-NOVELTY_CAP = 4.0
+
+
+def average_novelty(average: float, novelty: float, count: int, limit: float) -> float:
+    """A capped mean over about ten observations, so that one outlier does not mean lost."""
+    return average + max(0.1, 1 / count) * (min(novelty, 4 * limit) - average)
 
 
 class Estimate(NamedTuple):
@@ -42,10 +44,11 @@ class Calibration:
     floor: Array
     novelty_limit: float
 
-    @staticmethod
-    def neutral(tangent_dim: int) -> "Calibration":
-        shape = (tangent_dim, tangent_dim)
-        return Calibration(np.ones(shape), np.zeros(shape), math.inf)
+    def __post_init__(self) -> None:
+        require_shape("the covariance gain", self.gain, None, None)
+        require_shape("the covariance floor", self.floor, *self.gain.shape)
+        if not self.novelty_limit > 0:
+            raise KbrError("the novelty limit must be above 0")
 
 
 class Filter:
@@ -65,6 +68,7 @@ class Filter:
     ) -> None:
         self.space = layout.space
         self._belief = belief
+        self._outward = np.argsort(self.space.canonical_order)
         self._observation_shape = (layout.observation_width,)
         self._motion_kind = layout.motion
         self._encoder = encoder
@@ -112,11 +116,16 @@ class Filter:
         """The estimate after `steps` calls of `predict(dt, motion)`; the filter is unchanged."""
         if steps < 0:
             raise KbrError(f"steps must be 0 or more, not {steps}")
-        ahead = copy.copy(self)
-        ahead._belief, ahead._odometer = self._belief.fork(), copy.copy(self._odometer)
+        ahead = self.fork()
         for _ in range(steps):
             ahead._predict(self._period if dt is None else dt, motion)
         return ahead.estimate
+
+    def fork(self) -> "Filter":
+        """A cheap copy that goes on by itself, in the same thread."""
+        twin = copy.copy(self)
+        twin._belief, twin._odometer = self._belief.fork(), copy.copy(self._odometer)
+        return twin
 
     def smooth(self, steps: Iterable[Step]) -> list[Estimate]:
         """Run through a whole log, and estimate each step from the past and the future."""
@@ -126,7 +135,7 @@ class Filter:
             records.append(self._belief.record())
         smoothed = self._belief.smooth(records) if records else []
         return [
-            estimate._replace(mean=mean, covariance=self._calibrated(covariance))
+            estimate._replace(mean=mean[self._outward], covariance=self._calibrated(covariance))
             for estimate, (mean, covariance) in zip(filtered, smoothed, strict=True)
         ]
 
@@ -135,7 +144,8 @@ class Filter:
         generator = np.random.default_rng(seed)
         if (particles := self._belief.particles()) is not None:
             states, weights = particles
-            return states[generator.choice(len(states), count, p=weights / weights.sum())]
+            drawn = generator.choice(len(states), count, p=weights / weights.sum())
+            return states[drawn][:, self._outward]
         mean, covariance, *_ = self.estimate
         offsets = generator.multivariate_normal(
             np.zeros(len(covariance)), covariance, count, check_valid="ignore"
@@ -150,7 +160,7 @@ class Filter:
             status = LOST
         else:
             status = OK if self._observed else COASTING
-        return Estimate(mean.copy(), self._calibrated(covariance), status, novelty)
+        return Estimate(mean[self._outward], self._calibrated(covariance), status, novelty)
 
     def _calibrated(self, covariance: Array) -> Array:
         return covariance * self._calibration.gain + self._calibration.floor
@@ -178,8 +188,8 @@ class Filter:
         novelty, self._observed = self._belief.update(features)
         self._has_origin = True
         self._updates += 1
-        capped = min(novelty, NOVELTY_CAP * self._calibration.novelty_limit)
-        self._novelty += max(NOVELTY_GAIN, 1 / self._updates) * (capped - self._novelty)
+        limit = self._calibration.novelty_limit
+        self._novelty = average_novelty(self._novelty, novelty, self._updates, limit)
 
     def _checked_prior(self, state: Any, covariance: Any) -> tuple[Array, Array]:
         mean = as_floats("the initial state", state).ravel()
@@ -190,11 +200,12 @@ class Filter:
             )
         if not np.isfinite(mean).all() or not np.isfinite(self.space.normalise(mean)).all():
             raise KbrError("the initial state must be finite, with a quaternion that is not zero")
+        mean = self.space.normalise(mean)[self.space.canonical_order]
         if covariance is None:
-            return self.space.normalise(mean), np.diag(self._initial_spread**2)
+            return mean, np.diag(self._initial_spread**2)
         spread = as_floats("the initial covariance", covariance)
         require_shape("the initial covariance", spread, *[self.space.tangent_dim] * 2)
         spread = (spread + spread.T) / 2
         if not np.isfinite(spread).all() or np.linalg.eigvalsh(spread)[0] < -1e-9:
             raise KbrError("the initial covariance must be finite and positive semi-definite")
-        return self.space.normalise(mean), spread + np.diag((1e-3 * self._initial_spread) ** 2)
+        return mean, spread + np.diag((1e-3 * self._initial_spread) ** 2)

@@ -110,6 +110,15 @@ class StateSpace:
     def tangent_dim(self) -> int:
         return len(self.tangent_names)
 
+    @cached_property
+    def canonical_order(self) -> list[int]:
+        """State indices in the order that the filters work in, with the quaternion last."""
+        return self.scalars + self.quaternion
+
+    @cached_property
+    def canonical(self) -> "StateSpace":
+        return StateSpace(tuple(self.names[index] for index in self.canonical_order), self.angles)
+
     def to_tangent(self, indices: list[int]) -> list[int]:
         """Where these (non-quaternion) state indices stand in a tangent vector."""
         return [self.scalars.index(index) for index in indices]

@@ -1,0 +1,1 @@
+"""The inner loops of a step, compiled by numba. Nothing here checks its arguments."""

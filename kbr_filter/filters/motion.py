@@ -1,0 +1,60 @@
+"""The fitted motion of a continuous state: by odometry, or by a persistent velocity."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.filters.compiled import kinematics, manifold
+from kbr_filter.inference.spaces import StateSpace
+
+NO_ODOMETRY = np.empty(0)
+
+
+def coordinate_kinds(space: StateSpace) -> Array:
+    """The role of each tangent coordinate, as compiled code wants it."""
+    kinds = np.full(space.tangent_dim, manifold.PLAIN, dtype=np.int64)
+    kinds[space.to_tangent(space.angular)] = manifold.ANGLE
+    if space.quaternion:
+        kinds[-3:] = manifold.ROTATION
+    if space.heading is not None:
+        kinds[space.to_tangent([space.heading])] = manifold.HEADING
+        kinds[space.to_tangent(space.position[:2])] = manifold.BODY_X, manifold.BODY_Y
+    elif space.is_spatial_pose:
+        kinds[space.to_tangent(space.position)] = manifold.BODY_X, manifold.BODY_Y, manifold.BODY_Z
+    return kinds
+
+
+@dataclass(frozen=True)
+class Motion:
+    """`constants` has a row per tangent coordinate; `compiled.kinematics` names its columns."""
+
+    space: StateSpace
+    constants: Array
+
+    def __post_init__(self) -> None:
+        shape = self.space.tangent_dim, kinematics.COLUMNS
+        require_shape("the motion constants", self.constants, *shape)
+
+    @cached_property
+    def kinds(self) -> Array:
+        return coordinate_kinds(self.space)
+
+    @property
+    def speed_variance(self) -> Array:
+        return self.constants[:, kinematics.SPEED_VARIANCE]
+
+    def with_agility(self, agility: float) -> "Motion":
+        """The same motion with `agility` times the process noise."""
+        constants = self.constants.copy()
+        constants[:, kinematics.PERSISTENCE] /= agility
+        constants[:, kinematics.JITTER : kinematics.ODOMETRY_GAIN] *= agility
+        return replace(self, constants=constants)
+
+    def advance(
+        self, state: Array, velocity: Array, dt: float, increment: Array | None
+    ) -> tuple[Array, Array]:
+        """Move state and velocity in place; return the Jacobian and the noise over both."""
+        odometry = NO_ODOMETRY if increment is None else increment
+        return kinematics.advance(state, velocity, float(dt), odometry, self.kinds, self.constants)

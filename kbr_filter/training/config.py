@@ -1,0 +1,139 @@
+"""The optional YAML config, which fixes constants that training would otherwise pick."""
+
+import importlib
+import math
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from kbr_filter.errors import KbrError
+from kbr_filter.files import PathLike
+
+METHODS = ("auto", "local", "low-rank", "dense")
+RULES = ("auto", "paper", "weighted")
+_POSITIVE, _SWITCH = (1e-15, 1e9), (0.0, 1.0)
+RANGES: dict[str, dict[str, tuple[float, float]]] = {
+    "local": {
+        **dict.fromkeys(("cell", "length", "epsilon", "turn", "drift", "bandwidth"), (1e-9, 1e6)),
+        **dict.fromkeys(("caution", "agility", "temper", "spread"), (1e-6, 1e6)),
+        "inertia": (0.0, 1e6),
+        "detail": (0.0, 1.0),
+        "ridge": (0.0, 1e9),
+        "active": (8, 100_000),
+        "track": _SWITCH,
+    },
+    "paper": {
+        **dict.fromkeys(("state_bandwidth", "observation_bandwidth", "epsilon", "delta"), _POSITIVE),
+        "rank": (2, 5000),
+    },
+    "baselines": {
+        **dict.fromkeys(("length", "ridge", "caution", "agility"), (1e-9, 1e6)),
+        "velocity": _SWITCH,
+    },
+}
+
+
+def _number(name: str, value: Any, low: float, high: float) -> float:
+    try:
+        # YAML reads 1e-3, without a point, as text.
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not low <= number <= high:
+        raise KbrError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return number
+
+
+def _require_known(what: str, given: Any, known: Any) -> None:
+    if not isinstance(given, Mapping):
+        raise KbrError(f"{what} must be lines of 'name: value', not {given!r}")
+    if unknown := [name for name in given if name not in known]:
+        raise KbrError(f"{what} has no setting {unknown[0]!r}; it has {', '.join(known)}")
+
+
+@dataclass(frozen=True)
+class Config:
+    """See docs/configuration.md. `local`, `paper` and `baselines` map constants to fixed values."""
+
+    method: str = "auto"
+    rule: str = "auto"
+    effort: float = 1.0
+    components: int = 32
+    local: dict[str, float] = field(default_factory=dict)
+    paper: dict[str, float] = field(default_factory=dict)
+    baselines: dict[str, float] = field(default_factory=dict)
+    dynamics: str | None = None
+    features: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, options in (("method", METHODS), ("rule", RULES)):
+            if (value := getattr(self, name)) not in options:
+                raise KbrError(f"{name} is one of {', '.join(options)}, not {value!r}")
+        clean: dict[str, Any] = {
+            "effort": _number("effort", self.effort, 0, 100),
+            "components": int(_number("components", self.components, 1, 256)),
+        }
+        for section, ranges in RANGES.items():
+            _require_known(section, given := getattr(self, section), ranges)
+            clean[section] = {
+                name: _number(f"{section}.{name}", value, *ranges[name])
+                for name, value in given.items()
+            }
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+        if not isinstance(self.features, Mapping):
+            raise KbrError("features must be lines of 'observation: module:function'")
+        for function in [self.dynamics, *self.features.values()]:
+            if not (function is None or callable(function)):
+                _split_name(function)
+
+
+def load_config(path: PathLike) -> Config:
+    try:
+        content = yaml.safe_load(_without_tabs(Path(path).read_bytes())) or {}
+        _require_known("the config", content, [each.name for each in fields(Config)])
+        return Config(**{name: value for name, value in content.items() if value is not None})
+    except OSError as error:
+        raise KbrError(f"{path}: cannot be read: {error.strerror}") from error
+    except (yaml.YAMLError, RecursionError) as error:
+        raise KbrError(f"{path}: is not valid YAML: {' '.join(str(error).split())}") from error
+    except UnicodeError as error:
+        raise KbrError(f"{path}: is not UTF-8 or UTF-16 text; save it as UTF-8") from error
+    except KbrError as error:
+        raise KbrError(f"{path}: {error}") from error
+
+
+def _without_tabs(content: bytes) -> str:
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return content.decode(encoding).replace("\xa0", " ").expandtabs()
+
+
+def _split_name(name: Any) -> tuple[str, str]:
+    module, _, function = str(name).strip().partition(":")
+    if not all(part.isidentifier() for part in [*module.split("."), function]):
+        raise KbrError(f"{name!r} must name a function as module:function")
+    return module, function
+
+
+def import_function(name: str | Callable[..., Any]) -> Callable[..., Any]:
+    """The function `module:function`, from Python's path or else the working folder."""
+    if callable(name):
+        return name
+    module, function = _split_name(name)
+    sys.path.append(folder := str(Path.cwd()))
+    try:
+        found = getattr(importlib.import_module(module), function)
+    except Exception as error:
+        raise KbrError(
+            f"cannot import {name}: {error}; its module must be in the working folder "
+            "or on PYTHONPATH"
+        ) from error
+    finally:
+        sys.path.remove(folder)
+    if not callable(found):
+        raise KbrError(f"{name} is not a function")
+    return found

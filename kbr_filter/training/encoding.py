@@ -1,0 +1,82 @@
+"""Fits the encoder: each channel's scale, and the principal components of wide sensors."""
+
+import numpy as np
+from scipy.linalg import qr, svd
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout, Run
+from kbr_filter.errors import KbrError
+from kbr_filter.filters.encoder import Encoder, Projection
+
+WIDE = 40
+FITTING_ROWS = 4000
+FITTING_VALUES = 8_000_000
+
+
+def fit_encoder(runs: list[Run], layout: Layout, components: int) -> Encoder:
+    offsets, spreads = _channel_statistics(runs, layout.observation_width)
+    wraps, gains = np.zeros(len(offsets), bool), np.zeros(len(offsets))
+    rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)))
+    direct, projections, start = [], [], 0
+    for sensor in layout.sensors:
+        channels = np.arange(start, start + sensor.width)
+        wraps[channels[list(sensor.angles)]] = True
+        start += sensor.width
+        channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]
+        angles, plain = channels[wraps[channels]], channels[~wraps[channels]]
+        offsets[angles], gains[angles] = 0.0, 1.0
+        if len(plain):
+            shared = np.sqrt(np.mean(spreads[plain] ** 2))
+            gains[plain] = 1 / (shared if sensor.uniform else spreads[plain])
+        scaled = (rows[:, plain] - offsets[plain]) * gains[plain]
+        if _wants_projection(scaled, sensor.uniform):
+            projections.append(_principal_components(scaled, plain, components))
+            channels = angles
+        direct.append(channels)
+    kept = np.concatenate(direct)
+    if not len(kept) and not projections:
+        raise KbrError("no observation channel varies, so there is nothing to learn from")
+    reduced = np.zeros(sum(len(each.variances) for each in projections), bool)
+    return Encoder(offsets, gains, kept, np.concatenate([wraps[kept], reduced]), tuple(projections))
+
+
+def _channel_statistics(runs: list[Run], width: int) -> tuple[Array, Array]:
+    """Means and spreads. A channel's wildest values are clipped, as one could drown the rest."""
+    means, spreads = np.zeros(width), np.zeros(width)
+    for channel in range(width):
+        values = np.concatenate([run.observations[:, channel] for run in runs])
+        values = values[np.isfinite(values)]
+        if len(values) and values.min() < values.max():
+            low, high = np.percentile(values[:: len(values) // 20_000 + 1], [1, 99])
+            if low < high:
+                values = np.clip(values, low - (high - low), high + (high - low))
+            means[channel], spreads[channel] = values.mean(), values.std()
+    return means, spreads
+
+
+def _some_rows(runs: list[Run], count: int) -> Array:
+    generator, share = np.random.default_rng(0), count / sum(len(run) for run in runs)
+    rows = np.concatenate([run.observations[generator.random(len(run)) < share] for run in runs])
+    return np.where(np.isfinite(rows), rows, np.nan)
+
+
+def _wants_projection(scaled: Array, uniform: bool) -> bool:
+    """Wide and mostly complete; with hundreds of radio beacons, each row holds only a few."""
+    seen = np.isfinite(scaled)
+    seen = seen[seen.any(axis=1)]
+    return scaled.shape[1] > WIDE and len(seen) > 1 and (uniform or seen.mean() > 0.6)
+
+
+def _principal_components(scaled: Array, channels: Array, components: int) -> Projection:
+    matrix = np.clip(np.nan_to_num(scaled[np.isfinite(scaled).any(axis=1)]), -20, 20)
+    count = min(components, *matrix.shape)
+    # Subspace iteration: a full SVD of thousands of pixels would take longer than all the rest.
+    span = np.random.default_rng(0).normal(size=(matrix.shape[1], count + 16))
+    for _ in range(4):
+        span = qr(matrix.T @ (matrix @ span), mode="economic")[0]
+    _, values, vectors = svd(matrix @ span, full_matrices=False)
+    variances = np.maximum(values[:count] ** 2 / len(matrix), 1e-12)
+    count = max(int((variances > 1e-9 * variances[0]).sum()), 1)
+    left = (np.sum(matrix**2) / len(matrix) - variances[:count].sum()) / matrix.shape[1]
+    basis = np.ascontiguousarray(span @ vectors[:count].T)
+    return Projection(channels, basis, variances[:count], float(max(left, 1e-6)))

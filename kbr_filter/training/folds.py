@@ -1,0 +1,83 @@
+"""Splits the corpus into whole runs or long blocks, since neighbouring rows are near copies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array
+from kbr_filter.training.corpus import Corpus, Samples, Steps
+
+BLOCKS, MAX_FOLDS = 5, 8
+# Tuning sees at most this many samples, so its time does not grow with the log.
+TUNING_SAMPLES, CHUNK = 20_000, 1000
+
+
+@dataclass(frozen=True)
+class Fold:
+    """`scored` marks the held-out steps that have truth near the training samples.
+
+    The others are places that only this fold visits: no constant could help there.
+    """
+
+    training: Samples
+    held_out: Steps
+    scored: Array
+
+
+def make_folds(corpus: Corpus, steps: int) -> list[Fold]:
+    """Folds whose held-out parts have about `steps` steps in all."""
+    samples = _tuning_samples(corpus)
+    blocks = _blocks(corpus.steps.stretch[samples.row], samples.row)
+    count = min(blocks[-1] + 1, MAX_FOLDS)
+    parts = []
+    for fold in range(count):
+        held = blocks % count == fold
+        spans = [samples.row[blocks == block] for block in np.unique(blocks[held])]
+        rows = np.concatenate([np.arange(span[0], span[-1] + 1) for span in spans])
+        rows = rows[: max(steps * int(held.sum()) // len(samples), 2)]
+        chosen = corpus.steps[rows]
+        restarts = (np.diff(rows, prepend=rows[0]) > 1) | (np.diff(chosen.stretch, prepend=0) != 0)
+        chosen.stretch[:] = np.cumsum(restarts)
+        parts.append((samples[~held], chosen))
+    distances = [nearest_samples(corpus, corpus.scales, *part)[0] for part in parts]
+    # Where runs repeat a route exactly, the median is 0 and the pace sets the scale.
+    pace = np.median(np.linalg.norm(samples.velocities / corpus.scales, axis=1)) * corpus.period
+    limit = max(4 * np.nanmedian(np.concatenate(distances)), 2 * pace)
+    return [Fold(*part, near <= limit) for part, near in zip(parts, distances, strict=True)]
+
+
+def nearest_samples(
+    corpus: Corpus, scales: Array, training: Samples, steps: Steps
+) -> tuple[Array, Array]:
+    """Each step's distance to the nearest training sample (NaN without truth), and that sample."""
+    known = np.isfinite(steps.states[:, 0])
+    distances, rows = np.full(len(steps), np.nan), np.zeros(len(steps), int)
+    tree = cKDTree(corpus.space.embed(training.states, scales))
+    distances[known], rows[known] = tree.query(corpus.space.embed(steps.states[known], scales))
+    return distances, rows
+
+
+def _tuning_samples(corpus: Corpus) -> Samples:
+    """All samples or, of a long log, the chunks that best overlap a few evenly spaced ones."""
+    samples = corpus.samples
+    if len(samples) <= TUNING_SAMPLES:
+        return samples
+    chunks = len(samples) // CHUNK
+    points = corpus.space.embed(samples.states[: chunks * CHUNK : 20], corpus.scales)
+    points = points.reshape(chunks, CHUNK // 20, -1)
+    seeds = points[np.linspace(0, chunks - 1, 3).astype(int)].reshape(-1, points.shape[-1])
+    distances = np.median(cKDTree(seeds).query(points)[0], axis=1)
+    best = np.sort(np.argsort(distances, kind="stable")[: TUNING_SAMPLES // CHUNK])
+    return samples[(best[:, None] * CHUNK + np.arange(CHUNK)).ravel()]
+
+
+def _blocks(stretch: Array, row: Array) -> Array:
+    """Block numbers: whole stretches, cut where they are longer than their share."""
+    breaks = np.flatnonzero((np.diff(stretch) != 0) | (np.diff(row) > CHUNK // 2)) + 1
+    blocks, count = np.zeros(len(row), int), 0
+    for piece in np.split(np.arange(len(row)), breaks):
+        for block in np.array_split(piece, max(round(BLOCKS * len(piece) / len(row)), 1)):
+            blocks[block] = count
+            count += 1
+    return blocks

@@ -1,0 +1,158 @@
+"""Fits and tunes the local filter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.field import ObservationField
+from kbr_filter.filters.motion import Motion
+from kbr_filter.filters.samples import SampleModel
+from kbr_filter.filters.tracker import TrackerModel
+from kbr_filter.training.corpus import Corpus, Samples
+from kbr_filter.training.field import FieldDesign, build_field, design_field, smoothed_features
+from kbr_filter.training.folds import Fold, nearest_samples
+from kbr_filter.training.residuals import residuals_of
+from kbr_filter.training.search import Constants, descend
+from kbr_filter.training.transfer import transfer_matrix
+from kbr_filter.training.tuning import Candidate, Tuning
+from kbr_filter.training.validation import Outcome, replay
+
+SAMPLE_CHOICES = {
+    "inertia": [0.0, 1.0, 3.0, 10.0, 30.0],
+    "drift": [2.0**step for step in range(-4, 7)],
+    "bandwidth": [0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 12.0],
+    "detail": [0.0, 0.5, 1.0],
+}
+RULE_CHOICES = {"ridge": [1e-3, 0.01, 0.1, 1.0], "bandwidth": SAMPLE_CHOICES["bandwidth"]}
+TRACKER_CHOICES = {
+    "caution": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0],
+    "agility": [1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0],
+    "temper": [0.03, 0.1, 0.3, 1.0],
+    "spread": [0.5, 1.0, 2.0, 4.0],
+}
+START = {
+    "inertia": 3.0, "drift": 1.0, "bandwidth": 1.4, "detail": 0.0, "ridge": 0.0, "active": 128.0,
+    "track": 0.0, "caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0,
+}  # fmt: skip
+# The share of the loss that a slower form of the filter must gain to be chosen.
+WORTH_THE_TIME = 0.03
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What the held-out steps say about the data, whatever the filter's constants are.
+
+    `mismatch` is each channel's usual difference from the nearest sample's, `gaps` each
+    coordinate's, and `spacing` and `reach` are usual and extreme distances to that sample.
+    """
+
+    period: float
+    motion: Motion
+    design: FieldDesign
+    mismatch: Array
+    gaps: Array
+    spacing: float
+    reach: float
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Training samples with their field and smoothed features, neighbours close in memory."""
+
+    samples: Samples
+    field: ObservationField
+    smoothed: Array
+
+
+def prepare(corpus: Corpus, samples: Samples, design: FieldDesign) -> Prepared:
+    field = build_field(corpus, samples, design)
+    smoothed = smoothed_features(corpus, samples, design, field)
+    order = cKDTree(corpus.space.embed(samples.states, design.scales)).indices
+    return Prepared(samples[order], field, smoothed[order])
+
+
+def build_local(basis: Basis, data: Prepared, constants: Constants) -> SampleModel | TrackerModel:
+    samples, design, wraps = data.samples, basis.design, data.field.wraps
+
+    def embedded(states: Array, velocities: Array) -> Array:
+        points = basis.motion.space.embed(states, design.scales)
+        lead = constants["inertia"] * basis.period / design.scales
+        return np.hstack([points, velocities * lead]) if constants["inertia"] else points
+
+    targets, shares = transfer_matrix(
+        embedded(samples.states, samples.velocities),
+        embedded(samples.successors, samples.next_velocities),
+        constants["drift"] * basis.spacing,
+    )
+    detail = np.nan_to_num(residuals_of(samples.features, data.smoothed, wraps))
+    model = SampleModel(
+        basis.motion.with_agility(constants["agility"]),
+        basis.period,
+        samples.states,
+        samples.velocities,
+        np.ascontiguousarray(data.smoothed + constants["detail"] * detail, np.float32),
+        1 / (constants["bandwidth"] * basis.mismatch),
+        wraps,
+        targets,
+        shares,
+        int(constants["active"]),
+        constants["ridge"],
+    )
+    if not constants["track"]:
+        return model
+    radii = constants["spread"] * basis.gaps
+    caution, temper = constants["caution"], constants["temper"]
+    return TrackerModel(model, data.field, design.scales, design.noise, radii, caution, temper, basis.reach)
+
+
+def _try(basis: Basis, data: Prepared, fold: Fold, constants: Constants) -> Outcome:
+    return replay(build_local(basis, data, constants), basis.motion.space, fold)
+
+
+def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
+    corpus = tuning.corpus
+    distances, residuals, offsets = [], [], []
+    for fold, data in zip(tuning.folds, prepared, strict=True):
+        steps = fold.held_out[fold.scored]
+        distance, rows = nearest_samples(corpus, design.scales, data.samples, steps)
+        distances.append(distance)
+        residuals.append(residuals_of(steps.features, data.smoothed[rows], corpus.wraps))
+        offsets.append(corpus.space.minus(steps.states, data.samples.states[rows]))
+    sizes = [column[np.isfinite(column)] for column in np.abs(np.concatenate(residuals)).T]
+    # 1.28 standard deviations hold four fifths of a Gaussian.
+    mismatch = np.array([np.percentile(size, 80) / 1.28 if len(size) > 4 else 1.0 for size in sizes])
+    gaps = np.sqrt(np.mean(np.concatenate(offsets) ** 2, axis=0) + (design.cell * design.scales / 2) ** 2)
+    usual, far = np.percentile(np.concatenate(distances), [50, 95])
+    reach = max(4 * far, 4 * design.cell)
+    spacing = max(usual, design.cell / 16)
+    return Basis(corpus.period, tuning.motion, design, np.maximum(mismatch, 1e-3), gaps, spacing, reach)
+
+
+def tune_local(tuning: Tuning) -> Candidate:
+    corpus, fixed = tuning.corpus, tuning.config.local
+    design = design_field(corpus, tuning.folds, fixed, tuning.trials(40), tuning.tick)
+    prepared = tuning.map(prepare, [(corpus.frame, fold.training, design) for fold in tuning.folds])
+    basis = _measure(tuning, design, prepared)
+    trials = tuning.scorer(_try, [(basis, *pair) for pair in zip(prepared, tuning.folds, strict=True)])
+
+    def better(held: Constants, slower: Constants) -> Constants:
+        return slower if trials.loss(slower) < (1 - WORTH_THE_TIME) * trials.loss(held) else held
+
+    on_samples = {name: value for name, value in fixed.items() if name != "track"}
+    best = descend(trials.loss, START, SAMPLE_CHOICES, on_samples, tuning.trials(22))
+    if "ridge" not in fixed and tuning.trials(1):
+        start = best | {"ridge": 0.1, "bandwidth": 2 * best["bandwidth"]}
+        best = better(best, descend(trials.loss, start, RULE_CHOICES, on_samples, tuning.trials(7)))
+    must_track = fixed.get("track", 1.0 if corpus.has_odometry else None)
+    if must_track != 0:
+        start = best | {"track": 1.0}
+        if must_track or trials.loss(start) < 1.5 * trials.loss(best):
+            tracking = descend(trials.loss, start, TRACKER_CHOICES, fixed, tuning.trials(14))
+            best = tracking if must_track else better(best, tracking)
+
+    def build() -> SampleModel | TrackerModel:
+        return build_local(basis, prepare(corpus, corpus.samples, design), best)
+
+    return Candidate("local", design.chosen | best, trials.outcomes(best), build)

@@ -1,0 +1,88 @@
+"""Fits how the state moves: the persistence of its velocity, and odometry's gain and noise."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.filters.compiled import kinematics, manifold
+from kbr_filter.filters.motion import Motion, coordinate_kinds
+from kbr_filter.training.corpus import Corpus, body_increments
+
+VELOCITY_LAG = 5
+# Odometry is compared with the truth over about this long, so that the truth's jitter fades.
+WINDOW_SECONDS = 1.0
+
+
+def fit_motion(corpus: Corpus) -> Motion:
+    space, samples, period = corpus.space, corpus.samples, corpus.period
+    constants = np.zeros((space.tangent_dim, kinematics.COLUMNS))
+    tiny = (1e-5 * corpus.scales) ** 2
+    velocities = samples.velocities
+    variance = np.mean(velocities**2, axis=0) + tiny / period**2
+    paired = samples.segment[VELOCITY_LAG:] == samples.segment[:-VELOCITY_LAG]
+    changes = (velocities[VELOCITY_LAG:] - velocities[:-VELOCITY_LAG])[paired]
+    forgotten = np.mean(changes**2, axis=0) / (2 * variance) if paired.any() else 1.0
+    lag = VELOCITY_LAG * period
+    constants[:, kinematics.PERSISTENCE] = -lag / np.log(1 - np.clip(forgotten, 1e-3, 0.99))
+    constants[:, kinematics.SPEED_VARIANCE] = variance
+    left = body_increments(space, samples.states, samples.successors) - velocities * period
+    constants[:, kinematics.JITTER] = (_trimmed_mean(left**2) + tiny) / period
+    if corpus.has_odometry:
+        gains, noise = _fit_odometry(corpus)
+        noise[:, 0] += tiny / period
+        constants[:, kinematics.ODOMETRY_NOISE : kinematics.ODOMETRY_GAIN] = noise
+        constants[:, kinematics.ODOMETRY_GAIN :] = gains
+    return Motion(space, constants)
+
+
+def _trimmed_mean(squares: Array) -> Array:
+    return np.minimum(squares, np.percentile(squares, 99, axis=0)).mean(axis=0)
+
+
+def _windows(corpus: Corpus) -> tuple[Array, Array, Array]:
+    """Per window: the true increment; odometry's and the time; the time, metres and radians."""
+    steps, samples = corpus.steps, corpus.samples
+    increments = np.nan_to_num(steps.increments)
+    dt = np.maximum(np.diff(steps.t, prepend=steps.t[0]), 0)
+    sizes = [np.linalg.norm(part, axis=1) for part in (increments[:, :3], increments[:, 3:])]
+    unknown = np.isnan(steps.increments[:, 0])
+    totals = np.cumsum(np.column_stack([increments, dt, *sizes, unknown]), axis=0)[samples.row]
+    truth = np.zeros_like(samples.velocities)
+    truth[1:] = np.cumsum(body_increments(corpus.space, samples.states[:-1], samples.states[1:]), 0)
+    for lag in (max(round(WINDOW_SECONDS / corpus.period), 1), 1):
+        sums = totals[lag:] - totals[:-lag]
+        whole = (samples.segment[lag:] == samples.segment[:-lag]) & (sums[:, -1] == 0)
+        if whole.sum() >= 10:
+            return (truth[lag:] - truth[:-lag])[whole], sums[whole, :7], sums[whole, 6:9]
+    raise KbrError("the motion is missing from almost every row that has a state; leave it out")
+
+
+def _nominal_gains(kinds: Array) -> Array:
+    gains = np.zeros((len(kinds), 7))
+    for column, kind in enumerate((manifold.BODY_X, manifold.BODY_Y, manifold.BODY_Z)):
+        gains[kinds == kind, column] = 1.0
+    gains[kinds == manifold.HEADING, 5] = 1.0
+    gains[kinds == manifold.ROTATION, 3:6] = np.eye(3)[: np.sum(kinds == manifold.ROTATION)]
+    return gains
+
+
+def _fit_odometry(corpus: Corpus) -> tuple[Array, Array]:
+    truth, readings, efforts = _windows(corpus)
+    gains = _nominal_gains(coordinate_kinds(corpus.space))
+    noise = np.zeros((len(gains), 3))
+    # A faint pull to the nominal gain, for directions in which the robot never moved.
+    sizes = np.median(readings**2, axis=0)
+    ridge = np.diag(1e-3 * len(truth) * (sizes + 1e-2 * sizes[:6].max()) + 1e-12)
+    for axis, nominal in enumerate(gains.copy()):
+        residuals = excess = truth[:, axis] - readings @ nominal
+        for _ in range(6):
+            weights = 1 / (1 + residuals**2 / (25 * np.median(residuals**2) + 1e-18))
+            weighted = readings.T * weights
+            correction = np.linalg.solve(weighted @ readings + ridge, weighted @ excess)
+            residuals = excess - readings @ correction
+        gains[axis] += correction
+        usual = np.abs(residuals) <= np.percentile(np.abs(residuals), 99)
+        noise[axis] = nnls(efforts[usual], residuals[usual] ** 2)[0]
+        noise[axis, 0] += 0.05 * np.mean(residuals[usual] ** 2) / np.mean(efforts[:, 0])
+    return gains, noise

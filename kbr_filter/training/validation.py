@@ -1,0 +1,89 @@
+"""Replays held-out steps through a belief, and scores the outcome."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, fields
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.belief import Belief
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.training.folds import Fold
+
+Result = TypeVar("Result")
+
+
+class Fitted(Protocol):
+    def belief(self) -> Belief: ...
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Per held-out step: the tangent error (NaN without truth), covariance and novelty."""
+
+    errors: Array
+    covariances: Array
+    novelty: Array
+    scored: Array
+
+    @staticmethod
+    def join(parts: list["Outcome"]) -> "Outcome":
+        names = [field.name for field in fields(Outcome)]
+        return Outcome(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    def distances(self, space: StateSpace) -> Array:
+        """Position errors, or all coordinates' where the state is only angles."""
+        return np.linalg.norm(self.errors[:, space.position or slice(None)], axis=1)
+
+    def loss(self, scales: Array) -> float:
+        """The mean scaled error. Unlike the RMSE, it does not hang on a few unlucky steps."""
+        return float(np.linalg.norm(self.errors[self.scored] / scales, axis=1).mean())
+
+
+def replay(model: Fitted, space: StateSpace, fold: Fold, limit: int | None = None) -> Outcome:
+    """Filter the first `limit` held-out steps, starting each stretch from nothing."""
+    steps, belief = fold.held_out[:limit], model.belief()
+    means = np.empty((len(steps), space.dim))
+    covariances = np.empty((len(steps), space.tangent_dim, space.tangent_dim))
+    novelty = np.full(len(steps), np.nan)
+    intervals = np.maximum(np.diff(steps.t, prepend=steps.t[0]), 0).tolist()
+    continues = [False, *(np.diff(steps.stretch) == 0).tolist()]
+    observed = np.isfinite(steps.features).any(axis=1).tolist()
+    moved = np.isfinite(steps.increments).any(axis=1).tolist()
+    for row, dt in enumerate(intervals):
+        if continues[row]:
+            belief.predict(dt, steps.increments[row] if moved[row] else None)
+        else:
+            belief.reset(None)
+        if observed[row]:
+            novelty[row] = belief.update(steps.features[row]).novelty
+        means[row], covariances[row] = belief.moments()
+    known = np.isfinite(steps.states[:, 0])
+    errors = np.full((len(steps), space.tangent_dim), np.nan)
+    errors[known] = space.minus(steps.states[known], means[known])
+    return Outcome(errors, covariances, novelty, fold.scored[:limit])
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS rounds differently with more threads, and results must not depend on the jobs."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return nullcontext()
+    return threadpool_limits(1)
+
+
+def _call(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    with one_blas_thread():
+        return function(*arguments)
+
+
+def in_parallel(
+    function: Callable[..., Result], calls: Iterable[tuple[Any, ...]], jobs: int
+) -> list[Result]:
+    # Memory-mapped arguments would be read-only, for which numba compiles everything again.
+    pool = Parallel(n_jobs=jobs, max_nbytes=None)
+    return pool(delayed(_call)(function, arguments) for arguments in calls)
