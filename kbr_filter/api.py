@@ -1,0 +1,133 @@
+"""Training, reading and evaluating logs, as the command line does."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kbr_filter.data import Layout, Run, Step
+from kbr_filter.errors import KbrError
+from kbr_filter.evaluation.metrics import Evaluation
+from kbr_filter.evaluation.replay import replay_logs
+from kbr_filter.files import PathLike
+from kbr_filter.logs.array_layout import array_layout
+from kbr_filter.logs.formats import find_logs
+from kbr_filter.logs.reader import plan_layout, read_runs, read_ticks
+from kbr_filter.sensors.specs import Selection
+from kbr_filter.training.config import Config, load_config
+from kbr_filter.training.model import FILTERS, Model
+
+Log = PathLike | Run
+Names = str | Sequence[str] | None
+
+
+def _logs(logs: Log | Iterable[Log]) -> list[Path | Run]:
+    found: list[Path | Run] = []
+    for log in logs if isinstance(logs, Iterable) and not isinstance(logs, str | Run) else [logs]:
+        if not isinstance(log, str | os.PathLike | Run):
+            raise KbrError(
+                f"a log is a path or a Run(states, observations), not a {type(log).__name__}"
+            )
+        found += [log] if isinstance(log, Run) else find_logs([log])
+    if not found:
+        raise KbrError("no log was given")
+    return found
+
+
+def _config(config: Config | PathLike | None) -> Config:
+    if isinstance(config, Config):
+        return config
+    return Config() if config is None else load_config(config)
+
+
+def _joined(names: Names) -> str:
+    return names if isinstance(names, str) else ",".join(names or ())
+
+
+def _require_jobs(jobs: int) -> None:
+    if jobs == 0:
+        raise KbrError("jobs is a number of processes, or -1 for one per core; not 0")
+
+
+def _layout(logs: list[Path | Run], selection: Selection, config: Config) -> Layout:
+    paths = [log for log in logs if isinstance(log, Path)]
+    if not paths:
+        assert isinstance(logs[0], Run)
+        return array_layout(logs[0], selection)
+    if not all(spec.strip(", ") for spec in [selection.state, *(selection.observations or [""])]):
+        raise KbrError(f"{paths[0]}: name the state and the observation; `inspect` suggests them")
+    return plan_layout(paths, selection, config.features)
+
+
+def train(
+    logs: Log | Iterable[Log],
+    *,
+    state: Names = None,
+    observation: Names = None,
+    motion: Names = None,
+    angles: Names = None,
+    time: str | None = None,
+    method: str | None = None,
+    config: Config | PathLike | None = None,
+    jobs: int = -1,
+    progress: bool = False,
+) -> Model:
+    """Learn a model from CSV files, bags or Runs that hold the true state.
+
+    The names are the command line's SPECs; a list as `observation` has a SPEC for each sensor.
+    For Runs they name the arrays' columns, and default to x0, x1, ... and y0, y1, ...
+    """
+    from kbr_filter.training.trainer import fit
+
+    _require_jobs(jobs)
+    settings = _config(config)
+    settings = replace(settings, method=method) if method else settings
+    observations = [observation] if isinstance(observation, str) else list(observation or ())
+    selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time)
+    given = _logs(logs)
+    layout = _layout(given, selection, settings)
+    runs = []
+    for log in given:
+        if isinstance(log, Run):
+            runs.append(log)
+        else:
+            runs += [each.run for each in read_runs(log, layout, settings.features)]
+    return fit(runs, layout, settings, jobs=jobs, progress=progress)
+
+
+def read_log(
+    path: PathLike, model: Model, *, config: Config | PathLike | None = None
+) -> Iterator[Step]:
+    """Stream a log's steps for `Filter.step`, with `t` in seconds since the first one."""
+    return (tick.step for tick in read_ticks(path, model.layout, _config(config).features))
+
+
+def evaluate(
+    model: Model,
+    logs: Log | Iterable[Log],
+    *,
+    filters: str | Sequence[str] = FILTERS,
+    initial: Any = None,
+    smooth: bool = False,
+    config: Config | PathLike | None = None,
+    report: PathLike | None = None,
+    jobs: int = -1,
+) -> Evaluation:
+    """Replay logs that hold the true state through each filter, and score the estimates.
+
+    `initial` is the state at each log's start, or "truth" for the log's own first true state.
+    `smooth` applies to the kbr filter. `report` names an HTML file to write.
+    """
+    _require_jobs(jobs)
+    kinds = [filters] if isinstance(filters, str) else list(dict.fromkeys(filters))
+    if not kinds or not set(kinds) <= set(FILTERS):
+        raise KbrError(f"filters are some of {', '.join(FILTERS)}, not {filters!r}")
+    evaluation = replay_logs(model, _logs(logs), kinds, initial, _config(config), smooth, jobs)
+    if report is not None:
+        from kbr_filter.evaluation.report import write_report
+
+        observed = "; ".join(sensor.name for sensor in model.layout.sensors)
+        note = f"Observations: {observed}. Method: {model.method}{', smoothed' * smooth}."
+        write_report(evaluation, report, note=note)
+    return evaluation

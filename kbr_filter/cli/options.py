@@ -1,0 +1,76 @@
+"""Options and checks that several commands share."""
+
+import argparse
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from kbr_filter.errors import KbrError
+from kbr_filter.logs.formats import find_logs, is_bag
+from kbr_filter.training.config import Config, load_config
+
+DASK_TIMEOUT_SECONDS = 10
+
+
+def add_config(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--config", metavar="FILE.yaml", help=purpose)
+
+
+def config_of(arguments: argparse.Namespace) -> Config:
+    return load_config(arguments.config) if arguments.config else Config()
+
+
+def add_parallel(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--jobs", type=int, default=-1, metavar="N", help="processes to use (default: one per core)"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="send the jobs to a Dask cluster")
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[None]:
+    """Make the Dask cluster at `address`, if there is one, joblib's back end."""
+    if address is None:
+        yield
+        return
+    import joblib
+
+    try:
+        from distributed import Client
+    except ImportError:
+        raise KbrError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+    try:
+        client = Client(address, timeout=DASK_TIMEOUT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise KbrError(f"no Dask scheduler answers at {address}: {error}") from error
+    with client, joblib.parallel_backend("dask"):
+        yield
+
+
+def state_values(text: str) -> list[float]:
+    try:
+        return [float(value) for value in text.split(",")]
+    except ValueError:
+        raise KbrError(f"--initial takes numbers with commas between them, not {text!r}") from None
+
+
+def require_output(name: str, inputs: Iterable[str | None], may_be_folder: bool = False) -> None:
+    """Refuse, before any long work, an output that cannot be written or would harm an input."""
+    output = Path(name)
+    target = output.resolve()
+    for given in map(Path, filter(None, inputs)):
+        for source in find_logs([given]) if given.is_dir() else [given]:
+            is_same = source.exists() and output.exists() and output.samefile(source)
+            if is_same or (source.is_dir() and source.resolve() in target.parents):
+                raise KbrError(f"{name}: would change the input {source}; name another output")
+    if output.is_dir() and not may_be_folder:
+        raise KbrError(f"{name}: is a folder; name a file to write")
+    if output.is_file() and not may_be_folder and is_bag(output):
+        raise KbrError(f"{name}: is a bag, which would be lost; name another output")
+    if output.exists() and not (output.is_file() or output.is_dir()):
+        return
+    if not target.parent.is_dir():
+        raise KbrError(f"{name}: the folder {output.parent} does not exist; create it first")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise KbrError(f"{name}: the folder {output.parent} is read-only; name another output")

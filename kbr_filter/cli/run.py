@@ -1,0 +1,41 @@
+"""kbr-filter run."""
+
+import argparse
+from pathlib import Path
+
+from kbr_filter.cli import options
+from kbr_filter.errors import KbrError
+from kbr_filter.evaluation.replay import filtered, one_thread, smoothed
+from kbr_filter.logs.reader import read_ticks
+from kbr_filter.logs.writers import WRITERS, format_for
+from kbr_filter.training.model import FILTERS, Model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a file that `train` wrote")
+    add("log", metavar="LOG", help="a CSV file or a bag, which needs no state")
+    add("--filter", choices=FILTERS, default="kbr", help="(default: kbr)")
+    add("--initial", metavar="X,Y,...", help="the state at the start (default: unknown)")
+    add("--smooth", action="store_true", help="let later observations improve each estimate")
+    options.add_config(parser, "dynamics and feature functions, as in training")
+    add("--format", choices=WRITERS, help="(default: by the output's name)")
+    add("-o", "--output", required=True, metavar="OUT", help=".csv, .tum, .mcap, .db3 or a folder/")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.smooth and arguments.filter != "kbr":
+        raise KbrError("only the kbr filter can smooth; leave out --filter or --smooth")
+    kind = arguments.format or format_for(arguments.output)
+    inputs = [arguments.model, arguments.log, arguments.config]
+    options.require_output(arguments.output, inputs, may_be_folder=kind == "bag")
+    config = options.config_of(arguments)
+    initial = None if arguments.initial is None else options.state_values(arguments.initial)
+    model = Model.load(arguments.model)
+    ticks = read_ticks(arguments.log, model.layout, config.features)
+    dynamics = None if arguments.filter == "kbr" else config.dynamics
+    running = model.filter(arguments.filter, initial=initial, dynamics=dynamics)
+    estimates = (smoothed if arguments.smooth else filtered)(running, ticks)
+    with one_thread():
+        WRITERS[kind](Path(arguments.output), model.layout, estimates)
+    return 0

@@ -1,0 +1,48 @@
+"""kbr-filter train."""
+
+import argparse
+
+from kbr_filter import api
+from kbr_filter.cli import options
+from kbr_filter.training.config import METHODS
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "For a CSV, SPEC is column names or globs, separated by commas. "
+        "For a bag it is /topic, /topic:field.path,... or tf:PARENT:CHILD."
+    )
+    add = parser.add_argument
+    add("logs", nargs="+", metavar="LOG", help="CSV files or bags, each one unbroken run")
+    add("--state", required=True, metavar="SPEC", help="the ground truth")
+    add("--observation", required=True, action="append", metavar="SPEC", help="one for each sensor")
+    add("--motion", metavar="SPEC", help="odometry: speed and turn rate, or a pose")
+    add("--angles", action="append", metavar="SPEC", help="the values that wrap, in radians")
+    add("--time", metavar="COLUMN", help="a CSV's time (default: t, time, timestamp or stamp)")
+    add("--method", choices=METHODS, help="the kind of KBR filter (default: picked by validation)")
+    options.add_config(parser, "fixed constants, dynamics and feature functions")
+    options.add_parallel(parser)
+    add("--quiet", action="store_true", help="show no progress bar")
+    add("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options.require_output(arguments.output, [*arguments.logs, arguments.config])
+    config = options.config_of(arguments)
+    with options.cluster(arguments.scheduler):
+        model = api.train(
+            arguments.logs,
+            state=arguments.state,
+            observation=arguments.observation,
+            motion=arguments.motion,
+            angles=arguments.angles,
+            time=arguments.time,
+            method=arguments.method,
+            config=config,
+            jobs=arguments.jobs,
+            progress=not arguments.quiet,
+        )
+    model.save(arguments.output)
+    print(model.describe())
+    print(f"Wrote {arguments.output}")
+    return 0

@@ -1,0 +1,122 @@
+"""The report's plots. They use no pyplot, and so need no display."""
+
+from collections.abc import Mapping
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from kbr_filter.arrays import Array
+from kbr_filter.evaluation.metrics import Errors, Track, errors_of
+from kbr_filter.inference.spaces import StateSpace
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
+INK, COVERAGE, LOST = "#1c2430", "#d5dae1", "#d55e00"
+WIDTH_INCHES = 11.0
+MOST_POINTS = 5000
+MOST_COORDINATES = 6
+
+
+def _label(text: str) -> str:
+    """Matplotlib reads what stands between dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _thinned(count: int) -> slice:
+    return slice(None, None, count // MOST_POINTS + 1)
+
+
+def _grid(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(WIDTH_INCHES, height), constrained_layout=True)
+    panels = list(figure.subplots(rows, columns, sharex=True, sharey=rows == 1, squeeze=False).flat)
+    for axes in panels:
+        axes.spines["top"].set_visible(False)
+        axes.spines["right"].set_visible(False)
+        axes.tick_params(labelsize=9)
+    return figure, panels
+
+
+def _limits(points: Array) -> tuple[Array, Array]:
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = 0.08 * (high - low).max() or 1.0
+    return low - margin, high + margin
+
+
+def _maps(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
+    plane = space.position[:2]
+    covered = np.empty((0, 2)) if training is None else training[:, plane]
+    first = next(iter(tracks.values()))
+    points = np.vstack([covered, first.truth[:, plane]])
+    low, high = _limits(points if np.isfinite(points).any() else first.means[:, plane])
+    shape = np.clip((high - low)[1] / (high - low)[0], 0.3, 1.4)
+    figure, panels = _grid(1, len(tracks), min(shape * WIDTH_INCHES / len(tracks), 5.0) + 0.9)
+    names = [_label(space.names[index]) + " (m)" * space.has_position for index in plane]
+    for axes, (name, track), colour in zip(panels, tracks.items(), cycle(COLOURS)):
+        rows = _thinned(len(track.t))
+        means, lost = track.means[rows][:, plane], errors_of(space, track).lost[rows]
+        spots = covered[_thinned(len(covered) // 4)]
+        axes.plot(*spots.T, "o", color=COVERAGE, markersize=5, markeredgewidth=0)
+        axes.plot(*track.truth[rows][:, plane].T, color=INK, linewidth=1.5)
+        axes.plot(*np.where(lost[:, None], np.nan, means).T, color=colour, linewidth=1.0)
+        axes.plot(*means[lost].T, "x", color=LOST, markersize=3.5, markeredgewidth=0.7)
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=names[0], aspect="equal")
+        axes.set_title(_label(name), color=colour, fontweight="bold")
+    panels[0].set_ylabel(names[1])
+    return figure
+
+
+def _coordinates(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
+    count = min(space.dim, MOST_COORDINATES)
+    figure, panels = _grid(count, 1, 1.6 * count + 0.8)
+    for index, axes in enumerate(panels):
+        if training is not None:
+            axes.axhspan(training[:, index].min(), training[:, index].max(), color=COVERAGE, lw=0)
+        for (name, track), colour in zip(tracks.items(), cycle(COLOURS)):
+            rows = _thinned(len(track.t))
+            axes.plot(
+                track.t[rows], track.means[rows, index], color=colour, lw=1, label=_label(name)
+            )
+        axes.plot(track.t[rows], track.truth[rows, index], color=INK, linewidth=1.2, zorder=1.5)
+        axes.set_ylabel(_label(space.names[index]))
+    panels[0].legend(ncol=len(tracks), loc="upper right")
+    panels[-1].set_xlabel("time (s)")
+    return figure
+
+
+def trajectories(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
+    """A map for each filter; a state without two position axes is drawn against time."""
+    is_plane = space.has_position or len(space.position) == 2
+    return (_maps if is_plane else _coordinates)(space, tracks, training)
+
+
+def _error_range(errors: list[Errors]) -> tuple[float, float]:
+    values = np.concatenate([each.position for each in errors])
+    values = values[values > 0]
+    if not len(values):
+        return 1e-3, 1.0
+    bounds = max(np.median(each.bound) for each in errors)
+    return np.percentile(values, 2) / 2, 2 * max(values.max(), bounds)
+
+
+def error_history(space: StateSpace, tracks: Mapping[str, Track]) -> Figure:
+    figure, panels = _grid(len(tracks), 1, 1.5 * len(tracks) + 0.6)
+    errors = [errors_of(space, track) for track in tracks.values()]
+    low, high = _error_range(errors)
+    for axes, (name, track), each, colour in zip(panels, tracks.items(), errors, cycle(COLOURS)):
+        t = track.t - track.t[:1]
+        axes.set(yscale="log", ylim=(low, high), ylabel="error" + " (m)" * space.has_position)
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.fill_between(t, low, np.maximum(each.bound, low), color=colour, alpha=0.2, lw=0)
+        # The strip runs on to the next step, so that a single lost step shows.
+        lost = each.lost | np.append(False, each.lost[:-1])[: len(t)]
+        axes.fill_between(t, high * (low / high) ** 0.07, high, where=lost, color=LOST, lw=0)
+        axes.plot(t, np.maximum(each.position, low), color=colour, linewidth=0.9)
+        axes.set_title(_label(name), color=colour, fontweight="bold", loc="left", fontsize=11)
+        axes.grid(axis="y", color=COVERAGE, linewidth=0.6)
+        axes.margins(x=0)
+    panels[-1].set_xlabel("time (s)")
+    return figure

@@ -1,0 +1,127 @@
+"""Logs through filters, with a job for each log."""
+
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbr_filter.data import Run
+from kbr_filter.errors import KbrError
+from kbr_filter.evaluation.metrics import Evaluation, Track
+from kbr_filter.filters.filter import Estimate, Filter
+from kbr_filter.logs.reader import read_runs
+from kbr_filter.sensors.ticks import Tick
+from kbr_filter.training.config import Config
+from kbr_filter.training.model import Model
+
+# As an initial state, this stands for each log's own first true state.
+TRUTH = "truth"
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Hold BLAS to one thread, which is quicker for a step's small matrices, and repeatable."""
+    try:
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return nullcontext()
+    return threadpool_limits(1)
+
+
+def filtered(running: Filter, ticks: Iterable[Tick]) -> Iterator[tuple[Tick, Estimate]]:
+    for tick in ticks:
+        if tick.restart:
+            running.reset()
+        yield tick, running.step(tick.step.t, tick.step.observation, tick.step.motion)
+
+
+def smoothed(running: Filter, ticks: Iterable[Tick]) -> Iterator[tuple[Tick, Estimate]]:
+    restarts = 0
+
+    def stretch(tick: Tick) -> int:
+        nonlocal restarts
+        restarts += tick.restart
+        return restarts
+
+    for _, group in groupby(ticks, stretch):
+        held = list(group)
+        yield from zip(held, running.smooth(tick.step for tick in held), strict=True)
+        running.reset()
+
+
+def _track(running: Filter, run: Run, name: str, smooth: bool) -> Track:
+    if smooth:
+        start = time.perf_counter()
+        estimates = running.smooth(run)
+        seconds = [(time.perf_counter() - start) / len(run)] * len(run)
+    else:
+        estimates, seconds = [], []
+        for t, observation, motion, _ in run:
+            start = time.perf_counter()
+            estimate = running.step(t, observation, motion)
+            seconds.append(time.perf_counter() - start)
+            estimates.append(estimate)
+    means, covariances, status, _ = zip(*estimates, strict=True)
+    step_us = 1e6 * np.array(seconds)
+    return Track(name, run.t, run.states, np.array(means), np.array(covariances), status, step_us)
+
+
+def _runs(model: Model, log: Path | Run, config: Config) -> list[Run]:
+    if isinstance(log, Run):
+        runs, name = [log], log.name
+        if log.states.shape[1] != model.layout.space.dim:
+            raise KbrError(
+                f"{name}: the states have {log.states.shape[1]} values, "
+                f"but the model's are {','.join(model.layout.space.names)}"
+            )
+    else:
+        runs, name = [each.run for each in read_runs(log, model.layout, config.features)], str(log)
+    if not any(run.has_truth.any() for run in runs):
+        raise KbrError(f"{name}: no row has the true state, so there is nothing to compare with")
+    return runs
+
+
+def _replay_log(
+    model: Model, log: Path | Run, kinds: Sequence[str], initial: Any, config: Config, smooth: bool
+) -> tuple[dict[str, list[Track]], list[Any]]:
+    """The tracks, and the warnings, which would otherwise stay in a worker."""
+    tracks: dict[str, list[Track]] = {kind: [] for kind in kinds}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        runs = _runs(model, log, config)
+    for kind in kinds:
+        running = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
+        with one_thread():
+            for index, run in enumerate(runs):
+                if isinstance(initial, str) and initial == TRUTH:
+                    running.reset(next(iter(run.states[run.has_truth]), None))
+                else:
+                    running.reset(None if index else initial)
+                name = f"{run.name}, part {index + 1}" if len(runs) > 1 else run.name
+                tracks[kind].append(_track(running, run, name, smooth and kind == "kbr"))
+    return tracks, [each.message for each in caught]
+
+
+def replay_logs(
+    model: Model,
+    logs: Sequence[Path | Run],
+    kinds: Sequence[str],
+    initial: Any,
+    config: Config,
+    smooth: bool,
+    jobs: int,
+) -> Evaluation:
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    results = Parallel(n_jobs=min(effective_n_jobs(jobs), len(logs)) or jobs)(
+        delayed(_replay_log)(model, log, kinds, initial, config, smooth) for log in logs
+    )
+    for _, caught in results:
+        for warning in caught:
+            warnings.warn(warning, stacklevel=2)
+    tracks = {kind: [track for each, _ in results for track in each[kind]] for kind in kinds}
+    return Evaluation(model.layout.space, tracks, model.training_states)

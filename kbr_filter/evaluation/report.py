@@ -1,0 +1,91 @@
+"""The evaluation as one HTML file that needs no other file, script or network."""
+
+import base64
+import io
+import math
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from kbr_filter.evaluation.figures import error_history, trajectories
+from kbr_filter.evaluation.metrics import Evaluation
+from kbr_filter.files import PathLike, atomic_write
+
+# A fleet's other logs get their table alone.
+PLOTTED_LOGS = 12
+KEY = (
+    "Errors are distances from the truth, over the steps that have it; “deg” columns are rotation "
+    "errors. “In ellipse” is the share of steps whose 95% position ellipse holds the truth, and "
+    "should be near 95%. “Step us” is the median time of a step in microseconds. "
+    "The row with the lowest RMSE is shaded."
+)
+TRAJECTORY_CAPTION = (
+    "The truth (black) and each filter’s estimate (colour), over the states that training covers "
+    "(grey). On a map, crosses mark estimates whose status is lost."
+)
+ERROR_CAPTION = (
+    "Position error (line) and the reach of the filter’s own 95% ellipse (band), on a logarithmic "
+    "scale. A red strip at the top marks the stretches where the status is lost."
+)
+
+
+def _table(evaluation: Evaluation) -> str:
+    headings, *rows = evaluation.cells()
+    rmse = {name: each["rmse"] for name, each in evaluation.scores.items()}
+    best = min(rmse, key=lambda name: math.inf if rmse[name] is None else rmse[name] or 0.0)
+    head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
+    body = "".join(
+        f'<tr class="{"best" if name == best else "other"}"><th scope="row">{escape(name)}</th>'
+        f"{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+        for name, *cells in rows
+    )
+    return f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+
+
+def _figure(figure: Figure, description: str, caption: str) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return (
+        f'<figure><div class="wide"><img src="{source}" alt="{description}"></div>'
+        f"<figcaption>{caption}</figcaption></figure>"
+    )
+
+
+def _sections(evaluation: Evaluation) -> Iterator[str]:
+    logs = evaluation.by_log()
+    for index, (name, one) in enumerate(logs):
+        yield f"<h2>{escape(name)}</h2>"
+        if len(logs) > 1:
+            yield _table(one)
+        tracks = {kind: each[0] for kind, each in one.tracks.items() if len(each[0].t)}
+        if tracks and index < PLOTTED_LOGS:
+            paths = trajectories(one.space, tracks, evaluation.training_states)
+            yield _figure(paths, "Trajectories", TRAJECTORY_CAPTION)
+            yield _figure(error_history(one.space, tracks), "Error over time", ERROR_CAPTION)
+
+
+def write_report(
+    evaluation: Evaluation, path: PathLike, title: str = "Evaluation", note: str = ""
+) -> None:
+    first = next(iter(evaluation.scores.values()))
+    count = len(next(iter(evaluation.tracks.values())))
+    facts = (
+        f"State: {', '.join(evaluation.space.names)}. {note} {count} log{'s' * (count != 1)}, "
+        f"{first['steps']:,} steps, {first['steps_with_truth']:,} of them with truth."
+    )
+    page = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title>",
+        f"<style>\n{Path(__file__).with_suffix('.css').read_text(encoding='utf-8')}</style>",
+        f'</head>\n<body>\n<h1>{escape(title)}</h1>\n<p class="note">{escape(facts)}</p>',
+        _table(evaluation),
+        f'<p class="note">{KEY}</p>',
+        *_sections(evaluation),
+        "</body>\n</html>\n",
+    ]
+    with atomic_write(path) as temporary:
+        temporary.write_text("\n".join(page), encoding="utf-8", errors="replace")

@@ -1,0 +1,38 @@
+"""The layout of a model trained on arrays, whose columns the user may name."""
+
+from kbr_filter.data import Layout, Run, Sensor
+from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.logs.csv_layout import column_source, select_angles
+from kbr_filter.sensors.specs import Selection, motion_kind, split_spec
+
+
+def _names(spec: str, width: int, what: str, prefix: str) -> list[str]:
+    names = split_spec(spec) or [f"{prefix}{index}" for index in range(width)]
+    if len(names) != width:
+        raise KbrError(f"{what} names {len(names)} columns, but the array has {width}")
+    return names
+
+
+def array_layout(run: Run, selection: Selection) -> Layout:
+    """With a name for every column, the model can also read CSV logs that have those columns."""
+    state = _names(selection.state, run.states.shape[1], "state", "x")
+    specs = selection.observations
+    observed = _names(",".join(specs), run.observations.shape[1], "observation", "y")
+    groups = [split_spec(spec) for spec in specs] or [observed]
+    angles = select_angles(selection.angles, state + observed)
+    sensors = tuple(
+        Sensor(name, len(names), tuple(n for n, each in enumerate(names) if each in angles))
+        for name, names in zip(specs or ["observation"], groups, strict=True)
+    )
+    kind, motion = "none", split_spec(selection.motion)
+    if run.motion is not None:
+        kind = motion_kind(run.motion.shape[1], f"of {run.name}")
+        _names(selection.motion or "", run.motion.shape[1], "motion", "u")
+    elif motion:
+        raise KbrError(f"motion is named, but {run.name} has none")
+    entries = [{"columns": names, "camera": None} for names in groups]
+    is_named = specs and (motion or kind == "none")
+    source = column_source(selection.time or "t", entries, motion) if is_named else {}
+    space = StateSpace(tuple(state), tuple(name for name in state if name in angles))
+    return Layout(space, sensors, kind, source)

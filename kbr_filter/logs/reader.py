@@ -1,0 +1,68 @@
+"""One way in for CSV files and bags. The modules for bags load only when there is one."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from kbr_filter.data import Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.files import PathLike
+from kbr_filter.logs.csv_layout import csv_layout
+from kbr_filter.logs.csv_log import csv_ticks
+from kbr_filter.logs.formats import is_bag, one_log
+from kbr_filter.logs.recordings import Recording, StepTable
+from kbr_filter.sensors.cameras import Features
+from kbr_filter.sensors.source import BAG, COLUMNS
+from kbr_filter.sensors.specs import Selection
+from kbr_filter.sensors.ticks import Tick
+
+
+def plan_layout(
+    paths: Sequence[Path], selection: Selection, features: Features | None = None
+) -> Layout:
+    """What a model that is trained on these logs will read."""
+    bags = [path for path in paths if is_bag(path)]
+    if not bags:
+        return csv_layout(paths, selection, features)
+    if tables := [path for path in paths if path not in bags]:
+        raise KbrError(f"{bags[0]} is a bag, but {tables[0]} is not; train on one kind of log")
+    if selection.time:
+        raise KbrError(f"{bags[0]}: --time is for CSV logs; a bag's messages have their own stamps")
+    from kbr_filter.logs.bag_layout import bag_layout
+
+    return bag_layout(paths, selection, features)
+
+
+def _suitable_log(path: PathLike, layout: Layout) -> Path:
+    """The log at this path, if it is of the kind that the model was trained on."""
+    log = one_log(path)
+    kind = layout.source.get("kind")
+    if kind not in (BAG, COLUMNS):
+        raise KbrError(
+            f"{log}: the model was trained on unnamed arrays, so it cannot read a log; "
+            "name the columns in `train`, or train on files"
+        )
+    if is_bag(log) != (kind == BAG):
+        names = ", ".join(sensor.name for sensor in layout.sensors)
+        given, needed = ("not a bag", "topics") if kind == BAG else ("a bag", "CSV columns")
+        raise KbrError(f"{log}: is {given}, but the model was trained on the {needed} {names}")
+    return log
+
+
+def read_ticks(path: PathLike, layout: Layout, features: Features | None = None) -> Iterator[Tick]:
+    """A log's steps as they stream, in constant memory. The log needs no state."""
+    log = _suitable_log(path, layout)
+    if not is_bag(log):
+        return csv_ticks(log, layout, features)
+    from kbr_filter.logs.bag_log import bag_ticks
+
+    return bag_ticks(log, layout, features)
+
+
+def read_runs(path: PathLike, layout: Layout, features: Features | None = None) -> list[Recording]:
+    """A log with its true states: one recording for each stretch between jumps of the clock."""
+    log = _suitable_log(path, layout)
+    if not is_bag(log):
+        return StepTable(log, csv_ticks(log, layout, features, with_truth=True)).recordings()
+    from kbr_filter.logs.bag_log import bag_recordings
+
+    return bag_recordings(log, layout, features)

@@ -1,0 +1,88 @@
+"""Estimates to a CSV file, a TUM trajectory or a ROS 2 bag, a step at a time."""
+
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from kbr_filter.data import Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.files import atomic_write
+from kbr_filter.filters.filter import Estimate
+from kbr_filter.sensors.poses import to_pose, to_pose_covariance
+from kbr_filter.sensors.source import state_frames
+from kbr_filter.sensors.ticks import SECOND, Tick, seconds_text
+
+Results = Iterable[tuple[Tick, Estimate]]
+SUFFIXES = {".tum": "tum", ".txt": "tum", ".mcap": "bag", ".db3": "bag"}
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from taking a name for a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
+
+
+def _write_csv(path: Path, layout: Layout, results: Results) -> None:
+    tangent = layout.space.tangent_names
+    upper = np.triu_indices(len(tangent))
+    covariances = [f"cov_{tangent[a]}_{tangent[b]}" for a, b in zip(*upper, strict=True)]
+    names = ["t", *map(_as_text, layout.space.names), *covariances, "status"]
+    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for count, (tick, estimate) in enumerate(results):
+            label = [tick.label] if tick.label else []
+            if count == 0:
+                writer.writerow(names + ["log_time"] * len(label))
+            values = [*estimate.mean.tolist(), *estimate.covariance[upper].tolist()]
+            writer.writerow([seconds_text(tick.stamp_ns), *values, estimate.status, *label])
+
+
+def _write_tum(path: Path, layout: Layout, results: Results) -> None:
+    space = layout.space
+    if not (space.quaternion or space.has_position or 2 <= len(space.position) <= 3):
+        raise KbrError(
+            f"{path}: a TUM trajectory holds poses, but the state is {','.join(space.names)}; "
+            "write a .csv file"
+        )
+    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        for tick, estimate in results:
+            print(seconds_text(tick.stamp_ns), *to_pose(space, estimate.mean).tolist(), file=file)
+
+
+def _write_bag(path: Path, layout: Layout, results: Results) -> None:
+    from kbr_filter.logs.bag_writer import pose_fields, write_bag
+
+    space, frame = layout.space, state_frames(layout)[0] or "map"
+    with write_bag(path) as bag:
+        for tick, (mean, covariance, status, _) in results:
+            if not 0 <= tick.stamp_ns < 2**31 * SECOND:
+                raise KbrError(
+                    f"{path}: a bag cannot hold the time {seconds_text(tick.stamp_ns)} s"
+                )
+            messages = {
+                "state": bag.message("std_msgs/msg/Float64MultiArray", data=mean),
+                "status": bag.message("std_msgs/msg/String", data=status),
+            }
+            if space.has_position:
+                messages["pose"] = bag.message(
+                    "geometry_msgs/msg/PoseWithCovarianceStamped",
+                    header=bag.header(tick.stamp_ns, frame),
+                    pose={
+                        "pose": pose_fields(to_pose(space, mean).tolist()),
+                        "covariance": to_pose_covariance(space, covariance),
+                    },
+                )
+            for name, message in messages.items():
+                bag.write(f"/kbr_filter/{name}", message, tick.stamp_ns)
+
+
+WRITERS = {"csv": _write_csv, "tum": _write_tum, "bag": _write_bag}
+
+
+def format_for(name: str) -> str:
+    """The format that an output's name asks for. A name that ends in a slash is a bag's folder."""
+    suffix = Path(name).suffix.lower()
+    if suffix == ".bag":
+        raise KbrError(f"{name}: ROS 1 bags are not written; name a .mcap file, or a folder/")
+    return "bag" if name.endswith("/") else SUFFIXES.get(suffix, "csv")

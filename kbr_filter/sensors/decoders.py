@@ -1,0 +1,109 @@
+"""Each message type's default decoder, and its place in a model file."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.cameras import IMAGE_TYPES, Camera, FeatureFunction
+from kbr_filter.sensors.fields import FieldDecoder
+from kbr_filter.sensors.joints import JointDecoder
+from kbr_filter.sensors.poses import PLANAR, POSE_FIELDS, POSE_NAMES, SPATIAL, PoseDecoder, raw_pose
+from kbr_filter.sensors.ranges import RangeDecoder, ScanDecoder
+
+Decoder = Camera | FieldDecoder | JointDecoder | PoseDecoder | RangeDecoder | ScanDecoder
+KINDS: dict[str, type[Decoder]] = {
+    "camera": Camera,
+    "fields": FieldDecoder,
+    "joints": JointDecoder,
+    "pose": PoseDecoder,
+    "range": RangeDecoder,
+    "scan": ScanDecoder,
+}
+ODOMETRY, SCAN = "nav_msgs/msg/Odometry", "sensor_msgs/msg/LaserScan"
+JOINTS, RANGE, IMU = "sensor_msgs/msg/JointState", "sensor_msgs/msg/Range", "sensor_msgs/msg/Imu"
+TWIST_FIELDS = {
+    "geometry_msgs/msg/Twist": "",
+    "geometry_msgs/msg/TwistStamped": "twist.",
+    "geometry_msgs/msg/TwistWithCovariance": "twist.",
+    "geometry_msgs/msg/TwistWithCovarianceStamped": "twist.twist.",
+    ODOMETRY: "twist.twist.",
+}
+OBSERVED_FIELDS = {
+    IMU: ("angular_velocity", "linear_acceleration"),
+    "sensor_msgs/msg/MagneticField": ("magnetic_field",),
+    "sensor_msgs/msg/NavSatFix": ("latitude", "longitude", "altitude"),
+    "sensor_msgs/msg/FluidPressure": ("fluid_pressure",),
+    "sensor_msgs/msg/Illuminance": ("illuminance",),
+    "sensor_msgs/msg/Temperature": ("temperature",),
+    **{name: tuple(filter(None, paths)) for name, paths in POSE_FIELDS.items()},
+}
+
+
+def names_pose(message_type: str, fields: Sequence[str]) -> bool:
+    """Whether `fields` are a pose's coordinates (x, y, yaw and so on), and not field paths."""
+    return message_type in POSE_FIELDS and set(fields) <= set(POSE_NAMES)
+
+
+def field_decoder(
+    message_type: str, samples: Sequence[Any], fields: Sequence[str], rotations: bool = False
+) -> FieldDecoder | JointDecoder:
+    if message_type == JOINTS and len(samples[0].name):
+        return JointDecoder.fit(samples, fields)
+    return FieldDecoder.fit(samples[0], fields, rotations)
+
+
+def observation_decoder(
+    message_type: str, samples: Sequence[Any], fields: Sequence[str], custom: FeatureFunction | None
+) -> Decoder:
+    if message_type in IMAGE_TYPES and not fields:
+        from kbr_filter.sensors.pixels import from_message
+
+        return Camera.fit(from_message(samples[0]), custom)
+    if message_type == SCAN and tuple(fields) in ((), ("ranges",)):
+        return ScanDecoder.fit(samples)
+    if message_type == RANGE and not fields:
+        return RangeDecoder.fit(samples)
+    if fields and names_pose(message_type, fields):
+        return PoseDecoder(message_type, tuple(fields))
+    if not fields:
+        fields = OBSERVED_FIELDS.get(message_type, ())
+        if message_type == IMU and samples[0].orientation_covariance[0] != -1:
+            fields = (*fields, "orientation")
+    return field_decoder(message_type, samples, fields, rotations=True)
+
+
+def motion_decoder(
+    message_type: str, samples: Sequence[Any], fields: Sequence[str], spatial: bool
+) -> Decoder:
+    if fields and not names_pose(message_type, fields):
+        return field_decoder(message_type, samples, fields)
+    is_pose = message_type in POSE_FIELDS
+    if message_type == ODOMETRY and not fields:
+        # Some drivers fill in the twist alone.
+        is_pose = len({raw_pose(sample, message_type) for sample in samples}) > 1
+    if is_pose:
+        return PoseDecoder(message_type, tuple(fields) or (SPATIAL if spatial else PLANAR))
+    if message_type in TWIST_FIELDS:
+        twist = TWIST_FIELDS[message_type]
+        return FieldDecoder.fit(samples[0], [f"{twist}linear.x", f"{twist}angular.z"])
+    if message_type.endswith("MultiArray") or message_type == "geometry_msgs/msg/Pose2D":
+        return FieldDecoder.fit(samples[0], ())
+    raise KbrError(
+        f"{message_type} is neither odometry nor a twist; "
+        "name its speed and turn rate, as in /topic:speed,turn_rate"
+    )
+
+
+def describe(decoder: Decoder) -> dict[str, Any]:
+    kind = next(kind for kind, cls in KINDS.items() if isinstance(decoder, cls))
+    return {"decoder": kind, "settings": asdict(decoder)}
+
+
+def restore(description: dict[str, Any]) -> Decoder:
+    settings = {name: _frozen(value) for name, value in description["settings"].items()}
+    return KINDS[description["decoder"]](**settings)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value

@@ -1,0 +1,98 @@
+"""`Layout.source` of a model trained on bags: its topics, and how each is read."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.cameras import Camera, Features
+from kbr_filter.sensors.decoders import Decoder, describe, restore
+
+BAG, COLUMNS = "bag", "columns"
+
+
+@dataclass(frozen=True)
+class Feed:
+    """One observation or motion SPEC.
+
+    `period_ns` and `shortest_ns` are the usual and the shortest time between its messages in
+    training. `clock` is "wall", "simulated", or "none" for a topic without stamps. `edge` picks
+    one transform, parent and child, out of a tf message.
+    """
+
+    spec: str
+    topic: str
+    type: str
+    decoder: Decoder
+    period_ns: int
+    shortest_ns: int
+    clock: str = "wall"
+    frame: str = ""
+    edge: tuple[str, ...] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "edge": list(self.edge), "decoder": describe(self.decoder)}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Feed":
+        return cls(**{**data, "edge": tuple(data["edge"]), "decoder": restore(data["decoder"])})
+
+    def reader(self, features: Features | None) -> Callable[[Any], Array]:
+        if not isinstance(self.decoder, Camera):
+            return self.decoder
+        from kbr_filter.sensors.pixels import from_message
+
+        reduce = self.decoder.reducer(features, self.spec, self.topic)
+        return lambda message: reduce(from_message(message))
+
+
+def edge_of(transform: Any) -> tuple[str, str]:
+    return transform.header.frame_id.strip("/"), transform.child_frame_id.strip("/")
+
+
+def pick(message: Any, edge: tuple[str, ...]) -> Any:
+    """The message, or with an `edge` that transform in it, which may be None."""
+    if not edge:
+        return message
+    return next((each for each in message.transforms if edge_of(each) == edge), None)
+
+
+def header_stamp(message: Any) -> int | None:
+    stamp = getattr(getattr(message, "header", None), "stamp", None)
+    return None if stamp is None else stamp.sec * 1_000_000_000 + stamp.nanosec
+
+
+def header_frame(message: Any) -> str:
+    return getattr(getattr(message, "header", None), "frame_id", "").strip("/")
+
+
+def model_topics(layout: Layout) -> dict[str, str]:
+    """The topics that a model reads, with their types; none if it was trained on columns."""
+    if layout.source.get("kind") != BAG:
+        return {}
+    with reading_source():
+        feeds = filter(None, [*layout.source["observations"], layout.source["motion"]])
+        return {feed["topic"]: feed["type"] for feed in feeds}
+
+
+def state_frames(layout: Layout) -> tuple[str, str]:
+    """The fixed frame and the robot's frame; empty where the training log did not say."""
+    with reading_source():
+        fixed, moving = layout.source.get("frames", ("", ""))
+    return fixed, moving
+
+
+@contextmanager
+def reading_source() -> Iterator[None]:
+    """Turn the failures of a source that was edited or damaged into an error for the user."""
+    try:
+        yield
+    except KbrError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise KbrError(
+            f"the model's list of inputs is damaged ({error!r}); train it again"
+        ) from None

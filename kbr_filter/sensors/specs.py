@@ -1,0 +1,70 @@
+"""The SPEC arguments that name columns, topics, fields and tf chains."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kbr_filter.data import MOTION_WIDTHS
+from kbr_filter.errors import KbrError
+
+TF, TF_STATIC = "/tf", "/tf_static"
+
+
+class TopicSpec(NamedTuple):
+    """`/topic[:field,...]`, or `tf:PARENT:CHILD[:field,...]`, for which `frames` is set."""
+
+    text: str
+    topic: str
+    fields: tuple[str, ...]
+    frames: tuple[str, str] | None = None
+
+
+class Selection(NamedTuple):
+    """What a user asks to train on."""
+
+    state: str
+    observations: Sequence[str]
+    motion: str | None = None
+    angles: str | None = None
+    time: str | None = None
+
+
+def split_spec(text: str | None) -> list[str]:
+    return [item.strip() for item in (text or "").split(",") if item.strip()]
+
+
+def absolute(topic: str) -> str:
+    return "/" + topic.strip("/")
+
+
+def parse_topic_spec(text: str) -> TopicSpec:
+    head, _, rest = text.strip().partition(":")
+    if head != "tf":
+        return TopicSpec(text, absolute(head), tuple(split_spec(rest)))
+    parent, child, fields = (*rest.split(":", 2), "", "")[:3]
+    if not parent or not child:
+        raise KbrError(f"{text!r} needs two frames, as in tf:map:base_link")
+    return TopicSpec(text, TF, tuple(split_spec(fields)), (parent.strip("/"), child.strip("/")))
+
+
+def matches(pattern: str, name: str) -> bool:
+    """A glob of * and ? alone, since names hold brackets. Letter case is ignored."""
+    expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+    return re.fullmatch(expression, name, re.IGNORECASE) is not None
+
+
+def listing(names: Sequence[str], limit: int = 60) -> str:
+    """Names for an error message."""
+    if len(names) <= limit:
+        return ", ".join(names) or "none"
+    return f"{', '.join(names[: limit - 1])}, ... {names[-1]} ({len(names)} in all)"
+
+
+def motion_kind(width: int, spec: str) -> str:
+    for kind, wanted in MOTION_WIDTHS.items():
+        if width == wanted > 0:
+            return kind
+    raise KbrError(
+        f"the motion {spec} has {width} value(s), but needs 2 (speed, turn rate), "
+        "3 (x, y, yaw) or 7 (x, y, z, qx, qy, qz, qw)"
+    )
