@@ -1,1 +1,60 @@
-"""State estimation with the Kernel Bayes' Rule."""
+"""State estimation from any sensor with the Kernel Bayes' Rule. See docs/python.md."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kbr_filter.api import evaluate, read_log, train
+    from kbr_filter.data import Run
+    from kbr_filter.errors import KbrError, KbrWarning
+    from kbr_filter.filters.filter import Estimate, Filter
+    from kbr_filter.inference.bayes import KernelBayes
+    from kbr_filter.inference.kernels import GaussianKernel, TraceKernel
+    from kbr_filter.inference.sequential import KernelFilter
+    from kbr_filter.inference.weighted_sample import WeightedSample
+    from kbr_filter.training.config import Config
+    from kbr_filter.training.model import Model
+
+__version__ = "0.1.0"
+__all__ = [
+    "Config",
+    "Estimate",
+    "Filter",
+    "GaussianKernel",
+    "KbrError",
+    "KbrWarning",
+    "KernelBayes",
+    "KernelFilter",
+    "Model",
+    "Run",
+    "TraceKernel",
+    "WeightedSample",
+    "evaluate",
+    "read_log",
+    "train",
+]
+
+_HOMES = {
+    "api": ("evaluate", "read_log", "train"),
+    "data": ("Run",),
+    "errors": ("KbrError", "KbrWarning"),
+    "filters.filter": ("Estimate", "Filter"),
+    "inference.bayes": ("KernelBayes",),
+    "inference.kernels": ("GaussianKernel", "TraceKernel"),
+    "inference.sequential": ("KernelFilter",),
+    "inference.weighted_sample": ("WeightedSample",),
+    "training.config": ("Config",),
+    "training.model": ("Model",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imports wait until first use, so that a node can limit BLAS threads before numpy loads.
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

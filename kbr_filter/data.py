@@ -100,7 +100,11 @@ class Run:
     def __getitem__(self, rows: slice | Array) -> "Run":
         motion = None if self.motion is None else self.motion[rows]
         return Run(
-            self.states[rows], self.observations[rows], t=self.t[rows], motion=motion, name=self.name
+            self.states[rows],
+            self.observations[rows],
+            t=self.t[rows],
+            motion=motion,
+            name=self.name,
         )
 
     def __iter__(self) -> Iterator[Step]:

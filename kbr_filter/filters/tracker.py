@@ -50,8 +50,7 @@ class TrackerModel:
         require_shape("the newcomers' radii", self.radii, space.tangent_dim)
         require_shape("the sensor noise", self.noise, groups, widest, widest)
         require_shape("the field's angle mask", self.field.wraps, len(self.samples.wraps))
-        width = space.embed(self.samples.states[0], self.scales).size
-        require_shape("the cells", self.field.points, None, width)
+        require_shape("the cells", self.field.points, None, space.embedded_dim)
 
     def hypothesis(self, mean: Array, covariance: Array, age: float = 0.0) -> Array:
         """A row of the bank, with an unknown velocity."""
@@ -122,7 +121,9 @@ class TrackerBelief(Belief):
 
     def predict(self, dt: float, increment: Array | None) -> None:
         self._samples.predict(dt, increment)
-        self._set(TrackRecord(self._model.move(self._last.bank, dt, increment), dt, increment, None))
+        self._set(
+            TrackRecord(self._model.move(self._last.bank, dt, increment), dt, increment, None)
+        )
 
     def update(self, features: Array) -> Verdict:
         self._samples.update(features)

@@ -110,6 +110,10 @@ class StateSpace:
     def tangent_dim(self) -> int:
         return len(self.tangent_names)
 
+    @property
+    def embedded_dim(self) -> int:
+        return len(self.plain) + 2 * len(self.angular) + (9 if self.quaternion else 0)
+
     @cached_property
     def canonical_order(self) -> list[int]:
         """State indices in the order that the filters work in, with the quaternion last."""
@@ -144,7 +148,8 @@ class StateSpace:
         if turn.size:
             ends, starts = np.broadcast_arrays(states, origins)
             between = (
-                _rotation(ends[..., self.quaternion]) * _rotation(starts[..., self.quaternion]).inv()
+                _rotation(ends[..., self.quaternion])
+                * _rotation(starts[..., self.quaternion]).inv()
             )
             turn = between.as_rotvec().reshape(turn.shape)
         return np.concatenate([difference[..., self.scalars], turn], axis=-1)

@@ -27,7 +27,9 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
         "track": _SWITCH,
     },
     "paper": {
-        **dict.fromkeys(("state_bandwidth", "observation_bandwidth", "epsilon", "delta"), _POSITIVE),
+        **dict.fromkeys(
+            ("state_bandwidth", "observation_bandwidth", "epsilon", "delta"), _POSITIVE
+        ),
         "rank": (2, 5000),
     },
     "baselines": {

@@ -167,7 +167,9 @@ def _without_standstills(space: StateSpace, steps: Steps) -> Steps:
     """Cut the middle out of stays that last far longer than the robot's usual pace explains."""
     rows = np.flatnonzero(np.isfinite(steps.states[:, 0]))
     extent = np.ptp(space.minus(steps.states[rows], steps.states[rows[0]]), axis=0)
-    extent[space.to_tangent(space.position)] = extent[space.to_tangent(space.position)].max(initial=0)
+    extent[space.to_tangent(space.position)] = extent[space.to_tangent(space.position)].max(
+        initial=0
+    )
     extent[space.to_tangent(space.angular)] = 2 * np.pi
     if space.quaternion:
         extent[-3:] = 2 * np.pi
@@ -204,7 +206,9 @@ def _samples(space: StateSpace, steps: Steps, period: float) -> Samples:
     stride = space.minus(states[after], states[before]) * np.minimum(share, 1.5)[:, None]
     successors = space.plus(states[before], stride)
     successors[share > 1.5] = np.nan
-    return Samples(row, segment, states, velocities, steps.features[row], successors, velocities[after])
+    return Samples(
+        row, segment, states, velocities, steps.features[row], successors, velocities[after]
+    )
 
 
 def _scales(space: StateSpace, samples: Samples) -> Array:

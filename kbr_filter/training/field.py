@@ -41,10 +41,17 @@ def _cells(points: Array, values: Array, wraps: Array, size: float) -> tuple[Arr
     """The points, split axes, mean values and ridge shares of one tree."""
     if not len(points):
         # A group that this fold never saw: one cell that claims nothing.
-        return np.zeros((1, points.shape[1])), np.zeros(1, np.int64), np.zeros((1, len(wraps))), np.full(1, 1e9)
+        return (
+            np.zeros((1, points.shape[1])),
+            np.zeros(1, np.int64),
+            np.zeros((1, len(wraps))),
+            np.full(1, 1e9),
+        )
     mixer = np.random.default_rng(0).integers(1, 2**62, points.shape[1])
     keys = np.floor(points / size).astype(np.int64) @ mixer
-    _, first, cell, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+    _, first, cell, counts = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
     offsets = residuals_of(values, values[first][cell], wraps)
     columns = np.column_stack([points, offsets]).T
     means = np.column_stack([np.bincount(cell, column) / counts for column in columns])
@@ -62,14 +69,22 @@ def build_field(corpus: Corpus, samples: Samples, design: FieldDesign) -> Observ
     for group in [*design.groups, np.empty(0, int)]:
         values = samples.features[:, group]
         seen = np.isfinite(values).all(axis=1)
-        centres, axes, levels, shares = _cells(points[seen], values[seen], corpus.wraps[group], design.cell)
+        centres, axes, levels, shares = _cells(
+            points[seen], values[seen], corpus.wraps[group], design.cell
+        )
         trees.append((centres, axes, np.pad(levels, [(0, 0), (0, widest - len(group))]), shares))
-    centres, axes, levels, shares = (np.ascontiguousarray(np.concatenate(part)) for part in zip(*trees, strict=True))
+    centres, axes, levels, shares = (
+        np.ascontiguousarray(np.concatenate(part)) for part in zip(*trees, strict=True)
+    )
     starts = np.cumsum([0, *(len(tree[0]) for tree in trees)])
-    return ObservationField(centres, axes, levels, shares, starts, channels, corpus.wraps, design.constants)
+    return ObservationField(
+        centres, axes, levels, shares, starts, channels, corpus.wraps, design.constants
+    )
 
 
-def smoothed_features(corpus: Corpus, samples: Samples, design: FieldDesign, field: ObservationField) -> Array:
+def smoothed_features(
+    corpus: Corpus, samples: Samples, design: FieldDesign, field: ObservationField
+) -> Array:
     """Every channel at every sample, as the field expects it."""
     points = corpus.space.embed(samples.states, design.scales)
     features = np.empty(samples.features.shape, np.float32)
@@ -98,7 +113,9 @@ class _Trials:
     def loss(self, constants: Constants) -> float:
         design = self.design(constants)
         if (key := (constants["cell"], constants["turn"])) not in self._fields:
-            self._fields[key] = [build_field(self._corpus, fold.training, design) for fold in self._folds]
+            self._fields[key] = [
+                build_field(self._corpus, fold.training, design) for fold in self._folds
+            ]
         fields = [replace(field, constants=design.constants) for field in self._fields[key]]
         widest = fields[0].channels.shape[1]
         losses, noise = np.zeros(len(self.groups)), np.zeros((len(self.groups), widest, widest))
@@ -110,9 +127,14 @@ class _Trials:
         self._tick()
         return float(np.exp(losses.sum() / len(self._corpus.wraps)))
 
-    def _residuals(self, fields: list[ObservationField], design: FieldDesign, number: int) -> tuple[Array, Array]:
+    def _residuals(
+        self, fields: list[ObservationField], design: FieldDesign, number: int
+    ) -> tuple[Array, Array]:
         group, corpus = self.groups[number], self._corpus
-        usable = [np.flatnonzero(fold.scored & np.isfinite(fold.held_out.features[:, group]).all(axis=1)) for fold in self._folds]
+        usable = [
+            np.flatnonzero(fold.scored & np.isfinite(fold.held_out.features[:, group]).all(axis=1))
+            for fold in self._folds
+        ]
         stride = sum(len(rows) for rows in usable) // (PROBES + 20 * len(group)) + 1
         residuals, factors = [], []
         for fold, field, rows in zip(self._folds, fields, usable, strict=True):
@@ -124,10 +146,17 @@ class _Trials:
 
 
 def design_field(
-    corpus: Corpus, folds: list[Fold], fixed: Mapping[str, float], budget: int, tick: Callable[[], None]
+    corpus: Corpus,
+    folds: list[Fold],
+    fixed: Mapping[str, float],
+    budget: int,
+    tick: Callable[[], None],
 ) -> FieldDesign:
     trials = _Trials(corpus, folds, tick)
-    gaps = [nearest_samples(corpus, corpus.scales, fold.training, fold.held_out)[0][fold.scored] for fold in folds]
+    gaps = [
+        nearest_samples(corpus, corpus.scales, fold.training, fold.held_out)[0][fold.scored]
+        for fold in folds
+    ]
     spacing = 2 * float(np.percentile(np.concatenate(gaps), 75))
     cell = min(CHOICES["cell"], key=lambda size: abs(size - max(spacing, 0.02)))
     has_turns = 0 < len(corpus.space.plain) < corpus.space.tangent_dim

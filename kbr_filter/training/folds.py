@@ -1,6 +1,6 @@
 """Splits the corpus into whole runs or long blocks, since neighbouring rows are near copies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -23,6 +23,10 @@ class Fold:
     training: Samples
     held_out: Steps
     scored: Array
+    scored_samples: Samples
+
+    def head(self, count: int) -> "Fold":
+        return replace(self, held_out=self.held_out[:count], scored=self.scored[:count])
 
 
 def make_folds(corpus: Corpus, steps: int) -> list[Fold]:
@@ -30,7 +34,7 @@ def make_folds(corpus: Corpus, steps: int) -> list[Fold]:
     samples = _tuning_samples(corpus)
     blocks = _blocks(corpus.steps.stretch[samples.row], samples.row)
     count = min(blocks[-1] + 1, MAX_FOLDS)
-    parts = []
+    parts, places = [], []
     for fold in range(count):
         held = blocks % count == fold
         spans = [samples.row[blocks == block] for block in np.unique(blocks[held])]
@@ -40,11 +44,15 @@ def make_folds(corpus: Corpus, steps: int) -> list[Fold]:
         restarts = (np.diff(rows, prepend=rows[0]) > 1) | (np.diff(chosen.stretch, prepend=0) != 0)
         chosen.stretch[:] = np.cumsum(restarts)
         parts.append((samples[~held], chosen))
+        places.append(rows)
     distances = [nearest_samples(corpus, corpus.scales, *part)[0] for part in parts]
     # Where runs repeat a route exactly, the median is 0 and the pace sets the scale.
     pace = np.median(np.linalg.norm(samples.velocities / corpus.scales, axis=1)) * corpus.period
     limit = max(4 * np.nanmedian(np.concatenate(distances)), 2 * pace)
-    return [Fold(*part, near <= limit) for part, near in zip(parts, distances, strict=True)]
+    return [
+        Fold(*part, near <= limit, samples[np.isin(samples.row, rows[near <= limit])])
+        for part, near, rows in zip(parts, distances, places, strict=True)
+    ]
 
 
 def nearest_samples(
@@ -81,3 +89,17 @@ def _blocks(stretch: Array, row: Array) -> Array:
             blocks[block] = count
             count += 1
     return blocks
+
+
+def shortened(folds: list[Fold], steps: int) -> list[Fold]:
+    """The same folds with about `steps` held-out steps in all, unless none would be scored."""
+    share = steps / sum(len(fold.held_out) for fold in folds)
+    short = [fold.head(max(int(share * len(fold.held_out)), 2)) for fold in folds]
+    return short if sum(fold.scored.sum() for fold in short) >= 10 else folds
+
+
+def at_most(samples: Samples, count: int) -> Samples:
+    """A seeded subset in the same order; an even stride could miss a sensor that takes turns."""
+    if len(samples) <= count:
+        return samples
+    return samples[np.sort(np.random.default_rng(0).choice(len(samples), count, replace=False))]

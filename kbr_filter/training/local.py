@@ -11,7 +11,7 @@ from kbr_filter.filters.motion import Motion
 from kbr_filter.filters.samples import SampleModel
 from kbr_filter.filters.tracker import TrackerModel
 from kbr_filter.training.corpus import Corpus, Samples
-from kbr_filter.training.field import FieldDesign, build_field, design_field, smoothed_features
+from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.folds import Fold, nearest_samples
 from kbr_filter.training.residuals import residuals_of
 from kbr_filter.training.search import Constants, descend
@@ -104,11 +104,13 @@ def build_local(basis: Basis, data: Prepared, constants: Constants) -> SampleMod
         return model
     radii = constants["spread"] * basis.gaps
     caution, temper = constants["caution"], constants["temper"]
-    return TrackerModel(model, data.field, design.scales, design.noise, radii, caution, temper, basis.reach)
+    return TrackerModel(
+        model, data.field, design.scales, design.noise, radii, caution, temper, basis.reach
+    )
 
 
 def _try(basis: Basis, data: Prepared, fold: Fold, constants: Constants) -> Outcome:
-    return replay(build_local(basis, data, constants), basis.motion.space, fold)
+    return replay(build_local(basis, data, constants).belief(), basis.motion.space, fold)
 
 
 def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
@@ -122,20 +124,27 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
         offsets.append(corpus.space.minus(steps.states, data.samples.states[rows]))
     sizes = [column[np.isfinite(column)] for column in np.abs(np.concatenate(residuals)).T]
     # 1.28 standard deviations hold four fifths of a Gaussian.
-    mismatch = np.array([np.percentile(size, 80) / 1.28 if len(size) > 4 else 1.0 for size in sizes])
-    gaps = np.sqrt(np.mean(np.concatenate(offsets) ** 2, axis=0) + (design.cell * design.scales / 2) ** 2)
+    mismatch = np.array(
+        [np.percentile(size, 80) / 1.28 if len(size) > 4 else 1.0 for size in sizes]
+    )
+    gaps = np.sqrt(
+        np.mean(np.concatenate(offsets) ** 2, axis=0) + (design.cell * design.scales / 2) ** 2
+    )
     usual, far = np.percentile(np.concatenate(distances), [50, 95])
     reach = max(4 * far, 4 * design.cell)
     spacing = max(usual, design.cell / 16)
-    return Basis(corpus.period, tuning.motion, design, np.maximum(mismatch, 1e-3), gaps, spacing, reach)
+    return Basis(
+        corpus.period, tuning.motion, design, np.maximum(mismatch, 1e-3), gaps, spacing, reach
+    )
 
 
-def tune_local(tuning: Tuning) -> Candidate:
+def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     corpus, fixed = tuning.corpus, tuning.config.local
-    design = design_field(corpus, tuning.folds, fixed, tuning.trials(40), tuning.tick)
     prepared = tuning.map(prepare, [(corpus.frame, fold.training, design) for fold in tuning.folds])
     basis = _measure(tuning, design, prepared)
-    trials = tuning.scorer(_try, [(basis, *pair) for pair in zip(prepared, tuning.folds, strict=True)])
+    trials = tuning.scorer(
+        _try, [(basis, *pair) for pair in zip(prepared, tuning.folds, strict=True)]
+    )
 
     def better(held: Constants, slower: Constants) -> Constants:
         return slower if trials.loss(slower) < (1 - WORTH_THE_TIME) * trials.loss(held) else held

@@ -31,7 +31,7 @@ def descend(
         before = best
         for name in free:
             options = choices[name]
-            origin = min(range(len(options)), key=lambda at: abs(options[at] - best[name]))  # noqa: B023
+            origin = min(range(len(options)), key=lambda at: abs(options[at] - best[name]))
             for onwards in (options[origin + 1 :], options[:origin][::-1]):
                 held = best
                 for value in onwards:

@@ -45,5 +45,7 @@ def transfer_matrix(points: Array, successors: Array, width: float) -> tuple[Arr
     for rows in batches:
         targets, masses = near.masses(successors[rows], width)
         masses /= density[targets]
-        parts.append(thin_rows(targets, masses / masses.sum(axis=1)[:, None], TARGETS, phases[rows]))
+        parts.append(
+            thin_rows(targets, masses / masses.sum(axis=1)[:, None], TARGETS, phases[rows])
+        )
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

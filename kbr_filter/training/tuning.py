@@ -20,7 +20,7 @@ class Candidate:
     """A tuned filter: its outcome on each fold, and how to fit it to all of the data."""
 
     method: str
-    constants: Constants
+    constants: dict[str, Any]
     outcomes: list[Outcome]
     build: Callable[[], Any]
 
@@ -50,7 +50,11 @@ class Scorer:
     """Runs `trial(*call, constants)` for each fold's call, once for each set of constants."""
 
     def __init__(
-        self, tuning: Tuning, trial: Callable[..., Outcome], calls: list[tuple[Any, ...]], scales: Array
+        self,
+        tuning: Tuning,
+        trial: Callable[..., Outcome],
+        calls: list[tuple[Any, ...]],
+        scales: Array,
     ) -> None:
         self._tuning, self._trial, self._calls, self._scales = tuning, trial, calls, scales
         self._outcomes: dict[tuple[tuple[str, float], ...], list[Outcome]] = {}

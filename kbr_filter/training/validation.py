@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -14,10 +14,6 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.folds import Fold
 
 Result = TypeVar("Result")
-
-
-class Fitted(Protocol):
-    def belief(self) -> Belief: ...
 
 
 @dataclass(frozen=True)
@@ -34,18 +30,22 @@ class Outcome:
         names = [field.name for field in fields(Outcome)]
         return Outcome(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
+    def head(self, count: int) -> "Outcome":
+        return Outcome(*(getattr(self, field.name)[:count] for field in fields(Outcome)))
+
     def distances(self, space: StateSpace) -> Array:
         """Position errors, or all coordinates' where the state is only angles."""
         return np.linalg.norm(self.errors[:, space.position or slice(None)], axis=1)
 
     def loss(self, scales: Array) -> float:
         """The mean scaled error. Unlike the RMSE, it does not hang on a few unlucky steps."""
-        return float(np.linalg.norm(self.errors[self.scored] / scales, axis=1).mean())
+        errors = np.linalg.norm(self.errors[self.scored] / scales, axis=1)
+        return float(errors.mean()) if len(errors) else np.inf
 
 
-def replay(model: Fitted, space: StateSpace, fold: Fold, limit: int | None = None) -> Outcome:
-    """Filter the first `limit` held-out steps, starting each stretch from nothing."""
-    steps, belief = fold.held_out[:limit], model.belief()
+def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
+    """Filter the held-out steps, starting each stretch from nothing."""
+    steps = fold.held_out
     means = np.empty((len(steps), space.dim))
     covariances = np.empty((len(steps), space.tangent_dim, space.tangent_dim))
     novelty = np.full(len(steps), np.nan)
@@ -64,7 +64,7 @@ def replay(model: Fitted, space: StateSpace, fold: Fold, limit: int | None = Non
     known = np.isfinite(steps.states[:, 0])
     errors = np.full((len(steps), space.tangent_dim), np.nan)
     errors[known] = space.minus(steps.states[known], means[known])
-    return Outcome(errors, covariances, novelty, fold.scored[:limit])
+    return Outcome(errors, covariances, novelty, fold.scored)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -62,7 +62,9 @@ def plus(state: Array, step: Array, kinds: Array) -> None:
         elif kinds[i] < ROTATION:
             state[i] = wrap(state[i] + step[i])
     if kinds[-1] == ROTATION:
-        x, y, z, w = product(exponential(step[d - 3], step[d - 2], step[d - 1]), quaternion_of(state))
+        x, y, z, w = product(
+            exponential(step[d - 3], step[d - 2], step[d - 1]), quaternion_of(state)
+        )
         norm = math.sqrt(x * x + y * y + z * z + w * w)
         state[-4], state[-3], state[-2], state[-1] = x / norm, y / norm, z / norm, w / norm
 

@@ -141,7 +141,9 @@ def correct(
 
 
 @compiled
-def _is_near(bank: Array, count: int, state: Array, kinds: Array, radii: Array, limit: float) -> bool:
+def _is_near(
+    bank: Array, count: int, state: Array, kinds: Array, radii: Array, limit: float
+) -> bool:
     offsets = minus(bank[:count, STATE : STATE + len(state)].copy(), np.arange(count), state, kinds)
     for h in range(count):
         square = 0.0
@@ -173,7 +175,9 @@ def update(
     bank, count = bank.copy(), len(bank)
     outcomes, best = np.empty((count, 3)), -np.inf
     for h in range(count):
-        likelihood, novelty, accepted = correct(bank[h], values, cells, noise, kinds, scales, caution)
+        likelihood, novelty, accepted = correct(
+            bank[h], values, cells, noise, kinds, scales, caution
+        )
         outcomes[h, 0], outcomes[h, 1], outcomes[h, 2] = likelihood * temper, novelty, accepted
         best = max(best, outcomes[h, 0])
     for h in range(count):

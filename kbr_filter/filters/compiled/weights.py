@@ -48,7 +48,10 @@ def thin(masses: Array, count: int, phase: float) -> tuple[Array, Array]:
 @compiled
 def thin_rows(targets: Array, masses: Array, count: int, phases: Array) -> tuple[Array, Array]:
     """`thin` each row of a sparse matrix to `count` entries that sum to 1."""
-    kept, shares = np.empty((len(targets), count), np.int32), np.zeros((len(targets), count), np.float32)
+    kept, shares = (
+        np.empty((len(targets), count), np.int32),
+        np.zeros((len(targets), count), np.float32),
+    )
     for row in range(len(targets)):
         chosen, boosts = thin(masses[row], count, phases[row])
         total = 0.0

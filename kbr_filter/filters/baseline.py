@@ -1,0 +1,44 @@
+"""The fitted models that the EKF and the UKF share."""
+
+from dataclasses import dataclass
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.dynamics import Dynamics, FittedFlow, Kinematics
+from kbr_filter.filters.motion import Motion
+from kbr_filter.filters.smooth_map import SmoothMap
+
+
+@dataclass(frozen=True)
+class BaselineModel:
+    """The observation function with its `noise`, and the motion.
+
+    The motion is the `flow` if there is one, else `motion`. An update takes `caution` times the
+    noise. `transitions` (n, 2, dim) are where a filter may start, and give known dynamics a noise.
+    """
+
+    observation: SmoothMap
+    noise: Array
+    caution: float
+    motion: Motion
+    with_velocity: bool
+    flow: SmoothMap | None
+    flow_noise: Array
+    period: float
+    transitions: Array
+
+    def __post_init__(self) -> None:
+        space, width = self.motion.space, len(self.observation.wraps)
+        require_shape("the observation noise", self.noise, width, width)
+        require_shape("the process noise", self.flow_noise, space.tangent_dim, space.tangent_dim)
+        require_shape("the transitions", self.transitions, None, 2, space.dim)
+
+    def belief(self, kind: str = "ekf", dynamics: Dynamics | None = None) -> Belief:
+        # filterpy takes a second to import, which the KBR filter's users are spared.
+        from kbr_filter.filters.kalman import ExtendedBelief, UnscentedBelief
+
+        if dynamics is None and self.flow is not None:
+            dynamics = FittedFlow(self.flow, self.flow_noise, self.period)
+        belief = ExtendedBelief if kind == "ekf" else UnscentedBelief
+        dynamics = dynamics or Kinematics(self.motion, self.with_velocity)
+        return belief(self.observation, self.noise, self.caution, dynamics, self.transitions[:, 0])

@@ -1,0 +1,66 @@
+"""Makes covariances and the `lost` status honest, from a filter's outcome on held-out steps."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.filter import Calibration, average_novelty
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.training.validation import Outcome
+
+COVERAGE = 0.95
+# Floors to try, as multiples of the filter's usual variance.
+FLOORS = (0.05, 0.25, 1.0, 4.0, 16.0)
+NOVELTY_MARGIN = 1.5
+
+
+def _blocks(space: StateSpace) -> list[list[int]]:
+    """Tangent coordinates that are calibrated together."""
+    d = space.tangent_dim
+    joint = [space.position, list(range(d - 3, d)) if space.quaternion else []]
+    single = [[at] for at in range(d) if not any(at in block for block in joint)]
+    return [block for block in joint + single if block]
+
+
+def mahalanobis_squares(errors: Array, covariances: Array) -> Array:
+    return (errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).sum(axis=1)
+
+
+def _gain_and_floor(errors: Array, covariances: Array, scales: Array) -> tuple[float, Array]:
+    """Of the corrections whose ellipses hold the truth often enough, the one with the smallest."""
+    usual = np.median(np.diagonal(covariances, axis1=1, axis2=2), axis=0)
+    usual = np.diag(usual + 1e-2 * np.median(errors**2, axis=0) + (1e-6 * scales) ** 2)
+    options = []
+    for floor in FLOORS:
+        widened = covariances + floor * usual
+        squares = mahalanobis_squares(errors, widened)
+        gain = max(np.quantile(squares, COVERAGE) / chdtri(len(scales), 1 - COVERAGE), 1e-2)
+        volume = np.linalg.slogdet(gain * widened)[1].mean()
+        options.append((volume, gain, floor))
+    _, gain, floor = min(options)
+    return gain, gain * floor * usual
+
+
+def _novelty_limit(outcome: Outcome, scales: Array) -> float:
+    """Above the running novelty of nearly all the steps that were tracked well."""
+    observed = np.isfinite(outcome.novelty)
+    errors = np.linalg.norm(outcome.errors / scales, axis=1)
+    tracked = (outcome.scored & (errors <= np.percentile(errors[outcome.scored], 90)))[observed]
+    limit = np.inf
+    for _ in range(2 if tracked.any() else 0):
+        averages, average = [], 0.0
+        for count, novelty in enumerate(outcome.novelty[observed].tolist(), 1):
+            averages.append(average := average_novelty(average, novelty, count, limit))
+        limit = NOVELTY_MARGIN * np.percentile(np.array(averages)[tracked], 98) + 1e-9
+    return float(min(limit, 1e100))
+
+
+def calibrate(outcome: Outcome, space: StateSpace, scales: Array) -> Calibration:
+    errors, covariances = outcome.errors[outcome.scored], outcome.covariances[outcome.scored]
+    gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
+    for block in _blocks(space):
+        own = covariances[:, block][:, :, block]
+        gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
+            errors[:, block], own, scales[block]
+        )
+    return Calibration(np.sqrt(np.outer(gains, gains)), floor, _novelty_limit(outcome, scales))

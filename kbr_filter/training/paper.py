@@ -1,0 +1,84 @@
+"""Fits and tunes the paper's filter, dense or of low rank."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kbr_filter.errors import KbrError
+from kbr_filter.filters.paper import PaperModel, PaperSettings, fit_paper
+from kbr_filter.limits import MAX_DENSE_SAMPLES
+from kbr_filter.training.corpus import Corpus, Samples
+from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
+from kbr_filter.training.folds import Fold, at_most, shortened
+from kbr_filter.training.search import Constants, descend
+from kbr_filter.training.tuning import Candidate, Tuning
+from kbr_filter.training.validation import Outcome, replay
+
+CHOICES = {
+    "observation_bandwidth": [0.06, 0.12, 0.25, 0.4, 0.7, 1.2, 2.0, 4.0],
+    "delta": [10.0**power for power in range(-9, 1)],
+    "state_bandwidth": [0.03, 0.06, 0.125, 0.25, 0.5, 1.0, 2.0],
+    "epsilon": [10.0**power for power in range(-7, 0)],
+}
+_SHARED = {"state_bandwidth": 0.125, "epsilon": 1e-3, "rank": 100.0}
+STARTS = {
+    "weighted": _SHARED | {"observation_bandwidth": 0.7, "delta": 1e-2},
+    "paper": _SHARED | {"observation_bandwidth": 0.4, "delta": 1e-4},
+}
+# A step costs time in proportion to the samples, so tuning and the final fit thin them.
+FOLD_SAMPLES, FINAL_SAMPLES = 1500, 10_000
+
+
+def require_dense_size(corpus: Corpus) -> None:
+    if len(corpus.samples) > MAX_DENSE_SAMPLES:
+        raise KbrError(
+            f"the dense filter takes at most {MAX_DENSE_SAMPLES} samples, and the logs have "
+            f"{len(corpus.samples)}; use the low-rank or the local method"
+        )
+
+
+def _completed(corpus: Corpus, samples: Samples, design: FieldDesign, count: int) -> Samples:
+    """At most `count` samples, their missing channels filled in from the observation field."""
+    chosen = at_most(samples, count)
+    if not (missing := np.isnan(chosen.features)).any():
+        return chosen
+    expected = smoothed_features(corpus, chosen, design, build_field(corpus, samples, design))
+    return replace(chosen, features=np.where(missing, expected, chosen.features))
+
+
+def _fit(
+    corpus: Corpus, samples: Samples, rule: str, constants: Constants, dense: bool
+) -> PaperModel:
+    reals = {name: constants[name] for name in CHOICES}
+    settings = PaperSettings(rule=rule, rank=None if dense else int(constants["rank"]), **reals)
+    transitions = samples.states, samples.successors, samples.features
+    return fit_paper(
+        corpus.space, corpus.scales, *transitions, corpus.wraps, corpus.period, settings
+    )
+
+
+def _try(corpus: Corpus, fold: Fold, rule: str, constants: Constants) -> Outcome:
+    # The dense filter is tuned at low rank too: a dense trial would take minutes.
+    return replay(_fit(corpus, fold.training, rule, constants, False).belief(), corpus.space, fold)
+
+
+def tune_paper(tuning: Tuning, design: FieldDesign, steps: int, budget: int) -> list[Candidate]:
+    """A candidate for each rule that the config allows."""
+    corpus, config = tuning.corpus, tuning.config
+    method = "dense" if config.method == "dense" else "low-rank"
+    folds = [
+        replace(fold, training=_completed(corpus, fold.training, design, FOLD_SAMPLES))
+        for fold in shortened(tuning.folds, steps)
+    ]
+
+    def candidate(rule: str) -> Candidate:
+        trials = tuning.scorer(_try, [(corpus.frame, fold, rule) for fold in folds])
+        best = descend(trials.loss, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
+
+        def build() -> PaperModel:
+            samples = _completed(corpus, corpus.samples, design, FINAL_SAMPLES)
+            return _fit(corpus, samples, rule, best, method == "dense")
+
+        return Candidate(method, {"rule": rule, **best}, trials.outcomes(best), build)
+
+    return [candidate(rule) for rule in STARTS if config.rule in ("auto", rule)]

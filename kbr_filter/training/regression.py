@@ -1,0 +1,100 @@
+"""Ridge regression of the baselines' smooth maps, with constants picked on held-out folds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.smooth_map import SmoothMap, basis_functions
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.training.residuals import channel_groups, heavy_tailed_covariance, residuals_of
+from kbr_filter.training.search import Constants, descend
+
+MAX_CENTRES = 300
+CHOICES = {
+    "length": [0.7, 1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0],
+    "ridge": [1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0, 100.0],
+}
+Pairs = tuple[Array, Array]
+
+
+def spread_centres(points: Array) -> tuple[Array, float]:
+    """Farthest-point centres, and the largest distance from a point to one."""
+    chosen, distances = [0], np.linalg.norm(points - points[0], axis=1)
+    while len(chosen) < min(MAX_CENTRES, len(points) // 4) and distances.max() > 0:
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return points[chosen], max(float(distances.max()), 1e-3)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The fixed parts of a map. `length` counts in units of the centres' `spacing`."""
+
+    space: StateSpace
+    scales: Array
+    centres: Array
+    spacing: float
+    wraps: Array
+    groups: list[Array]
+
+    @staticmethod
+    def of(space: StateSpace, scales: Array, pairs: Pairs, wraps: Array) -> "Regression":
+        centres, spacing = spread_centres(space.embed(pairs[0], scales))
+        return Regression(space, scales, centres, spacing, wraps, channel_groups(pairs[1]))
+
+    def fit(self, pairs: Pairs, constants: Constants) -> SmoothMap:
+        (states, targets), length = pairs, constants["length"] * self.spacing
+        basis = basis_functions(self.space.embed(states, self.scales), self.centres, length)
+        outputs = np.hstack(
+            [np.where(self.wraps, np.cos(targets), targets), np.sin(targets[:, self.wraps])]
+        )
+        owners = np.concatenate([np.arange(len(self.wraps)), np.flatnonzero(self.wraps)])
+        ridge = np.full(basis.shape[1], min(constants["ridge"], 1e-3))
+        ridge[: len(self.centres)] = constants["ridge"]
+        weights = np.zeros((basis.shape[1], len(owners)))
+        for group in self.groups:
+            rows, columns = np.isfinite(targets[:, group]).all(axis=1), np.isin(owners, group)
+            seen = basis[rows]
+            normal = seen.T @ seen + np.diag(ridge)
+            weights[:, columns] = np.linalg.solve(normal, seen.T @ outputs[rows][:, columns])
+        return SmoothMap(self.space, self.scales, self.centres, length, weights, self.wraps)
+
+    def noise(self, maps: list[SmoothMap], held_out: list[Pairs]) -> tuple[Array, float]:
+        """The covariance of the held-out residuals, and how badly it describes them."""
+        residuals = np.concatenate(
+            [
+                residuals_of(targets, fitted.many(states), self.wraps)
+                for fitted, (states, targets) in zip(maps, held_out, strict=True)
+            ]
+        )
+        noise, loss = np.zeros((len(self.wraps), len(self.wraps))), 0.0
+        for group in self.groups:
+            seen = residuals[:, group][np.isfinite(residuals[:, group]).all(axis=1)]
+            noise[np.ix_(group, group)], surprise = heavy_tailed_covariance(
+                seen, np.ones(len(seen))
+            )
+            loss += surprise / len(self.wraps)
+        # A Gaussian as wide as the fitted Student's t.
+        return 1.5 * noise, float(np.exp(loss))
+
+    def tune(
+        self,
+        training: list[Pairs],
+        held_out: list[Pairs],
+        fixed: Mapping[str, float],
+        budget: int,
+        tick: Callable[[], None],
+    ) -> tuple[Constants, list[SmoothMap], Array]:
+        """The best constants, each fold's map with them, and the noise."""
+
+        def loss(constants: Constants) -> float:
+            tick()
+            return self.noise(
+                [self.fit(pairs, constants) for pairs in training[::2]], held_out[::2]
+            )[1]
+
+        best = descend(loss, {"length": 2.2, "ridge": 0.01}, CHOICES, fixed, budget)
+        maps = [self.fit(pairs, best) for pairs in training]
+        return best, maps, self.noise(maps, held_out)[0]

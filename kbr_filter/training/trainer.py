@@ -1,0 +1,121 @@
+"""From runs to a model: tune every filter on held-out folds, calibrate it, fit it to all the data."""
+
+import numpy as np
+from tqdm import tqdm
+
+from kbr_filter.arrays import require_shape
+from kbr_filter.data import Layout, Run
+from kbr_filter.errors import KbrError
+from kbr_filter.limits import MAX_SAMPLES
+from kbr_filter.training.baselines import tune_baselines
+from kbr_filter.training.calibration import calibrate
+from kbr_filter.training.config import Config, import_function
+from kbr_filter.training.corpus import build_corpus
+from kbr_filter.training.encoding import fit_encoder
+from kbr_filter.training.field import design_field
+from kbr_filter.training.folds import make_folds
+from kbr_filter.training.local import tune_local
+from kbr_filter.training.model import FILTERS, Model
+from kbr_filter.training.motion import fit_motion
+from kbr_filter.training.paper import require_dense_size, tune_paper
+from kbr_filter.training.summary import summarise
+from kbr_filter.training.tuning import Candidate, Tuning
+from kbr_filter.training.validation import Outcome, one_blas_thread
+
+VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
+# Held-out steps and trials for the paper's filter: when it is asked for, and as a rival.
+THOROUGH, AS_RIVAL = (1500, 14), (700, 2)
+# The paper's filter is ten times slower and ignores odometry, so it must win clearly.
+RIVAL_MARGIN = 0.85
+USUAL_TRIALS = 100
+
+
+def fit(
+    runs: list[Run],
+    layout: Layout,
+    config: Config | None = None,
+    *,
+    jobs: int = -1,
+    progress: bool = False,
+) -> Model:
+    config = config or Config()
+    _check(runs, layout, config, jobs)
+    total = 8 + round(USUAL_TRIALS * config.effort)
+    with (
+        one_blas_thread(),
+        tqdm(total=total, desc="training", unit="trial", disable=not progress, leave=False) as bar,
+    ):
+
+        def tick() -> None:
+            # A search ends when it stops gaining, so the total is only an estimate.
+            bar.total = max(bar.total, bar.n + 2)
+            bar.update()
+
+        encoder = fit_encoder(runs, layout, config.components)
+        corpus = build_corpus(runs, layout, encoder)
+        if config.method == "dense":
+            require_dense_size(corpus)
+        folds = make_folds(corpus, VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS)
+        # Without a search, starting other processes would take longer than the work.
+        tuning = Tuning(
+            corpus, folds, fit_motion(corpus), config, jobs if config.effort else 1, tick
+        )
+        candidates = {"kbr": _tune_kbr(tuning), **tune_baselines(tuning)}
+        outcomes = [Outcome.join(candidates[name].outcomes) for name in FILTERS]
+        typical = np.median(np.abs(outcomes[0].errors[outcomes[0].scored]), axis=0)
+        return Model(
+            layout=layout,
+            period=corpus.period,
+            method=candidates["kbr"].method,
+            summary=summarise(corpus, len(runs), candidates),
+            encoder=encoder,
+            kbr=candidates["kbr"].build(),
+            baseline=candidates["ekf"].build(),
+            calibrations=tuple(calibrate(each, corpus.space, corpus.scales) for each in outcomes),
+            initial_spread=np.clip(3 * typical, 0.01 * corpus.scales, 0.1 * corpus.scales),
+        )
+
+
+def _tune_kbr(tuning: Tuning) -> Candidate:
+    corpus, config = tuning.corpus, tuning.config
+    design = design_field(corpus, tuning.folds, config.local, tuning.trials(40), tuning.tick)
+
+    def loss(outcomes: list[Outcome]) -> float:
+        return Outcome.join(outcomes).loss(corpus.scales)
+
+    if config.method in ("low-rank", "dense"):
+        return min(tune_paper(tuning, design, *THOROUGH), key=lambda each: loss(each.outcomes))
+    local = tune_local(tuning, design)
+    if config.method == "local" or not config.effort:
+        return local
+    rival = min(tune_paper(tuning, design, *AS_RIVAL), key=lambda each: loss(each.outcomes))
+
+    def beats_local(candidate: Candidate) -> bool:
+        pairs = zip(local.outcomes, candidate.outcomes, strict=True)
+        same_steps = [own.head(len(other.errors)) for own, other in pairs]
+        return loss(candidate.outcomes) < RIVAL_MARGIN * loss(same_steps)
+
+    if not beats_local(rival):
+        return local
+    rival = min(tune_paper(tuning, design, *THOROUGH), key=lambda each: loss(each.outcomes))
+    return rival if beats_local(rival) else local
+
+
+def _check(runs: list[Run], layout: Layout, config: Config, jobs: int) -> None:
+    space, rows = layout.space, sum(len(run) for run in runs)
+    if not 0 < rows <= MAX_SAMPLES:
+        raise KbrError(f"training takes 1 to {MAX_SAMPLES:,} rows, and the logs have {rows:,}")
+    if jobs == 0:
+        raise KbrError("jobs must be 1 or more, or -1 for one per core")
+    for run in runs:
+        require_shape(f"{run.name}: states", run.states, None, space.dim)
+        require_shape(f"{run.name}: observations", run.observations, None, layout.observation_width)
+        motion = np.empty((0, 0)) if run.motion is None else run.motion
+        require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
+    if layout.motion != "none" and space.heading is None and not space.is_spatial_pose:
+        raise KbrError(
+            f"odometry needs a state with a heading, and {','.join(space.names)} has none; "
+            "add the heading to --state and name it in --angles, or leave out --motion"
+        )
+    if config.dynamics is not None:
+        import_function(config.dynamics)
