@@ -49,7 +49,7 @@ class Belief(ABC):
         return None
 
     def fork(self) -> "Belief":
-        """An independent copy. It is shallow, so steps must replace arrays and not write to them."""
+        """An independent copy. It is shallow, so steps replace arrays and never write to them."""
         return copy.copy(self)
 
     def record(self) -> Any:

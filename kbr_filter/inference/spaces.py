@@ -20,7 +20,7 @@ QUATERNION_NAMES = ("qx", "qy", "qz", "qw")
 
 def wrap(angles: Array) -> Array:
     """Angles in [-π, π)."""
-    return (angles + np.pi) % (2 * np.pi) - np.pi
+    return angles - 2 * np.pi * np.floor(angles / (2 * np.pi) + 0.5)
 
 
 def nearest_psd(matrix: Array) -> Array:

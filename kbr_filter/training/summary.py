@@ -75,7 +75,7 @@ def describe(layout: Layout, summary: dict[str, Any]) -> str:
     if summary["validation"]["kbr"]["median"] > POOR * summary["spread"]:
         lines += [
             "",
-            f"This model is poor: always guessing the middle gives an RMSE of {summary['spread']:.3g}.",
+            f"This model is poor: always guessing the middle is off by {summary['spread']:.3g}.",
             "Record more passes over the same places, or add a sensor that tells them apart.",
         ]
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""From runs to a model: tune every filter on held-out folds, calibrate it, fit it to all the data."""
+"""From runs to a model: tune each filter on held-out folds, calibrate it, fit it to all data."""
 
 import numpy as np
 from tqdm import tqdm

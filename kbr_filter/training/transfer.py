@@ -1,4 +1,4 @@
-"""The sparse transfer matrix: a kernel between successors and samples, over the samples' density."""
+"""The sparse transfer matrix: a kernel between successors and samples, over their density."""
 
 import numpy as np
 from scipy.spatial import cKDTree
