@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from kbr_filter.inference.checks import (
     require_finite,
     require_positive,
 )
-from kbr_filter.inference.gram import build_gram, reweigh
+from kbr_filter.inference.gram import Gram, build_gram, reweigh
 from kbr_filter.inference.kernels import Kernel, fit_kernel
 from kbr_filter.inference.rules import has_mass, settle_delta
 from kbr_filter.inference.selection import best_pair
@@ -52,9 +53,10 @@ class KernelBayes:
         self.epsilon = 0.01 / len(self._x) if epsilon is None else epsilon
         self.delta = settle_delta(rule, self.epsilon, delta)
         self._rule = rule
-        self._x_gram = build_gram(self.x_kernel, self.x_kernel.embed(self._x), rank)
+        self._rank = rank
         self._y_gram = build_gram(self.y_kernel, self.y_kernel.embed(self._y), rank)
-        self._set_prior(prior)
+        self._prior = None if prior is None else self._reweigh(prior)
+        self._operator: Array | None = None
 
     def __repr__(self) -> str:
         return (
@@ -68,10 +70,12 @@ class KernelBayes:
 
         The rule is factorised at the first call; later ones cost a matrix product.
         """
+        described, single = self._describe(y)
+        if self._prior is None:
+            self._prior = self._reweigh(self._x)
         if self._operator is None:
             identity = np.eye(self._y_gram.rank)
             self._operator = self._y_gram.condition(self._rule, self._prior, identity, self.delta)
-        described, single = self._describe(y)
         return self._result(self._operator @ described, single, fallback=self._prior)
 
     def conditional(self, y: Any, epsilon: float | None = None) -> WeightedSample:
@@ -88,8 +92,9 @@ class KernelBayes:
 
     def with_prior(self, prior: Any) -> "KernelBayes":
         """The same likelihood, and the same Gram factors, under another prior."""
+        weights = None if prior is None else self._reweigh(prior)
         changed = copy.copy(self)
-        changed._set_prior(prior)
+        changed._prior, changed._operator = weights, None
         return changed
 
     @classmethod
@@ -172,16 +177,20 @@ class KernelBayes:
 
         return fit(slice(None), *best_pair(loss, scales, epsilons)).with_prior(prior)
 
-    def _set_prior(self, prior: Any) -> None:
-        points, weights = as_prior(self._x if prior is None else prior, self._x, self.x_kernel)
-        self._prior = reweigh(self._x_gram, points, weights, self.epsilon)
-        self._operator: Array | None = None
-        if not has_mass(self._prior):
+    @cached_property
+    def _x_gram(self) -> Gram:
+        """Built on demand: the conditional mean does without it."""
+        return build_gram(self.x_kernel, self.x_kernel.embed(self._x), self._rank)
+
+    def _reweigh(self, prior: Any) -> Array:
+        weights = reweigh(self._x_gram, *as_prior(prior, self._x, self.x_kernel), self.epsilon)
+        if not has_mass(weights):
             raise KbrError("the prior lies far from the sample x; draw x where the prior has mass")
+        return weights
 
     def _average_posterior(self, y: Array) -> Array:
         described = self._describe(y)[0].mean(axis=1)
-        return self._y_gram.condition(self._rule, self._prior, described, self.delta)
+        return self._y_gram.condition(self._rule, self._reweigh(self._x), described, self.delta)
 
     def _describe(self, y: Any) -> tuple[Array, bool]:
         points, single = as_points_like("y", y, self._y)

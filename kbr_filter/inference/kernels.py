@@ -17,6 +17,7 @@ from kbr_filter.inference.checks import require_count, require_positive
 from kbr_filter.inference.spaces import wrap
 
 MEDIAN_POINTS = 500
+MAX_BANDWIDTH = 1e150
 PREIMAGE_STARTS = 10
 PREIMAGE_ITERATIONS = 200
 PREIMAGE_TOLERANCE = 1e-7
@@ -49,6 +50,10 @@ class GaussianKernel:
     def __post_init__(self) -> None:
         if self.bandwidth is not None:
             require_positive("the bandwidth", self.bandwidth)
+            if not 1 / MAX_BANDWIDTH < self.bandwidth < MAX_BANDWIDTH:
+                raise KbrError(
+                    f"the bandwidth {self.bandwidth} cannot be squared; rescale the data"
+                )
         columns = np.ravel(self.angles).tolist()
         for column in columns:
             require_count("the column of an angle", column, least=0)

@@ -105,7 +105,8 @@ class MarkovModel:
 
         The backward pass of a hidden Markov model: sₜ = αₜ ∘ Kᵀ(sₜ₊₁ / μₜ₊₁). Dividing by the
         signed μ is safe because both rules give α as μ times a smooth function, so μ cancels.
-        The backward message is a likelihood, and is kept non-negative: otherwise its errors grow.
+        The backward message is a likelihood, so it skips samples of negative μ and is clipped at
+        zero; otherwise its errors grow along a log. Clipping s as well would bias the result.
         """
         smoothed = stages[-1].weights
         yield smoothed
@@ -117,7 +118,7 @@ class MarkovModel:
     def _revise(self, stage: Stage, periods: float, later: Array) -> Array | None:
         predicted = self.predict(stage, periods).weights
         ratio = np.divide(later, predicted, out=np.zeros_like(later), where=predicted > 0)
-        message = self._carry(self._transfer.T, np.maximum(ratio, 0.0), periods)
+        message = self._carry(self._transfer.T, ratio, periods)
         return normalised(stage.weights * np.maximum(message, 0.0))
 
     def _carry(self, transfer: Array, weights: Array, periods: float) -> Array:

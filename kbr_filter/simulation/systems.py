@@ -25,10 +25,10 @@ class RotatingSystem:
 
     def dynamics(self, state: Array, dt: float = 1.0) -> Array:
         """States (..., 2) after `dt` seconds, without noise."""
-        state = np.asarray(state)
-        angle = np.arctan2(state[..., 1], state[..., 0]) + self.turn * dt
+        u, v = np.asarray(state).T
+        angle = np.arctan2(v, u) + self.turn * dt
         radius = 1 + self.ripple * np.sin(self.lobes * angle)
-        return np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
+        return np.array([radius * np.cos(angle), radius * np.sin(angle)]).T
 
     def simulate(self, steps: int, seed: int) -> Run:
         """A run of one step a second, from a random angle."""
