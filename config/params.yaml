@@ -1,0 +1,32 @@
+# The parameters of kbr_node, ekf_node and ukf_node, at their defaults. Copy this file, edit it,
+# and give it to a launch file as params_file:=FILE. The launch argument sets `model`.
+/**:
+  ros__parameters:
+    # The YAML file given to `kbr-filter train --config`, if it names dynamics or features.
+    config: ""
+
+    # false leaves the node unconfigured, for a lifecycle manager to start.
+    autostart: true
+
+    # The state to start from, such as "1.0, 2.0, 0.0". Empty: the filter finds it.
+    initial_state: ""
+
+    # map -> odom for a model with odometry, else map -> base_link. One node only may do this.
+    publish_tf: true
+
+    # Seconds by which the transform is post-dated.
+    transform_tolerance: 0.1
+
+    # Empty names come from the training log and the odometry, else map, odom and base_link.
+    map_frame: ""
+    odom_frame: ""
+    base_link_frame: ""
+
+    # Skip sensor messages whose frame is not the one in the training log.
+    check_frames: true
+
+    # Seconds without an observation before coasting. 0: five training periods, at least 1 s.
+    sensor_timeout: 0.0
+
+    # Seconds that a message may wait before the node skips to the newest.
+    max_lag: 0.3

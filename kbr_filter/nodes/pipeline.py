@@ -1,0 +1,144 @@
+"""The way of a message through an active node: inbox, backlog, tracker, outputs."""
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from kbr_filter.errors import KbrError
+from kbr_filter.nodes.backlog import Arrival, Backlog
+from kbr_filter.nodes.diagnostics import Diagnostics
+from kbr_filter.nodes.frames import frames_of
+from kbr_filter.nodes.inbox import Inbox, message_class
+from kbr_filter.nodes.pose_outputs import PoseOutputs
+from kbr_filter.nodes.state_outputs import StateOutputs
+from kbr_filter.nodes.tracker import Output, Tracker
+from kbr_filter.nodes.warner import Warner
+from kbr_filter.sensors.source import header_frame
+
+INITIAL_POSE = "initialpose"
+POLL_SECONDS = 0.1
+# However busy the filter is, services, timers and /clock get a turn this often.
+TURN_SECONDS = 0.02
+
+
+def input_classes(tracker: Tracker) -> dict[str, Any]:
+    classes = {topic: message_class(name) for topic, name in tracker.aligner.topics.items()}
+    if tracker.layout.space.has_position:
+        classes[INITIAL_POSE] = PoseWithCovarianceStamped
+    return classes
+
+
+class Pipeline:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._tracker: Tracker | None = None
+        self._warn = Warner(node.get_logger().warning)
+        self._inbox = Inbox(node, self._work)
+        self._backlog = Backlog()
+        self._states = StateOutputs(node)
+        self._poses: PoseOutputs | None = None
+        self._diagnostics = Diagnostics(node, self._inbox)
+        self._more_work = node.create_guard_condition(self._work)
+        # A steady clock, so that diagnostics go on while a simulator is paused.
+        node.create_timer(POLL_SECONDS, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    @property
+    def is_running(self) -> bool:
+        return self._tracker is not None
+
+    def start(self, tracker: Tracker) -> None:
+        """Run this tracker, in place of any other."""
+        self._tracker = tracker
+        self._states.describe(tracker.layout.space)
+        if tracker.layout.space.has_position:
+            self._poses = self._poses or PoseOutputs(self._node, tracker)
+            self._poses.follow(tracker)
+        self._backlog.clear()
+        self._backlog.cheap = tracker.aligner.motion_topic
+        self._diagnostics.restart()
+        self._inbox.listen(input_classes(tracker))
+
+    def stop(self) -> None:
+        self._tracker = None
+        self._inbox.listen({})
+        self._backlog.clear()
+
+    def reset(self, state: Any = None, covariance: Any = None) -> None:
+        if self._tracker is not None:
+            self._tracker.reset(state, covariance)
+            if self._poses and self._tracker.layout.space.has_position:
+                self._poses.follow(self._tracker)
+
+    def _work(self) -> None:
+        if (tracker := self._tracker) is None:
+            return
+        deadline = time.monotonic() + TURN_SECONDS
+        self._backlog.extend(self._inbox.take())
+        while self._backlog:
+            if (now := time.monotonic()) > deadline:
+                self._more_work.trigger()
+                return
+            arrival = self._backlog.pop(now, tracker.settings.max_lag)
+            self._survive(self._use, tracker, arrival)
+            self._backlog.extend(self._inbox.take())
+        self._survive(self._follow_odometry, tracker)
+
+    def _poll(self) -> None:
+        if (tracker := self._tracker) is None:
+            return
+        # What has arrived comes first: a stall of this process is not a silent sensor.
+        self._work()
+        if not self._backlog:
+            self._survive(self._publish_all, tracker, tracker.poll, self._now_ns())
+        self._diagnostics.update(tracker, self._backlog.skipped)
+
+    def _survive(self, action: Callable[..., None], *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except KbrError as error:
+            self._diagnostics.bad_messages += 1
+            self._warn(f"skipped a message: {error}")
+        except Exception:  # noqa: BLE001 (a robot is better served by a reset than by no node)
+            self._diagnostics.bad_messages += 1
+            self._warn(f"the filter failed and starts again: {traceback.format_exc()}")
+            self.reset()
+
+    def _use(self, tracker: Tracker, arrival: Arrival) -> None:
+        topic, message, receive_ns, _ = arrival
+        if topic == INITIAL_POSE:
+            self._start_from(tracker, message)
+        else:
+            self._publish_all(tracker, tracker.push, topic, message, receive_ns)
+
+    def _follow_odometry(self, tracker: Tracker) -> None:
+        if tracker.wheels:
+            self._publish_all(tracker, tracker.follow_odometry, self._now_ns())
+
+    def _publish_all(
+        self, tracker: Tracker, compute: Callable[..., list[Output]], *arguments: Any
+    ) -> None:
+        started = time.perf_counter()
+        outputs = compute(*arguments)
+        if outputs and outputs[0].tick:
+            self._diagnostics.note_steps(len(outputs), time.perf_counter() - started)
+        for output in outputs:
+            if self._poses and tracker.layout.space.has_position:
+                self._poses.publish(output)
+            if output.tick:
+                self._states.publish(output.stamp_ns, output.estimate)
+
+    def _start_from(self, tracker: Tracker, pose: PoseWithCovarianceStamped) -> None:
+        frame, wanted = header_frame(pose), frames_of(tracker).map
+        if frame not in ("", wanted.strip("/")):
+            raise KbrError(f"{INITIAL_POSE} is in the frame {frame!r}, but must be in {wanted!r}")
+        if self._poses:
+            self.reset(*self._poses.axes.prior(pose, tracker.latest))
+            self._node.get_logger().info(f"starting again from {INITIAL_POSE}")
+
+    def _now_ns(self) -> int:
+        return self._node.get_clock().now().nanoseconds

@@ -1,0 +1,71 @@
+"""The filter nodes' parameters: their defaults, descriptions and checks."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from kbr_filter.errors import KbrError
+
+
+def _parameter(default: Any, description: str, **extras: Any) -> Any:
+    return field(default=default, metadata={"description": description, **extras})
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: str = _parameter("", "Path of the model file. Setting it loads the file.")
+    config: str = _parameter("", "Path of a YAML file that names dynamics or feature functions.")
+    autostart: bool = _parameter(True, "Configure and activate at start-up.", read_only=True)
+    initial_state: tuple[float, ...] = _parameter(
+        (), "The state to start from, as a list or as 'X,Y,...'. Empty: find it."
+    )
+    publish_tf: bool = _parameter(True, "Publish map to odom, or map to base without odometry.")
+    map_frame: str = _parameter("", "Empty: the training log's, or 'map'.")
+    odom_frame: str = _parameter("", "Empty: the odometry message's, or 'odom'.")
+    base_link_frame: str = _parameter("", "Empty: the training log's, or 'base_link'.")
+    check_frames: bool = _parameter(
+        True, "Skip messages whose frame is not the training log's.", read_only=True
+    )
+    transform_tolerance: float = _parameter(
+        0.1, "Seconds by which the transform is post-dated.", range=(0.0, 60.0)
+    )
+    sensor_timeout: float = _parameter(
+        0.0,
+        "Seconds without an observation before coasting. 0: five training periods, at least 1.",
+        range=(0.0, 86400.0),
+    )
+    max_lag: float = _parameter(
+        0.3, "Seconds a message may wait before the node skips to the newest.", range=(0.0, 600.0)
+    )
+
+    def updated(self, values: dict[str, Any]) -> "Settings":
+        """A copy with those of `values` that are settings, checked and converted."""
+        changes = {
+            spec.name: _converted(spec.name, values[spec.name], spec.default, spec.metadata)
+            for spec in fields(self)
+            if spec.name in values
+        }
+        return replace(self, **changes)
+
+
+def _converted(name: str, value: Any, default: Any, metadata: Any) -> Any:
+    if isinstance(default, tuple):
+        return _numbers(name, value)
+    if isinstance(default, float):
+        low, high = metadata["range"]
+        if type(value) not in (int, float) or not low <= value <= high:
+            raise KbrError(f"parameter {name} must be a number from {low} to {high}, not {value!r}")
+        return float(value)
+    if type(value) is not type(default):
+        wanted = "true or false" if isinstance(default, bool) else "text"
+        raise KbrError(f"parameter {name} must be {wanted}, not {value!r}")
+    return value
+
+
+def _numbers(name: str, value: Any) -> tuple[float, ...]:
+    if value is None or value == "":
+        return ()
+    items = str(value).split(",") if isinstance(value, str | int | float) else value
+    try:
+        return tuple(float(item) for item in items)
+    except (TypeError, ValueError) as error:
+        raise KbrError(f"parameter {name} must be a list of numbers, not {value!r}") from error
