@@ -44,6 +44,10 @@ class Drive:
         place = complex(x, y) + np.exp(1j * yaw) * (self.odometry[:, 0] + 1j * self.odometry[:, 1])
         return _poses(place, yaw + self.odometry[:, 2])
 
+    def dead_reckoning_rmse(self) -> float:
+        offsets = (self.dead_reckoning() - self.poses)[:, :2]
+        return float(np.sqrt(np.mean(np.sum(offsets**2, axis=1))))
+
 
 def drive(seconds: float, seed: int) -> Drive:
     """A drive round the course. The seed sets the start, the pace, the line and the slip."""

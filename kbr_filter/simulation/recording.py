@@ -1,0 +1,45 @@
+"""A simulated drive as a ROS 2 bag."""
+
+from kbr_filter.files import PathLike
+from kbr_filter.logs.bag_writer import pose_fields, write_bag
+from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
+from kbr_filter.sensors.ticks import SECOND
+from kbr_filter.simulation.robot import Drive
+
+IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC = "/camera/image_raw", "/odom", "/ground_truth"
+START_NS = 1000 * SECOND
+
+
+def record(drive: Drive, path: PathLike, brightness: float = 1.0) -> None:
+    """Write the truth and the odometry at every tick, and the camera's frames after them."""
+    space, frames = pose_space(PLANAR), drive.frames(brightness)
+    frame_tick, pixels = next(frames)
+    with write_bag(path) as bag:
+        for tick, t in enumerate(drive.t.tolist()):
+            stamp_ns = START_NS + round(t * SECOND)
+            truth = bag.message(
+                "geometry_msgs/msg/PoseStamped",
+                header=bag.header(stamp_ns, "map"),
+                pose=pose_fields(to_pose(space, drive.poses[tick]).tolist()),
+            )
+            odometry = bag.message(
+                "nav_msgs/msg/Odometry",
+                header=bag.header(stamp_ns, "odom"),
+                child_frame_id="base_link",
+                pose={"pose": pose_fields(to_pose(space, drive.odometry[tick]).tolist())},
+            )
+            bag.write(TRUTH_TOPIC, truth, stamp_ns)
+            bag.write(ODOMETRY_TOPIC, odometry, stamp_ns)
+            if tick == frame_tick:
+                height, width, channels = pixels.shape
+                image = bag.message(
+                    "sensor_msgs/msg/Image",
+                    header=bag.header(stamp_ns, "camera"),
+                    height=height,
+                    width=width,
+                    encoding="rgb8",
+                    step=width * channels,
+                    data=pixels,
+                )
+                bag.write(IMAGE_TOPIC, image, stamp_ns + 1)
+                frame_tick, pixels = next(frames, (-1, pixels))
