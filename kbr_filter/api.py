@@ -17,6 +17,7 @@ from kbr_filter.logs.reader import plan_layout, read_runs, read_ticks
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.training.config import Config, load_config
 from kbr_filter.training.model import FILTERS, Model
+from kbr_filter.training.trainer import fit
 
 Log = PathLike | Run
 Names = str | Sequence[str] | None
@@ -43,11 +44,6 @@ def _config(config: Config | PathLike | None) -> Config:
 
 def _joined(names: Names) -> str:
     return names if isinstance(names, str) else ",".join(names or ())
-
-
-def _require_jobs(jobs: int) -> None:
-    if jobs == 0:
-        raise KbrError("jobs is a number of processes, or -1 for one per core; not 0")
 
 
 def _layout(logs: list[Path | Run], selection: Selection, config: Config) -> Layout:
@@ -78,9 +74,6 @@ def train(
     The names are the command line's SPECs; a list as `observation` has a SPEC for each sensor.
     For Runs they name the arrays' columns, and default to x0, x1, ... and y0, y1, ...
     """
-    from kbr_filter.training.trainer import fit
-
-    _require_jobs(jobs)
     settings = _config(config)
     settings = replace(settings, method=method) if method else settings
     observations = [observation] if isinstance(observation, str) else list(observation or ())
@@ -119,7 +112,8 @@ def evaluate(
     `initial` is the state at each log's start, or "truth" for the log's own first true state.
     `smooth` applies to the kbr filter. `report` names an HTML file to write.
     """
-    _require_jobs(jobs)
+    if jobs == 0:
+        raise KbrError("jobs must be 1 or more, or -1 for one per core")
     kinds = [filters] if isinstance(filters, str) else list(dict.fromkeys(filters))
     if not kinds or not set(kinds) <= set(FILTERS):
         raise KbrError(f"filters are some of {', '.join(FILTERS)}, not {filters!r}")

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from kbr_filter.cli import options
 from kbr_filter.errors import KbrError
-from kbr_filter.evaluation.replay import filtered, one_thread, smoothed
+from kbr_filter.evaluation.replay import filtered, smoothed
 from kbr_filter.logs.reader import read_ticks
 from kbr_filter.logs.writers import WRITERS, format_for
 from kbr_filter.training.model import FILTERS, Model
+from kbr_filter.training.validation import one_blas_thread
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,9 +34,8 @@ def run(arguments: argparse.Namespace) -> int:
     initial = None if arguments.initial is None else options.state_values(arguments.initial)
     model = Model.load(arguments.model)
     ticks = read_ticks(arguments.log, model.layout, config.features)
-    dynamics = None if arguments.filter == "kbr" else config.dynamics
-    running = model.filter(arguments.filter, initial=initial, dynamics=dynamics)
+    running = model.filter(arguments.filter, initial=initial, dynamics=config.dynamics)
     estimates = (smoothed if arguments.smooth else filtered)(running, ticks)
-    with one_thread():
+    with one_blas_thread():
         WRITERS[kind](Path(arguments.output), model.layout, estimates)
     return 0

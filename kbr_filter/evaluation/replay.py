@@ -3,12 +3,12 @@
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib import effective_n_jobs
 
 from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
@@ -18,18 +18,10 @@ from kbr_filter.logs.reader import read_runs
 from kbr_filter.sensors.ticks import Tick
 from kbr_filter.training.config import Config
 from kbr_filter.training.model import Model
+from kbr_filter.training.validation import in_parallel
 
 # As an initial state, this stands for each log's own first true state.
 TRUTH = "truth"
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread, which is quicker for a step's small matrices, and repeatable."""
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
-        return nullcontext()
-    return threadpool_limits(1)
 
 
 def filtered(running: Filter, ticks: Iterable[Tick]) -> Iterator[tuple[Tick, Estimate]]:
@@ -94,15 +86,14 @@ def _replay_log(
         warnings.simplefilter("always")
         runs = _runs(model, log, config)
     for kind in kinds:
-        running = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
-        with one_thread():
-            for index, run in enumerate(runs):
-                if isinstance(initial, str) and initial == TRUTH:
-                    running.reset(next(iter(run.states[run.has_truth]), None))
-                else:
-                    running.reset(None if index else initial)
-                name = f"{run.name}, part {index + 1}" if len(runs) > 1 else run.name
-                tracks[kind].append(_track(running, run, name, smooth and kind == "kbr"))
+        running = model.filter(kind, dynamics=config.dynamics)
+        for index, run in enumerate(runs):
+            if isinstance(initial, str) and initial == TRUTH:
+                running.reset(next(iter(run.states[run.has_truth]), None))
+            else:
+                running.reset(None if index else initial)
+            name = f"{run.name}, part {index + 1}" if len(runs) > 1 else run.name
+            tracks[kind].append(_track(running, run, name, smooth and kind == "kbr"))
     return tracks, [each.message for each in caught]
 
 
@@ -115,11 +106,8 @@ def replay_logs(
     smooth: bool,
     jobs: int,
 ) -> Evaluation:
-    from joblib import Parallel, delayed, effective_n_jobs
-
-    results = Parallel(n_jobs=min(effective_n_jobs(jobs), len(logs)) or jobs)(
-        delayed(_replay_log)(model, log, kinds, initial, config, smooth) for log in logs
-    )
+    calls = [(model, log, kinds, initial, config, smooth) for log in logs]
+    results = in_parallel(_replay_log, calls, min(effective_n_jobs(jobs), len(logs)) or jobs)
     for _, caught in results:
         for warning in caught:
             warnings.warn(warning, stacklevel=2)

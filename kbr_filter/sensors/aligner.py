@@ -177,9 +177,6 @@ class Aligner:
         return ticks
 
     def _is_late(self, stream: Stream, stamp_ns: int) -> bool:
-        done_ns = self._pairing.last_step_ns
-        if stream is self._pace and done_ns is not None and stamp_ns <= done_ns:
-            return True
         if stream.last is not None:
             return stamp_ns <= stream.last.stamp_ns
         # Another topic saw the clock jump first, and this message was sent before the jump.
@@ -189,10 +186,9 @@ class Aligner:
         return abs(stamp_ns - old_ns) < abs(stamp_ns - new_ns) > JUMP_BACK_NS // 2
 
     def _add(self, stream: Stream, sample: Sample) -> bool:
-        if self._is_late(stream, sample.stamp_ns):
+        if self._is_late(stream, sample.stamp_ns) or not self._pairing.add(stream, sample):
             self.dropped += 1
             return False
-        self._pairing.add(stream, sample)
         first, last = self.spans.get(stream.feed.topic, (sample.stamp_ns, sample.stamp_ns))
         self.spans[stream.feed.topic] = min(first, sample.stamp_ns), max(last, sample.stamp_ns)
         return True

@@ -73,6 +73,11 @@ def numeric_paths(message: Any) -> list[str]:
     return [path for path, size in _leaves(message, "", False) if size]
 
 
+def _signed(byte: bytes) -> int:
+    """rclpy gives a `byte` field as bytes, and rosbags as a signed number."""
+    return int.from_bytes(byte, "little", signed=True)
+
+
 def _rotation_matrix(q: Any) -> Array:
     """Nine numbers that are the same for q and −q; NaN for a zero quaternion."""
     x, y, z, w = q.x, q.y, q.z, q.w
@@ -140,12 +145,11 @@ class FieldDecoder:
             if size == ROTATION:
                 value, size = _rotation_matrix(value), 9
             elif size == SCALAR:
-                # rclpy gives a `byte` field as bytes.
-                value, size = ord(value) if isinstance(value, bytes) else value, 1
+                value, size = _signed(value) if isinstance(value, bytes) else value, 1
             elif len(value) != size:
                 raise KbrError(f"{path} has {len(value)} values, but the model needs {size}")
             elif isinstance(value[0], bytes):
-                value = list(map(ord, value))
+                value = list(map(_signed, value))
             values[start : start + size] = value
             start += size
         return values

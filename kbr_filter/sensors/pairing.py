@@ -43,23 +43,29 @@ class Pairing:
     def clear(self) -> None:
         for stream in self.streams:
             stream.clear()
-        self.last_step_ns: int | None = None
+        self._last_step_ns: int | None = None
         self._first: Sample | None = None
 
     @property
     def newest_ns(self) -> int | None:
         return max((each.last.stamp_ns for each in self.streams if each.last), default=None)
 
-    def add(self, stream: Stream, sample: Sample) -> None:
+    def add(self, stream: Stream, sample: Sample) -> bool:
+        """False if the sample's step has gone without it. Its stream is then waited for again."""
         self._first = self._first or sample
         stream.add(sample)
+        done_ns = self._last_step_ns
+        if stream is self._pace and done_ns is not None and sample.stamp_ns <= done_ns:
+            stream.samples.pop()
+            return False
+        return True
 
     def release(self, now_ns: int | None) -> list[Pair]:
         """The steps that are ready at this receive time; None is the end of the input."""
         pairs = []
         while (lead := self._next_lead(now_ns)) is not None:
             pairs.append(self._pair(lead))
-            self.last_step_ns = lead.stamp_ns
+            self._last_step_ns = lead.stamp_ns
         return pairs
 
     def _next_lead(self, now_ns: int | None) -> Sample | None:
@@ -74,7 +80,7 @@ class Pairing:
 
     def _oldest_other(self) -> Sample | None:
         """The earliest sample that could lead a step; one before the last step can only join."""
-        done = self.last_step_ns
+        done = self._last_step_ns
         firsts = (
             next((each for each in stream.samples if done is None or each.stamp_ns > done), None)
             for stream in self._others
@@ -83,17 +89,23 @@ class Pairing:
 
     def _stand_in(self, oldest: Sample, now_ns: int | None) -> Sample | None:
         """The sample that leads a step in place of the pace's, once none of those can come."""
-        end_ns = oldest.stamp_ns + 3 * self._period_ns // 4
-        if (
-            now_ns is not None
-            and not self._pace.samples
-            and not self._is_silent(self._pace, now_ns)
-        ):
+        if not self._pace.samples and not self._is_pace_missed(oldest, now_ns):
             return None
+        end_ns = oldest.stamp_ns + 3 * self._period_ns // 4
         window = [each for s in self._others for each in s.samples if each.stamp_ns <= end_ns]
         lead = max(window, key=lambda sample: sample.stamp_ns)
         needs = [(stream, end_ns + self._reach(stream)) for stream in self._others]
         return lead if self._are_in(needs, lead, now_ns) else None
+
+    def _is_pace_missed(self, sample: Sample, now_ns: int | None) -> bool:
+        """Whether the time has passed in which a step of the pace could take this sample along."""
+        heard = self._pace.last or self._first or sample
+        if (self.newest_ns or 0) - heard.stamp_ns <= self._stale_ns:
+            return False
+        return now_ns is None or (
+            now_ns - sample.receive_ns > self._stale_ns + GRACE_NS
+            and self._is_silent(self._pace, now_ns)
+        )
 
     def _are_in(self, needs: list[tuple[Stream, int]], lead: Sample, now_ns: int | None) -> bool:
         if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
