@@ -17,13 +17,13 @@ class Answers:
         self._recordings = recordings
         self._times = (np.concatenate([each.stamps_ns for each in recordings]) / SECOND).tolist()
         self._tolerance = tolerance
-        self._estimates: dict[int, Estimate] = {}
+        self._estimates: dict[int, tuple[Estimate, float]] = {}
         self.position = 0
 
     def __len__(self) -> int:
         return len(self._estimates)
 
-    def add(self, t: float, estimate: Estimate) -> None:
+    def add(self, t: float, estimate: Estimate, step_us: float) -> None:
         best, closest = None, self._tolerance
         for index in range(self.position, len(self._times)):
             if (distance := abs(self._times[index] - t)) < closest:
@@ -31,7 +31,7 @@ class Answers:
             elif best is not None:
                 break
         if best is not None:
-            self._estimates[best], self.position = estimate, best + 1
+            self._estimates[best], self.position = (estimate, step_us), best + 1
 
     def track(self) -> Track:
         """The answered steps, with the stretches of a looping log laid end to end."""
@@ -39,7 +39,7 @@ class Answers:
         starts = np.cumsum([0.0, *(run.t[-1] - run.t[0] for run in runs[:-1])])
         t = np.concatenate([start + run.t for start, run in zip(starts, runs, strict=True)])
         truth = np.concatenate([run.states for run in runs])
-        means, covariances, status, _ = zip(*self._estimates.values(), strict=True)
-        return Track(
-            runs[0].name, t[rows], truth[rows], np.array(means), np.array(covariances), status
-        )
+        estimates, step_us = zip(*self._estimates.values(), strict=True)
+        means, covariances, status, _ = zip(*estimates, strict=True)
+        moments = np.array(means), np.array(covariances)
+        return Track(runs[0].name, t[rows], truth[rows], *moments, status, np.array(step_us))

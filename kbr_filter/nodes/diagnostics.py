@@ -20,11 +20,11 @@ class Diagnostics:
     """Reports once a second of real time, and at once when the status changes."""
 
     def __init__(self, node: Node, inbox: Inbox) -> None:
-        self.steps = self.bad_messages = 0
+        self._steps = self.bad_messages = 0
         self._node = node
         self._inbox = inbox
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._step_seconds: deque[float] = deque(maxlen=100)
+        self._step_us: deque[float] = deque(maxlen=100)
         self.restart()
 
     def restart(self) -> None:
@@ -34,9 +34,9 @@ class Diagnostics:
         self._rates: dict[str, float] = {}
         self._silences: Counter[str] = Counter()
 
-    def note_steps(self, count: int, seconds: float) -> None:
-        self.steps += count
-        self._step_seconds.append(seconds / count)
+    def note_step(self, step_us: float) -> None:
+        self._steps += 1
+        self._step_us.append(step_us)
 
     def update(self, tracker: Tracker, skipped: int) -> None:
         now = self._node.get_clock().now()
@@ -61,14 +61,14 @@ class Diagnostics:
         self._publisher.publish(message)
 
     def _values(self, tracker: Tracker, skipped: int) -> dict[str, object]:
-        step_seconds = sum(self._step_seconds) / max(len(self._step_seconds), 1)
+        step_us = sum(self._step_us) / max(len(self._step_us), 1)
         names = self._inbox.names
         return {
             "status": self._status,
             "model": tracker.settings.model,
             "novelty": f"{tracker.latest.novelty:.3f}",
-            "steps": self.steps,
-            "step_time_ms": f"{1e3 * step_seconds:.3f}",
+            "steps": self._steps,
+            "step_time_ms": f"{step_us / 1e3:.3f}",
             "skipped": skipped,
             "dropped_stamps": tracker.aligner.dropped,
             "bad_messages": self.bad_messages,

@@ -124,13 +124,13 @@ class Pipeline:
     ) -> None:
         started = time.perf_counter()
         outputs = compute(*arguments)
-        if outputs and outputs[0].tick:
-            self._diagnostics.note_steps(len(outputs), time.perf_counter() - started)
+        step_us = 1e6 * (time.perf_counter() - started) / max(len(outputs), 1)
         for output in outputs:
             if self._poses and tracker.layout.space.has_position:
                 self._poses.publish(output)
             if output.tick:
-                self._states.publish(output.stamp_ns, output.estimate)
+                self._states.publish(output.stamp_ns, output.estimate, step_us)
+                self._diagnostics.note_step(step_us)
 
     def _start_from(self, tracker: Tracker, pose: PoseWithCovarianceStamped) -> None:
         frame, wanted = header_frame(pose), frames_of(tracker).map

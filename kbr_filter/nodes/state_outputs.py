@@ -15,17 +15,18 @@ STATUSES = (OK, COASTING, LOST)
 DEPTH = 1000
 
 
-def pack(stamp_ns: int, estimate: Estimate) -> list[float]:
-    """The layout of `~/estimate`: time, state, covariance by rows, status and novelty."""
+def pack(stamp_ns: int, estimate: Estimate, step_us: float) -> list[float]:
+    """The layout of `~/estimate`: time, state, covariance by rows, status, novelty, step time."""
     mean, covariance, status, novelty = estimate
-    status_code = STATUSES.index(status)
-    return [stamp_ns / SECOND, *mean.tolist(), *covariance.ravel().tolist(), status_code, novelty]
+    moments = [*mean.tolist(), *covariance.ravel().tolist()]
+    return [stamp_ns / SECOND, *moments, STATUSES.index(status), novelty, step_us]
 
 
-def unpack(space: StateSpace, values: Array) -> tuple[float, Estimate]:
-    mean, covariance = np.split(values[1:-2], [space.dim])
+def unpack(space: StateSpace, values: Array) -> tuple[float, Estimate, float]:
+    mean, covariance = np.split(values[1:-3], [space.dim])
     covariance = covariance.reshape(space.tangent_dim, space.tangent_dim)
-    return values[0], Estimate(mean, covariance, STATUSES[int(values[-2])], values[-1])
+    status_code, novelty, step_us = values[-3:]
+    return values[0], Estimate(mean, covariance, STATUSES[int(status_code)], novelty), step_us
 
 
 class StateOutputs:
@@ -38,9 +39,9 @@ class StateOutputs:
         label, size = ",".join(space.names), space.dim
         self._state.layout.dim = [MultiArrayDimension(label=label, size=size, stride=size)]
 
-    def publish(self, stamp_ns: int, estimate: Estimate) -> None:
+    def publish(self, stamp_ns: int, estimate: Estimate, step_us: float) -> None:
         self._state.data = array("d", estimate.mean.tolist())
         self._states.publish(self._state)
         if self._estimates.get_subscription_count():
-            self._estimate.data = array("d", pack(stamp_ns, estimate))
+            self._estimate.data = array("d", pack(stamp_ns, estimate, step_us))
             self._estimates.publish(self._estimate)

@@ -17,7 +17,7 @@ PICTURE_COUNT = 36
 class Camera:
     """Renders RGB images by casting one ray a column. Every camera sees the same room."""
 
-    def __init__(self, width: int = 96, height: int = 72) -> None:
+    def __init__(self, width: int, height: int) -> None:
         focal_length = width / 2 / np.tan(FIELD_OF_VIEW / 2)
         self._leftward = ((width - 1) / 2 - np.arange(width)) / focal_length
         self._downward = (np.arange(height) - (height - 1) / 2)[:, None] / focal_length

@@ -29,10 +29,11 @@ class Drive:
     poses: Array
     odometry: Array
     seed: int
+    image_size: tuple[int, int]
 
     def frames(self, brightness: float = 1.0) -> Iterator[tuple[int, Array]]:
         """The index and the noisy RGB image of every tick at which the camera fires."""
-        camera, generator = Camera(), np.random.default_rng([self.seed, 1])
+        camera, generator = Camera(*self.image_size), np.random.default_rng([self.seed, 1])
         for tick in range(0, len(self.t), TICKS_PER_FRAME):
             light = brightness * camera.render(self.poses[tick]).astype(np.float32)
             light += PIXEL_NOISE * generator.standard_normal(light.shape, dtype=np.float32)
@@ -49,7 +50,7 @@ class Drive:
         return float(np.sqrt(np.mean(np.sum(offsets**2, axis=1))))
 
 
-def drive(seconds: float, seed: int) -> Drive:
+def drive(seconds: float, seed: int, image_size: tuple[int, int] = (96, 72)) -> Drive:
     """A drive round the course. The seed sets the start, the pace, the line and the slip."""
     generator = np.random.default_rng([seed, 0])
     t = np.arange(round(seconds * ODOMETRY_RATE)) / ODOMETRY_RATE
@@ -57,7 +58,8 @@ def drive(seconds: float, seed: int) -> Drive:
     place = COURSE_HALF_SIZE[0] * np.sin(phase) + 1j * COURSE_HALF_SIZE[1] * np.sin(2 * phase)
     place += WANDER_METRES * (_wander(t, generator) + 1j * _wander(t, generator))
     heading = np.unwrap(np.angle(np.gradient(place)))
-    return Drive(t, _poses(place, heading), _odometry(place, heading, generator), seed)
+    odometry = _odometry(place, heading, generator)
+    return Drive(t, _poses(place, heading), odometry, seed, image_size)
 
 
 def _wander(t: Array, generator: np.random.Generator) -> Array:
