@@ -21,7 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--smooth", action="store_true", help="let later observations improve each estimate")
     options.add_config(parser, "dynamics and feature functions, as in training")
     add("--format", choices=WRITERS, help="(default: by the output's name)")
-    add("-o", "--output", required=True, metavar="OUT", help=".csv, .tum, .mcap, .db3 or a folder/")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help=".csv, .tum, .mcap, .db3 or a bag folder",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:

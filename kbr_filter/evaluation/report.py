@@ -18,7 +18,7 @@ PLOTTED_LOGS = 12
 KEY = (
     "Errors are distances from the truth, over the steps that have it; “deg” columns are rotation "
     "errors. “In ellipse” is the share of steps whose 95% position ellipse holds the truth, and "
-    "should be near 95%. “Step us” is the median time of a step in microseconds. "
+    "should be near 95%. “Step µs” is the median time of a step. "
     "The row with the lowest RMSE is shaded."
 )
 TRAJECTORY_CAPTION = (
@@ -33,6 +33,7 @@ ERROR_CAPTION = (
 
 def _table(evaluation: Evaluation) -> str:
     headings, *rows = evaluation.cells()
+    headings[-1] = "step µs"
     rmse = {name: each["rmse"] for name, each in evaluation.scores.items()}
     best = min(rmse, key=lambda name: math.inf if rmse[name] is None else rmse[name] or 0.0)
     head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)

@@ -1,9 +1,9 @@
 """The layout of a model trained on arrays, whose columns the user may name."""
 
-from kbr_filter.data import Layout, Run, Sensor
+from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.logs.csv_layout import column_source, select_angles
+from kbr_filter.logs.csv_layout import column_sensor, column_source, select_angles
 from kbr_filter.sensors.specs import Selection, motion_kind, split_spec
 
 
@@ -22,7 +22,7 @@ def array_layout(run: Run, selection: Selection) -> Layout:
     groups = [split_spec(spec) for spec in specs] or [observed]
     angles = select_angles(selection.angles, state + observed)
     sensors = tuple(
-        Sensor(name, len(names), tuple(n for n, each in enumerate(names) if each in angles))
+        column_sensor(name, names, angles)
         for name, names in zip(specs or ["observation"], groups, strict=True)
     )
     kind, motion = "none", split_spec(selection.motion)

@@ -73,7 +73,7 @@ class BagWriter:
 
 @contextmanager
 def write_bag(path: PathLike) -> Iterator[BagWriter]:
-    """A bare .mcap or .db3 file, or a new folder in sqlite3 storage, which every ROS 2 plays."""
+    """A bare .mcap or .db3 file, or a new folder in sqlite3 storage."""
     target = Path(path).absolute()
     plugin = BARE_FILES.get(target.suffix)
     try:

@@ -65,6 +65,10 @@ def _groups(
     return [(spec, numeric, None), *groups] if numeric else groups
 
 
+def column_sensor(name: str, columns: Sequence[str], angles: Collection[str]) -> Sensor:
+    return Sensor(name, len(columns), tuple(n for n, each in enumerate(columns) if each in angles))
+
+
 def column_source(
     time: str | None, observations: list[dict[str, Any]], motion: Sequence[str]
 ) -> dict[str, Any]:
@@ -112,7 +116,7 @@ def csv_layout(paths: Sequence[Path], selection: Selection, features: Features |
     sensors = tuple(
         Sensor(name, camera.count, uniform=not camera.custom)
         if camera
-        else Sensor(name, len(names), tuple(n for n, each in enumerate(names) if each in angles))
+        else column_sensor(name, names, angles)
         for name, names, camera in groups
     )
     entries = [

@@ -83,7 +83,10 @@ def timed_rows(table: Table, index: int | None) -> Iterator[tuple[int, list[str]
             yield line, row, count * SECOND, ""
         return
     name = table.names[index]
-    column = TimeColumn(name, [row[index] for row in table.sample], table.mark)
+    try:
+        column = TimeColumn(name, [row[index] for row in table.sample], table.mark)
+    except ValueError as error:
+        raise KbrError(f"{table.path}: column {name}: {error}") from None
     untimed, first_untimed, is_empty = 0, 0, True
     for line, row in table.rows():
         try:

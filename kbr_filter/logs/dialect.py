@@ -13,7 +13,8 @@ from kbr_filter.logs.cells import MISSING, is_numeric
 from kbr_filter.logs.times import find_time, is_date
 
 DELIMITERS = (",", ";", "\t", "|", " ")
-COMMENT = re.compile(r'\s*"?(#(?!N/A)|%|//)')
+# A spreadsheet's errors, such as #N/A and #DIV/0!, start no comment.
+COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
 OPEN_CELL = re.compile(r'(^|[,;\t|]) *"([^",;\t|\n]|"")([^"]|"")*$')
 LONGEST_CELL_LINES = 20
 BYTE_ORDER_MARKS = (

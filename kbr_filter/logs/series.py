@@ -49,7 +49,7 @@ class Series:
         with np.errstate(invalid="ignore"):
             values = self._space.normalise(np.array(self._values).reshape(-1, self._space.dim))
         keep = np.isfinite(values).all(axis=1)
-        stamped = 2 * np.count_nonzero(stamps) > len(stamps)
+        stamped = 2 * int(np.count_nonzero(stamps)) > len(stamps)
         if stamped:
             # Only a simulator's first message is really stamped zero.
             keep[1:] &= stamps[1:] != 0

@@ -71,7 +71,7 @@ class TopicSurvey:
 
     @property
     def timing(self) -> dict[str, Any]:
-        stamped = 2 * np.count_nonzero(self._headers) > len(self._headers)
+        stamped = 2 * sum(map(bool, self._headers)) > len(self._headers)
         return timing(filter(None, self._headers) if stamped else self._receives, stamped)
 
     @property

@@ -8,7 +8,7 @@ from decimal import Decimal
 from itertools import pairwise
 from statistics import median
 
-from kbr_filter.logs.cells import MISSING, plain_number
+from kbr_filter.logs.cells import MISSING, is_numeric, plain_number
 from kbr_filter.sensors.ticks import SECOND
 
 UNITS = {
@@ -18,12 +18,14 @@ UNITS = {
     **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), 1),
 }
 UNIT = rf"[ _]*[\[(/]? *({'|'.join(UNITS)}) *[\])]?"
-NAMES = ("t", "time", "timestamp", "time_?stamp", "time stamp", "stamp", "date[ _]?time", "date")
+NAMES = ("t", "time", "time[ _]?stamp", "stamp", "ts", "seconds", "date[ _]?time", "date")
 ISO = re.compile(
     r"(?:(\d{4})[-/](\d\d?)[-/](\d\d?)[t _]*)?"
     r"(?:(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? *(?:z|utc|([-+])(\d\d):?(\d\d)?)?"
 )
 LOCAL_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b")
+# The years 2000 to 2100.
+SPREADSHEET_DAYS = (36_526, 73_051)
 EPOCH = datetime(1970, 1, 1)
 
 
@@ -56,10 +58,15 @@ def is_date(cell: str) -> bool:
     return bool((match and (match[1] or match[4])) or LOCAL_DATE.match(cell.strip()))
 
 
-def _unit_of(values: Sequence[Decimal]) -> int:
+def _unit_of(values: Sequence[float]) -> int:
     """Units show in the size of a date since 1970, or in steps that would be weeks in seconds."""
     size = median(map(abs, values))
     step = median([after - before for before, after in pairwise(values) if after > before] or [0])
+    if SPREADSHEET_DAYS[0] < size < SPREADSHEET_DAYS[1] and 0 < step < 5e-4:
+        raise ValueError(
+            f"{size:.5f} looks like a spreadsheet's count of days; save times as seconds or "
+            "ISO dates, or if these are seconds, call the column t_s"
+        )
     for unit in (10**6, 10**3):
         if 9 * 10**17 < size * unit < 4 * 10**18 and step * unit < 20 * SECOND:
             return unit
@@ -74,16 +81,19 @@ class TimeColumn:
         values = []
         for cell in first_cells:
             with suppress(ValueError):
-                values.append(self._decimal(cell))
+                values.append(float(self._decimal(cell)))
         named = re.search(rf"(?:\b|_){UNIT}$", name.lower())
         self._unit = UNITS[named[1]] if named else _unit_of(values) if values else SECOND
         self.is_seconds = bool(values) and self._unit == SECOND
 
     def _decimal(self, cell: str) -> Decimal:
-        value = Decimal(plain_number(cell, self._mark) or "nan")
-        if not value.is_finite() or value.adjusted() > 20:
-            raise ValueError(f"{cell.strip()!r} is not a finite time")
-        return value
+        text = plain_number(cell, self._mark) if is_numeric(cell) else None
+        if text is None or not abs(float(text)) < 1e20:
+            raise ValueError(
+                f"{cell.strip()!r} is not a time in seconds, in nanoseconds or as an ISO date; "
+                "correct or remove the row"
+            )
+        return Decimal(text) if float(text) else Decimal()
 
     def stamp_ns(self, cell: str) -> int | None:
         """None for an empty cell. ValueError says what is wrong."""

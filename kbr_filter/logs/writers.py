@@ -81,8 +81,11 @@ WRITERS = {"csv": _write_csv, "tum": _write_tum, "bag": _write_bag}
 
 
 def format_for(name: str) -> str:
-    """The format that an output's name asks for. A name that ends in a slash is a bag's folder."""
-    suffix = Path(name).suffix.lower()
+    """The format that an output's name asks for. A name without a suffix is a bag's folder."""
+    path = Path(name)
+    suffix = path.suffix.lower()
     if suffix == ".bag":
-        raise KbrError(f"{name}: ROS 1 bags are not written; name a .mcap file, or a folder/")
-    return "bag" if name.endswith("/") else SUFFIXES.get(suffix, "csv")
+        raise KbrError(f"{name}: ROS 1 bags are not written; name a .mcap file, or a folder")
+    # /dev/stdout has no suffix either.
+    is_folder = not suffix and (path.is_dir() or not path.exists())
+    return "bag" if is_folder or name.endswith("/") else SUFFIXES.get(suffix, "csv")

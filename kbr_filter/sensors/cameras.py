@@ -8,6 +8,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
+from kbr_filter.training.config import import_function
 
 if TYPE_CHECKING:
     from kbr_filter.sensors.pixels import Picture
@@ -19,12 +20,10 @@ IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 
 def find_function(features: Features | None, *names: str) -> FeatureFunction | None:
     """The user's feature function for a sensor that goes by any of `names`."""
-    from kbr_filter.training.config import import_function
-
     wanted = {name.strip("/").lower() for name in names}
     for name, function in (features or {}).items():
         if name.strip("/").lower() in wanted:
-            return import_function(function) if isinstance(function, str) else function
+            return import_function(function)
     return None
 
 
@@ -64,8 +63,8 @@ class Camera:
     @classmethod
     def fit(cls, picture: "Picture", function: FeatureFunction | None) -> "Camera":
         height, width = picture.pixels.shape[:2]
-        name = getattr(function, "__name__", "function")
-        custom = f"{function.__module__}:{name}" if function else ""
+        named: Any = function if hasattr(function, "__name__") else type(function)
+        custom = f"{named.__module__}:{named.__name__}" if function else ""
         return cls(width, height, picture.kind, len(_features(picture, function)), custom)
 
     @property

@@ -10,6 +10,7 @@ from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.cameras import Camera, Features
 from kbr_filter.sensors.decoders import Decoder, describe, restore
+from kbr_filter.sensors.ticks import SECOND
 
 BAG, COLUMNS = "bag", "columns"
 
@@ -61,12 +62,12 @@ def pick(message: Any, edge: tuple[str, ...]) -> Any:
 
 
 def header_stamp(message: Any) -> int | None:
-    stamp = getattr(getattr(message, "header", None), "stamp", None)
-    return None if stamp is None else stamp.sec * 1_000_000_000 + stamp.nanosec
+    stamp: Any = getattr(getattr(message, "header", None), "stamp", None)
+    return stamp.sec * SECOND + stamp.nanosec if hasattr(stamp, "nanosec") else None
 
 
 def header_frame(message: Any) -> str:
-    return getattr(getattr(message, "header", None), "frame_id", "").strip("/")
+    return str(getattr(getattr(message, "header", None), "frame_id", "")).strip("/")
 
 
 def model_topics(layout: Layout) -> dict[str, str]:

@@ -76,7 +76,7 @@ def test_an_initial_state_and_smoothing_change_the_estimates(cli, here):
     assert not np.allclose(positions("smooth.csv"), positions("plain.csv"))
 
 
-@pytest.mark.parametrize("name", ["out/", "out.mcap", "out.db3"])
+@pytest.mark.parametrize("name", ["out", "out.mcap", "out.db3"])
 def test_run_writes_bags(name, cli, here):
     assert cli("run", "model.npz", "a.csv", "-o", name).status == 0
     cli("run", "model.npz", "a.csv", "-o", "out.csv")
@@ -157,7 +157,8 @@ def test_inspect_counts_a_bag(cli, data_folder):
         ("train a.csv --state= --observation r_1 -o m.npz", "name the state"),
         ("train absent.csv --state x --observation r_1 -o m.npz", "no such file"),
         ("run model.npz a.csv -o model.npz", "would change the input"),
-        ("run model.npz a.csv -o .", "is a folder"),
+        ("run model.npz a.csv -o .", "exists already"),
+        ("evaluate model.npz a.csv --report .", "is a folder"),
         ("run model.npz a.csv -o out.bag", "ROS 1"),
         ("run a.csv model.npz -o out.csv", "a.csv"),
         ("run model.npz broken.csv -o b.csv", "line 62"),

@@ -99,7 +99,9 @@ def test_a_file_reads_the_same_however_it_was_saved(name, tmp_path, load):
         (EUROPEAN.replace("3,0", "3.000"), "line 3.*ambiguous"),
         (timed("t", *["01/02/2024 10:00"] * 3), "line 2.*ambiguous.*ISO"),
         (timed("t", *["2024-02-31T10:00"] * 3), "not a date"),
-        (timed("t", 0, "inf", 1), "line 3.*not a finite time"),
+        (timed("t", 0, "inf", 1), "line 3.*not a time"),
+        (timed("t", 0, "#REF!", 1), "line 3.*not a time"),
+        (timed("t", 45323.5, 45323.50001, 45323.50002), "count of days"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
