@@ -6,7 +6,12 @@
        description="The nodes' other parameters."/>
 
   <!-- The filter beside the EKF and the UKF. Only kbr_node publishes tf. -->
-  <include file="$(find-pkg-share kbr_filter)/launch/filter.launch.xml"/>
+  <include file="$(find-pkg-share kbr_filter)/launch/filter.launch.xml">
+    <arg name="model" value="$(var model)"/>
+    <arg name="namespace" value="$(var namespace)"/>
+    <arg name="use_sim_time" value="$(var use_sim_time)"/>
+    <arg name="params_file" value="$(var params_file)"/>
+  </include>
 
   <node pkg="kbr_filter" exec="ekf_node" name="ekf_node" namespace="$(var namespace)" output="screen">
     <param from="$(var params_file)"/>

@@ -10,6 +10,9 @@
   <!-- Plays the bag to the three filters in simulated time, and scores what they publish. -->
   <include file="$(find-pkg-share kbr_filter)/launch/stop_on_exit.py"/>
   <include file="$(find-pkg-share kbr_filter)/launch/compare.launch.xml">
+    <arg name="model" value="$(var model)"/>
+    <arg name="namespace" value="$(var namespace)"/>
+    <arg name="params_file" value="$(var params_file)"/>
     <arg name="use_sim_time" value="true"/>
   </include>
 
