@@ -14,13 +14,15 @@ class BaselineModel:
     """The observation function with its `noise`, and the motion.
 
     The motion is the `flow` if there is one, else `motion`. An update takes `caution` times the
-    noise. `transitions` (n, 2, dim) are where a filter may start, and give known dynamics a noise.
+    noise, and a `bounded` filter stays in the box of the training states.
+    `transitions` (n, 2, dim) are where a filter may start, and give known dynamics a noise.
     """
 
     observation: SmoothMap
     noise: Array
     caution: float
     motion: Motion
+    bounded: bool
     with_velocity: bool
     flow: SmoothMap | None
     flow_noise: Array
@@ -37,8 +39,9 @@ class BaselineModel:
         # filterpy takes a second to import, which the KBR filter's users are spared.
         from kbr_filter.filters.kalman import ExtendedBelief, UnscentedBelief
 
+        bounded, starts = self.bounded and dynamics is None, self.transitions[:, 0]
         if dynamics is None and self.flow is not None:
             dynamics = FittedFlow(self.flow, self.flow_noise, self.period)
         belief = ExtendedBelief if kind == "ekf" else UnscentedBelief
         dynamics = dynamics or Kinematics(self.motion, self.with_velocity)
-        return belief(self.observation, self.noise, self.caution, dynamics, self.transitions[:, 0])
+        return belief(self.observation, self.noise, self.caution, dynamics, starts, bounded)

@@ -38,11 +38,15 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Calibration:
-    """Held-out corrections: the covariance P becomes P ∘ `gain` + `floor`."""
+    """Held-out corrections: the covariance P becomes P ∘ `gain` + `floor`.
+
+    A filter that could not find the robot on held-out data is not `trusted`, and is always lost.
+    """
 
     gain: Array
     floor: Array
     novelty_limit: float
+    trusted: bool
 
     def __post_init__(self) -> None:
         require_shape("the covariance gain", self.gain, None, None)
@@ -156,7 +160,8 @@ class Filter:
     def estimate(self) -> Estimate:
         mean, covariance = self._belief.moments()
         novelty = self._novelty / self._calibration.novelty_limit
-        if novelty > 1 or not self._has_origin or self._belief.remoteness() > 1:
+        is_anchored = self._has_origin and self._calibration.trusted
+        if novelty > 1 or not is_anchored or self._belief.remoteness() > 1:
             status = LOST
         else:
             status = OK if self._observed else COASTING

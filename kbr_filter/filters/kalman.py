@@ -31,7 +31,10 @@ class KalmanBelief(Belief):
         caution: float,
         dynamics: Dynamics,
         starts: Array,
+        bounded: bool,
     ) -> None:
+        margin = 0.05 * np.ptp(starts, axis=0) if bounded else np.inf
+        self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
         self._observation, self._noise, self._caution = observation, noise, caution
         self._dynamics, self._starts = dynamics, starts
         self._space, self._d = observation.space, observation.space.tangent_dim
@@ -75,7 +78,7 @@ class KalmanBelief(Belief):
         seen = np.flatnonzero(features == features)
         if self._gated >= PATIENCE:
             return self._start_from(features, seen)
-        noise = self._noise[seen][:, seen]
+        noise = self._noise[seen][:, seen] * self._observation.doubt(self._state)
         try:
             error, covariance, innovation, spread = self._correct(
                 features, seen, noise * self._caution
@@ -93,6 +96,7 @@ class KalmanBelief(Belief):
             return self._start_from(features, seen)
         self._gated = max(self._gated - 2, 0)
         self._absorb(error, covariance)
+        self._keep_within_bounds()
         return verdict
 
     def moments(self) -> Moments:
@@ -121,6 +125,13 @@ class KalmanBelief(Belief):
         except np.linalg.LinAlgError:
             repaired = nearest_psd(self._covariance)
             self._covariance = repaired + np.eye(self._size) * (1e-9 * repaired.max() + 1e-18)
+
+    def _keep_within_bounds(self) -> None:
+        """Outside the training states' box, the fitted observation function can lead further away."""
+        for at in self._space.plain:
+            if not self._low[at] <= self._state[at] <= self._high[at]:
+                self._state[at] = min(max(self._state[at], self._low[at]), self._high[at])
+                self._velocity = self._velocity / 2
 
     def _start_from(self, features: Array, seen: Array) -> Verdict:
         """Start at the training states whose expected observation is most like this one."""

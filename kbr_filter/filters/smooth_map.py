@@ -19,11 +19,15 @@ def basis_functions(points: Array, centres: Array, length: float) -> Array:
 
 @dataclass(frozen=True)
 class SmoothMap:
-    """`weights` has a column per output (an angle's is its cosine), then one per angle's sine."""
+    """`weights` has a column per output (an angle's is its cosine), then one per angle's sine.
+
+    Every training state lies within `spacing` of a centre.
+    """
 
     space: StateSpace
     scales: Array
     centres: Array
+    spacing: float
     length: float
     weights: Array
     wraps: Array
@@ -33,6 +37,11 @@ class SmoothMap:
         require_shape("the centres", self.centres, None, self.space.embedded_dim)
         rows, columns = sum(self.centres.shape) + 1, len(self.wraps) + int(self.wraps.sum())
         require_shape("the regression weights", self.weights, rows, columns)
+
+    def doubt(self, state: Array) -> float:
+        """A factor on the noise, which grows where the map extrapolates."""
+        offsets = self.centres - embed(state, self._kinds, self.scales, self.centres.shape[1])[0]
+        return max(np.einsum("ij,ij->i", offsets, offsets).min() / self.spacing**2, 1.0)
 
     def many(self, states: Array) -> Array:
         points = self.space.embed(states, self.scales)

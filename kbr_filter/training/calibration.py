@@ -8,7 +8,9 @@ from kbr_filter.filters.filter import Calibration, average_novelty
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.validation import Outcome
 
-COVERAGE = 0.95
+# The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
+# constants, and are closer in time to the training data than a later run will be.
+HELD_OUT_COVERAGE = 0.97
 # Floors to try, as multiples of the filter's usual variance.
 FLOORS = (0.05, 0.25, 1.0, 4.0, 16.0)
 NOVELTY_MARGIN = 1.5
@@ -29,12 +31,14 @@ def mahalanobis_squares(errors: Array, covariances: Array) -> Array:
 def _gain_and_floor(errors: Array, covariances: Array, scales: Array) -> tuple[float, Array]:
     """Of the corrections whose ellipses hold the truth often enough, the one with the smallest."""
     usual = np.median(np.diagonal(covariances, axis1=1, axis2=2), axis=0)
-    usual = np.diag(usual + 1e-2 * np.median(errors**2, axis=0) + (1e-6 * scales) ** 2)
+    usual += 1e-2 * np.median(errors**2, axis=0) + (1e-6 * scales) ** 2
+    # The same in every direction: which way the training routes happen to run says little.
+    usual = np.diag(np.mean(usual / scales**2) * scales**2)
     options = []
     for floor in FLOORS:
         widened = covariances + floor * usual
         squares = mahalanobis_squares(errors, widened)
-        gain = max(np.quantile(squares, COVERAGE) / chdtri(len(scales), 1 - COVERAGE), 1e-2)
+        gain = max(np.quantile(squares, HELD_OUT_COVERAGE) / chdtri(len(scales), 0.05), 1e-2)
         volume = np.linalg.slogdet(gain * widened)[1].mean()
         options.append((volume, gain, floor))
     _, gain, floor = min(options)
@@ -55,7 +59,7 @@ def _novelty_limit(outcome: Outcome, scales: Array) -> float:
     return float(min(limit, 1e100))
 
 
-def calibrate(outcome: Outcome, space: StateSpace, scales: Array) -> Calibration:
+def calibrate(outcome: Outcome, space: StateSpace, scales: Array, poor: bool) -> Calibration:
     errors, covariances = outcome.errors[outcome.scored], outcome.covariances[outcome.scored]
     gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
     for block in _blocks(space):
@@ -63,4 +67,7 @@ def calibrate(outcome: Outcome, space: StateSpace, scales: Array) -> Calibration
         gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
             errors[:, block], own, scales[block]
         )
-    return Calibration(np.sqrt(np.outer(gains, gains)), floor, _novelty_limit(outcome, scales))
+    trusted = not (poor and space.has_position)
+    return Calibration(
+        np.sqrt(np.outer(gains, gains)), floor, _novelty_limit(outcome, scales), trusted
+    )

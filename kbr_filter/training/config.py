@@ -15,6 +15,7 @@ from kbr_filter.files import PathLike
 
 METHODS = ("auto", "local", "low-rank", "dense")
 RULES = ("auto", "paper", "weighted")
+BELIEFS = ("samples", "tracker", "cloud")
 _POSITIVE, _SWITCH = (1e-15, 1e9), (0.0, 1.0)
 RANGES: dict[str, dict[str, tuple[float, float]]] = {
     "local": {
@@ -24,7 +25,8 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
         "detail": (0.0, 1.0),
         "ridge": (0.0, 1e9),
         "active": (8, 100_000),
-        "track": _SWITCH,
+        "particles": (16, 100_000),
+        "floor": (1e-15, 0.5),
     },
     "paper": {
         **dict.fromkeys(
@@ -34,7 +36,9 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
     },
     "baselines": {
         **dict.fromkeys(("length", "ridge", "caution", "agility"), (1e-9, 1e6)),
+        "stiffness": (1.0, 1e9),
         "velocity": _SWITCH,
+        "bounded": _SWITCH,
     },
 }
 
@@ -62,6 +66,7 @@ class Config:
     """See docs/configuration.md. `local`, `paper` and `baselines` map constants to fixed values."""
 
     method: str = "auto"
+    belief: str = "auto"
     rule: str = "auto"
     effort: float = 1.0
     components: int = 32
@@ -72,7 +77,7 @@ class Config:
     features: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, options in (("method", METHODS), ("rule", RULES)):
+        for name, options in (("method", METHODS), ("belief", ("auto", *BELIEFS)), ("rule", RULES)):
             if (value := getattr(self, name)) not in options:
                 raise KbrError(f"{name} is one of {', '.join(options)}, not {value!r}")
         clean: dict[str, Any] = {

@@ -42,6 +42,10 @@ class Steps(Table):
     def __getitem__(self, rows: Array | slice) -> "Steps":
         return Steps(**self._take(rows))
 
+    @property
+    def has_truth(self) -> Array:
+        return np.isfinite(self.states[:, 0])
+
 
 @dataclass(frozen=True)
 class Samples(Table):
@@ -137,7 +141,7 @@ def _increments(run: Run, kind: str) -> Array:
 
 
 def _require_truth(steps: Steps) -> None:
-    known = np.isfinite(steps.states[:, 0])
+    known = steps.has_truth
     usable = int((known & np.isfinite(steps.features).any(axis=1)).sum())
     if usable < MIN_SAMPLES:
         raise KbrError(
@@ -165,7 +169,7 @@ def _typical_interval(intervals: Array) -> float:
 
 def _without_standstills(space: StateSpace, steps: Steps) -> Steps:
     """Cut the middle out of stays that last far longer than the robot's usual pace explains."""
-    rows = np.flatnonzero(np.isfinite(steps.states[:, 0]))
+    rows = np.flatnonzero(steps.has_truth)
     extent = np.ptp(space.minus(steps.states[rows], steps.states[rows[0]]), axis=0)
     extent[space.to_tangent(space.position)] = extent[space.to_tangent(space.position)].max(
         initial=0
@@ -184,7 +188,7 @@ def _without_standstills(space: StateSpace, steps: Steps) -> Steps:
 
 
 def _samples(space: StateSpace, steps: Steps, period: float) -> Samples:
-    row = np.flatnonzero(np.isfinite(steps.states[:, 0]))
+    row = np.flatnonzero(steps.has_truth)
     t, states, stretch = steps.t[row], steps.states[row], steps.stretch[row]
     dt = np.diff(t)
     joined = (np.diff(stretch) == 0) & (dt >= 0) & (dt <= _gap_limit(_intervals(t, stretch)))

@@ -59,7 +59,7 @@ def nearest_samples(
     corpus: Corpus, scales: Array, training: Samples, steps: Steps
 ) -> tuple[Array, Array]:
     """Each step's distance to the nearest training sample (NaN without truth), and that sample."""
-    known = np.isfinite(steps.states[:, 0])
+    known = steps.has_truth
     distances, rows = np.full(len(steps), np.nan), np.zeros(len(steps), int)
     tree = cKDTree(corpus.space.embed(training.states, scales))
     distances[known], rows[known] = tree.query(corpus.space.embed(steps.states[known], scales))

@@ -6,17 +6,19 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
+from kbr_filter.filters.cloud import MAX_DIMENSION, CloudModel
 from kbr_filter.filters.field import ObservationField
 from kbr_filter.filters.motion import Motion
 from kbr_filter.filters.samples import SampleModel
 from kbr_filter.filters.tracker import TrackerModel
+from kbr_filter.training.config import BELIEFS
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.folds import Fold, nearest_samples
 from kbr_filter.training.residuals import residuals_of
 from kbr_filter.training.search import Constants, descend
 from kbr_filter.training.transfer import transfer_matrix
-from kbr_filter.training.tuning import Candidate, Tuning
+from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
 SAMPLE_CHOICES = {
@@ -32,10 +34,24 @@ TRACKER_CHOICES = {
     "temper": [0.03, 0.1, 0.3, 1.0],
     "spread": [0.5, 1.0, 2.0, 4.0],
 }
-START = {
-    "inertia": 3.0, "drift": 1.0, "bandwidth": 1.4, "detail": 0.0, "ridge": 0.0, "active": 128.0,
-    "track": 0.0, "caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0,
-}  # fmt: skip
+CLOUD_CHOICES = {
+    "temper": [0.02, 0.04, 0.08, 0.16, 0.33, 0.6, 1.0],
+    "agility": [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0],
+    "floor": [1e-6, 3e-5, 3e-4, 3e-3],
+}
+SAMPLE_START = {
+    "inertia": 3.0,
+    "drift": 2.0,
+    "bandwidth": 1.4,
+    "detail": 0.0,
+    "ridge": 0.0,
+    "active": 128.0,
+}
+TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
+CLOUD_START = {"agility": 2.0, "temper": 0.16, "floor": 3e-4, "particles": 2500.0}
+# The cloud is slow, and helps only with errors beyond this share of the area's size.
+AMBIGUOUS = 0.05
+LocalModel = SampleModel | TrackerModel | CloudModel
 # The share of the loss that a slower form of the filter must gain to be chosen.
 WORTH_THE_TIME = 0.03
 
@@ -73,7 +89,8 @@ def prepare(corpus: Corpus, samples: Samples, design: FieldDesign) -> Prepared:
     return Prepared(samples[order], field, smoothed[order])
 
 
-def build_local(basis: Basis, data: Prepared, constants: Constants) -> SampleModel | TrackerModel:
+def build_local(basis: Basis, data: Prepared, belief: str, constants: Constants) -> LocalModel:
+    constants = SAMPLE_START | TRACKER_START | constants
     samples, design, wraps = data.samples, basis.design, data.field.wraps
 
     def embedded(states: Array, velocities: Array) -> Array:
@@ -100,17 +117,20 @@ def build_local(basis: Basis, data: Prepared, constants: Constants) -> SampleMod
         int(constants["active"]),
         constants["ridge"],
     )
-    if not constants["track"]:
+    if belief == "samples":
         return model
     radii = constants["spread"] * basis.gaps
     caution, temper = constants["caution"], constants["temper"]
-    return TrackerModel(
+    tracker = TrackerModel(
         model, data.field, design.scales, design.noise, radii, caution, temper, basis.reach
     )
+    if belief == "tracker":
+        return tracker
+    return CloudModel(tracker, design.cell, int(constants["particles"]), constants["floor"])
 
 
-def _try(basis: Basis, data: Prepared, fold: Fold, constants: Constants) -> Outcome:
-    return replay(build_local(basis, data, constants).belief(), basis.motion.space, fold)
+def _try(basis: Basis, data: Prepared, fold: Fold, belief: str, constants: Constants) -> Outcome:
+    return replay(build_local(basis, data, belief, constants).belief(), basis.motion.space, fold)
 
 
 def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
@@ -139,29 +159,50 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
 
 
 def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
-    corpus, fixed = tuning.corpus, tuning.config.local
+    corpus = tuning.corpus
     prepared = tuning.map(prepare, [(corpus.frame, fold.training, design) for fold in tuning.folds])
     basis = _measure(tuning, design, prepared)
-    trials = tuning.scorer(
-        _try, [(basis, *pair) for pair in zip(prepared, tuning.folds, strict=True)]
-    )
+    calls = [(basis, *pair) for pair in zip(prepared, tuning.folds, strict=True)]
+    scorers = {
+        belief: tuning.scorer(_try, [(*call, belief) for call in calls]) for belief in BELIEFS
+    }
+    belief, best = _choose(tuning, scorers)
 
-    def better(held: Constants, slower: Constants) -> Constants:
-        return slower if trials.loss(slower) < (1 - WORTH_THE_TIME) * trials.loss(held) else held
+    def build() -> LocalModel:
+        return build_local(basis, prepare(corpus, corpus.samples, design), belief, best)
 
-    on_samples = {name: value for name, value in fixed.items() if name != "track"}
-    best = descend(trials.loss, START, SAMPLE_CHOICES, on_samples, tuning.trials(22))
-    if "ridge" not in fixed and tuning.trials(1):
-        start = best | {"ridge": 0.1, "bandwidth": 2 * best["bandwidth"]}
-        best = better(best, descend(trials.loss, start, RULE_CHOICES, on_samples, tuning.trials(7)))
-    must_track = fixed.get("track", 1.0 if corpus.has_odometry else None)
-    if must_track != 0:
-        start = best | {"track": 1.0}
-        if must_track or trials.loss(start) < 1.5 * trials.loss(best):
-            tracking = descend(trials.loss, start, TRACKER_CHOICES, fixed, tuning.trials(14))
-            best = tracking if must_track else better(best, tracking)
+    constants = {"belief": belief, **design.chosen, **best}
+    return Candidate("local", constants, scorers[belief].outcomes(best), build)
 
-    def build() -> SampleModel | TrackerModel:
-        return build_local(basis, prepare(corpus, corpus.samples, design), best)
 
-    return Candidate("local", design.chosen | best, trials.outcomes(best), build)
+def _tune_samples(tuning: Tuning, scorer: Scorer) -> Constants:
+    fixed = tuning.config.local
+    best = descend(scorer.loss, SAMPLE_START, SAMPLE_CHOICES, fixed, tuning.trials(22))
+    if "ridge" in fixed or not tuning.trials(7):
+        return best
+    start = best | {"ridge": 0.1, "bandwidth": 2 * best["bandwidth"]}
+    ruled = descend(scorer.loss, start, RULE_CHOICES, fixed, tuning.trials(7))
+    return ruled if scorer.loss(ruled) < (1 - WORTH_THE_TIME) * scorer.loss(best) else best
+
+
+def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]:
+    """The best belief and its constants, trying the beliefs from the quickest to the slowest."""
+    space, fixed, wanted = tuning.corpus.space, tuning.config.local, tuning.config.belief
+    on_samples = _tune_samples(tuning, scorers["samples"])
+    belief, best, loss = "samples", on_samples, scorers["samples"].loss(on_samples)
+    # The belief over samples cannot use odometry.
+    if wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry):
+        loss = np.inf
+    for rival, start, choices in (
+        ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
+        ("cloud", CLOUD_START, CLOUD_CHOICES),
+    ):
+        suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
+        if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):
+            continue
+        scorer, start = scorers[rival], descend(scorers[rival].loss, start, choices, fixed, 0)
+        if scorer.loss(start) < 1.4 * loss:
+            tuned = descend(scorer.loss, start, choices, fixed, tuning.trials(10))
+            if scorer.loss(tuned) < (1 - WORTH_THE_TIME) * loss:
+                belief, best, loss = rival, tuned, scorer.loss(tuned)
+    return belief, best

@@ -11,6 +11,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
 from kbr_filter.filters.baseline import BaselineModel
 from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.cloud import CloudModel
 from kbr_filter.filters.dynamics import KnownDynamics, KnownFunction
 from kbr_filter.filters.encoder import Encoder
 from kbr_filter.filters.filter import Calibration, Filter
@@ -37,7 +38,7 @@ class Model:
     method: str
     summary: dict[str, Any]
     encoder: Encoder
-    kbr: SampleModel | TrackerModel | PaperModel
+    kbr: SampleModel | TrackerModel | CloudModel | PaperModel
     baseline: BaselineModel
     calibrations: tuple[Calibration, ...]
     initial_spread: Array
@@ -106,7 +107,8 @@ class Model:
 
     @property
     def _samples(self) -> SampleModel | PaperModel:
-        return self.kbr.samples if isinstance(self.kbr, TrackerModel) else self.kbr
+        inner = self.kbr.tracker if isinstance(self.kbr, CloudModel) else self.kbr
+        return inner.samples if isinstance(inner, TrackerModel) else inner
 
     def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
         if kind == "kbr":

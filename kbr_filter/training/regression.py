@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,14 @@ CHOICES = {
     "ridge": [1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0, 100.0],
 }
 Pairs = tuple[Array, Array]
+
+
+class Validated(NamedTuple):
+    """Each fold's map, the covariance of their held-out residuals, and how large those are."""
+
+    maps: list[SmoothMap]
+    noise: Array
+    loss: float
 
 
 def spread_centres(points: Array) -> tuple[Array, float]:
@@ -59,10 +68,14 @@ class Regression:
             seen = basis[rows]
             normal = seen.T @ seen + np.diag(ridge)
             weights[:, columns] = np.linalg.solve(normal, seen.T @ outputs[rows][:, columns])
-        return SmoothMap(self.space, self.scales, self.centres, length, weights, self.wraps)
+        return SmoothMap(
+            self.space, self.scales, self.centres, self.spacing, length, weights, self.wraps
+        )
 
-    def noise(self, maps: list[SmoothMap], held_out: list[Pairs]) -> tuple[Array, float]:
-        """The covariance of the held-out residuals, and how badly it describes them."""
+    def validate(
+        self, training: list[Pairs], held_out: list[Pairs], constants: Constants
+    ) -> Validated:
+        maps = [self.fit(pairs, constants) for pairs in training]
         residuals = np.concatenate(
             [
                 residuals_of(targets, fitted.many(states), self.wraps)
@@ -77,7 +90,7 @@ class Regression:
             )
             loss += surprise / len(self.wraps)
         # A Gaussian as wide as the fitted Student's t.
-        return 1.5 * noise, float(np.exp(loss))
+        return Validated(maps, 1.5 * noise, float(np.exp(loss)))
 
     def tune(
         self,
@@ -86,15 +99,11 @@ class Regression:
         fixed: Mapping[str, float],
         budget: int,
         tick: Callable[[], None],
-    ) -> tuple[Constants, list[SmoothMap], Array]:
-        """The best constants, each fold's map with them, and the noise."""
+    ) -> Constants:
+        """The constants that best predict every other fold."""
 
         def loss(constants: Constants) -> float:
             tick()
-            return self.noise(
-                [self.fit(pairs, constants) for pairs in training[::2]], held_out[::2]
-            )[1]
+            return self.validate(training[::2], held_out[::2], constants).loss
 
-        best = descend(loss, {"length": 2.2, "ridge": 0.01}, CHOICES, fixed, budget)
-        maps = [self.fit(pairs, best) for pairs in training]
-        return best, maps, self.noise(maps, held_out)[0]
+        return descend(loss, {"length": 2.2, "ridge": 0.01}, CHOICES, fixed, budget)

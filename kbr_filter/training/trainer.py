@@ -62,16 +62,21 @@ def fit(
         )
         candidates = {"kbr": _tune_kbr(tuning), **tune_baselines(tuning)}
         outcomes = [Outcome.join(candidates[name].outcomes) for name in FILTERS]
+        summary = summarise(tuning, len(runs), candidates)
+        poor = [summary["validation"][name]["poor"] for name in FILTERS]
         typical = np.median(np.abs(outcomes[0].errors[outcomes[0].scored]), axis=0)
         return Model(
             layout=layout,
             period=corpus.period,
             method=candidates["kbr"].method,
-            summary=summarise(corpus, len(runs), candidates),
+            summary=summary,
             encoder=encoder,
             kbr=candidates["kbr"].build(),
             baseline=candidates["ekf"].build(),
-            calibrations=tuple(calibrate(each, corpus.space, corpus.scales) for each in outcomes),
+            calibrations=tuple(
+                calibrate(each, corpus.space, corpus.scales, failed)
+                for each, failed in zip(outcomes, poor, strict=True)
+            ),
             initial_spread=np.clip(3 * typical, 0.01 * corpus.scales, 0.1 * corpus.scales),
         )
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from kbr_filter.arrays import Array
 from kbr_filter.filters.motion import Motion
 from kbr_filter.training.config import Config
 from kbr_filter.training.corpus import Corpus
@@ -43,27 +42,26 @@ class Tuning:
         return results
 
     def scorer(self, trial: Callable[..., Outcome], calls: list[tuple[Any, ...]]) -> "Scorer":
-        return Scorer(self, trial, calls, self.corpus.scales)
+        """A scorer that runs `trial(*call, constants)` for each fold's call."""
+        return Scorer(self, trial, lambda constants: [(*call, constants) for call in calls])
 
 
 class Scorer:
-    """Runs `trial(*call, constants)` for each fold's call, once for each set of constants."""
+    """Runs a trial on every fold, once for each set of constants."""
 
     def __init__(
         self,
         tuning: Tuning,
         trial: Callable[..., Outcome],
-        calls: list[tuple[Any, ...]],
-        scales: Array,
+        calls_for: Callable[[Constants], list[tuple[Any, ...]]],
     ) -> None:
-        self._tuning, self._trial, self._calls, self._scales = tuning, trial, calls, scales
+        self._tuning, self._trial, self._calls_for = tuning, trial, calls_for
         self._outcomes: dict[tuple[tuple[str, float], ...], list[Outcome]] = {}
 
     def outcomes(self, constants: Constants) -> list[Outcome]:
         if (key := tuple(sorted(constants.items()))) not in self._outcomes:
-            calls = [(*call, constants) for call in self._calls]
-            self._outcomes[key] = self._tuning.map(self._trial, calls)
+            self._outcomes[key] = self._tuning.map(self._trial, self._calls_for(constants))
         return self._outcomes[key]
 
     def loss(self, constants: Constants) -> float:
-        return Outcome.join(self.outcomes(constants)).loss(self._scales)
+        return Outcome.join(self.outcomes(constants)).loss(self._tuning.corpus.scales)

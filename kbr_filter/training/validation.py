@@ -61,7 +61,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
         if observed[row]:
             novelty[row] = belief.update(steps.features[row]).novelty
         means[row], covariances[row] = belief.moments()
-    known = np.isfinite(steps.states[:, 0])
+    known = steps.has_truth
     errors = np.full((len(steps), space.tangent_dim), np.nan)
     errors[known] = space.minus(steps.states[known], means[known])
     return Outcome(errors, covariances, novelty, fold.scored)

@@ -6,12 +6,14 @@ k is an inverse quadratic plus an affine kernel, so a trend carries on beyond th
 A `Cells` tuple holds the arrays of `ObservationField`, in the order of its `arrays`.
 """
 
+import math
+
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.compiled.jit import compiled
 from kbr_filter.filters.compiled.linear import cholesky, solve_lower, solve_upper
-from kbr_filter.filters.compiled.manifold import wrap
+from kbr_filter.filters.compiled.manifold import embed, wrap
 from kbr_filter.filters.compiled.neighbours import nearest
 
 Cells = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
@@ -109,3 +111,11 @@ def expect_all(
             for k in range(len(slope)):
                 means[n, c] += out[1 + k, c] * (points[n, k] - points[anchor, k])
     return means, factors
+
+
+@compiled
+def distance_to_cells(cells: Cells, state: Array, kinds: Array, scales: Array) -> float:
+    """How far a state is from the area that training covers."""
+    points, axes, starts = cells[0], cells[1], cells[4]
+    point = embed(state, kinds, scales, points.shape[1])[0]
+    return math.sqrt(nearest(points, axes, starts[-2], starts[-1], point, 1)[1][0])

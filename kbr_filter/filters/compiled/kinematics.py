@@ -74,45 +74,51 @@ def _displace(state: Array, body: Array, kinds: Array) -> tuple[Array, Array]:
 
 
 @compiled
+def step_terms(
+    row: Array, dt: float, increment: Array
+) -> tuple[float, float, float, float, float, float, float]:
+    """One coordinate's step u = a + b·v and next velocity c + e·v, from its row of constants.
+
+    Returns a, b, c, e, then the noise: u's variance, the covariance, the velocity's variance.
+    An empty `increment` means no odometry. A negative `dt` steps back in time.
+    """
+    span, sign = abs(dt), math.copysign(1.0, dt)
+    tau, variance = row[PERSISTENCE], row[SPEED_VARIANCE]
+    if len(increment):
+        metres = math.sqrt(increment[0] ** 2 + increment[1] ** 2 + increment[2] ** 2)
+        radians = math.sqrt(increment[3] ** 2 + increment[4] ** 2 + increment[5] ** 2)
+        step = row[ODOMETRY_GAIN + 6] * dt
+        for j in range(6):
+            step += sign * row[ODOMETRY_GAIN + j] * increment[j]
+        noise = row[ODOMETRY_NOISE] * span + row[ODOMETRY_NOISE + 1] * metres
+        noise += row[ODOMETRY_NOISE + 2] * radians
+        if span < 1e-3:
+            return step, 0.0, 0.0, 1.0, noise, 0.0, 0.0
+        return step, 0.0, step / dt, 0.0, noise, 0.0, variance / 4
+    # The integrated Ornstein-Uhlenbeck process; its series avoids cancellation.
+    theta = span / tau
+    lost = -math.expm1(-theta)
+    spread = 2 * theta**3 / 3 if theta < 1e-3 else 2 * theta - 2 * lost - lost * lost
+    noise = variance * tau * tau * spread + row[JITTER] * span
+    shared = sign * variance * tau * lost * lost
+    return 0.0, sign * tau * lost, 0.0, 1 - lost, noise, shared, variance * lost * (2 - lost)
+
+
+@compiled
 def advance(
     state: Array, velocity: Array, dt: float, increment: Array, kinds: Array, constants: Array
 ) -> tuple[Array, Array]:
-    """Move state and velocity in place; return the Jacobian and the noise over both.
-
-    An empty `increment` means no odometry. A negative `dt` steps back in time.
-    """
-    d, span, sign = len(kinds), abs(dt), math.copysign(1.0, dt)
+    """Move state and velocity in place; return the Jacobian and the noise over both."""
+    d = len(kinds)
     body, carry = np.zeros(d), np.zeros(d)
     jacobian, mixing = np.zeros((2 * d, 2 * d)), np.zeros((2 * d, 2 * d))
     noise = np.zeros((2 * d, 2 * d))
     for i in range(d):
-        tau, variance = constants[i, PERSISTENCE], constants[i, SPEED_VARIANCE]
-        if len(increment):
-            metres = math.sqrt(increment[0] ** 2 + increment[1] ** 2 + increment[2] ** 2)
-            radians = math.sqrt(increment[3] ** 2 + increment[4] ** 2 + increment[5] ** 2)
-            body[i] = constants[i, ODOMETRY_GAIN + 6] * dt
-            for j in range(6):
-                body[i] += sign * constants[i, ODOMETRY_GAIN + j] * increment[j]
-            noise[i, i] = (
-                constants[i, ODOMETRY_NOISE] * span
-                + constants[i, ODOMETRY_NOISE + 1] * metres
-                + constants[i, ODOMETRY_NOISE + 2] * radians
-            )
-            noise[d + i, d + i] = variance / 4
-            if span > 1e-3:
-                velocity[i] = body[i] / dt
-        else:
-            # The integrated Ornstein-Uhlenbeck process; its series avoids cancellation.
-            theta = span / tau
-            lost = -math.expm1(-theta)
-            spread = 2 * theta**3 / 3 if theta < 1e-3 else 2 * theta - 2 * lost - lost * lost
-            carry[i] = sign * tau * lost
-            body[i] = carry[i] * velocity[i]
-            velocity[i] *= 1 - lost
-            jacobian[d + i, d + i] = 1 - lost
-            noise[i, i] = variance * tau * tau * spread + constants[i, JITTER] * span
-            noise[i, d + i] = noise[d + i, i] = sign * variance * tau * lost * lost
-            noise[d + i, d + i] = variance * lost * (2 - lost)
+        step, carry[i], pace, decay, own, shared, other = step_terms(constants[i], dt, increment)
+        body[i], velocity[i] = step + carry[i] * velocity[i], pace + decay * velocity[i]
+        jacobian[d + i, d + i] = decay
+        noise[i, i], noise[i, d + i], noise[d + i, i] = own, shared, shared
+        noise[d + i, d + i] = other
     by_state, by_body = _displace(state, body, kinds)
     for i in range(d):
         mixing[d + i, d + i] = 1.0

@@ -9,12 +9,11 @@ import math
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.compiled.embedding import Cells, expect
+from kbr_filter.filters.compiled.embedding import Cells, distance_to_cells, expect
 from kbr_filter.filters.compiled.jit import compiled
 from kbr_filter.filters.compiled.kinematics import advance
 from kbr_filter.filters.compiled.linear import assign, cholesky, sandwich, solve_lower
 from kbr_filter.filters.compiled.manifold import ROTATION, embed, minus, moments, plus, wrap
-from kbr_filter.filters.compiled.neighbours import nearest
 
 WEIGHT, AGE, STATE = 0, 1, 2
 DEGREES_OF_FREEDOM = 4.0
@@ -256,6 +255,4 @@ def summarise(
         for i in range(d):
             for j in range(d):
                 covariance[i, j] += weights[h] * own[i, j]
-    points, axes, starts = cells[0], cells[1], cells[4]
-    point = embed(states[0], kinds, scales, points.shape[1])[0]
-    return math.sqrt(nearest(points, axes, starts[-2], starts[-1], point, 1)[1][0])
+    return distance_to_cells(cells, states[0], kinds, scales)
