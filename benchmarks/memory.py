@@ -48,31 +48,42 @@ def record_table(path: Path, rows: int) -> Path:
     return path
 
 
-def note_peaks(pid: int, peaks: dict[int, float]) -> None:
-    """Each process's peak resident megabytes so far, for this one and all below it."""
+def megabytes(file: Path, key: str) -> float:
     with suppress(OSError, IndexError):
-        status = Path(f"/proc/{pid}/status").read_text()
-        peaks[pid] = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-        for children in Path(f"/proc/{pid}/task").glob("*/children"):
-            for child in children.read_text().split():
-                note_peaks(int(child), peaks)
+        return int(file.read_text().partition(f"\n{key}:")[2].split()[0]) * 1024 / 1e6
+    return 0.0
 
 
-def peak_mb(*words: object) -> float:
-    """The sum of the peaks of a command and its workers, which bounds their joint peak."""
+def family(pid: int) -> list[int]:
+    """A process and all those below it."""
+    children = []
+    with suppress(OSError):
+        for listed in Path(f"/proc/{pid}/task").glob("*/children"):
+            children += listed.read_text().split()
+    return [pid, *(each for child in children for each in family(int(child)))]
+
+
+def peak_mb(*words: object) -> tuple[float, float]:
+    """Peaks of a command's largest process, and of all together with shared pages counted once."""
     command = [sys.executable, "-m", "kbr_filter", *map(str, words)]
-    peaks: dict[int, float] = {}
+    largest = together = 0.0
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
-            note_peaks(process.pid, peaks)
-            time.sleep(0.02)
+            folders = [Path(f"/proc/{pid}") for pid in family(process.pid)]
+            largest = max(largest, *(megabytes(each / "status", "VmHWM") for each in folders))
+            together = max(
+                together, sum(megabytes(each / "smaps_rollup", "Pss") for each in folders)
+            )
+            time.sleep(0.1)
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed")
-    return sum(peaks.values())
+    return largest, together
 
 
 def growth(name: str, model: Path, short: Path, long: Path) -> float:
-    peaks = [peak_mb("run", model, log, "-o", model.with_suffix(".csv")) for log in (short, long)]
+    peaks = [
+        peak_mb("run", model, log, "-o", model.with_suffix(".csv"))[0] for log in (short, long)
+    ]
     ratio = peaks[1] / peaks[0]
     print(f"run, {name}: {peaks[0]:.0f} MB; ten times as long: {peaks[1]:.0f} MB ({ratio:.2f}x)")
     return ratio
@@ -88,9 +99,12 @@ def measure(folder: Path, gigabytes: float, storage: str) -> bool:
     short = record_camera(folder / f"short.{storage}", gigabytes / 10, 2)
     specs = ["--state=/truth", "--observation=/camera", "--motion=/odom"]
     training = peak_mb("train", long, *specs, "--jobs=2", "--quiet", "-o", model)
-    print(f"train, {long.stat().st_size / 1e9:.2f} GB camera bag, two jobs: {training:.0f} MB")
+    print(
+        f"train, {long.stat().st_size / 1e9:.2f} GB camera bag, two jobs: "
+        f"largest process {training[0]:.0f} MB, all together {training[1]:.0f} MB"
+    )
     ratios.append(growth(f"{short.stat().st_size / 1e9:.2f} GB camera bag", model, short, long))
-    return training < TRAINING_LIMIT_MB and max(ratios) < GROWTH_LIMIT
+    return max(training) < TRAINING_LIMIT_MB and max(ratios) < GROWTH_LIMIT
 
 
 def main() -> int:

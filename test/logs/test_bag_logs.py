@@ -192,6 +192,18 @@ def test_a_very_fast_sensor_does_not_set_the_pace(bag, load):
     np.testing.assert_allclose(run.observations[:, 0], SENSOR_TIMES, atol=0.003)
 
 
+def test_a_scanner_sets_the_pace_whatever_its_beam_count(bag, load):
+    def scan(t, beams):
+        fields = {"angle_increment": 1 / beams, "range_max": 30.0, "ranges": [1 + t] * beams}
+        return build_message("sensor_msgs/msg/LaserScan", header=header(t), **fields)
+
+    times = SENSOR_TIMES[::2]
+    scans = [(t, "/scan", scan(t, 90 + index % 3)) for index, t in enumerate(times)]
+    layout, run = load(bag(truth() + SENSOR + scans), "/truth", "/mag", "/scan")
+    assert [(each.width, each.uniform) for each in layout.sensors] == [(3, False), (90, True)]
+    np.testing.assert_allclose(run.observations[:, [0, -1]], np.c_[times, 1 + times], rtol=1e-6)
+
+
 def test_a_looping_bag_becomes_runs_with_their_own_truth(bag):
     again = [(t + 5, topic, message) for t, topic, message in truth(climb=0.1) + SENSOR]
     path = bag(truth() + SENSOR + again)
