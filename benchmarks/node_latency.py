@@ -1,7 +1,7 @@
 """640 x 480 image in to pose out over DDS: kbr_node against a node that only answers.
 
-All get the same frames, in a shuffled order. Frames are serialised beforehand, so that the sender's own
-work pads neither time.
+All get the same frames, in a shuffled order. Frames are serialised beforehand, so that the
+sender's own work pads neither time.
 """
 
 import argparse

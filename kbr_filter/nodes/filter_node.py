@@ -8,6 +8,7 @@ from rclpy.parameter import Parameter
 from std_srvs.srv import Empty
 
 from kbr_filter.errors import KbrError
+from kbr_filter.nodes.inbox import is_simulated
 from kbr_filter.nodes.parameters import declare_settings
 from kbr_filter.nodes.pipeline import Pipeline, input_classes
 from kbr_filter.nodes.settings import Settings
@@ -60,10 +61,13 @@ class FilterNode(LifecycleNode):
     on_shutdown = on_error = on_cleanup
 
     def _load(self, settings: Settings) -> Tracker:
-        clock, warn = self.get_clock(), self.get_logger().warning
-        tracker = Tracker(self._kind, settings, lambda: clock.ros_time_is_active, warn)
+        tracker = Tracker(self._kind, settings, lambda: is_simulated(self), self._warn)
+        # A message type that is not installed must refuse the model now, before it replaces one.
         input_classes(tracker)
         return tracker
+
+    def _warn(self, text: str) -> None:
+        self.get_logger().warning(text)
 
     def _run(self, tracker: Tracker) -> None:
         self._pipeline.start(tracker)

@@ -49,6 +49,10 @@ def local_name(node: Node, topic: str) -> str:
     return topic if stays else topic.lstrip("/")
 
 
+def is_simulated(node: Node) -> bool:
+    return bool(node.get_parameter("use_sim_time").value)
+
+
 def input_qos(message_type: Any, reliable: bool = True) -> QoSProfile:
     return QoSProfile(
         depth=IMAGE_DEPTH if "Image" in message_type.__name__ else DEPTH,
@@ -97,10 +101,10 @@ class Inbox:
 
     def _hand_over(self) -> list[Arrival]:
         received, self._received = sorted(self._received, key=_arrival_order), []
-        clock, now = self._node.get_clock(), time.monotonic()
-        receive_ns, arrivals = clock.now().nanoseconds, []
+        simulated, now = is_simulated(self._node), time.monotonic()
+        receive_ns, arrivals = self._node.get_clock().now().nanoseconds, []
         for info, topic, message in reversed(received):
-            if not clock.ros_time_is_active:
+            if not simulated:
                 # Messages without stamps need a time each, though they were taken together.
                 receive_ns = min(info["received_timestamp"] or receive_ns, receive_ns - 1)
             arrivals.append(Arrival(topic, message, receive_ns, now))

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from kbr_filter.errors import KbrError
+from kbr_filter.nodes.warner import Warner
 
 THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
@@ -45,7 +46,11 @@ def _run(name: str, work: Callable[[], None]) -> int:
         print(f"{name}: {error}", file=sys.stderr)
         return 2
     log = get_logger(name)
-    warnings.showwarning = lambda message, *_: log.warning(str(message))
+
+    def log_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        log.warning(str(message))
+
+    warnings.showwarning = log_warning
     try:
         work()
     except KbrError as error:
@@ -70,8 +75,13 @@ def _spin_filter(kind: str) -> None:
     gc.freeze()
     signals: list[Any] = []
     _on_signals(lambda number, _: signals.append(number))
-    while not signals:
-        executor.spin_once()
+    warn = Warner(node.get_logger().warning)
+    while not signals and node.context.ok():
+        try:
+            executor.spin_once()
+        except RuntimeError as error:
+            # rcl raises this when a service's client has gone, and on Humble for a bad transition.
+            warn(f"ROS reported an error: {error}")
     node.destroy_node()
 
 

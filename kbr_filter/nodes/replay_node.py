@@ -3,6 +3,7 @@
 import signal
 import sys
 from pathlib import Path
+from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
@@ -24,7 +25,7 @@ PARAMETERS = {
 
 def replay_and_report() -> None:
     node = Node("replay_node")
-    values = {}
+    values: dict[str, Any] = {}
     for name, (default, description) in PARAMETERS.items():
         descriptor = ParameterDescriptor(
             description=description, read_only=True, dynamic_typing=True

@@ -52,6 +52,10 @@ class Tracker:
         self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
         self._period = model.period
         self._is_simulated = is_simulated
+        # The last step's status and receive time, and the stamp that estimates have reached.
+        self._step_status, self._stepped_ns, self._ahead_ns = OK, 0, 0
+        # The stamp and receive time of the last input, from which silence is counted.
+        self._heard = 0, 0
         self.aligner: Aligner | ColumnAligner = Aligner(
             self.layout, config.features, check_frames=settings.check_frames, warn=warn
         )

@@ -1,0 +1,167 @@
+import ctypes
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from kbr_filter import api
+from kbr_filter.data import Run
+from kbr_filter.inference.spaces import wrap
+from kbr_filter.nodes.processes import child_process, node_command, private_network
+from kbr_filter.simulation.robot import drive
+from kbr_filter.training.config import Config
+
+if importlib.util.find_spec("rclpy") is None:
+    collect_ignore_glob = ["test_live_*.py"]
+
+QUICK = {"config": Config(effort=0), "jobs": 1}
+BAG_MODELS = {
+    "scan": {"observation": ["/scan"]},
+    "rover": {"observation": ["/scan"], "motion": "/odom"},
+    "depth": {"observation": ["/depth", "/depth/compressed"]},
+}
+
+
+@pytest.fixture(scope="session")
+def route():
+    """A drive that no model has seen."""
+    return drive(40, 2)
+
+
+@pytest.fixture(scope="session")
+def model_file(tmp_path_factory):
+    """Trains the named small model once, and gives its path."""
+    from room import beacons, write_room_bag
+
+    folder, training = tmp_path_factory.mktemp("models"), drive(110, 1)
+    t, poses, wheels = training.t[::2], training.poses[::2], training.odometry[::2]
+    steps = np.diff(wheels, axis=0, prepend=wheels[:1])
+    twists = 10 * np.column_stack([np.hypot(*steps[:, :2].T), wrap(steps[:, 2])])
+    motions = {"columns": None, "columns_planar": wheels, "columns_twist": twists}
+    bag = cache(lambda: write_room_bag(folder / "bag", training))
+
+    @cache
+    def train(name):
+        if name in BAG_MODELS:
+            model = api.train([bag()], state="/truth", **BAG_MODELS[name], **QUICK)
+        elif name == "vector":
+            run = Run(poses[:, :1], beacons(poses), t=t)
+            model = api.train([run], state="level", **QUICK)
+        else:
+            run = Run(poses, beacons(poses), t=t, motion=motions[name])
+            model = api.train([run], state="x,y,yaw", angles="yaw", **QUICK)
+        model.save(folder / f"{name}.npz")
+        return str(folder / f"{name}.npz")
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def ros_context():
+    rclpy = pytest.importorskip("rclpy")
+    with private_network():
+        context = rclpy.Context()
+        rclpy.init(args=[], context=context)
+        yield context
+        rclpy.shutdown(context=context)
+
+
+@pytest.fixture
+def probe(ros_context):
+    from ros_harness import Probe
+
+    probe = Probe(ros_context)
+    yield probe
+    probe.close()
+
+
+def _start(stack, folder, executable, arguments=(), environment=None, namespace=None, **parameters):
+    from ros_harness import NodeProcess, unique
+
+    namespace = namespace or unique("/robot")
+    command = [*node_command(executable, parameters), "-r", f"__ns:={namespace}", *arguments]
+    log = folder / f"{namespace[1:]}.{executable}.log"
+    process = stack.enter_context(child_process(command, log, environment))
+    return NodeProcess(process, log, namespace, executable)
+
+
+@pytest.fixture
+def start(probe, tmp_path):
+    """Starts a node in a namespace of its own, and gives a client of it."""
+    from ros_harness import Client
+
+    def start_node(executable="kbr_node", **options):
+        probe.watched.append(_start(stack, tmp_path, executable, **options))
+        return Client(probe, probe.watched[-1])
+
+    with ExitStack() as stack:
+        yield start_node
+
+
+@pytest.fixture(scope="session")
+def shared_node(ros_context, model_file, tmp_path_factory):
+    """One process for most tests, because starting one takes seconds."""
+    with ExitStack() as stack:
+        yield _start(
+            stack, tmp_path_factory.mktemp("node"), "kbr_node", model=model_file("columns")
+        )
+
+
+@pytest.fixture
+def running(probe, shared_node, model_file):
+    """Gives a client of the shared node, which has just loaded the named model."""
+    from ros_harness import Client
+
+    def load(name, **changes):
+        probe.watched.append(shared_node)
+        client = Client(probe, shared_node)
+        defaults = {
+            "use_sim_time": False,
+            "sensor_timeout": 600,
+            "max_lag": 0.3,
+            "initial_state": "",
+        }
+        results = client.set(**{**defaults, **changes}, model=model_file(name))
+        assert all(result.successful for result in results), results
+        shared_node.clear_log()
+        return client.listen(pose=name != "vector")
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def tf_environment(tmp_path_factory):
+    """Makes tf2_msgs importable here, and gives the environment in which a node finds it."""
+    if importlib.util.find_spec("tf2_msgs"):
+        return {}
+    if not shutil.which("cmake") or not importlib.util.find_spec("ament_package"):
+        pytest.skip("building tf2_msgs needs cmake and requirements/colcon.txt")
+    folder = tmp_path_factory.mktemp("tf2_msgs")
+    environment = {**os.environ, "AMENT_PREFIX_PATH": sys.prefix, "CMAKE_PREFIX_PATH": sys.prefix}
+    options = [f"-DCMAKE_INSTALL_PREFIX={folder}", f"-DPython3_EXECUTABLE={sys.executable}"]
+    for arguments in (
+        ["-S", Path(__file__).with_name("tf_package"), "-B", folder / "build", *options],
+        ["--build", folder / "build", "--parallel", "2", "--target", "install"],
+    ):
+        subprocess.run(
+            ["cmake", *arguments], env=environment, stdout=subprocess.DEVNULL, check=True
+        )
+    # This process's library path is fixed by now. Each pass loads what the last made loadable.
+    libraries = sorted(folder.glob("lib/*.so"))
+    for library in libraries * len(libraries):
+        with suppress(OSError):
+            ctypes.CDLL(str(library))
+    packages = str(next(folder.glob("lib/python*/*-packages")))
+    sys.path.append(packages)
+    paths = {"PYTHONPATH": packages, "LD_LIBRARY_PATH": str(folder / "lib")}
+    return {
+        name: os.pathsep.join(filter(None, [path, os.environ.get(name)]))
+        for name, path in paths.items()
+    }

@@ -1,0 +1,156 @@
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState, GetState
+from room import START, beacons, scan
+from ros_harness import floats, initial_pose
+
+from kbr_filter.nodes.processes import node_command
+
+BLANK_ROW = ("stamped_observation", floats([0.0] + [np.nan] * 4))
+
+
+def test_initialpose_sets_the_state_and_a_bad_one_does_not(running, route):
+    client, pose = running("columns_planar"), route.poses[300]
+    client.send("initialpose", initial_pose(pose))
+    client.wait_for_log("starting again")
+    client.send("initialpose", initial_pose([0, 0, 0], frame="odom"))
+    client.send("initialpose", initial_pose([np.nan, 0, 0]))
+    client.wait_for_log("is not finite")
+    assert "must be in 'map'" in client.node.log
+    assert client.step(BLANK_ROW) == pytest.approx(pose, abs=1e-6)
+
+
+def test_reset_returns_to_the_initial_state_and_relocalising_forgets_it(running, route):
+    client = running("columns_planar")
+    unknown = client.step(BLANK_ROW)
+    client.set(initial_state=route.poses[0].tolist())
+    client.step(("stamped_observation", floats([1.0, *beacons(route.poses)[10]])))
+    client.trigger("reset")
+    assert client.step(BLANK_ROW) == pytest.approx(route.poses[0], abs=1e-6)
+    client.trigger("reinitialize_global_localization")
+    assert client.step(BLANK_ROW) == pytest.approx(unknown)
+    assert client.report()["level"] == DiagnosticStatus.ERROR
+
+
+def test_the_model_changes_without_a_restart_unless_the_file_is_bad(
+    running, route, model_file, tmp_path
+):
+    client, cut = running("columns"), tmp_path / "cut.npz"
+    cut.write_bytes(Path(model_file("scan")).read_bytes()[:2000])
+    for path in (cut, tmp_path / "absent.npz"):
+        [result] = client.set(model=str(path))
+        assert not result.successful
+        assert path.name in result.reason
+    client.step(("observation", floats(beacons(route.poses)[0])))
+    assert client.report()["model"] == model_file("columns")
+    assert client.set(model=model_file("scan"))[0].successful
+    client.step(("scan", scan(START, route.poses[0])))
+    topic = f"{client.node.namespace}/observation"
+    client.probe.wait(lambda: client.probe.node.count_subscribers(topic) == 0)
+
+
+def test_parameters_take_integers_for_floats_and_refuse_nonsense(running):
+    client = running("columns")
+    assert client.set(sensor_timeout=500)[0].successful
+    nonsense = {"max_lag": -1, "sensor_timeout": "soon", "publish_tf": 1, "initial_state": "1,2"}
+    assert [result.successful for result in client.set(**nonsense)] == [False] * 4
+
+
+def test_diagnostics_give_rates_step_time_and_novelty_and_say_lost(running, route):
+    client = running("columns")
+    for row in beacons(route.poses)[:40:2]:
+        client.step(("observation", floats(row)))
+    rate = f"rate_hz {client.node.namespace}/observation"
+    report = client.report()
+    assert (report["status"], report["message"]) == ("ok", "ok")
+    assert float(report["step_time_ms"]) > 0
+    assert float(report["novelty"]) < 1
+    strange = floats([40, -30, 5, 5])
+    client.probe.node.create_timer(0.02, lambda: client.send("observation", strange))
+    report = client.report(lambda values: float(values[rate]) > 5 and values["status"] == "lost")
+    assert report["level"] == DiagnosticStatus.ERROR
+    assert float(report["novelty"]) > 1
+
+
+def test_a_lifecycle_manager_can_run_the_node(start, probe, route, model_file):
+    client = start(autostart=False, model="absent.npz").listen(pose=False)
+    topic, observation = f"{client.node.namespace}/observation", floats(beacons(route.poses)[0])
+
+    def change(label):
+        transition = Transition(label=label)
+        probe.call(f"{client.node.name}/change_state", ChangeState, transition=transition)
+        return probe.call(f"{client.node.name}/get_state", GetState).current_state.label
+
+    assert change("configure") == "unconfigured"
+    assert "absent.npz" in client.node.log
+    client.set(model=model_file("columns"))
+    assert change("configure") == "inactive"
+    assert probe.node.count_subscribers(topic) == 0
+    assert change("activate") == "active"
+    client.step(("observation", observation))
+    assert change("deactivate") == "inactive"
+    client.send("observation", observation)
+    assert change("cleanup") == "unconfigured"
+    assert len(client.states) == 1
+    assert [change("configure"), change("activate")] == ["inactive", "active"]
+    assert change("shutdown") == "finalized"
+
+
+def test_the_config_gives_the_baselines_their_dynamics(
+    start, route, model_file, tmp_path, monkeypatch
+):
+    (tmp_path / "drift.py").write_text("def step(state, dt):\n    return state + 3 * dt\n")
+    (tmp_path / "config.yaml").write_text("dynamics: drift:step\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    options = {"config": tmp_path / "config.yaml", "initial_state": "1"}
+    client = start("ekf_node", model=model_file("vector"), **options).listen(pose=False)
+    client.step(BLANK_ROW)
+    assert client.step(("stamped_observation", floats([0.1] + [np.nan] * 4))) == pytest.approx(
+        [1.3]
+    )
+
+
+def test_the_ukf_survives_a_singular_covariance_and_wild_observations(start, route, model_file):
+    client, rows = start("ukf_node", model=model_file("columns")).listen(), beacons(route.poses)
+    certain = initial_pose(route.poses[0])
+    certain.pose.covariance[:] = 0
+    client.send("initialpose", certain)
+    client.wait_for_log("starting again")
+    wild = 1e12 * np.random.default_rng(0).normal(size=(5, 4))
+    for row in [rows[0], *wild, *rows[12:200:2]]:
+        state = client.step(("observation", floats(row)))
+    assert state[:2] == pytest.approx(route.poses[198, :2], abs=0.5)
+    assert np.linalg.eigvalsh(np.reshape(client.poses[-1].pose.covariance, (6, 6)))[0] > -1e-12
+    assert "Traceback" not in client.node.log
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_node_quietly(start, route, model_file, number):
+    client = start(model=model_file("columns")).listen()
+    for row in beacons(route.poses)[:200]:
+        client.send("observation", floats(row))
+    client.node.process.send_signal(number)
+    assert client.node.process.wait(60) == 0
+    assert "Traceback" not in client.node.log
+
+
+@pytest.mark.parametrize(
+    ("parameters", "complaint"),
+    [
+        ({}, "model is not set"),
+        ({"model": "it's absent.npz"}, "it's absent.npz"),
+        ({"max_lag": -1.0}, "max_lag"),
+    ],
+)
+def test_a_bad_start_exits_with_its_reason(ros_context, parameters, complaint):
+    command = node_command("kbr_node", parameters)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    assert result.returncode == 2
+    assert complaint in result.stderr
+    assert "Traceback" not in result.stderr

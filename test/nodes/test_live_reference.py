@@ -1,0 +1,145 @@
+"""The reference page, the parameter file, the launch files and RViz's config, against the nodes."""
+
+import os
+import re
+from dataclasses import fields
+from importlib.metadata import entry_points
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+import yaml
+from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
+from rclpy.parameter import parameter_value_to_python
+
+from kbr_filter.nodes.replay_node import PARAMETERS as REPLAY_PARAMETERS
+from kbr_filter.nodes.settings import Settings
+
+ROOT = Path(__file__).resolve().parents[2]
+SETTINGS = {spec.name for spec in fields(Settings)}
+# Every rclpy node has these.
+BUILT_IN = re.compile("parameter|rosout|type_description")
+
+
+def table(heading):
+    """The rows under a heading of the reference page, by their first cell."""
+    section = (ROOT / "docs/nodes.md").read_text().split(f"# {heading}\n")[1].split("\n#")[0]
+    rows = (line.split("|")[1:-1] for line in section.splitlines() if line.startswith("| `"))
+    cells = ([cell.strip().strip("`") for cell in row] for row in rows)
+    return {row[0]: row[1:] for row in cells}
+
+
+def documented_name(node, name):
+    return name.replace(node.name, "~").removeprefix(f"{node.namespace}/")
+
+
+def endpoints(node, list_topics, describe):
+    found = {}
+    for topic, _ in list_topics("kbr_node", node.namespace):
+        for info in describe(topic):
+            if info.node_namespace == node.namespace and not BUILT_IN.search(topic):
+                qos = info.qos_profile
+                policies = f"{qos.reliability.short_key}, {qos.durability.short_key}"
+                found[documented_name(node, topic)] = [info.topic_type, policies]
+    return found
+
+
+def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_file, tf_environment):
+    arguments = ["--params-file", str(ROOT / "config/params.yaml")]
+    environment = {**os.environ, **tf_environment}
+    client = start(model=model_file("columns_planar"), arguments=arguments, environment=environment)
+    node, graph = client.listen().node, probe.node
+    client.report()
+    for heading, *queries in (
+        (
+            "Publishes",
+            graph.get_publisher_names_and_types_by_node,
+            graph.get_publishers_info_by_topic,
+        ),
+        (
+            "Subscribes to",
+            graph.get_subscriber_names_and_types_by_node,
+            graph.get_subscriptions_info_by_topic,
+        ),
+    ):
+        listed = {name: cells[:2] for name, cells in table(heading).items()}
+        assert endpoints(node, *queries) == listed
+    services = graph.get_service_names_and_types_by_node("kbr_node", node.namespace)
+    assert {
+        documented_name(node, name): kind for name, [kind] in services if not BUILT_IN.search(name)
+    } == {name: cells[0] for name, cells in table("Services").items()}
+    assert {key.split()[0] for key in client.report()} - {"level", "message"} == {
+        key.split()[0] for key in table("Diagnostics")
+    }
+
+    listed = table("Parameters")
+    names = probe.call(f"{node.name}/list_parameters", ListParameters).result.names
+    assert {name for name in names if not BUILT_IN.search(name)} == set(listed)
+    names = sorted(SETTINGS - {"model"})
+    values = probe.call(f"{node.name}/get_parameters", GetParameters, names=names).values
+    described = probe.call(f"{node.name}/describe_parameters", DescribeParameters, names=names)
+    for name, value, descriptor in zip(names, values, described.descriptors, strict=True):
+        default, limits, _ = listed[name]
+        assert yaml.safe_load(default) == parameter_value_to_python(value)
+        ranges = [f"{r.from_value:g} to {r.to_value:g}" for r in descriptor.floating_point_range]
+        assert limits == ("read-only" if descriptor.read_only else "".join(ranges))
+        assert descriptor.description
+
+
+def test_the_page_lists_the_replay_nodes_parameters():
+    listed = {name: yaml.safe_load(cells[0]) for name, cells in table("replay_node").items()}
+    assert listed == {name: default for name, (default, _) in REPLAY_PARAMETERS.items()}
+
+
+def test_the_parameter_file_holds_every_setting_at_its_default():
+    values = yaml.safe_load((ROOT / "config/params.yaml").read_text())["/**"]["ros__parameters"]
+    assert set(values) == SETTINGS - {"model"}
+    assert Settings().updated(values) == Settings()
+
+
+def launched(name):
+    """The nodes that a launch file starts, those of its includes too."""
+    root = ElementTree.parse(ROOT / "launch" / name).getroot()
+    nodes = root.findall("node")
+    for include in root.findall("include"):
+        path = ROOT / include.get("file").removeprefix("$(find-pkg-share kbr_filter)/")
+        assert path.is_file()
+        if path.suffix == ".xml":
+            declared = ElementTree.parse(path).findall("arg")
+            assert {each.get("name") for each in include} == {each.get("name") for each in declared}
+            nodes += launched(path.name)
+    return nodes
+
+
+@pytest.mark.parametrize(
+    ("name", "kinds"),
+    [("filter", "kbr"), ("compare", "kbr ekf ukf"), ("replay", "kbr ekf ukf replay")],
+)
+def test_launch_files_use_real_executables_parameters_and_arguments(name, kinds):
+    name = f"{name}.launch.xml"
+    nodes, text = launched(name), (ROOT / "launch" / name).read_text()
+    assert {node.get("exec") for node in nodes} == {f"{kind}_node" for kind in kinds.split()}
+    tf_publishers = []
+    for node in nodes:
+        executable = node.get("exec")
+        assert callable(next(iter(entry_points(group="console_scripts", name=executable))).load())
+        values = {each.get("name"): each.get("value") for each in node if each.get("name")}
+        known = REPLAY_PARAMETERS if executable == "replay_node" else {*SETTINGS, "use_sim_time"}
+        assert {"model"} <= set(values) <= set(known)
+        assert node.get("namespace") == "$(var namespace)"
+        if "publish_tf" in known and values.get("publish_tf") != "false":
+            tf_publishers.append(executable)
+    assert tf_publishers == ["kbr_node"]
+    arguments = {each.get("name") for each in ElementTree.fromstring(text).findall("arg")}
+    assert set(re.findall(r"\$\(var (\w+)\)", text)) <= arguments
+    assert arguments == set(re.findall(r"\w+", table("Launch files")[name][0]))
+
+
+def test_rviz_shows_topics_that_exist():
+    config = yaml.safe_load((ROOT / "config/kbr_filter.rviz").read_text())["Visualization Manager"]
+    shown = [
+        each["Topic"]["Value"] for each in config["Displays"] + config["Tools"] if "Topic" in each
+    ]
+    assert len(shown) == 5
+    known = {*table("Publishes"), *table("Subscribes to")}
+    assert {re.sub(r"^\w+_node", "~", topic) for topic in shown} <= known
