@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from kbr_filter.arrays import Array, require_shape
-from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.dynamics import Dynamics, FittedFlow, Kinematics
 from kbr_filter.filters.motion import Motion
 from kbr_filter.filters.smooth_map import SmoothMap
@@ -15,6 +14,7 @@ class BaselineModel:
 
     The motion is the `flow` if there is one, else `motion`. An update takes `caution` times the
     noise, and a `bounded` filter stays in the box of the training states.
+    `alpha` spreads the UKF's sigma points.
     `transitions` (n, 2, dim) are where a filter may start, and give known dynamics a noise.
     """
 
@@ -22,6 +22,7 @@ class BaselineModel:
     noise: Array
     caution: float
     motion: Motion
+    alpha: float
     bounded: bool
     with_velocity: bool
     flow: SmoothMap | None
@@ -35,13 +36,8 @@ class BaselineModel:
         require_shape("the process noise", self.flow_noise, space.tangent_dim, space.tangent_dim)
         require_shape("the transitions", self.transitions, None, 2, space.dim)
 
-    def belief(self, kind: str = "ekf", dynamics: Dynamics | None = None) -> Belief:
-        # filterpy takes a second to import, which the KBR filter's users are spared.
-        from kbr_filter.filters.kalman import ExtendedBelief, UnscentedBelief
-
-        bounded, starts = self.bounded and dynamics is None, self.transitions[:, 0]
-        if dynamics is None and self.flow is not None:
-            dynamics = FittedFlow(self.flow, self.flow_noise, self.period)
-        belief = ExtendedBelief if kind == "ekf" else UnscentedBelief
-        dynamics = dynamics or Kinematics(self.motion, self.with_velocity)
-        return belief(self.observation, self.noise, self.caution, dynamics, starts, bounded)
+    @property
+    def dynamics(self) -> Dynamics:
+        if self.flow is None:
+            return Kinematics(self.motion, self.with_velocity)
+        return FittedFlow(self.flow, self.flow_noise, self.period)

@@ -12,9 +12,9 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from kbr_filter.arrays import Array
+from kbr_filter.filters.baseline import BaselineModel
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.dynamics import Dynamics
-from kbr_filter.filters.smooth_map import SmoothMap
 from kbr_filter.inference.spaces import nearest_psd, wrap
 
 # A channel is left out beyond this many standard deviations of its innovation.
@@ -24,19 +24,16 @@ PATIENCE = 8
 
 
 class KalmanBelief(Belief):
-    def __init__(
-        self,
-        observation: SmoothMap,
-        noise: Array,
-        caution: float,
-        dynamics: Dynamics,
-        starts: Array,
-        bounded: bool,
-    ) -> None:
-        margin = 0.05 * np.ptp(starts, axis=0) if bounded else np.inf
+    def __init__(self, model: BaselineModel, known: Dynamics | None = None) -> None:
+        observation, dynamics, starts = (
+            model.observation,
+            known or model.dynamics,
+            model.transitions[:, 0],
+        )
+        self._observation, self._noise, self._caution = observation, model.noise, model.caution
+        self._dynamics, self._starts, self._alpha = dynamics, starts, model.alpha
+        margin = 0.05 * np.ptp(starts, axis=0) if model.bounded and known is None else np.inf
         self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
-        self._observation, self._noise, self._caution = observation, noise, caution
-        self._dynamics, self._starts = dynamics, starts
         self._space, self._d = observation.space, observation.space.tangent_dim
         self._size = self._d + len(dynamics.speed_variance)
         self._expected_at_starts = observation.many(starts)
@@ -127,7 +124,7 @@ class KalmanBelief(Belief):
             self._covariance = repaired + np.eye(self._size) * (1e-9 * repaired.max() + 1e-18)
 
     def _keep_within_bounds(self) -> None:
-        """Outside the training states' box, the fitted observation function can lead further away."""
+        """Outside the training states' box, the fitted functions can lead further away."""
         for at in self._space.plain:
             if not self._low[at] <= self._state[at] <= self._high[at]:
                 self._state[at] = min(max(self._state[at], self._low[at]), self._high[at])
@@ -172,7 +169,7 @@ class ExtendedBelief(KalmanBelief):
 class UnscentedBelief(KalmanBelief):
     def _build(self) -> None:
         self._points = MerweScaledSigmaPoints(
-            self._size, alpha=1.0, beta=2.0, kappa=max(3 - self._size, 0)
+            self._size, alpha=self._alpha, beta=2.0, kappa=max(3 - self._size, 0)
         )
         self._ukf = UnscentedKalmanFilter(
             self._size, len(self._noise), 1.0, None, None, self._points
@@ -206,3 +203,6 @@ class UnscentedBelief(KalmanBelief):
         ukf.sigmas_f = self._points.sigma_points(ukf.x, ukf.P)
         ukf.update(self._residual(features, expected, seen), noise, hx=observe)
         return ukf.x, ukf.P, ukf.y, ukf.S
+
+
+KALMAN_BELIEFS: dict[str, type[KalmanBelief]] = {"ekf": ExtendedBelief, "ukf": UnscentedBelief}

@@ -7,6 +7,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.baseline import BaselineModel
+from kbr_filter.filters.kalman import KALMAN_BELIEFS
 from kbr_filter.filters.smooth_map import SmoothMap
 from kbr_filter.training.corpus import Samples
 from kbr_filter.training.folds import Fold, at_most, shortened
@@ -18,12 +19,20 @@ from kbr_filter.training.validation import Outcome, replay
 CHOICES = {
     "velocity": [0.0, 1.0],
     "bounded": [0.0, 1.0],
-    # A factor on the observation function's ridge: a stiffer one fits worse, but linearises better.
-    "stiffness": [1.0, 100.0, 1e5],
+    # A factor on the fitted functions' ridge: a stiffer one fits worse, but linearises better.
+    "stiffness": [1.0, 30.0, 1e3, 1e5],
     "agility": [1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0],
     "caution": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0],
 }
-START = {"velocity": 1.0, "bounded": 0.0, "stiffness": 1.0, "agility": 1.0, "caution": 2.0}
+UKF_CHOICES = {"alpha": [0.1, 1.0]}
+START = {
+    "velocity": 1.0,
+    "bounded": 0.0,
+    "stiffness": 1.0,
+    "agility": 1.0,
+    "caution": 2.0,
+    "alpha": 1.0,
+}
 FOLD_SAMPLES, FINAL_SAMPLES, STARTS = 4000, 30_000, 2000
 TUNING_STEPS = 3000
 
@@ -43,7 +52,7 @@ class _Map:
         self.constants = self._regression.tune(*self._folds, fixed, tuning.trials(10), tuning.tick)
         self._validated: dict[float, Validated] = {}
 
-    def fitted(self, fold: int | None, stiffness: float = 1.0) -> tuple[SmoothMap, Array]:
+    def fitted(self, fold: int | None, stiffness: float) -> tuple[SmoothMap, Array]:
         """The map of a fold, or of all the data, and its held-out noise."""
         constants = self.constants | {"ridge": self.constants["ridge"] * stiffness}
         if stiffness not in self._validated:
@@ -53,7 +62,7 @@ class _Map:
 
 
 def _try(model: BaselineModel, fold: Fold, kind: str) -> Outcome:
-    return replay(model.belief(kind), model.motion.space, fold)
+    return replay(KALMAN_BELIEFS[kind](model), model.motion.space, fold)
 
 
 def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
@@ -71,13 +80,14 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
         observation, noise = sensor.fitted(fold, constants["stiffness"])
         step, step_noise = None, np.zeros((len(scales), len(scales)))
         if flow and not constants["velocity"]:
-            step, step_noise = flow.fitted(fold)
+            step, step_noise = flow.fitted(fold, constants["stiffness"])
             step = replace(step, weights=step.weights * scales)
         return BaselineModel(
             observation=observation,
             noise=noise,
             caution=constants["caution"],
             motion=tuning.motion.with_agility(constants["agility"]),
+            alpha=constants["alpha"],
             bounded=bool(constants["bounded"]),
             with_velocity=bool(constants["velocity"]),
             flow=step,
@@ -100,10 +110,26 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
     scorers = {kind: scorer(kind) for kind in ("ekf", "ukf")}
     # With odometry there is no motion to choose.
     fixed = tuning.config.baselines | ({"velocity": 0.0} if flow is None else {})
-    best = descend(scorers["ekf"].loss, START, CHOICES, fixed, tuning.trials(15))
+
+    def loss(kind: str) -> Callable[[Constants], float]:
+        # A fitted function is meant to hold between the training routes, so every step counts.
+        return lambda constants: Outcome.join(scorers[kind].outcomes(constants)).rmse(scales)
+
+    # Stiffness and motion interact, so the search starts from their best combination.
+    starts = [
+        START
+        | {"stiffness": stiffness, "velocity": velocity}
+        | {name: fixed[name] for name in START if name in fixed}
+        for stiffness in CHOICES["stiffness"]
+        for velocity in CHOICES["velocity"]
+    ]
+    start = min(starts, key=loss("ekf")) if tuning.trials(len(starts)) else starts[1]
+    best = {"ekf": descend(loss("ekf"), start, CHOICES, fixed, tuning.trials(10))}
+    best["ukf"] = descend(loss("ukf"), best["ekf"], UKF_CHOICES, fixed, tuning.trials(2))
+    constants = sensor.constants | best["ukf"]
     return {
         kind: Candidate(
-            kind, sensor.constants | best, each.outcomes(best), lambda: assemble(None, best)
+            kind, constants, each.outcomes(best[kind]), lambda: assemble(None, constants)
         )
         for kind, each in scorers.items()
     }

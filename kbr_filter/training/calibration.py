@@ -11,6 +11,8 @@ from kbr_filter.training.validation import Outcome
 # The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
 # constants, and are closer in time to the training data than a later run will be.
 HELD_OUT_COVERAGE = 0.97
+# A few wild errors must not blow it up: its area grows by at most this much for that margin.
+LARGEST_MARGIN = 1.3
 # Floors to try, as multiples of the filter's usual variance.
 FLOORS = (0.05, 0.25, 1.0, 4.0, 16.0)
 NOVELTY_MARGIN = 1.5
@@ -38,7 +40,8 @@ def _gain_and_floor(errors: Array, covariances: Array, scales: Array) -> tuple[f
     for floor in FLOORS:
         widened = covariances + floor * usual
         squares = mahalanobis_squares(errors, widened)
-        gain = max(np.quantile(squares, HELD_OUT_COVERAGE) / chdtri(len(scales), 0.05), 1e-2)
+        exact, generous = np.quantile(squares, [0.95, HELD_OUT_COVERAGE])
+        gain = max(min(generous, LARGEST_MARGIN * exact) / chdtri(len(scales), 0.05), 1e-2)
         volume = np.linalg.slogdet(gain * widened)[1].mean()
         options.append((volume, gain, floor))
     _, gain, floor = min(options)

@@ -36,6 +36,7 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
     },
     "baselines": {
         **dict.fromkeys(("length", "ridge", "caution", "agility"), (1e-9, 1e6)),
+        "alpha": (1e-3, 1.0),
         "stiffness": (1.0, 1e9),
         "velocity": _SWITCH,
         "bounded": _SWITCH,

@@ -113,11 +113,14 @@ class Model:
     def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
         if kind == "kbr":
             return self.kbr.belief()
+        # filterpy takes a second to import, which the KBR filter's users are spared.
+        from kbr_filter.filters.kalman import KALMAN_BELIEFS
+
         if dynamics is None:
-            return self.baseline.belief(kind)
+            return KALMAN_BELIEFS[kind](self.baseline)
         baseline, function = self.baseline, import_function(dynamics)
         scales = baseline.observation.scales
         known = KnownDynamics(
             function, self.layout.space, scales, baseline.transitions, self.period
         )
-        return baseline.belief(kind, known)
+        return KALMAN_BELIEFS[kind](baseline, known)
