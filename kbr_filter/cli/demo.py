@@ -12,7 +12,7 @@ from kbr_filter.errors import KbrError
 
 TRAINING_SEED, TEST_SEED = 1, 2
 # The lengths in seconds of the training drive and the test drive, and the tuning's effort.
-FULL, QUICK = (300, 72, 1.0), (80, 20, 0.0)
+FULL, QUICK = (180, 72, 1.0), (80, 20, 0.0)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
