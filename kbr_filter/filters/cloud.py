@@ -5,7 +5,8 @@ keeps its shape where one reading fits many places.
 """
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ MAX_DIMENSION = 3
 NEWCOMERS = 8
 TABLE_SLOTS = 2**17
 # How many particles of each step the smoother keeps.
-RECORDED = 128
+RECORDED = 96
 
 
 @dataclass(frozen=True)
@@ -150,15 +151,37 @@ class CloudBelief(Belief):
         return _Record(self._states[self._draw(RECORDED, 0.5)], *self._move, self._features)
 
     def smooth(self, records: list[_Record]) -> list[Moments]:
-        """Two-filter smoothing: each pass's particles are weighed by the other pass's density."""
-        backward, smoothed = self.fork(), []
-        backward.reset(None)
-        for record in reversed(records):
-            smoothed.append(self._combine(record.states, backward.record().states))
+        """Two-filter smoothing: each direction's particles are weighed by the other's density.
+
+        Each direction also has a more cautious pass, which goes wrong in other places.
+        """
+        tracker = replace(self._tracker, temper=self._tracker.temper / 2)
+        cautious = replace(self._model, tracker=tracker)
+        passes = zip(
+            (record.states for record in records),
+            cautious.belief()._forward(records),
+            self._model.belief()._backward(records),
+            cautious.belief()._backward(records),
+            strict=True,
+        )
+        return [self._combine(np.vstack(each[:2]), np.vstack(each[2:])) for each in passes]
+
+    def _forward(self, records: list[_Record]) -> Iterator[Array]:
+        for record in records:
+            self.predict(record.dt, record.increment)
             if record.features is not None:
-                backward.update(record.features)
-            backward.predict(-record.dt, record.increment)
-        return smoothed[::-1]
+                self.update(record.features)
+            yield self.record().states
+
+    def _backward(self, records: list[_Record]) -> list[Array]:
+        """Per step, particles that know only the later observations."""
+        states = []
+        for record in reversed(records):
+            states.append(self.record().states)
+            if record.features is not None:
+                self.update(record.features)
+            self.predict(-record.dt, record.increment)
+        return states[::-1]
 
     def _combine(self, ahead: Array, behind: Array) -> Moments:
         points = [

@@ -28,6 +28,15 @@ class Validated(NamedTuple):
     loss: float
 
 
+def _correlated(residuals: Array, spreads: Array) -> Array:
+    """A covariance with the residuals' correlations. Zeros in the gaps keep it definite."""
+    scores = np.nan_to_num(np.clip(residuals / spreads, -4, 4))
+    scores /= np.linalg.norm(scores, axis=0) + 1e-12
+    correlation = max(0.95 - 4 * len(spreads) / max(len(scores), 1), 0.0) * (scores.T @ scores)
+    np.fill_diagonal(correlation, 1.0)
+    return correlation * np.outer(spreads, spreads)
+
+
 def spread_centres(points: Array) -> tuple[Array, float]:
     """Farthest-point centres, and the largest distance from a point to one."""
     chosen, distances = [0], np.linalg.norm(points - points[0], axis=1)
@@ -82,15 +91,14 @@ class Regression:
                 for fitted, (states, targets) in zip(maps, held_out, strict=True)
             ]
         )
-        noise, loss = np.zeros((len(self.wraps), len(self.wraps))), 0.0
+        variances, loss = np.zeros(len(self.wraps)), 0.0
         for group in self.groups:
             seen = residuals[:, group][np.isfinite(residuals[:, group]).all(axis=1)]
-            noise[np.ix_(group, group)], surprise = heavy_tailed_covariance(
-                seen, np.ones(len(seen))
-            )
+            covariance, surprise = heavy_tailed_covariance(seen, np.ones(len(seen)))
+            # A Gaussian as wide as the fitted Student's t.
+            variances[group] = 1.5 * covariance.diagonal()
             loss += surprise / len(self.wraps)
-        # A Gaussian as wide as the fitted Student's t.
-        return Validated(maps, 1.5 * noise, float(np.exp(loss)))
+        return Validated(maps, _correlated(residuals, np.sqrt(variances)), float(np.exp(loss)))
 
     def tune(
         self,

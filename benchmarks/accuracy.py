@@ -1,0 +1,127 @@
+"""Accuracy and honesty on the public data sets, with default settings. See docs/accuracy.md.
+
+python -m benchmarks.accuracy DATA [--cases ble,uwb] [--from-original] [--kbr-only]
+"""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import kbr_filter
+from benchmarks.datasets import CASES, prepared
+from benchmarks.references import SurveyedEkf, nearest_neighbours
+from benchmarks.robustness import outlier_growth, recovery_errors
+from experiments.known_dynamics import FILTERS, track
+from kbr_filter import Config, Model, Run
+from kbr_filter.evaluation.metrics import errors_of
+from kbr_filter.logs.reader import read_runs
+from kbr_filter.simulation.systems import SYSTEM_B
+
+# The survey's file, and how far the sensor sits ahead of the pose.
+SURVEYS = {"uwb": ("anchors.csv", 0.0), "woods": ("landmarks.csv", 0.219)}
+FAR_OFF = 2.0
+SYSTEM_SEEDS = 5
+
+
+def runs_in(folder: Path, model: Model) -> list[Run]:
+    return [
+        each.run for path in sorted(folder.glob("*.csv")) for each in read_runs(path, model.layout)
+    ]
+
+
+def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, str]:
+    arguments, logs = CASES[case][1], sorted((folder / "train").glob("*.csv"))
+    started = time.perf_counter()
+    model = kbr_filter.train(logs, **arguments)
+    seconds = time.perf_counter() - started
+    training, test = runs_in(folder / "train", model), runs_in(folder / "test", model)
+    initial = "truth" if case == "woods+odometry" else None
+
+    def scores(of: Model, smooth: bool = False) -> dict[str, float | None]:
+        return kbr_filter.evaluate(of, test, filters="kbr", initial=initial, smooth=smooth).scores[
+            "kbr"
+        ]
+
+    evaluation = kbr_filter.evaluate(model, test, initial=initial)
+    own = evaluation.scores["kbr"]
+    errors = [errors_of(evaluation.space, each) for each in evaluation.tracks["kbr"]]
+    frank = np.concatenate(
+        [(each.lost | (each.covered == 1))[each.position > FAR_OFF] for each in errors]
+    )
+    rmses = {name.upper(): each["rmse"] for name, each in evaluation.scores.items()}
+    rmses["KBR smoothed"] = scores(model, smooth=True)["rmse"]
+    if not kbr_only:
+        rmses["k-NN"] = nearest_neighbours(model, training, test)
+        paper = kbr_filter.train(logs, **arguments, config=Config(method="low-rank", rule="paper"))
+        rmses["paper's filter"], rmses["surveyed EKF"] = scores(paper)["rmse"], None
+        if folder.name in SURVEYS:
+            name, lever = SURVEYS[folder.name]
+            points = np.loadtxt(folder / name, delimiter=",", skiprows=1)[:, 1:]
+            rmses["surveyed EKF"] = SurveyedEkf(points, lever, training[0]).score(test)
+    if case == "woods+odometry":
+        start, jump = recovery_errors(model, test[0])
+        print(f"{case}: worst error from 5 s after starting from nothing: {start:.3f} m")
+        print(f"{case}: worst error from 10 s after a jump: {jump:.3f} m")
+        print(f"{case}: RMSE with 5% outliers: {outlier_growth(model, test[0]):+.1%}")
+    return {
+        "set": case,
+        **{name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()},
+        "belief": model.summary["constants"]["kbr"].get("belief", model.method),
+        "in ellipse": f"{own['coverage95']:.1%}",
+        "lost": f"{own['lost']:.1%}",
+        "frank when far off": f"{frank.mean():.0%} of {len(frank)}" if len(frank) else "",
+        "training": f"{seconds:.0f} s",
+    }
+
+
+def system_b() -> None:
+    errors: dict[str, list[float]] = {name: [] for name in ("KBR", *FILTERS)}
+    for seed in range(SYSTEM_SEEDS):
+        model, run = (
+            kbr_filter.train(SYSTEM_B.simulate(5000, seed)),
+            SYSTEM_B.simulate(2000, 100 + seed),
+        )
+        errors["KBR"].append(
+            kbr_filter.evaluate(model, run, filters="kbr").scores["kbr"]["rmse"] ** 2
+        )
+        for name in FILTERS:
+            offsets = track(name, SYSTEM_B, run.observations) - run.states
+            errors[name].append(np.mean(np.sum(offsets**2, axis=1)))
+    for name, values in errors.items():
+        error = np.std(values, ddof=1) / np.sqrt(len(values))
+        print(f"system (b), T = 5,000, MSE of {name}: {np.mean(values):.4f} ± {error:.4f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "data", type=Path, help="a folder with ble/, magnetic/, uwb/, woods/, intel/"
+    )
+    parser.add_argument("--cases", default=",".join([*CASES, "system"]))
+    parser.add_argument("--from-original", action="store_true", help="convert each original/ anew")
+    parser.add_argument("--kbr-only", action="store_true", help="skip the slower comparisons")
+    arguments = parser.parse_args()
+    cases, rows = arguments.cases.split(","), []
+    if unknown := set(cases) - {*CASES, "system"}:
+        parser.error(f"no case {unknown.pop()!r}; there are {parser.get_default('cases')}")
+    if not arguments.data.is_dir():
+        parser.error(f"{arguments.data} is not a folder")
+    with tempfile.TemporaryDirectory() as scratch:
+        for case in (each for each in CASES if each in cases):
+            source = arguments.data / CASES[case][0]
+            if folder := prepared(source, Path(scratch), arguments.from_original):
+                rows.append(measure(case, folder, arguments.kbr_only))
+            else:
+                print(f"{case}: skipped, as {source} lacks the files")
+    if rows:
+        for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+            print("|", " | ".join(cells), "|")
+    if "system" in cases:
+        system_b()
+
+
+if __name__ == "__main__":
+    main()
