@@ -29,9 +29,9 @@ def run(arguments: argparse.Namespace) -> int:
             "or run pip install '.[ros]' in the project's folder"
         )
     with ExitStack() as stack:
-        # Being told to stop cleans up as Ctrl-C does.
-        usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
-        stack.callback(signal.signal, signal.SIGTERM, usual)
+        # Either signal cleans up as Ctrl-C does, also in a background job, which ignores SIGINT.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         folder = Path(arguments.keep or stack.enter_context(tempfile.TemporaryDirectory()))
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):
