@@ -99,7 +99,7 @@ class SurveyedEkf:
         return values[:count], np.column_stack([by_position, by_yaw])[:count, : self._d]
 
     def _track(self, run: Run, level: float) -> Array:
-        """A pose starts at the truth, which favours this filter; a position starts in the middle."""
+        """A pose starts at the truth, which favours this filter; a position, in the middle."""
         d, eye = self._d, np.eye(self._d)
         ekf = ExtendedKalmanFilter(2 * d, 1)
         ekf.x = np.concatenate(

@@ -66,11 +66,8 @@ class Encoder:
 
     def encode_one(self, observation: Array) -> Array | None:
         """Features of one observation, or None if it measures nothing that the model uses."""
-        scaled = np.empty(len(observation))
-        seen = scale_channels(
-            np.ascontiguousarray(observation), self.offsets, self.gains, FEATURE_LIMIT, scaled
-        )
-        if not seen:
+        scaled = np.array(observation, dtype=np.float64)
+        if not scale_channels(scaled, self.offsets, self.gains, FEATURE_LIMIT):
             return None
         if self._is_all_direct:
             return scaled

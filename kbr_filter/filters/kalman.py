@@ -23,6 +23,20 @@ GATE = 4.5
 PATIENCE = 8
 
 
+def _definite(covariance: Array) -> tuple[Array, Array]:
+    """The covariance, repaired if rounding has made it indefinite, and its Cholesky factor."""
+    try:
+        return covariance, np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        repaired = nearest_psd(covariance)
+        repaired += np.eye(len(repaired)) * (1e-9 * repaired.max() + 1e-18)
+        return repaired, np.linalg.cholesky(repaired)
+
+
+def _square_root(covariance: Array) -> Array:
+    return _definite(covariance)[1].T
+
+
 class KalmanBelief(Belief):
     def __init__(self, model: BaselineModel, known: Dynamics | None = None) -> None:
         observation, dynamics, starts = (
@@ -34,6 +48,7 @@ class KalmanBelief(Belief):
         self._dynamics, self._starts, self._alpha = dynamics, starts, model.alpha
         margin = 0.05 * np.ptp(starts, axis=0) if model.bounded and known is None else np.inf
         self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
+        self._motion = model.motion
         self._space, self._d = observation.space, observation.space.tangent_dim
         self._size = self._d + len(dynamics.speed_variance)
         self._expected_at_starts = observation.many(starts)
@@ -114,14 +129,9 @@ class KalmanBelief(Belief):
         if not abs(error.sum() + covariance.sum()) < 1e100:
             self.reset(None)
             return
-        self._state = self._space.plus(self._state, error[: self._d])
+        self._state = self._motion.plus(self._state, error[: self._d])
         self._velocity = self._velocity + error[self._d :]
-        self._covariance = (covariance + covariance.T) / 2
-        try:
-            np.linalg.cholesky(self._covariance)
-        except np.linalg.LinAlgError:
-            repaired = nearest_psd(self._covariance)
-            self._covariance = repaired + np.eye(self._size) * (1e-9 * repaired.max() + 1e-18)
+        self._covariance = _definite((covariance + covariance.T) / 2)[0]
 
     def _keep_within_bounds(self) -> None:
         """Outside the training states' box, the fitted functions can lead further away."""
@@ -135,7 +145,7 @@ class KalmanBelief(Belief):
         residuals = self._residual(features, self._expected_at_starts, seen)
         squares = (residuals**2 / self._noise.diagonal()[seen]).sum(axis=1)
         few = min(5, len(squares) - 1)
-        width = max(np.partition(squares, few)[few] - squares.min(), 2.0)
+        width = max(np.partition(squares, few)[few] - squares.min(), 4 * self._caution)
         weights = np.exp((squares.min() - squares) / width)
         self.reset(self._space.moments(self._starts, weights / weights.sum()))
         return Verdict(math.log1p(squares.min() / len(seen)) ** 2)
@@ -169,7 +179,11 @@ class ExtendedBelief(KalmanBelief):
 class UnscentedBelief(KalmanBelief):
     def _build(self) -> None:
         self._points = MerweScaledSigmaPoints(
-            self._size, alpha=self._alpha, beta=2.0, kappa=max(3 - self._size, 0)
+            self._size,
+            alpha=self._alpha,
+            beta=2.0,
+            kappa=max(3 - self._size, 0),
+            sqrt_method=_square_root,
         )
         self._ukf = UnscentedKalmanFilter(
             self._size, len(self._noise), 1.0, None, None, self._points
@@ -177,11 +191,11 @@ class UnscentedBelief(KalmanBelief):
 
     def _predict(self, dt: float, increment: Array | None, moved: tuple[Array, Array]) -> Moments:
         def move(error: Array, _: float) -> Array:
-            state = self._space.plus(self._state, error[: self._d])
+            state = self._motion.plus(self._state, error[: self._d])
             state, velocity = self._dynamics.move(
                 state, self._velocity + error[self._d :], dt, increment
             )
-            return np.concatenate([self._space.minus(state, moved[0]), velocity - moved[1]])
+            return np.concatenate([self._motion.minus(state, moved[0]), velocity - moved[1]])
 
         ukf = self._ukf
         ukf.x, ukf.P = np.zeros(self._size), self._covariance
@@ -195,7 +209,7 @@ class UnscentedBelief(KalmanBelief):
         expected = self._observation.value(self._state)
 
         def observe(error: Array) -> Array:
-            value = self._observation.value(self._space.plus(self._state, error[: self._d]))
+            value = self._observation.value(self._motion.plus(self._state, error[: self._d]))
             return self._residual(value, expected, seen)
 
         ukf = self._ukf

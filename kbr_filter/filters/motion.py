@@ -10,6 +10,7 @@ from kbr_filter.filters.compiled import kinematics, manifold
 from kbr_filter.inference.spaces import StateSpace
 
 NO_ODOMETRY = np.empty(0)
+_FIRST_ROW = np.zeros(1, np.int64)
 
 
 def coordinate_kinds(space: StateSpace) -> Array:
@@ -51,6 +52,15 @@ class Motion:
         constants[:, kinematics.PERSISTENCE] /= agility
         constants[:, kinematics.JITTER : kinematics.ODOMETRY_GAIN] *= agility
         return replace(self, constants=constants)
+
+    def plus(self, state: Array, step: Array) -> Array:
+        """`StateSpace.plus` for one state, many times quicker."""
+        moved = state.copy()
+        manifold.plus(moved, np.ascontiguousarray(step), self.kinds)
+        return moved
+
+    def minus(self, state: Array, origin: Array) -> Array:
+        return manifold.minus(state[None], _FIRST_ROW, origin, self.kinds)[:, 0]
 
     def advance(
         self, state: Array, velocity: Array, dt: float, increment: Array | None

@@ -1,14 +1,21 @@
 """Two-filter smoothing of the tracker: a second pass runs back in time, and the two are fused."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Moments
-from kbr_filter.filters.compiled.tracks import AGE, WEIGHT, split
-from kbr_filter.filters.tracker import HANDICAP, SEARCHING, TrackerModel, TrackRecord
+from kbr_filter.filters.compiled.tracks import AGE, HANDICAP, WEIGHT, split
+
+if TYPE_CHECKING:
+    from kbr_filter.filters.tracker import TrackerModel, TrackRecord
 
 # Squared Mahalanobis distance, per coordinate, up to which two hypotheses mean the same place.
 AGREEMENT = 25.0
+BACKWARD_HYPOTHESES = 8
 
 
 def smooth_tracks(model: TrackerModel, records: list[TrackRecord]) -> list[Moments]:
@@ -30,7 +37,7 @@ def _with_forward_leader(model: TrackerModel, backward: Array, forward: Array) -
     d = len(model.radii)
     newcomer = model.hypothesis(state, 4 * covariance[:d, :d] + np.diag(model.radii**2))
     newcomer[WEIGHT] = -HANDICAP if len(backward) else 0.0
-    return np.vstack([backward[: SEARCHING[0] // 2], newcomer])
+    return np.vstack([backward[:BACKWARD_HYPOTHESES], newcomer])
 
 
 def _combine(model: TrackerModel, forward: Array, backward: Array) -> Moments:

@@ -17,9 +17,8 @@ from kbr_filter.filters.compiled import tracks
 from kbr_filter.filters.field import ObservationField
 from kbr_filter.filters.motion import NO_ODOMETRY
 from kbr_filter.filters.samples import SampleModel
+from kbr_filter.filters.track_smoother import smooth_tracks
 
-# A newcomer starts this far behind the leader, in log weight, once the leader is established.
-HANDICAP = 12.0
 # Hypotheses kept, and newcomers drawn per step: while searching, and once the leader has settled.
 SEARCHING, SETTLED = (16, 6), (2, 1)
 SETTLING_STEPS = 40
@@ -79,7 +78,6 @@ class TrackerModel:
             self.radii,
             self.caution,
             self.temper,
-            HANDICAP,
         )
 
     def summarise(self, bank: Array) -> tuple[Moments, float]:
@@ -157,8 +155,6 @@ class TrackerBelief(Belief):
         return self._last
 
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
-        from kbr_filter.filters.track_smoother import smooth_tracks
-
         return smooth_tracks(self._model, records)
 
     def _set(self, record: TrackRecord) -> None:
@@ -188,6 +184,6 @@ class TrackerBelief(Belief):
             model.radii,
             capacity,
             draws if len(bank) else capacity,
-            -HANDICAP * min(age / SETTLING_STEPS, 1.0),
+            -tracks.HANDICAP * min(age / SETTLING_STEPS, 1.0),
             samples.phase,
         )

@@ -29,7 +29,7 @@ START = {
     "velocity": 1.0,
     "bounded": 0.0,
     "stiffness": 1.0,
-    "agility": 1.0,
+    "agility": 3.0,
     "caution": 2.0,
     "alpha": 1.0,
 }
@@ -47,7 +47,7 @@ class _Map:
         self._regression = Regression.of(corpus.space, corpus.scales, some, wraps)
         self._folds = (
             [pairs_of(at_most(fold.training, FOLD_SAMPLES)) for fold in tuning.folds],
-            [pairs_of(fold.scored_samples) for fold in tuning.folds],
+            [pairs_of(fold.held_out_samples) for fold in tuning.folds],
         )
         self.constants = self._regression.tune(*self._folds, fixed, tuning.trials(10), tuning.tick)
         self._validated: dict[float, Validated] = {}

@@ -100,9 +100,19 @@ class Config:
                 _split_name(function)
 
 
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated name, of which YAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [name.value for name, _ in node.value]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise KbrError(f"{repeated[0]!r} is given twice; keep one")
+        return super().construct_mapping(node, deep)
+
+
 def load_config(path: PathLike) -> Config:
     try:
-        content = yaml.safe_load(_without_tabs(Path(path).read_bytes())) or {}
+        content = yaml.load(_without_tabs(Path(path).read_bytes()), _Loader) or {}
         _require_known("the config", content, [each.name for each in fields(Config)])
         return Config(**{name: value for name, value in content.items() if value is not None})
     except OSError as error:
@@ -111,7 +121,7 @@ def load_config(path: PathLike) -> Config:
         raise KbrError(f"{path}: is not valid YAML: {' '.join(str(error).split())}") from error
     except UnicodeError as error:
         raise KbrError(f"{path}: is not UTF-8 or UTF-16 text; save it as UTF-8") from error
-    except KbrError as error:
+    except ValueError as error:
         raise KbrError(f"{path}: {error}") from error
 
 

@@ -7,6 +7,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.encoder import Encoder, Projection
+from kbr_filter.limits import MAX_FEATURES
 
 WIDE = 40
 FITTING_ROWS = 4000
@@ -36,6 +37,11 @@ def fit_encoder(runs: list[Run], layout: Layout, components: int) -> Encoder:
     kept = np.concatenate(direct)
     if not len(kept) and not projections:
         raise KbrError("no observation channel varies, so there is nothing to learn from")
+    if len(kept) > MAX_FEATURES:
+        raise KbrError(
+            f"{len(kept)} channels are too often missing to be reduced, and the limit is "
+            f"{MAX_FEATURES}; leave out those that are rarely measured"
+        )
     reduced = np.zeros(sum(len(each.variances) for each in projections), bool)
     return Encoder(offsets, gains, kept, np.concatenate([wraps[kept], reduced]), tuple(projections))
 

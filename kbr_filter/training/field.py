@@ -20,7 +20,8 @@ CHOICES = {
     "length": [1.5, 2.5, 4.0, 6.0, 10.0, 16.0, 25.0, 40.0, 64.0],
     "turn": [1 / 16, 1 / 8, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0],
 }
-PROBES = 600
+# Held-out readings that score a trial: per group, and in all.
+PROBES, ALL_PROBES = 600, 12_000
 # Readings in one cell share part of their error, so even many leave this share of the noise.
 SHARED_NOISE = 0.1
 
@@ -135,7 +136,8 @@ class _Trials:
             np.flatnonzero(fold.scored & np.isfinite(fold.held_out.features[:, group]).all(axis=1))
             for fold in self._folds
         ]
-        stride = sum(len(rows) for rows in usable) // (PROBES + 20 * len(group)) + 1
+        probes = min(PROBES, ALL_PROBES // len(self.groups)) + 20 * len(group)
+        stride = sum(len(rows) for rows in usable) // probes + 1
         residuals, factors = [], []
         for fold, field, rows in zip(self._folds, fields, usable, strict=True):
             steps = fold.held_out[rows[::stride]]

@@ -23,7 +23,7 @@ class Fold:
     training: Samples
     held_out: Steps
     scored: Array
-    scored_samples: Samples
+    held_out_samples: Samples
 
     def head(self, count: int) -> "Fold":
         return replace(self, held_out=self.held_out[:count], scored=self.scored[:count])
@@ -50,7 +50,7 @@ def make_folds(corpus: Corpus, steps: int) -> list[Fold]:
     pace = np.median(np.linalg.norm(samples.velocities / corpus.scales, axis=1)) * corpus.period
     limit = max(4 * np.nanmedian(np.concatenate(distances)), 2 * pace)
     return [
-        Fold(*part, near <= limit, samples[np.isin(samples.row, rows[near <= limit])])
+        Fold(*part, near <= limit, samples[np.isin(samples.row, rows)])
         for part, near, rows in zip(parts, distances, places, strict=True)
     ]
 

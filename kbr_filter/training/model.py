@@ -63,6 +63,7 @@ class Model:
         require_shape("the features", inner.features, None, width)
         require_shape("the baselines' noise", self.baseline.noise, width, width)
         require_shape("the initial spread", self.initial_spread, space.tangent_dim)
+        self.describe()
         for calibration in self.calibrations:
             require_shape("the covariance gain", calibration.gain, *[space.tangent_dim] * 2)
 

@@ -1,5 +1,7 @@
 """From runs to a model: tune each filter on held-out folds, calibrate it, fit it to all data."""
 
+import sys
+
 import numpy as np
 from tqdm import tqdm
 
@@ -24,7 +26,7 @@ from kbr_filter.training.validation import Outcome, one_blas_thread
 
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 # Held-out steps and trials for the paper's filter: when it is asked for, and as a rival.
-THOROUGH, AS_RIVAL = (1500, 14), (700, 2)
+THOROUGH, AS_RIVAL = (3500, 10), (700, 2)
 # The paper's filter is ten times slower and ignores odometry, so it must win clearly.
 RIVAL_MARGIN = 0.85
 USUAL_TRIALS = 100
@@ -43,7 +45,14 @@ def fit(
     total = 8 + round(USUAL_TRIALS * config.effort)
     with (
         one_blas_thread(),
-        tqdm(total=total, desc="training", unit="trial", disable=not progress, leave=False) as bar,
+        tqdm(
+            total=total,
+            desc="training",
+            unit="trial",
+            disable=not progress,
+            leave=False,
+            mininterval=0.1 if sys.stderr.isatty() else 10,
+        ) as bar,
     ):
 
         def tick() -> None:

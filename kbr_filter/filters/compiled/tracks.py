@@ -16,6 +16,8 @@ from kbr_filter.filters.compiled.linear import assign, cholesky, sandwich, solve
 from kbr_filter.filters.compiled.manifold import ROTATION, embed, minus, moments, plus, wrap
 
 WEIGHT, AGE, STATE = 0, 1, 2
+# A newcomer starts this far behind the leader, in log weight, once the leader is established.
+HANDICAP = 12.0
 DEGREES_OF_FREEDOM = 4.0
 # A group is gated when its squared Mahalanobis distance is above GATE[0] + GATE[1] · channels.
 GATE = (16.0, 6.0)
@@ -164,11 +166,10 @@ def update(
     radii: Array,
     caution: float,
     temper: float,
-    handicap: float,
 ) -> tuple[Array, float, bool]:
     """Update every hypothesis; drop the hopeless and the duplicates, and put the best first.
 
-    One step can cost a hypothesis only part of a newcomer's `handicap`, so a short burst of
+    One step can cost a hypothesis only part of a newcomer's HANDICAP, so a short burst of
     outliers does not change the leader.
     """
     bank, count = bank.copy(), len(bank)
@@ -180,7 +181,7 @@ def update(
         outcomes[h, 0], outcomes[h, 1], outcomes[h, 2] = likelihood * temper, novelty, accepted
         best = max(best, outcomes[h, 0])
     for h in range(count):
-        bank[h, WEIGHT] += max(outcomes[h, 0] - best, -handicap / 5)
+        bank[h, WEIGHT] += max(outcomes[h, 0] - best, -HANDICAP / 5)
         bank[h, AGE] += 1
     ranked, kept, leader, top = np.empty(bank.shape), 0, 0, 0.0
     for _ in range(count):
@@ -192,7 +193,7 @@ def update(
             leader, top = h, bank[h, WEIGHT]
         weight, bank[h, WEIGHT] = bank[h, WEIGHT] - top, -np.inf
         state = split(bank[h], kinds)[0]
-        if weight > -1.3 * handicap and not _is_near(ranked, kept, state, kinds, radii, 0.5):
+        if weight > -1.3 * HANDICAP and not _is_near(ranked, kept, state, kinds, radii, 0.5):
             assign(ranked[kept], bank[h])
             ranked[kept, WEIGHT] = weight
             kept += 1

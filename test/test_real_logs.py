@@ -1,0 +1,76 @@
+"""The accuracy that the docs promise, with default settings on the public data sets."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.accuracy import runs_in
+from benchmarks.datasets import CASES, CONVERTERS, prepared
+from benchmarks.robustness import outlier_growth, recovery_errors
+from kbr_filter import evaluate, train
+from kbr_filter.evaluation.metrics import errors_of
+
+slow = pytest.mark.slow
+
+
+@cache
+def trained(data_folder, case):
+    name, arguments = CASES[case]
+    model = train(data_folder / name / "train", **arguments)
+    return model, runs_in(data_folder / name / "test", model)
+
+
+def scores_of(data_folder, case, **options):
+    return evaluate(*trained(data_folder, case), filters="kbr", jobs=1, **options).scores["kbr"]
+
+
+@pytest.mark.parametrize(
+    ("case", "limit"),
+    [
+        ("ble", 0.95),
+        pytest.param("magnetic", 1.0, marks=slow),
+        pytest.param("uwb", 0.1, marks=slow),
+        pytest.param("woods", 0.65, marks=slow),
+        pytest.param("woods+odometry", 0.1, marks=slow),
+    ],
+)
+def test_it_is_accurate_and_honest(data_folder, case, limit):
+    scores = scores_of(data_folder, case, initial="truth" if "odometry" in case else None)
+    assert scores["rmse"] <= limit
+    assert 0.88 <= scores["coverage95"] <= 0.99
+    assert scores["lost"] <= 0.05
+
+
+@pytest.mark.parametrize("case", ["ble", pytest.param("magnetic", marks=slow)])
+def test_smoothing_cuts_the_error(data_folder, case):
+    assert (
+        scores_of(data_folder, case, smooth=True)["rmse"]
+        <= 0.85 * scores_of(data_folder, case)["rmse"]
+    )
+
+
+@slow
+def test_it_starts_recovers_and_ignores_outliers_in_the_woods(data_folder):
+    model, (run,) = trained(data_folder, "woods+odometry")
+    assert max(recovery_errors(model, run)) <= 0.3
+    assert outlier_growth(model, run) <= 0.3
+
+
+@slow
+def test_it_is_frank_where_training_covers_little(data_folder):
+    evaluation = evaluate(*trained(data_folder, "intel"), filters="kbr")
+    errors = errors_of(evaluation.space, evaluation.tracks["kbr"][0])
+    assert np.mean((errors.lost | (errors.covered == 1))[errors.position > 2]) >= 0.8
+
+
+@pytest.mark.parametrize("name", CONVERTERS)
+def test_the_authors_files_convert_to_the_same_logs(data_folder, tmp_path, name):
+    folder = prepared(data_folder / name, tmp_path, from_original=True)
+    logs = sorted((data_folder / name).glob("t*/*.csv"))
+    assert logs
+    for log in logs:
+        made = folder / log.parent.name / log.name
+        own, given = (np.genfromtxt(path, delimiter=",", names=True) for path in (made, log))
+        for column in own.dtype.names:
+            np.testing.assert_allclose(own[column], given[column], atol=1e-3)

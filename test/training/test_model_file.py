@@ -1,0 +1,144 @@
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from worlds import planar_run, position_errors, replay, train_planar
+
+from kbr_filter import Config, KbrError, Model
+
+RELEASED = sorted((Path(__file__).parent / "released_models").glob("*.npz"))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return train_planar(Config(effort=0, dynamics="math:hypot"), 300, motion="twist")
+
+
+@pytest.fixture(scope="module")
+def saved(model, tmp_path_factory):
+    model.save(path := tmp_path_factory.mktemp("model") / "model.npz")
+    return path
+
+
+def arrays_in(path):
+    with np.load(path, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def rewritten(saved, path, edit):
+    arrays = arrays_in(saved)
+    header = json.loads(arrays["header"].tobytes())
+    edit(header, arrays)
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    return path
+
+
+@pytest.mark.parametrize("kind", ["kbr", "ekf", "ukf"])
+def test_a_loaded_model_gives_the_same_estimates(model, saved, kind):
+    run = planar_run(30, 7, "twist")
+    before, after = (replay(each.filter(kind), run)[-1] for each in (model, Model.load(saved)))
+    assert np.array_equal(before.mean, after.mean)
+    assert np.array_equal(before.covariance, after.covariance)
+
+
+def test_the_file_names_no_code(saved):
+    assert b"hypot" not in saved.read_bytes()
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_a_released_model_file_opens_whole(path, tmp_path):
+    model = Model.load(path)
+    run = planar_run(60, 7, "twist" if model.layout.motion == "twist" else None)
+    for kind in ("kbr", "ekf", "ukf"):
+        assert position_errors(replay(model.filter(kind), run), run)[-20:].mean() < 0.5
+    assert "held-out" in model.describe()
+    model.save(tmp_path / "again.npz")
+    again = arrays_in(tmp_path / "again.npz")
+    assert all(np.array_equal(array, again[name]) for name, array in arrays_in(path).items())
+
+
+def test_every_kind_of_filter_has_a_released_file():
+    kinds = {type(Model.load(path).kbr).__name__ for path in RELEASED}
+    assert kinds == {"SampleModel", "TrackerModel", "CloudModel", "PaperModel"}
+
+
+@given(st.floats(0, 0.9999))
+def test_a_cut_file_is_refused_by_name(saved, share):
+    content = saved.read_bytes()
+    (path := saved.with_name("cut.npz")).write_bytes(content[: int(share * len(content))])
+    with pytest.raises(KbrError, match=r"cut.npz: is cut short"):
+        Model.load(path)
+
+
+@given(st.floats(0, 0.9999))
+def test_a_flipped_byte_is_refused_or_harmless(saved, share):
+    content = bytearray(saved.read_bytes())
+    content[int(share * len(content))] ^= 0xFF
+    (path := saved.with_name("flipped.npz")).write_bytes(content)
+    try:
+        Model.load(path).save(path)
+        outcome = path.read_bytes()
+    except KbrError as error:
+        outcome = str(error)
+    assert outcome == saved.read_bytes() or "flipped.npz" in outcome
+
+
+def test_foreign_files_are_refused_by_name(tmp_path):
+    np.savez(tmp_path / "other.npz", header=np.array([{"pickled": 1}]))
+    (tmp_path / "log.csv").write_text("t,x\n")
+    for name in ("other.npz", "log.csv"):
+        with pytest.raises(KbrError, match=f"{name}: is not a kbr_filter model"):
+            Model.load(tmp_path / name)
+    with pytest.raises(KbrError, match=r"absent\.npz: cannot be read"):
+        Model.load(tmp_path / "absent.npz")
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda header, _: header.update(version=99), "version 99, from a newer"),
+        (
+            lambda header, _: header["model"]["kbr"]["samples"].update(active=10**12),
+            "active samples",
+        ),
+        (
+            lambda header, _: header["model"]["layout"]["sensors"][0].update(width=10**12),
+            "1 to 65536",
+        ),
+        (lambda header, _: header["model"].update(period="soon"), "where a float belongs"),
+        (lambda header, _: header["model"].update(summary={}), "damaged"),
+        (lambda _, arrays: arrays["model.kbr.samples.targets"].fill(10**6), "transfer matrix"),
+        (lambda _, arrays: arrays["model.kbr.noise"].fill(np.nan), "not finite"),
+        (lambda _, arrays: arrays.pop("model.kbr.radii"), "damaged"),
+    ],
+)
+def test_a_file_that_does_not_add_up_is_refused(saved, tmp_path, edit, message):
+    with pytest.raises(KbrError, match=f"edited.npz.*{message}"):
+        Model.load(rewritten(saved, tmp_path / "edited.npz", edit))
+
+
+def test_an_array_that_claims_an_absurd_size_is_refused(saved, tmp_path):
+    claim = io.BytesIO()
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    np.lib.format.write_array_header_1_0(claim, header)
+    (path := tmp_path / "absurd.npz").write_bytes(saved.read_bytes())
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("huge.npy", claim.getvalue())
+    with pytest.raises(KbrError, match="claims the shape"):
+        Model.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "model.npz").write_text("old")
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(KbrError, match="No space left"):
+        model.save(path)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
