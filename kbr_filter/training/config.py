@@ -78,10 +78,12 @@ class Config:
     features: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        clean: dict[str, Any] = {}
         for name, options in (("method", METHODS), ("belief", ("auto", *BELIEFS)), ("rule", RULES)):
-            if (value := getattr(self, name)) not in options:
+            clean[name] = str(value := getattr(self, name)).lower()
+            if clean[name] not in options:
                 raise KbrError(f"{name} is one of {', '.join(options)}, not {value!r}")
-        clean: dict[str, Any] = {
+        clean |= {
             "effort": _number("effort", self.effort, 0, 100),
             "components": int(_number("components", self.components, 1, 256)),
         }
@@ -119,15 +121,14 @@ def load_config(path: PathLike) -> Config:
         raise KbrError(f"{path}: cannot be read: {error.strerror}") from error
     except (yaml.YAMLError, RecursionError) as error:
         raise KbrError(f"{path}: is not valid YAML: {' '.join(str(error).split())}") from error
-    except UnicodeError as error:
-        raise KbrError(f"{path}: is not UTF-8 or UTF-16 text; save it as UTF-8") from error
     except ValueError as error:
         raise KbrError(f"{path}: {error}") from error
 
 
 def _without_tabs(content: bytes) -> str:
+    """The text. Another code page can only spoil a comment, or a name that is then refused."""
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    return content.decode(encoding).replace("\xa0", " ").expandtabs()
+    return content.decode(encoding, errors="replace").replace("\xa0", " ").expandtabs()
 
 
 def _split_name(name: Any) -> tuple[str, str]:
