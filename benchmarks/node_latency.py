@@ -5,9 +5,11 @@ sender's own work pads neither time.
 """
 
 import argparse
+import os
 import random
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import rclpy
@@ -94,6 +96,9 @@ def main() -> None:
     if arguments.answer_only:
         answer_only()
         return
+    # Resent frames would add the same long wait to every node, and flatter the ratio.
+    for name in ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE"):
+        os.environ[name] = str(Path(__file__).resolve().with_suffix(".xml"))
     with open_rig() as rig:
         times = measure(rig, arguments)
     print(f"{'node':20} {'10th ms':>10} {'median ms':>10} {'99th ms':>10} {'median ratio':>13}")
