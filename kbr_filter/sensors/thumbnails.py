@@ -11,6 +11,8 @@ from kbr_filter.sensors.pixels import Picture
 THUMBNAIL_PIXELS = 192
 # A cell is the mean of this many samples a side, so the cost does not grow with the image.
 SAMPLES = 8
+# Highlights saturate when the exposure rises, so values above this quantile count for less.
+HIGHLIGHT_QUANTILE, HIGHLIGHT_GAIN = 0.6, 0.2
 
 
 def thumbnail_size(width: int, height: int) -> tuple[int, int]:
@@ -31,6 +33,9 @@ def thumbnail(picture: Picture) -> Array:
         return _mean_depths(picture.standard(), size)
     cells = _shrunk(picture.pixels, size)
     values = picture._replace(pixels=cells).standard().astype(np.float64).ravel()
+    rank = int(HIGHLIGHT_QUANTILE * len(values))
+    knee = np.partition(values, rank)[rank]
+    values = np.minimum(values, knee + HIGHLIGHT_GAIN * (values - knee))
     values -= values.mean()
     return values / (math.sqrt(values @ values / len(values)) + 1e-9)
 
