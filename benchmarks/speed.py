@@ -27,6 +27,7 @@ from kbr_filter.training.validation import one_blas_thread
 Stepper = Callable[[Step], object]
 # Filters take turns in blocks, so that a slow spell of the machine hits them alike.
 BLOCK, WARM_UP = 100, 50
+REPLAYS = 3
 
 
 def stepper(model: Model, kind: str = "kbr", initial: Array | None = None) -> Stepper:
@@ -47,15 +48,21 @@ def step_times(run: Run, *steppers: Stepper) -> Array:
 
 
 def show(measure: str, own: float, other: float, unit: str = "µs") -> None:
-    print(f"| {measure} | {own:.3g} {unit} | {other:.4g} {unit} | {own / other:.3g} |", flush=True)
+    print(f"| {measure} | {own:.0f} {unit} | {other:.0f} {unit} | {own / other:.2f} |", flush=True)
 
 
 def show_steps(measure: str, times: Array) -> None:
     show(measure, *np.median(times, axis=1))
 
 
-def show_tail(measure: str, times: Array) -> None:
-    show(f"99th percentile against the median, {measure}", *np.percentile(times, [99, 50]))
+def show_tail(measure: str, run: Run, model: Model, initial: Array | None = None) -> None:
+    """The steps are deterministic, so a step's best time over replays is free of the scheduler."""
+    times = np.array([step_times(run, stepper(model, initial=initial))[0] for _ in range(REPLAYS)])
+    for label, values in (("as timed", times), (f"best of {REPLAYS} replays", times.min(axis=0))):
+        show(
+            f"99th percentile against the median, {measure}, {label}",
+            *np.percentile(values, [99, 50]),
+        )
 
 
 def _fit(samples: int, path: Path) -> tuple[float, float]:
@@ -93,7 +100,7 @@ def on_system_b(million: bool) -> None:
     )
     times = step_times(test, stepper(model), lambda step: ukf.step(step.observation))
     show_steps("step against filterpy's UKF, system (b), T = 5,000", times)
-    show_tail("system (b)", times[0])
+    show_tail("system (b)", test, model)
 
     small, large = fitted_apart(10_000), fitted_apart(100_000)
     show_steps(
@@ -112,7 +119,7 @@ def on_woods(folder: Path) -> None:
     run = runs_in(folder / "test", model)[0]
     times = step_times(run, *(stepper(model, kind, run.states[0]) for kind in ("kbr", "ukf")))
     show_steps("step against this package's UKF, woods with odometry", times)
-    show_tail("woods with odometry", times[0])
+    show_tail("woods with odometry", run, model, run.states[0])
 
 
 def main() -> None:

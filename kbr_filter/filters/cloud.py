@@ -122,6 +122,7 @@ class CloudBelief(Belief):
             tracker.field.arrays,
             tracker.noise,
             self._model.voxel,
+            tracker.reach,
             tracker.temper,
             self._keys,
             self._table,

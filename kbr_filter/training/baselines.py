@@ -20,7 +20,7 @@ CHOICES = {
     "velocity": [0.0, 1.0],
     "bounded": [0.0, 1.0],
     # A factor on the fitted functions' ridge: a stiffer one fits worse, but linearises better.
-    "stiffness": [1.0, 30.0, 1e3, 1e5],
+    "stiffness": [1.0, 100.0, 1e5],
     "agility": [1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0],
     "caution": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0],
 }

@@ -1,6 +1,8 @@
 """Fits and tunes the local filter."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -17,7 +19,7 @@ from kbr_filter.training.field import FieldDesign, build_field, smoothed_feature
 from kbr_filter.training.folds import Fold, nearest_samples
 from kbr_filter.training.residuals import residuals_of
 from kbr_filter.training.search import Constants, descend
-from kbr_filter.training.transfer import transfer_matrix
+from kbr_filter.training.transfer import Transfer, transfer_matrix
 from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
@@ -89,20 +91,24 @@ def prepare(corpus: Corpus, samples: Samples, design: FieldDesign) -> Prepared:
     return Prepared(samples[order], field, smoothed[order])
 
 
-def build_local(basis: Basis, data: Prepared, belief: str, constants: Constants) -> LocalModel:
-    constants = SAMPLE_START | TRACKER_START | constants
-    samples, design, wraps = data.samples, basis.design, data.field.wraps
-
+def _transfer(basis: Basis, samples: Samples, constants: Constants) -> Transfer:
     def embedded(states: Array, velocities: Array) -> Array:
-        points = basis.motion.space.embed(states, design.scales)
-        lead = constants["inertia"] * basis.period / design.scales
+        points = basis.motion.space.embed(states, basis.design.scales)
+        lead = constants["inertia"] * basis.period / basis.design.scales
         return np.hstack([points, velocities * lead]) if constants["inertia"] else points
 
-    targets, shares = transfer_matrix(
+    return transfer_matrix(
         embedded(samples.states, samples.velocities),
         embedded(samples.successors, samples.next_velocities),
         constants["drift"] * basis.spacing,
     )
+
+
+def _assemble(
+    basis: Basis, data: Prepared, transfer: Transfer, belief: str, constants: Constants
+) -> LocalModel:
+    constants = TRACKER_START | constants
+    samples, design, wraps = data.samples, basis.design, data.field.wraps
     detail = np.nan_to_num(residuals_of(samples.features, data.smoothed, wraps))
     model = SampleModel(
         basis.motion.with_agility(constants["agility"]),
@@ -112,8 +118,7 @@ def build_local(basis: Basis, data: Prepared, belief: str, constants: Constants)
         np.ascontiguousarray(data.smoothed + constants["detail"] * detail, np.float32),
         1 / (constants["bandwidth"] * basis.mismatch),
         wraps,
-        targets,
-        shares,
+        *transfer,
         int(constants["active"]),
         constants["ridge"],
     )
@@ -129,8 +134,12 @@ def build_local(basis: Basis, data: Prepared, belief: str, constants: Constants)
     return CloudModel(tracker, design.cell, int(constants["particles"]), constants["floor"])
 
 
-def _try(basis: Basis, data: Prepared, fold: Fold, belief: str, constants: Constants) -> Outcome:
-    return replay(build_local(basis, data, belief, constants).belief(), basis.motion.space, fold)
+def _try(
+    basis: Basis, data: Prepared, transfer: Transfer, fold: Fold, belief: str, constants: Constants
+) -> Outcome:
+    return replay(
+        _assemble(basis, data, transfer, belief, constants).belief(), basis.motion.space, fold
+    )
 
 
 def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
@@ -162,16 +171,25 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     corpus = tuning.corpus
     prepared = tuning.map(prepare, [(corpus.frame, fold.training, design) for fold in tuning.folds])
     basis = _measure(tuning, design, prepared)
-    calls = [(basis, *pair) for pair in zip(prepared, tuning.folds, strict=True)]
-    scorers = {
-        belief: tuning.scorer(_try, [(*call, belief) for call in calls]) for belief in BELIEFS
-    }
+    transfers: dict[tuple[float, float], list[Transfer]] = {}
+
+    def calls(belief: str, constants: Constants) -> list[tuple[Any, ...]]:
+        if (key := (constants["inertia"], constants["drift"])) not in transfers:
+            transfers[key] = tuning.map(
+                _transfer, [(basis, data.samples, constants) for data in prepared]
+            )
+        parts = zip(prepared, transfers[key], tuning.folds, strict=True)
+        return [(basis, *each, belief, constants) for each in parts]
+
+    scorers = {belief: Scorer(tuning, _try, partial(calls, belief)) for belief in BELIEFS}
     belief, best = _choose(tuning, scorers)
 
     def build() -> LocalModel:
-        return build_local(basis, prepare(corpus, corpus.samples, design), belief, best)
+        data = prepare(corpus, corpus.samples, design)
+        return _assemble(basis, data, _transfer(basis, data.samples, best), belief, best)
 
-    constants = {"belief": belief, **design.chosen, **best}
+    used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}
+    constants = {"belief": belief, **design.chosen, **used}
     return Candidate("local", constants, scorers[belief].outcomes(best), build)
 
 
@@ -195,7 +213,7 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
         loss = np.inf
     for rival, start, choices in (
         ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
-        ("cloud", CLOUD_START, CLOUD_CHOICES),
+        ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES),
     ):
         suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
         if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):

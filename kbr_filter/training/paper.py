@@ -11,7 +11,7 @@ from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.folds import Fold, at_most, shortened
 from kbr_filter.training.search import Constants, descend
-from kbr_filter.training.tuning import Candidate, Tuning
+from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
 CHOICES = {
@@ -72,7 +72,11 @@ def tune_paper(tuning: Tuning, design: FieldDesign, steps: int, budget: int) -> 
     ]
 
     def candidate(rule: str) -> Candidate:
-        trials = tuning.scorer(_try, [(corpus.frame, fold, rule) for fold in folds])
+        trials = Scorer(
+            tuning,
+            _try,
+            lambda constants: [(corpus.frame, fold, rule, constants) for fold in folds],
+        )
         best = descend(trials.loss, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
 
         def build() -> PaperModel:

@@ -41,10 +41,6 @@ class Tuning:
         self.tick()
         return results
 
-    def scorer(self, trial: Callable[..., Outcome], calls: list[tuple[Any, ...]]) -> "Scorer":
-        """A scorer that runs `trial(*call, constants)` for each fold's call."""
-        return Scorer(self, trial, lambda constants: [(*call, constants) for call in calls])
-
 
 class Scorer:
     """Runs a trial on every fold, once for each set of constants."""

@@ -114,8 +114,12 @@ def expect_all(
 
 
 @compiled
-def distance_to_cells(cells: Cells, state: Array, kinds: Array, scales: Array) -> float:
-    """How far a state is from the area that training covers."""
+def distance_from_point(cells: Cells, point: Array) -> float:
+    """How far an embedded state is from the area that training covers."""
     points, axes, starts = cells[0], cells[1], cells[4]
-    point = embed(state, kinds, scales, points.shape[1])[0]
     return math.sqrt(nearest(points, axes, starts[-2], starts[-1], point, 1)[1][0])
+
+
+@compiled
+def distance_to_cells(cells: Cells, state: Array, kinds: Array, scales: Array) -> float:
+    return distance_from_point(cells, embed(state, kinds, scales, cells[0].shape[1])[0])

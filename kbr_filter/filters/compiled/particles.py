@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.compiled.embedding import Cells, expect
+from kbr_filter.filters.compiled.embedding import Cells, distance_from_point, expect
 from kbr_filter.filters.compiled.jit import compiled
 from kbr_filter.filters.compiled.kinematics import step_terms
 from kbr_filter.filters.compiled.manifold import ANGLE, BODY_X, BODY_Y, HEADING, wrap
@@ -17,6 +17,7 @@ from kbr_filter.filters.compiled.manifold import ANGLE, BODY_X, BODY_Y, HEADING,
 DEGREES_OF_FREEDOM = 5.0
 # The most log weight that one observation can give a particle, so that an outlier moves little.
 LARGEST_GAIN = 4.0
+STRAYING_COST = 20.0
 PROBES = 8
 
 
@@ -58,7 +59,7 @@ def move(
 
 
 @compiled
-def _fill(cells: Cells, group: int, voxel: Array, size: float, entry: Array) -> None:
+def _fill(cells: Cells, group: int, voxel: Array, size: float, reach: float, entry: Array) -> None:
     """A table entry: the expectation and its slopes, then the variance factor and its log."""
     centre, slope = np.empty(len(voxel)), np.zeros((len(voxel), len(voxel)))
     for k in range(len(voxel)):
@@ -67,12 +68,14 @@ def _fill(cells: Cells, group: int, voxel: Array, size: float, entry: Array) -> 
     for a in range(len(expected)):
         for c in range(expected.shape[1]):
             entry[a, c] = expected[a, c]
-    entry[-2, 0], entry[-1, 0] = 1 / variance, math.log(variance)
+    # Far from the training data every reading fits, and particles would drift off for good.
+    beyond = max(distance_from_point(cells, centre) / reach - 0.5, 0.0)
+    entry[-2, 0], entry[-1, 0] = 1 / variance, math.log(variance) + STRAYING_COST * beyond
 
 
 @compiled
 def _look_up(
-    cells: Cells, group: int, voxels: Array, size: float, keys: Array, table: Array
+    cells: Cells, group: int, voxels: Array, size: float, reach: float, keys: Array, table: Array
 ) -> Array:
     """Each particle's slot. A full neighbourhood of slots gives up its last one."""
     slots, mask = np.empty(len(voxels), np.uint32), len(keys) - 1
@@ -87,7 +90,7 @@ def _look_up(
             slot = (slot + 1) & mask
         if keys[slot] != key:
             keys[slot] = key
-            _fill(cells, group, voxels[n], size, table[slot])
+            _fill(cells, group, voxels[n], size, reach, table[slot])
         slots[n] = slot
     return slots
 
@@ -100,6 +103,7 @@ def weigh(
     cells: Cells,
     noise: Array,
     size: float,
+    reach: float,
     temper: float,
     keys: Array,
     table: Array,
@@ -119,7 +123,7 @@ def weigh(
             if channel < 0 or math.isnan(values[channel]):
                 continue
             if not seen:
-                slots = _look_up(cells, group, voxels, size, keys, table)
+                slots = _look_up(cells, group, voxels, size, reach, keys, table)
                 squares.fill(0.0)
             seen += 1
             value, precision, is_angle = values[channel], 1 / noise[group, c, c], wraps[channel]
