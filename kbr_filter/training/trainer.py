@@ -1,6 +1,7 @@
 """From runs to a model: tune each filter on held-out folds, calibrate it, fit it to all data."""
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
@@ -25,8 +26,10 @@ from kbr_filter.training.tuning import Candidate, Tuning
 from kbr_filter.training.validation import Outcome, one_blas_thread
 
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
-# Held-out steps and trials for the paper's filter: when it is asked for, and as a rival.
-THOROUGH, AS_RIVAL = (3500, 10), (700, 2)
+# Held-out steps and trials for the paper's filter: when it is asked for, and as a rival that
+# drops out at the first stage that it does not win.
+THOROUGH = (3500, 10)
+RIVAL_STAGES = ((700, 2), (3500, 1), THOROUGH)
 # The paper's filter is ten times slower and ignores odometry, so it must win clearly.
 RIVAL_MARGIN = 0.85
 USUAL_TRIALS = 100
@@ -97,22 +100,22 @@ def _tune_kbr(tuning: Tuning) -> Candidate:
     def loss(outcomes: list[Outcome]) -> float:
         return Outcome.join(outcomes).loss(corpus.scales)
 
+    def best_paper(among: Tuning, steps: int, budget: int) -> Candidate:
+        return min(tune_paper(among, design, steps, budget), key=lambda each: loss(each.outcomes))
+
     if config.method in ("low-rank", "dense"):
-        return min(tune_paper(tuning, design, *THOROUGH), key=lambda each: loss(each.outcomes))
+        return best_paper(tuning, *THOROUGH)
     local = tune_local(tuning, design)
     if config.method == "local" or not config.effort:
         return local
-    rival = min(tune_paper(tuning, design, *AS_RIVAL), key=lambda each: loss(each.outcomes))
-
-    def beats_local(candidate: Candidate) -> bool:
-        pairs = zip(local.outcomes, candidate.outcomes, strict=True)
+    for stage in RIVAL_STAGES:
+        rival = best_paper(tuning, *stage)
+        pairs = zip(local.outcomes, rival.outcomes, strict=True)
         same_steps = [own.head(len(other.errors)) for own, other in pairs]
-        return loss(candidate.outcomes) < RIVAL_MARGIN * loss(same_steps)
-
-    if not beats_local(rival):
-        return local
-    rival = min(tune_paper(tuning, design, *THOROUGH), key=lambda each: loss(each.outcomes))
-    return rival if beats_local(rival) else local
+        if loss(rival.outcomes) >= RIVAL_MARGIN * loss(same_steps):
+            return local
+        tuning = replace(tuning, config=replace(config, rule=rival.constants["rule"]))
+    return rival
 
 
 def _check(runs: list[Run], layout: Layout, config: Config, jobs: int) -> None:
