@@ -18,7 +18,7 @@ from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.folds import Fold, nearest_samples
 from kbr_filter.training.residuals import residuals_of
-from kbr_filter.training.search import Constants, descend
+from kbr_filter.training.search import LEAST_GAIN, Constants, descend
 from kbr_filter.training.transfer import Transfer, transfer_matrix
 from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
@@ -50,7 +50,9 @@ SAMPLE_START = {
     "active": 128.0,
 }
 TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
-CLOUD_START = {"agility": 2.0, "temper": 0.16, "floor": 3e-4, "particles": 2500.0}
+CLOUD_START = {"agility": 2.0, "temper": 0.08, "floor": 3e-4, "particles": 5000.0}
+# Another seed moves the cloud's loss by about this share, so a smaller gain means nothing.
+CLOUD_NOISE = 0.1
 # The cloud is slow, and helps only with errors beyond this share of the area's size.
 AMBIGUOUS = 0.05
 LocalModel = SampleModel | TrackerModel | CloudModel
@@ -211,16 +213,16 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
     # The belief over samples cannot use odometry.
     if wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry):
         loss = np.inf
-    for rival, start, choices in (
-        ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
-        ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES),
+    for rival, start, choices, gain in (
+        ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES, LEAST_GAIN),
+        ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES, CLOUD_NOISE),
     ):
         suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
         if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):
             continue
         scorer, start = scorers[rival], descend(scorers[rival].loss, start, choices, fixed, 0)
         if scorer.loss(start) < 1.4 * loss:
-            tuned = descend(scorer.loss, start, choices, fixed, tuning.trials(10))
+            tuned = descend(scorer.loss, start, choices, fixed, tuning.trials(10), gain)
             if scorer.loss(tuned) < (1 - WORTH_THE_TIME) * loss:
                 belief, best, loss = rival, tuned, scorer.loss(tuned)
     return belief, best

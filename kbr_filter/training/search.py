@@ -13,6 +13,7 @@ def descend(
     choices: Mapping[str, Sequence[float]],
     fixed: Mapping[str, float],
     budget: int,
+    least_gain: float = LEAST_GAIN,
 ) -> Constants:
     """Walk each constant along its choices while the loss falls, in at most `budget` trials."""
     best = start | {name: value for name, value in fixed.items() if name in start}
@@ -24,7 +25,7 @@ def descend(
             if (key := tuple(constants.values())) not in losses and len(losses) < budget:
                 losses[key] = loss(constants)
         tried, held = losses.get(tuple(trial.values())), losses.get(tuple(best.values()))
-        return tried is not None and held is not None and tried < (1 - LEAST_GAIN) * held
+        return tried is not None and held is not None and tried < (1 - least_gain) * held
 
     before = None
     while best != before:
