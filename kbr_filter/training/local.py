@@ -39,7 +39,7 @@ TRACKER_CHOICES = {
 CLOUD_CHOICES = {
     "temper": [0.02, 0.04, 0.08, 0.16, 0.33, 0.6, 1.0],
     "agility": [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0],
-    "floor": [1e-6, 3e-5, 3e-4, 3e-3],
+    "floor": [1e-6, 1e-4, 1e-3, 1e-2],
 }
 SAMPLE_START = {
     "inertia": 3.0,
@@ -50,11 +50,12 @@ SAMPLE_START = {
     "active": 128.0,
 }
 TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
-CLOUD_START = {"agility": 2.0, "temper": 0.08, "floor": 3e-4, "particles": 5000.0}
-# Another seed moves the cloud's loss by about this share, so a smaller gain means nothing.
-CLOUD_NOISE = 0.1
+CLOUD_START = {"agility": 2.0, "temper": 0.08, "floor": 1e-3, "particles": 5000.0}
 # The cloud is slow, and helps only with errors beyond this share of the area's size.
 AMBIGUOUS = 0.05
+# Such errors hang on a few wrong turns: another seed moves the loss by about this share, so a
+# smaller gain means nothing.
+AMBIGUOUS_NOISE = 0.1
 LocalModel = SampleModel | TrackerModel | CloudModel
 # The share of the loss that a slower form of the filter must gain to be chosen.
 WORTH_THE_TIME = 0.03
@@ -213,15 +214,16 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
     # The belief over samples cannot use odometry.
     if wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry):
         loss = np.inf
-    for rival, start, choices, gain in (
-        ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES, LEAST_GAIN),
-        ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES, CLOUD_NOISE),
+    for rival, start, choices in (
+        ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
+        ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES),
     ):
         suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
         if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):
             continue
         scorer, start = scorers[rival], descend(scorers[rival].loss, start, choices, fixed, 0)
         if scorer.loss(start) < 1.4 * loss:
+            gain = AMBIGUOUS_NOISE if scorer.loss(start) > AMBIGUOUS else LEAST_GAIN
             tuned = descend(scorer.loss, start, choices, fixed, tuning.trials(10), gain)
             if scorer.loss(tuned) < (1 - WORTH_THE_TIME) * loss:
                 belief, best, loss = rival, tuned, scorer.loss(tuned)

@@ -69,7 +69,7 @@ def _fill(cells: Cells, group: int, voxel: Array, size: float, reach: float, ent
         for c in range(expected.shape[1]):
             entry[a, c] = expected[a, c]
     # Far from the training data every reading fits, and particles would drift off for good.
-    beyond = max(distance_from_point(cells, centre) / reach - 0.5, 0.0)
+    beyond = max(distance_from_point(cells, centre) / reach - 1, 0.0)
     entry[-2, 0], entry[-1, 0] = 1 / variance, math.log(variance) + STRAYING_COST * beyond
 
 
