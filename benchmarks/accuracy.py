@@ -6,6 +6,7 @@ python -m benchmarks.accuracy DATA [--cases ble,uwb] [--from-original] [--kbr-on
 import argparse
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +20,14 @@ from kbr_filter import Config, Model, Run
 from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.simulation.systems import SYSTEM_B
+from kbr_filter.training.baselines import START
 
 # The survey's file, and how far the sensor sits ahead of the pose.
 SURVEYS = {"uwb": ("anchors.csv", 0.0), "woods": ("landmarks.csv", 0.219)}
 FAR_OFF = 2.0
 SYSTEM_SEEDS = 5
+# Where only the KBR filter is scored. Its tuning does not depend on that of the baselines.
+UNTUNED_BASELINES = Config(baselines=START | {"length": 2.2, "ridge": 0.01})
 
 
 def runs_in(folder: Path, model: Model) -> list[Run]:
@@ -55,7 +59,9 @@ def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, str]:
     rmses["KBR smoothed"] = scores(model, smooth=True)["rmse"]
     if not kbr_only:
         rmses["k-NN"] = nearest_neighbours(model, training, test)
-        paper = kbr_filter.train(logs, **arguments, config=Config(method="low-rank", rule="paper"))
+        paper = kbr_filter.train(
+            logs, **arguments, config=replace(UNTUNED_BASELINES, method="low-rank", rule="paper")
+        )
         rmses["paper's filter"], rmses["surveyed EKF"] = scores(paper)["rmse"], None
         if folder.name in SURVEYS:
             name, lever = SURVEYS[folder.name]
@@ -81,7 +87,7 @@ def system_b() -> None:
     errors: dict[str, list[float]] = {name: [] for name in ("KBR", *FILTERS)}
     for seed in range(SYSTEM_SEEDS):
         model, run = (
-            kbr_filter.train(SYSTEM_B.simulate(5000, seed)),
+            kbr_filter.train(SYSTEM_B.simulate(5000, seed), config=UNTUNED_BASELINES),
             SYSTEM_B.simulate(2000, 100 + seed),
         )
         errors["KBR"].append(

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import kbr_filter
-from benchmarks.accuracy import runs_in
+from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
 from benchmarks.datasets import CASES, prepared
 from experiments.known_dynamics import KnownUkf
 from kbr_filter import Config, Model, Run
@@ -87,7 +87,7 @@ def fitted_apart(samples: int) -> tuple[Model, float, float]:
 
 def on_system_b(million: bool) -> None:
     test, short = SYSTEM_B.simulate(5000, 1), SYSTEM_B.simulate(1000, 0)
-    model = kbr_filter.train(short)
+    model = kbr_filter.train(short, config=UNTUNED_BASELINES)
     dense = kbr_filter.train(short, config=Config(method="dense", rule="paper", effort=0))
     show(
         "dense filter against the step, system (b), T = 1,000",
@@ -95,7 +95,7 @@ def on_system_b(million: bool) -> None:
     )
 
     model, ukf = (
-        kbr_filter.train(SYSTEM_B.simulate(5000, 0)),
+        kbr_filter.train(SYSTEM_B.simulate(5000, 0), config=UNTUNED_BASELINES),
         KnownUkf(SYSTEM_B, test.observations[0]),
     )
     times = step_times(test, stepper(model), lambda step: ukf.step(step.observation))

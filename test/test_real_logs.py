@@ -5,16 +5,13 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import runs_in
+from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
 from benchmarks.datasets import CASES, CONVERTERS, prepared
 from benchmarks.robustness import outlier_growth, recovery_errors
-from kbr_filter import Config, evaluate, train
+from kbr_filter import evaluate, train
 from kbr_filter.evaluation.metrics import errors_of
-from kbr_filter.training.baselines import START
 
 slow = pytest.mark.slow
-# The KBR filter is tuned as by default. Its tuning does not depend on that of the baselines.
-UNTUNED_BASELINES = Config(baselines=START | {"length": 2.2, "ridge": 0.01})
 
 
 @cache

@@ -5,10 +5,10 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from worlds import replay, rms
 
+from benchmarks.accuracy import UNTUNED_BASELINES
 from experiments.known_dynamics import track
 from kbr_filter import Config, KbrError, Run, train
 from kbr_filter.simulation.systems import SYSTEM_B
-from kbr_filter.training.baselines import START
 
 DECAY, PROCESS_NOISE, SENSOR_NOISE = 0.9, 0.3, 0.6
 NEAR_EXACT = Config(
@@ -73,7 +73,7 @@ def test_bad_dynamics_are_named(linear_models, dynamics, message):
 
 @pytest.mark.slow
 def test_on_system_b_it_beats_the_ekf_that_knows_the_dynamics():
-    model = train(SYSTEM_B.simulate(5000, 0), config=Config(baselines=START))
+    model = train(SYSTEM_B.simulate(5000, 0), config=UNTUNED_BASELINES)
     runs = [SYSTEM_B.simulate(1000, seed) for seed in (1, 2, 3)]
     own = rms([means_of(replay(model.filter(), run)) - run.states for run in runs])
     assert own < rms([track("EKF", SYSTEM_B, run.observations) - run.states for run in runs])
