@@ -9,11 +9,9 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# NaN marks missing channels, so the flags that assume there is none are left out.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    "error_model": "numpy",
-}
+# No fastmath: it rounds differently in a process that compiled a function and in one that loaded
+# it from the cache, and results must not depend on which process ran a job.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
