@@ -4,7 +4,6 @@ python -m benchmarks.speed [--data DATA] [--million]
 """
 
 import argparse
-import resource
 import tempfile
 import time
 from collections.abc import Callable
@@ -68,11 +67,11 @@ def show_tail(measure: str, run: Run, model: Model, initial: Array | None = None
 def _fit(samples: int, path: Path) -> tuple[float, float]:
     run = SYSTEM_B.simulate(samples, 0)
     kbr_filter.train(run[:300], config=Config(effort=0))
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    began = time.perf_counter()
     kbr_filter.train(run, jobs=1).save(path)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(f"(T = {samples:,}: {(peak - before) / 1e3:.0f} MB above the loaded libraries)")
-    return time.perf_counter() - began, peak / 1e3
+    # getrusage would count the parent's memory too, from before the exec.
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return time.perf_counter() - began, int(peak) / 1e3
 
 
 def fitted_apart(samples: int) -> tuple[Model, float, float]:

@@ -38,6 +38,12 @@ class FieldDesign:
     chosen: Constants
 
 
+def cell_keys(points: Array, size: float) -> Array:
+    """A number for each point, equal for those in one cell."""
+    mixer = np.random.default_rng(0).integers(1, 2**62, points.shape[1])
+    return np.floor(points / size).astype(np.int64) @ mixer
+
+
 def _cells(points: Array, values: Array, wraps: Array, size: float) -> tuple[Array, ...]:
     """The points, split axes, mean values and ridge shares of one tree."""
     if not len(points):
@@ -48,8 +54,7 @@ def _cells(points: Array, values: Array, wraps: Array, size: float) -> tuple[Arr
             np.zeros((1, len(wraps))),
             np.full(1, 1e9),
         )
-    mixer = np.random.default_rng(0).integers(1, 2**62, points.shape[1])
-    keys = np.floor(points / size).astype(np.int64) @ mixer
+    keys = cell_keys(points, size)
     _, first, cell, counts = np.unique(
         keys, return_index=True, return_inverse=True, return_counts=True
     )

@@ -15,8 +15,8 @@ from kbr_filter.filters.samples import SampleModel
 from kbr_filter.filters.tracker import TrackerModel
 from kbr_filter.training.config import BELIEFS
 from kbr_filter.training.corpus import Corpus, Samples
-from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
-from kbr_filter.training.folds import Fold, nearest_samples
+from kbr_filter.training.field import FieldDesign, build_field, cell_keys, smoothed_features
+from kbr_filter.training.folds import TUNING_SAMPLES, Fold, nearest_samples
 from kbr_filter.training.residuals import residuals_of
 from kbr_filter.training.search import LEAST_GAIN, Constants, descend
 from kbr_filter.training.transfer import Transfer, transfer_matrix
@@ -56,6 +56,7 @@ AMBIGUOUS = 0.05
 # Such errors hang on a few wrong turns: another seed moves the loss by about this share, so a
 # smaller gain means nothing.
 AMBIGUOUS_NOISE = 0.1
+FEWEST_PER_CELL = 30
 LocalModel = SampleModel | TrackerModel | CloudModel
 # The share of the loss that a slower form of the filter must gain to be chosen.
 WORTH_THE_TIME = 0.03
@@ -87,8 +88,27 @@ class Prepared:
     smoothed: Array
 
 
-def prepare(corpus: Corpus, samples: Samples, design: FieldDesign) -> Prepared:
-    field = build_field(corpus, samples, design)
+def _thinned(corpus: Corpus, design: FieldDesign, tuned_on: Samples) -> Samples:
+    """Of a long log, each cell's first samples, as many as the fuller cells had in tuning.
+
+    More would not suit the tuned constants, and would push a step's data out of the CPU's cache.
+    """
+    samples = corpus.samples
+    if len(samples) <= TUNING_SAMPLES:
+        return samples
+    tuned, keys = (
+        cell_keys(corpus.space.embed(each.states, design.scales), design.cell)
+        for each in (tuned_on, samples)
+    )
+    most = max(np.percentile(np.unique(tuned, return_counts=True)[1], 75), FEWEST_PER_CELL)
+    order = np.argsort(keys, kind="stable")
+    places = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return samples[np.sort(order[places < most])]
+
+
+def prepare(corpus: Corpus, everything: Samples, samples: Samples, design: FieldDesign) -> Prepared:
+    """The field learns from `everything`, and the belief lives on `samples`."""
+    field = build_field(corpus, everything, design)
     smoothed = smoothed_features(corpus, samples, design, field)
     order = cKDTree(corpus.space.embed(samples.states, design.scales)).indices
     return Prepared(samples[order], field, smoothed[order])
@@ -172,7 +192,9 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
 
 def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     corpus = tuning.corpus
-    prepared = tuning.map(prepare, [(corpus.frame, fold.training, design) for fold in tuning.folds])
+    prepared = tuning.map(
+        prepare, [(corpus.frame, fold.training, fold.training, design) for fold in tuning.folds]
+    )
     basis = _measure(tuning, design, prepared)
     transfers: dict[tuple[float, float], list[Transfer]] = {}
 
@@ -188,7 +210,8 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     belief, best = _choose(tuning, scorers)
 
     def build() -> LocalModel:
-        data = prepare(corpus, corpus.samples, design)
+        kept = _thinned(corpus, design, tuning.folds[0].training)
+        data = prepare(corpus, corpus.samples, kept, design)
         return _assemble(basis, data, _transfer(basis, data.samples, best), belief, best)
 
     used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}

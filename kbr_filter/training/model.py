@@ -83,7 +83,7 @@ class Model:
 
     @property
     def training_states(self) -> Array:
-        """The states (n, dim) that the model was trained on, in no particular order."""
+        """The training states (n, dim) that the model keeps, in no particular order."""
         return self._samples.states[:, np.argsort(self.layout.space.canonical_order)]
 
     def filter(

@@ -153,3 +153,12 @@ def test_the_search_descends_within_its_budget_and_leaves_fixed_constants():
     tried.clear()
     descend(loss, start, choices, {}, 3)
     assert len(tried) == 3
+
+
+def test_a_long_log_keeps_its_sparse_places_and_thins_its_crowded_ones():
+    t = np.arange(40_000.0)
+    states = np.where(t < 39_000, np.sin(t / 20), (t - 39_000) / 100)
+    run = Run(states, np.random.default_rng(0).normal(states, 0.05))
+    kept = train(run, config=QUICK).training_states
+    assert len(kept) < 25_000
+    assert np.sum(kept > 1.5) == np.sum(states > 1.5)
