@@ -1,8 +1,10 @@
 """Replays held-out steps through a belief, and scores the outcome."""
 
+import os
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -80,7 +82,10 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return threadpool_limits(1)
 
 
-def _call(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+def _call(function: Callable[..., Result], arguments: tuple[Any, ...], folder: Path) -> Result:
+    # A reused worker is still where it started, and relative paths must mean the caller's.
+    with suppress(OSError):
+        os.chdir(folder)
     with one_blas_thread():
         return function(*arguments)
 
@@ -90,4 +95,4 @@ def in_parallel(
 ) -> list[Result]:
     # Memory-mapped arguments would be read-only, for which numba compiles everything again.
     pool = Parallel(n_jobs=jobs, max_nbytes=None)
-    return pool(delayed(_call)(function, arguments) for arguments in calls)
+    return pool(delayed(_call)(function, arguments, Path.cwd()) for arguments in calls)

@@ -114,7 +114,12 @@ def test_evaluate_prints_a_table_and_writes_a_report(cli, here):
     assert outcome.out.splitlines()[1].split()[1] in Path("report.html").read_text(encoding="utf-8")
 
 
-def test_the_number_of_jobs_does_not_change_the_scores(cli, here):
+def test_the_number_of_jobs_does_not_change_the_scores(cli, here, monkeypatch):
+    # Workers outlive a call, so start them in another folder than the logs'.
+    with monkeypatch.context() as elsewhere:
+        elsewhere.chdir(here.parent)
+        logs = [here / "a.csv", here / "b.csv"]
+        assert cli("evaluate", here / "model.npz", *logs, "--jobs", 2).status == 0
     words = ["evaluate", "model.npz", "a.csv", "b.csv", "--json", "--jobs"]
     assert without_times(cli(*words, 1).out) == without_times(cli(*words, 2).out)
 
