@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from worlds import planar_run, position_errors, replay, train_planar
+from worlds import planar_run, replay, train_planar
 
-from kbr_filter import Config, KbrError, Model
+from kbr_filter import Config, KbrError, Model, read_log
 
-RELEASED = sorted((Path(__file__).parent / "released_models").glob("*.npz"))
+FOLDER = Path(__file__).parent / "released_models"
+RELEASED = sorted(FOLDER.glob("*.npz"))
+# Each filter's last mean and variances, as the release that wrote the file gave them.
+RESULTS = json.loads((FOLDER / "results.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -53,9 +56,13 @@ def test_the_file_names_no_code(saved):
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
 def test_a_released_model_file_opens_whole(path, tmp_path):
     model = Model.load(path)
-    run = planar_run(60, 7, "twist" if model.layout.motion == "twist" else None)
-    for kind in ("kbr", "ekf", "ukf"):
-        assert position_errors(replay(model.filter(kind), run), run)[-20:].mean() < 0.5
+    if (bag := path.with_suffix(".mcap")).exists():
+        run = list(read_log(bag, model))
+    else:
+        run = planar_run(60, 7, "twist" if model.layout.motion == "twist" else None)
+    for kind, expected in RESULTS[path.stem].items():
+        mean, covariance, *_ = replay(model.filter(kind), run)[-1]
+        assert [*mean, *covariance.diagonal()] == pytest.approx(expected, rel=1e-4)
     assert "held-out" in model.describe()
     model.save(tmp_path / "again.npz")
     again = arrays_in(tmp_path / "again.npz")

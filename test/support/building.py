@@ -1,0 +1,78 @@
+"""A simulated floor of rooms, a robot that tours it, and what its scanners see."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from kbr_filter import Run
+from kbr_filter.inference.spaces import wrap
+
+OUTLINES = [
+    [(0, 0), (14, 0), (14, 6), (12, 9), (0, 9), (0, 0)],
+    [(5, 0), (5, 1.4)],
+    [(5, 2.8), (5, 4.5), (9.5, 4.5), (9.5, 3.9)],
+    [(2.6, 4.5), (5, 4.5), (5, 6)],
+    [(5, 7.6), (5, 9)],
+    [(0, 4.5), (0.8, 4.5)],
+    [(7, 0), (7, 0.6), (8.4, 0.6), (8.4, 0)],
+    [(12.8, 2), (14, 2)],
+    [(0, 1), (0.7, 1), (0.7, 0)],
+    [(8, 9), (8.6, 8.2), (9.4, 9)],
+    [(3, 3.2), (3.4, 3.2), (3.4, 3.6), (3, 3.6), (3, 3.2)],
+]
+WALLS = np.array([pair for line in OUTLINES for pair in pairwise(line)], float)
+TOUR = [(2, 2.2), (5, 2.1), (9, 2.2), (11.6, 3.8), (10, 6.8), (5, 6.8), (2.4, 6.8), (1.7, 4.5)]
+LAP_SECONDS, RATE = 50.0, 5
+HALF_CIRCLE = np.radians(np.arange(-90, 90.0))
+PLANAR = {"state": "x,y,yaw", "angles": "yaw"}
+
+
+def composed(poses, offset):
+    x, y, yaw = np.transpose(poses)
+    cos, sin = np.cos(yaw), np.sin(yaw)
+    ahead, left, turn = offset
+    moved = x + cos * ahead - sin * left, y + sin * ahead + cos * left, wrap(yaw + turn)
+    return np.stack(moved, axis=-1)
+
+
+def tour(seed, backwards=False, laps=1.0):
+    """Times, poses and drifting odometry. The seed sets the start, the line and the slip."""
+    generator = np.random.default_rng(seed)
+    corners = generator.normal(TOUR, 0.1)[:: -1 if backwards else 1]
+    line = CubicSpline(np.linspace(0, 1, len(TOUR) + 1), [*corners, corners[0]], bc_type="periodic")
+    t = np.arange(0, laps * LAP_SECONDS, 1 / RATE)
+    share = t / LAP_SECONDS + generator.random()
+    place, ahead = line(share) @ [1, 1j], line(share, 1) @ [1, 1j]
+    heading = np.unwrap(np.angle(ahead))
+    steps = np.diff(place) * np.exp(-1j * heading[:-1]) * generator.normal(1.02, 0.03, len(t) - 1)
+    yaw = np.cumsum([0, *generator.normal(np.diff(heading), 0.004)])
+    wheels = np.cumsum([0, *(steps * np.exp(1j * yaw[:-1]))])
+    return (
+        t,
+        np.column_stack([place.real, place.imag, wrap(heading)]),
+        np.column_stack([wheels.real, wheels.imag, wrap(yaw)]),
+    )
+
+
+def cast(pose, angles, walls=WALLS):
+    """The distance to the nearest wall along each beam."""
+    rays = np.exp(1j * (pose[2] + angles))[:, None]
+    starts, ends = (walls[:, end] @ [1, 1j] - complex(*pose[:2]) for end in (0, 1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        across = (rays.conj() * (ends - starts)).imag
+        distances, shares = (
+            (starts.conj() * ends).imag / across,
+            (starts.conj() * rays).imag / across,
+        )
+    return np.where((distances > 0) & (shares >= 0) & (shares <= 1), distances, np.inf).min(axis=1)
+
+
+def scans(poses, angles=HALF_CIRCLE, mount=(0, 0, 0), walls=WALLS):
+    clean = np.array([cast(pose, angles, walls) for pose in composed(poses, mount)])
+    return clean + np.random.default_rng(0).normal(0, 0.01, clean.shape)
+
+
+def laser_run(seed, angles=HALF_CIRCLE, mount=(0, 0, 0), odometry=True, **options):
+    t, poses, wheels = tour(seed, **options)
+    return Run(poses, scans(poses, angles, mount), t=t, motion=wheels if odometry else None)
