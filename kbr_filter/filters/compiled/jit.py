@@ -1,24 +1,36 @@
 """The decorator that compiles a function, and caches the result on disk where it can."""
 
 import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+import kbr_filter
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: it rounds differently in a process that compiled a function and in one that loaded
 # it from the cache, and results must not depend on which process ran a job.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_IMPORT = re.compile(r"^from (kbr_filter\.[\w.]+) import", re.MULTILINE)
+
+
+@cache
+def _digest(module: str) -> str:
+    """A hash of a module's source, and of the package's modules that it imports from."""
+    path = Path(kbr_filter.__file__).parent.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    source = path.read_text(encoding="utf-8")
+    parts = [source, *map(_digest, _IMPORT.findall(source))]
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
 
 
 def compiled(function: Function) -> Function:
     # numba's cache misses a change to a callee in another file; a name per version catches it.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(function.__module__)}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder is writable
