@@ -11,8 +11,8 @@ from kbr_filter import api
 from kbr_filter.cli.demo import FULL, TEST_SEED
 from kbr_filter.evaluation.figures import COLOURS, COVERAGE, INK
 from kbr_filter.evaluation.metrics import Evaluation
+from kbr_filter.model.model import Model
 from kbr_filter.simulation.robot import TICKS_PER_FRAME, Drive, drive
-from kbr_filter.training.model import Model
 
 SHOWN_FRAMES = {"A": 20, "B": 110, "C": 200, "D": 290}
 RECKONED = COLOURS[3]

@@ -18,8 +18,8 @@ from nav_msgs.msg import Odometry
 from node_rig import Rig, open_rig, train_camera_model
 from sensor_msgs.msg import Image
 
-from kbr_filter.logs.bags import Bag
-from kbr_filter.nodes.processes import node_command
+from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.nodes.replay.processes import node_command
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, record
 from kbr_filter.simulation.robot import drive
 

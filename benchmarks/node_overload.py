@@ -9,9 +9,9 @@ from node_rig import Rig, open_rig
 from std_msgs.msg import Float64MultiArray
 
 from kbr_filter import api
-from kbr_filter.nodes.processes import node_command
+from kbr_filter.model.config import Config
+from kbr_filter.nodes.replay.processes import node_command
 from kbr_filter.simulation.systems import SYSTEM_B
-from kbr_filter.training.config import Config
 
 OVERLOAD = 10
 BURST = 200

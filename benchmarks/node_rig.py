@@ -12,9 +12,9 @@ import rclpy
 from rclpy.publisher import Publisher
 
 from kbr_filter import api
-from kbr_filter.nodes.processes import child_process, private_network
+from kbr_filter.model.config import Config
+from kbr_filter.nodes.replay.processes import child_process, private_network
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC
-from kbr_filter.training.config import Config
 
 START_SECONDS = 300
 

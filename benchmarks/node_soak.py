@@ -23,8 +23,8 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image
 from std_msgs.msg import Float64MultiArray
 
-from kbr_filter.logs.bags import Bag
-from kbr_filter.nodes.processes import node_command
+from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.nodes.replay.processes import node_command
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, record
 from kbr_filter.simulation.robot import drive
 

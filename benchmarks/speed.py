@@ -20,8 +20,8 @@ from experiments.known_dynamics import KnownUkf
 from kbr_filter import Config, Model, Run
 from kbr_filter.arrays import Array
 from kbr_filter.data import Step
+from kbr_filter.parallel import one_blas_thread
 from kbr_filter.simulation.systems import SYSTEM_B
-from kbr_filter.training.validation import one_blas_thread
 
 Stepper = Callable[[Step], object]
 # Filters take turns in blocks, so that a slow spell of the machine hits them alike.

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from kbr_filter.inference.kernels import GaussianKernel, TraceKernel
     from kbr_filter.inference.sequential import KernelFilter
     from kbr_filter.inference.weighted_sample import WeightedSample
-    from kbr_filter.training.config import Config
-    from kbr_filter.training.model import Model
+    from kbr_filter.model.config import Config
+    from kbr_filter.model.model import Model
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,8 +43,8 @@ _HOMES = {
     "inference.kernels": ("GaussianKernel", "TraceKernel"),
     "inference.sequential": ("KernelFilter",),
     "inference.weighted_sample": ("WeightedSample",),
-    "training.config": ("Config",),
-    "training.model": ("Model",),
+    "model.config": ("Config",),
+    "model.model": ("Model",),
 }
 
 

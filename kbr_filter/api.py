@@ -14,9 +14,9 @@ from kbr_filter.files import PathLike
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.reader import plan_layout, read_runs, read_ticks
+from kbr_filter.model.config import Config, load_config
+from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.specs import Selection
-from kbr_filter.training.config import Config, load_config
-from kbr_filter.training.model import FILTERS, Model
 from kbr_filter.training.trainer import fit
 
 Log = PathLike | Run

@@ -22,13 +22,14 @@ LAYERS = [
     {"nodes"},
     {"__init__", "api"},
     {"evaluation", "simulation"},
-    {"logs"},
-    {"sensors"},
     {"training"},
+    {"logs"},
+    {"model"},
     {"filters"},
-    {"data"},
+    {"sensors"},
+    {"compiled", "data"},
     {"inference"},
-    {"arrays", "errors", "files", "limits"},
+    {"arrays", "errors", "files", "functions", "limits", "parallel"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 ROSDEP_KEYS = {
@@ -86,6 +87,14 @@ def test_imports_point_towards_inference():
 def test_only_the_nodes_import_ros():
     outside = libraries(path for path in SOURCES if layer_of(path) != "nodes")
     assert [name for name in outside if name.startswith("rcl") or name.endswith("_msgs")] == []
+
+
+def test_a_filter_node_loads_none_of_the_trainer():
+    pytest.importorskip("rclpy")
+    script = "import sys, kbr_filter.nodes.filter.node; print(*sys.modules)"
+    loaded = output_of([sys.executable, "-c", script]).split()
+    assert "kbr_filter.model.model" in loaded
+    assert [name for name in loaded if name.startswith("kbr_filter.training")] == []
 
 
 def test_inference_needs_only_numpy_and_scipy():

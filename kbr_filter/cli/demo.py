@@ -46,10 +46,10 @@ def _demonstrate(
 ) -> None:
     from kbr_filter import api
     from kbr_filter.evaluation.report import write_report
-    from kbr_filter.nodes.comparison import compare_live
+    from kbr_filter.model.config import Config
+    from kbr_filter.nodes.replay.comparison import compare_live
     from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
     from kbr_filter.simulation.robot import drive
-    from kbr_filter.training.config import Config
 
     training_bag, test_bag, model = folder / "train", folder / "test", folder / "model.npz"
     print(f"1/3 Recording two drives of {training_seconds} s and {test_seconds} s", flush=True)

@@ -6,7 +6,7 @@ import json
 from kbr_filter import api
 from kbr_filter.cli import options
 from kbr_filter.evaluation.replay import TRUTH
-from kbr_filter.training.model import FILTERS, Model
+from kbr_filter.model.model import FILTERS, Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

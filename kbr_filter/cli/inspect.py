@@ -22,8 +22,8 @@ def _is_model(path: Path) -> bool:
 
 
 def _model(path: Path) -> tuple[dict[str, Any], str]:
+    from kbr_filter.model.model import Model
     from kbr_filter.sensors.source import model_topics
-    from kbr_filter.training.model import Model
 
     model = Model.load(path)
     layout, topics = model.layout, model_topics(model.layout)

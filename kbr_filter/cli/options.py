@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.formats import find_logs, is_bag
-from kbr_filter.training.config import Config, load_config
+from kbr_filter.model.config import Config, load_config
 
 DASK_TIMEOUT_SECONDS = 10
 

@@ -4,7 +4,7 @@ import argparse
 
 from kbr_filter import api
 from kbr_filter.cli import options
-from kbr_filter.training.config import METHODS
+from kbr_filter.model.config import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

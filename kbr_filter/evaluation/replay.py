@@ -15,10 +15,10 @@ from kbr_filter.errors import KbrError
 from kbr_filter.evaluation.metrics import Evaluation, Track
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.logs.reader import read_runs
-from kbr_filter.sensors.ticks import Tick
-from kbr_filter.training.config import Config
-from kbr_filter.training.model import Model
-from kbr_filter.training.validation import in_parallel
+from kbr_filter.model.config import Config
+from kbr_filter.model.model import Model
+from kbr_filter.parallel import in_parallel
+from kbr_filter.sensors.alignment.ticks import Tick
 
 # As an initial state, this stands for each log's own first true state.
 TRUTH = "truth"

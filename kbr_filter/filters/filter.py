@@ -12,8 +12,8 @@ from kbr_filter.arrays import Array, as_floats, require_shape
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief
-from kbr_filter.filters.encoder import Encoder
-from kbr_filter.filters.odometry import Odometer
+from kbr_filter.filters.motion.odometry import Odometer
+from kbr_filter.sensors.vectors.encoder import Encoder
 
 OK, COASTING, LOST = "ok", "coasting", "lost"
 

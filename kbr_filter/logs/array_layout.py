@@ -3,7 +3,7 @@
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.logs.csv_layout import column_sensor, column_source, select_angles
+from kbr_filter.logs.tables.layout import column_sensor, column_source, select_angles
 from kbr_filter.sensors.specs import Selection, motion_kind, split_spec
 
 

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.cells import MISSING, is_numeric
-from kbr_filter.logs.csv_layout import first_image
-from kbr_filter.logs.csv_log import timed_rows
-from kbr_filter.logs.table import Table
-from kbr_filter.logs.times import find_time
-from kbr_filter.sensors.cameras import IMAGE_TYPES
+from kbr_filter.logs.tables.cells import MISSING, is_numeric
+from kbr_filter.logs.tables.layout import first_image
+from kbr_filter.logs.tables.log import timed_rows
+from kbr_filter.logs.tables.table import Table
+from kbr_filter.logs.tables.times import find_time
+from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.camera.decoder import IMAGE_TYPES
 from kbr_filter.sensors.decoders import IMU, JOINTS, ODOMETRY, RANGE, SCAN, TWIST_FIELDS
 from kbr_filter.sensors.poses import POSE_FIELDS, SPATIAL
-from kbr_filter.sensors.ticks import SECOND
 
 TRUTH_WORDS = re.compile("truth|gt|mocap|vicon|optitrack|qualisys", re.IGNORECASE)
 SENSOR_TYPES = (*IMAGE_TYPES, SCAN, "MagneticField", RANGE, "MultiArray", IMU, JOINTS)
@@ -49,8 +49,8 @@ def _suggest_topics(types: dict[str, str], edges: Sequence[tuple[str, str]]) -> 
 
 
 def inspect_bag(path: Path) -> dict[str, Any]:
-    from kbr_filter.logs.bags import Bag
-    from kbr_filter.logs.transforms import tf_edges
+    from kbr_filter.logs.bags.bag import Bag
+    from kbr_filter.logs.bags.transforms import tf_edges
 
     counts: Counter[str] = Counter()
     spans: dict[str, tuple[int, int]] = {}

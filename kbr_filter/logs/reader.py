@@ -6,14 +6,14 @@ from pathlib import Path
 from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
-from kbr_filter.logs.csv_layout import csv_layout
-from kbr_filter.logs.csv_log import csv_ticks
 from kbr_filter.logs.formats import is_bag, one_log
 from kbr_filter.logs.recordings import Recording, StepTable
-from kbr_filter.sensors.cameras import Features
+from kbr_filter.logs.tables.layout import csv_layout
+from kbr_filter.logs.tables.log import csv_ticks
+from kbr_filter.sensors.alignment.ticks import Tick
+from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import BAG, COLUMNS
 from kbr_filter.sensors.specs import Selection
-from kbr_filter.sensors.ticks import Tick
 
 
 def plan_layout(
@@ -27,7 +27,7 @@ def plan_layout(
         raise KbrError(f"{bags[0]} is a bag, but {tables[0]} is not; train on one kind of log")
     if selection.time:
         raise KbrError(f"{bags[0]}: --time is for CSV logs; a bag's messages have their own stamps")
-    from kbr_filter.logs.bag_layout import bag_layout
+    from kbr_filter.logs.bags.layout import bag_layout
 
     return bag_layout(paths, selection, features)
 
@@ -53,7 +53,7 @@ def read_ticks(path: PathLike, layout: Layout, features: Features | None = None)
     log = _suitable_log(path, layout)
     if not is_bag(log):
         return csv_ticks(log, layout, features)
-    from kbr_filter.logs.bag_log import bag_ticks
+    from kbr_filter.logs.bags.log import bag_ticks
 
     return bag_ticks(log, layout, features)
 
@@ -63,6 +63,6 @@ def read_runs(path: PathLike, layout: Layout, features: Features | None = None) 
     log = _suitable_log(path, layout)
     if not is_bag(log):
         return StepTable(log, csv_ticks(log, layout, features, with_truth=True)).recordings()
-    from kbr_filter.logs.bag_log import bag_recordings
+    from kbr_filter.logs.bags.log import bag_recordings
 
     return bag_recordings(log, layout, features)

@@ -12,7 +12,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_SAMPLES
-from kbr_filter.sensors.ticks import Tick
+from kbr_filter.sensors.alignment.ticks import Tick
 
 
 class Recording(NamedTuple):

@@ -10,9 +10,9 @@ from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.files import atomic_write
 from kbr_filter.filters.filter import Estimate
+from kbr_filter.sensors.alignment.ticks import SECOND, Tick, seconds_text
 from kbr_filter.sensors.poses import to_pose, to_pose_covariance
 from kbr_filter.sensors.source import state_frames
-from kbr_filter.sensors.ticks import SECOND, Tick, seconds_text
 
 Results = Iterable[tuple[Tick, Estimate]]
 SUFFIXES = {".tum": "tum", ".txt": "tum", ".mcap": "bag", ".db3": "bag"}
@@ -51,7 +51,7 @@ def _write_tum(path: Path, layout: Layout, results: Results) -> None:
 
 
 def _write_bag(path: Path, layout: Layout, results: Results) -> None:
-    from kbr_filter.logs.bag_writer import pose_fields, write_bag
+    from kbr_filter.logs.bags.writer import pose_fields, write_bag
 
     space, frame = layout.space, state_frames(layout)[0] or "map"
     with write_bag(path) as bag:

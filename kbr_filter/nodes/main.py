@@ -66,7 +66,7 @@ def _run(name: str, work: Callable[[], None]) -> int:
 def _spin_filter(kind: str) -> None:
     from rclpy.executors import SingleThreadedExecutor
 
-    from kbr_filter.nodes.filter_node import FilterNode
+    from kbr_filter.nodes.filter.node import FilterNode
 
     node, executor = FilterNode(kind), SingleThreadedExecutor()
     executor.add_node(node)
@@ -86,7 +86,7 @@ def _spin_filter(kind: str) -> None:
 
 
 def _replay() -> None:
-    from kbr_filter.nodes.replay_node import replay_and_report
+    from kbr_filter.nodes.replay.node import replay_and_report
 
     replay_and_report()
 

@@ -5,11 +5,12 @@ from dataclasses import asdict
 from typing import Any
 
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.cameras import IMAGE_TYPES, Camera, FeatureFunction
-from kbr_filter.sensors.fields import FieldDecoder
-from kbr_filter.sensors.joints import JointDecoder
+from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
+from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.poses import PLANAR, POSE_FIELDS, POSE_NAMES, SPATIAL, PoseDecoder, raw_pose
-from kbr_filter.sensors.ranges import RangeDecoder, ScanDecoder
+from kbr_filter.sensors.vectors.fields import FieldDecoder
+from kbr_filter.sensors.vectors.joints import JointDecoder
+from kbr_filter.sensors.vectors.ranges import RangeDecoder
 
 Decoder = Camera | FieldDecoder | JointDecoder | PoseDecoder | RangeDecoder | ScanDecoder
 KINDS: dict[str, type[Decoder]] = {
@@ -57,7 +58,7 @@ def observation_decoder(
     message_type: str, samples: Sequence[Any], fields: Sequence[str], custom: FeatureFunction | None
 ) -> Decoder:
     if message_type in IMAGE_TYPES and not fields:
-        from kbr_filter.sensors.pixels import from_message
+        from kbr_filter.sensors.camera.pixels import from_message
 
         return Camera.fit(from_message(samples[0]), custom)
     if message_type == SCAN and tuple(fields) in ((), ("ranges",)):

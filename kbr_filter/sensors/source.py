@@ -8,9 +8,9 @@ from typing import Any
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.cameras import Camera, Features
+from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.camera.decoder import Camera, Features
 from kbr_filter.sensors.decoders import Decoder, describe, restore
-from kbr_filter.sensors.ticks import SECOND
 
 BAG, COLUMNS = "bag", "columns"
 
@@ -44,7 +44,7 @@ class Feed:
     def reader(self, features: Features | None) -> Callable[[Any], Array]:
         if not isinstance(self.decoder, Camera):
             return self.decoder
-        from kbr_filter.sensors.pixels import from_message
+        from kbr_filter.sensors.camera.pixels import from_message
 
         reduce = self.decoder.reducer(features, self.spec, self.topic)
         return lambda message: reduce(from_message(message))

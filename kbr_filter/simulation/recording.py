@@ -1,9 +1,9 @@
 """A simulated drive as a ROS 2 bag."""
 
 from kbr_filter.files import PathLike
-from kbr_filter.logs.bag_writer import pose_fields, write_bag
+from kbr_filter.logs.bags.writer import pose_fields, write_bag
+from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
-from kbr_filter.sensors.ticks import SECOND
 from kbr_filter.simulation.robot import Drive
 
 IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC = "/camera/image_raw", "/odom", "/ground_truth"

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.baseline import BaselineModel
-from kbr_filter.filters.kalman import KALMAN_BELIEFS
-from kbr_filter.filters.smooth_map import SmoothMap
+from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
+from kbr_filter.filters.baselines.model import BaselineModel
+from kbr_filter.filters.baselines.smooth_map import SmoothMap
 from kbr_filter.training.corpus import Samples
 from kbr_filter.training.folds import Fold, at_most, shortened
 from kbr_filter.training.regression import Pairs, Regression, Validated

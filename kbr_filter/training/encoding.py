@@ -6,8 +6,8 @@ from scipy.linalg import qr, svd
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.encoder import Encoder, Projection
 from kbr_filter.limits import MAX_FEATURES
+from kbr_filter.sensors.vectors.encoder import Encoder, Projection
 
 WIDE = 40
 FITTING_ROWS = 4000

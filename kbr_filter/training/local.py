@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.cloud import MAX_DIMENSION, CloudModel
-from kbr_filter.filters.field import ObservationField
-from kbr_filter.filters.motion import Motion
-from kbr_filter.filters.samples import SampleModel
-from kbr_filter.filters.tracker import TrackerModel
-from kbr_filter.training.config import BELIEFS
+from kbr_filter.filters.kbr.cloud import MAX_DIMENSION, CloudModel
+from kbr_filter.filters.kbr.samples import SampleModel
+from kbr_filter.filters.kbr.tracker import TrackerModel
+from kbr_filter.filters.motion.model import Motion
+from kbr_filter.model.config import BELIEFS
+from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, cell_keys, smoothed_features
 from kbr_filter.training.folds import TUNING_SAMPLES, Fold, nearest_samples

@@ -4,9 +4,11 @@ import numpy as np
 from scipy.optimize import nnls
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled import manifold
+from kbr_filter.compiled.manifold import coordinate_kinds
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.compiled import kinematics, manifold
-from kbr_filter.filters.motion import Motion, coordinate_kinds
+from kbr_filter.filters.motion import kinematics
+from kbr_filter.filters.motion.model import Motion
 from kbr_filter.training.corpus import Corpus, body_increments
 
 VELOCITY_LAG = 5

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.paper import PaperModel, PaperSettings, fit_paper
+from kbr_filter.filters.kbr.paper import PaperModel, PaperSettings, fit_paper
 from kbr_filter.limits import MAX_DENSE_SAMPLES
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, smoothed_features

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.smooth_map import SmoothMap, basis_functions
+from kbr_filter.filters.baselines.smooth_map import SmoothMap, basis_functions
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.residuals import channel_groups, heavy_tailed_covariance, residuals_of
 from kbr_filter.training.search import Constants, descend

@@ -9,21 +9,23 @@ from tqdm import tqdm
 from kbr_filter.arrays import require_shape
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
+from kbr_filter.functions import import_function
 from kbr_filter.limits import MAX_SAMPLES
+from kbr_filter.model.config import Config
+from kbr_filter.model.model import FILTERS, Model
+from kbr_filter.parallel import one_blas_thread
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate
-from kbr_filter.training.config import Config, import_function
 from kbr_filter.training.corpus import build_corpus
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
 from kbr_filter.training.folds import make_folds
 from kbr_filter.training.local import tune_local
-from kbr_filter.training.model import FILTERS, Model
 from kbr_filter.training.motion import fit_motion
 from kbr_filter.training.paper import require_dense_size, tune_paper
 from kbr_filter.training.summary import summarise
 from kbr_filter.training.tuning import Candidate, Tuning
-from kbr_filter.training.validation import Outcome, one_blas_thread
+from kbr_filter.training.validation import Outcome
 
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 # Held-out steps and trials for the paper's filter: when it is asked for, and as a rival that

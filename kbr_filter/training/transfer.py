@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.compiled.weights import thin_rows
+from kbr_filter.filters.kbr.weights import thin_rows
 
 TARGETS = 10
 # Neighbours come from all samples and from ever sparser subsets. The nearest alone would all lie

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from kbr_filter.filters.motion import Motion
-from kbr_filter.training.config import Config
+from kbr_filter.filters.motion.model import Motion
+from kbr_filter.model.config import Config
+from kbr_filter.parallel import in_parallel
 from kbr_filter.training.corpus import Corpus
 from kbr_filter.training.folds import Fold
 from kbr_filter.training.search import Constants
-from kbr_filter.training.validation import Outcome, in_parallel
+from kbr_filter.training.validation import Outcome
 
 Result = TypeVar("Result")
 

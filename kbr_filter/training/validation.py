@@ -1,21 +1,13 @@
 """Replays held-out steps through a belief, and scores the outcome."""
 
-import os
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, fields
-from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Belief
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.folds import Fold
-
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -71,28 +63,3 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     errors = np.full((len(steps), space.tangent_dim), np.nan)
     errors[known] = space.minus(steps.states[known], means[known])
     return Outcome(errors, covariances, novelty, fold.scored)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """BLAS rounds differently with more threads, and results must not depend on the jobs."""
-    try:
-        from threadpoolctl import threadpool_limits
-    except ImportError:
-        return nullcontext()
-    return threadpool_limits(1)
-
-
-def _call(function: Callable[..., Result], arguments: tuple[Any, ...], folder: Path) -> Result:
-    # A reused worker is still where it started, and relative paths must mean the caller's.
-    with suppress(OSError):
-        os.chdir(folder)
-    with one_blas_thread():
-        return function(*arguments)
-
-
-def in_parallel(
-    function: Callable[..., Result], calls: Iterable[tuple[Any, ...]], jobs: int
-) -> list[Result]:
-    # Memory-mapped arguments would be read-only, for which numba compiles everything again.
-    pool = Parallel(n_jobs=jobs, max_nbytes=None)
-    return pool(delayed(_call)(function, arguments, Path.cwd()) for arguments in calls)

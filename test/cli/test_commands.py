@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import kbr_filter
-from kbr_filter.logs.bags import Bag
+from kbr_filter.logs.bags.bag import Bag
 
 
 def rows_of(path):

@@ -6,18 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from kbr_filter.filters.compiled import (
-    embedding,
-    kinematics,
-    manifold,
-    neighbours,
-    particles,
-    weights,
-)
-from kbr_filter.filters.field import ObservationField
-from kbr_filter.filters.motion import NO_ODOMETRY, Motion, coordinate_kinds
+from kbr_filter.compiled import manifold
+from kbr_filter.compiled.manifold import coordinate_kinds
+from kbr_filter.filters.kbr import particles, weights
+from kbr_filter.filters.motion import kinematics
+from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.inference.rules import weighted_rule
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.vectors import embedding, neighbours
+from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.training.corpus import body_increments
 
 PLANAR = StateSpace(("x", "y", "yaw"), ("yaw",))

@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.inference.spaces import wrap
-from kbr_filter.logs.bag_writer import build_header, build_message, pose_fields, write_bag
+from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields, write_bag
 from kbr_filter.logs.inspection import inspect_bag
 from kbr_filter.logs.reader import plan_layout, read_runs, read_ticks
 from kbr_filter.sensors.poses import SPATIAL, compose, invert

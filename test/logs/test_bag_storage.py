@@ -9,11 +9,11 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.logs.bag_writer import write_bag
-from kbr_filter.logs.bags import Bag
-from kbr_filter.logs.channels import Channel, Record, zstd
-from kbr_filter.logs.message_types import standard_types
-from kbr_filter.logs.storage import SCANNERS, storage_format
+from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.logs.bags.channels import Channel, Record, zstd
+from kbr_filter.logs.bags.message_types import standard_types
+from kbr_filter.logs.bags.storage import SCANNERS, storage_format
+from kbr_filter.logs.bags.writer import write_bag
 
 COUNTS = {
     "v4_db3_cdr_test": 7,

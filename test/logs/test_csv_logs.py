@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.logs.cells import number
 from kbr_filter.logs.reader import plan_layout, read_ticks
-from kbr_filter.logs.times import TimeColumn
+from kbr_filter.logs.tables.cells import number
+from kbr_filter.logs.tables.times import TimeColumn
+from kbr_filter.sensors.alignment.ticks import seconds_text
 from kbr_filter.sensors.specs import Selection
-from kbr_filter.sensors.ticks import seconds_text
 
 CLEAN = "t,x,y,s_1,s_2\n0.0,1.5,2.0,-70.25,\n0.5,1.625,2.125,inf,3.0\n1.0,,,-71.0,4.0\n"
 EXPECTED = [

@@ -14,9 +14,9 @@ import pytest
 from kbr_filter import api
 from kbr_filter.data import Run
 from kbr_filter.inference.spaces import wrap
-from kbr_filter.nodes.processes import child_process, node_command, private_network
+from kbr_filter.model.config import Config
+from kbr_filter.nodes.replay.processes import child_process, node_command, private_network
 from kbr_filter.simulation.robot import drive
-from kbr_filter.training.config import Config
 
 if importlib.util.find_spec("rclpy") is None:
     collect_ignore_glob = ["test_live_*.py"]

@@ -6,7 +6,7 @@ from std_msgs.msg import Float64MultiArray
 
 from kbr_filter import api
 from kbr_filter.cli.main import main
-from kbr_filter.training.config import Config
+from kbr_filter.model.config import Config
 
 
 def columns(path, wanted):

@@ -10,7 +10,7 @@ from lifecycle_msgs.srv import ChangeState, GetState
 from room import START, beacons, scan
 from ros_harness import floats, initial_pose
 
-from kbr_filter.nodes.processes import node_command
+from kbr_filter.nodes.replay.processes import node_command
 
 BLANK_ROW = ("stamped_observation", floats([0.0] + [np.nan] * 4))
 

@@ -13,10 +13,10 @@ import pytest
 from kbr_filter import api
 from kbr_filter.cli.demo import FULL, TEST_SEED
 from kbr_filter.cli.main import main
-from kbr_filter.nodes.processes import child_process
+from kbr_filter.model.model import Model
+from kbr_filter.nodes.replay.processes import child_process
 from kbr_filter.simulation.recording import record
 from kbr_filter.simulation.robot import drive
-from kbr_filter.training.model import Model
 
 DEMO = [sys.executable, "-m", "kbr_filter", "demo"]
 TEST_DRIVE = drive(FULL[1], TEST_SEED)
@@ -78,7 +78,7 @@ def test_a_camera_bag_through_the_live_node_gives_the_estimates_of_run(demo, run
     from nav_msgs.msg import Odometry
     from sensor_msgs.msg import Image
 
-    from kbr_filter.logs.bags import Bag
+    from kbr_filter.logs.bags.bag import Bag
 
     model, log = str(demo[0] / "model.npz"), str(demo[0] / "test")
     assert main(["run", model, log, "-o", str(tmp_path / "run.csv")]) == 0

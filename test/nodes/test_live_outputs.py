@@ -8,11 +8,11 @@ from ros_harness import SECOND, floats, odometry, planar, pose_of, stamp_of
 from std_msgs.msg import Float64MultiArray
 
 from kbr_filter.inference.spaces import wrap
-from kbr_filter.nodes.pose_outputs import PoseOutputs
-from kbr_filter.nodes.settings import Settings
-from kbr_filter.nodes.state_outputs import unpack
-from kbr_filter.nodes.tracker import Tracker
-from kbr_filter.training.model import Model
+from kbr_filter.model.model import Model
+from kbr_filter.nodes.filter.estimator import Estimator
+from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
+from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.nodes.filter.state_outputs import unpack
 
 
 def drive_scans(client, route, ticks):
@@ -184,12 +184,12 @@ def test_without_tf2_msgs_the_node_says_so_once_and_publishes_the_rest(start, ro
 
 
 def test_the_belief_is_sampled_only_while_someone_listens(probe, route, model_file, monkeypatch):
-    tracker = Tracker("kbr", Settings(model=model_file("scan")), lambda: False, print)
-    outputs, sampled, sample = PoseOutputs(probe.node, tracker), [], tracker.filter.sample
+    estimator = Estimator("kbr", Settings(model=model_file("scan")), lambda: False, print)
+    outputs, sampled, sample = PoseOutputs(probe.node, estimator), [], estimator.filter.sample
     monkeypatch.setattr(
-        tracker.filter, "sample", lambda count: sampled.append(count) or sample(count)
+        estimator.filter, "sample", lambda count: sampled.append(count) or sample(count)
     )
-    [output] = tracker.push("/scan", scan(START, route.poses[0]), 0)
+    [output] = estimator.push("/scan", scan(START, route.poses[0]), 0)
     outputs.publish(output)
     assert sampled == []
     clouds = probe.collect(f"/{probe.node.get_name()}/particle_cloud", PoseArray)

@@ -12,8 +12,8 @@ import yaml
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
 from rclpy.parameter import parameter_value_to_python
 
-from kbr_filter.nodes.replay_node import PARAMETERS as REPLAY_PARAMETERS
-from kbr_filter.nodes.settings import Settings
+from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.nodes.replay.node import PARAMETERS as REPLAY_PARAMETERS
 
 ROOT = Path(__file__).resolve().parents[2]
 SETTINGS = {spec.name for spec in fields(Settings)}

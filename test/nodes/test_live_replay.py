@@ -6,8 +6,8 @@ import pytest
 from room import beacons
 
 from kbr_filter import api
-from kbr_filter.nodes.processes import node_command
-from kbr_filter.training.config import Config
+from kbr_filter.model.config import Config
+from kbr_filter.nodes.replay.processes import node_command
 
 
 def write_log(path, t, poses, wheels):

@@ -15,11 +15,11 @@ from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.filter import Estimate
 from kbr_filter.logs.recordings import Recording
-from kbr_filter.nodes import rigid
-from kbr_filter.nodes.answers import Answers
-from kbr_filter.nodes.backlog import MAX_WAITING, Arrival, Backlog
-from kbr_filter.nodes.settings import Settings
-from kbr_filter.nodes.velocity import Speedometer
+from kbr_filter.nodes.filter import rigid
+from kbr_filter.nodes.filter.backlog import MAX_WAITING, Arrival, Backlog
+from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.nodes.filter.velocity import Speedometer
+from kbr_filter.nodes.replay.answers import Answers
 from kbr_filter.nodes.warner import MAX_KINDS, Warner
 
 seeds = st.integers(0, 10**6)

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.logs.bag_writer import build_message, pose_fields
-from kbr_filter.logs.message_types import standard_types
+from kbr_filter.logs.bags.message_types import standard_types
+from kbr_filter.logs.bags.writer import build_message, pose_fields
 from kbr_filter.sensors import decoders, poses
 
 NAN, INF = np.nan, np.inf

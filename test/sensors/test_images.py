@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.bag_writer import build_message
-from kbr_filter.sensors.cameras import Camera
-from kbr_filter.sensors.pixels import from_message
-from kbr_filter.sensors.thumbnails import thumbnail
+from kbr_filter.logs.bags.writer import build_message
+from kbr_filter.sensors.camera.decoder import Camera
+from kbr_filter.sensors.camera.pixels import from_message
+from kbr_filter.sensors.camera.thumbnails import thumbnail
 
 HEIGHT, WIDTH = 240, 320
 RGB = cv2.resize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kbr_filter.inference.spaces import wrap
-from kbr_filter.logs.bags import Bag
+from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.simulation.camera import CEILING_RGB, FLOOR_RGB, ROOM_HALF_SIZE, Camera
 from kbr_filter.simulation.recording import IMAGE_TOPIC, record
 from kbr_filter.simulation.robot import drive

@@ -1,0 +1,1 @@
+"""The compiler, and the maths that every compiled loop shares. Nothing here checks arguments."""

@@ -1,0 +1,222 @@
+"""filterpy's EKF and UKF as beliefs.
+
+filterpy holds the error around a nominal state, which takes up that error after every call.
+So angles and quaternions need nothing of filterpy, and all its versions behave alike.
+"""
+
+import copy
+import math
+from abc import abstractmethod
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.baselines.dynamics import Dynamics
+from kbr_filter.filters.baselines.model import BaselineModel
+from kbr_filter.filters.belief import Belief, Moments, Verdict
+from kbr_filter.inference.spaces import nearest_psd, wrap
+
+# A channel is left out beyond this many standard deviations of its innovation.
+GATE = 4.5
+# After this many gated observations in a row, the filter starts again from the next one.
+PATIENCE = 8
+
+
+def _definite(covariance: Array) -> tuple[Array, Array]:
+    """The covariance, repaired if rounding has made it indefinite, and its Cholesky factor."""
+    try:
+        return covariance, np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        repaired = nearest_psd(covariance)
+        repaired += np.eye(len(repaired)) * (1e-9 * repaired.max() + 1e-18)
+        return repaired, np.linalg.cholesky(repaired)
+
+
+def _square_root(covariance: Array) -> Array:
+    return _definite(covariance)[1].T
+
+
+class KalmanBelief(Belief):
+    def __init__(self, model: BaselineModel, known: Dynamics | None = None) -> None:
+        observation, dynamics, starts = (
+            model.observation,
+            known or model.dynamics,
+            model.transitions[:, 0],
+        )
+        self._observation, self._noise, self._caution = observation, model.noise, model.caution
+        self._dynamics, self._starts, self._alpha = dynamics, starts, model.alpha
+        margin = 0.05 * np.ptp(starts, axis=0) if model.bounded and known is None else np.inf
+        self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
+        self._motion = model.motion
+        self._space, self._d = observation.space, observation.space.tangent_dim
+        self._size = self._d + len(dynamics.speed_variance)
+        self._expected_at_starts = observation.many(starts)
+        self._anywhere = self._space.moments(starts, np.full(len(starts), 1 / len(starts)))
+        self._build()
+        self.reset(None)
+
+    @abstractmethod
+    def _build(self) -> None:
+        """Make the filterpy object."""
+
+    @abstractmethod
+    def _predict(self, dt: float, increment: Array | None, moved: tuple[Array, Array]) -> Moments:
+        """The error's moments around the `moved` state and velocity."""
+
+    @abstractmethod
+    def _correct(
+        self, features: Array, seen: Array, noise: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The error's moments after an update, the innovation and its covariance."""
+
+    def reset(self, prior: Moments | None) -> None:
+        self._state, covariance = prior or self._anywhere
+        self._velocity = np.zeros(self._size - self._d)
+        floor = (1e-6 * self._observation.scales) ** 2
+        self._covariance = np.diag(np.concatenate([floor, self._dynamics.speed_variance]))
+        self._covariance[: self._d, : self._d] += covariance
+        self._gated = PATIENCE if prior is None else 0
+
+    def predict(self, dt: float, increment: Array | None) -> None:
+        if dt == 0 and increment is None:
+            return
+        moved = self._dynamics.move(self._state, self._velocity, dt, increment)
+        error, covariance = self._predict(dt, increment, moved)
+        self._state, self._velocity = moved
+        self._absorb(error, covariance)
+
+    def update(self, features: Array) -> Verdict:
+        seen = np.flatnonzero(features == features)
+        if self._gated >= PATIENCE:
+            return self._start_from(features, seen)
+        noise = self._noise[seen][:, seen] * self._observation.doubt(self._state)
+        try:
+            error, covariance, innovation, spread = self._correct(
+                features, seen, noise * self._caution
+            )
+            squares = innovation**2 / (spread.diagonal() + (1 - self._caution) * noise.diagonal())
+            verdict = Verdict(math.log1p(squares.mean()) ** 2)
+            if squares.max() > GATE**2:
+                kept = squares <= GATE**2
+                if 2 * kept.sum() <= len(seen):
+                    self._gated += 1
+                    return verdict._replace(accepted=False)
+                noise = noise[kept][:, kept] * self._caution
+                error, covariance, _, _ = self._correct(features, seen[kept], noise)
+        except (np.linalg.LinAlgError, ValueError):
+            return self._start_from(features, seen)
+        self._gated = max(self._gated - 2, 0)
+        self._absorb(error, covariance)
+        self._keep_within_bounds()
+        return verdict
+
+    def moments(self) -> Moments:
+        return self._state, self._covariance[: self._d, : self._d]
+
+    def fork(self) -> "KalmanBelief":
+        twin = copy.copy(self)
+        twin._build()
+        return twin
+
+    def _residual(self, values: Array, reference: Array, seen: Array) -> Array:
+        residual = (values - reference)[..., seen]
+        if (wraps := self._observation.wraps[seen]).any():
+            residual[..., wraps] = wrap(residual[..., wraps])
+        return residual
+
+    def _absorb(self, error: Array, covariance: Array) -> None:
+        if not abs(error.sum() + covariance.sum()) < 1e100:
+            self.reset(None)
+            return
+        self._state = self._motion.plus(self._state, error[: self._d])
+        self._velocity = self._velocity + error[self._d :]
+        self._covariance = _definite((covariance + covariance.T) / 2)[0]
+
+    def _keep_within_bounds(self) -> None:
+        """Outside the training states' box, the fitted functions can lead further away."""
+        for at in self._space.plain:
+            if not self._low[at] <= self._state[at] <= self._high[at]:
+                self._state[at] = min(max(self._state[at], self._low[at]), self._high[at])
+                self._velocity = self._velocity / 2
+
+    def _start_from(self, features: Array, seen: Array) -> Verdict:
+        """Start at the training states whose expected observation is most like this one."""
+        residuals = self._residual(features, self._expected_at_starts, seen)
+        squares = (residuals**2 / self._noise.diagonal()[seen]).sum(axis=1)
+        few = min(5, len(squares) - 1)
+        width = max(np.partition(squares, few)[few] - squares.min(), 4 * self._caution)
+        weights = np.exp((squares.min() - squares) / width)
+        self.reset(self._space.moments(self._starts, weights / weights.sum()))
+        return Verdict(math.log1p(squares.min() / len(seen)) ** 2)
+
+
+class ExtendedBelief(KalmanBelief):
+    def _build(self) -> None:
+        self._ekf = ExtendedKalmanFilter(self._size, len(self._noise))
+
+    def _predict(self, dt: float, increment: Array | None, moved: tuple[Array, Array]) -> Moments:
+        ekf = self._ekf
+        ekf.x, ekf.P = np.zeros(self._size), self._covariance
+        ekf.F, ekf.Q = self._dynamics.linearise(self._state, self._velocity, dt, increment)
+        ekf.predict()
+        return ekf.x, ekf.P
+
+    def _correct(
+        self, features: Array, seen: Array, noise: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        expected, slope = self._observation.value_and_jacobian(self._state)
+        jacobian = np.zeros((len(seen), self._size))
+        jacobian[:, : self._d] = slope[seen]
+        ekf = self._ekf
+        ekf.x, ekf.P, ekf.dim_z = np.zeros(self._size), self._covariance, len(seen)
+        ekf.update(
+            self._residual(features, expected, seen), lambda _: jacobian, jacobian.dot, noise
+        )
+        return ekf.x, ekf.P, ekf.y, ekf.S
+
+
+class UnscentedBelief(KalmanBelief):
+    def _build(self) -> None:
+        self._points = MerweScaledSigmaPoints(
+            self._size,
+            alpha=self._alpha,
+            beta=2.0,
+            kappa=max(3 - self._size, 0),
+            sqrt_method=_square_root,
+        )
+        self._ukf = UnscentedKalmanFilter(
+            self._size, len(self._noise), 1.0, None, None, self._points
+        )
+
+    def _predict(self, dt: float, increment: Array | None, moved: tuple[Array, Array]) -> Moments:
+        def move(error: Array, _: float) -> Array:
+            state = self._motion.plus(self._state, error[: self._d])
+            state, velocity = self._dynamics.move(
+                state, self._velocity + error[self._d :], dt, increment
+            )
+            return np.concatenate([self._motion.minus(state, moved[0]), velocity - moved[1]])
+
+        ukf = self._ukf
+        ukf.x, ukf.P = np.zeros(self._size), self._covariance
+        ukf.Q = self._dynamics.linearise(self._state, self._velocity, dt, increment)[1]
+        ukf.predict(dt, fx=move)
+        return ukf.x, ukf.P
+
+    def _correct(
+        self, features: Array, seen: Array, noise: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        expected = self._observation.value(self._state)
+
+        def observe(error: Array) -> Array:
+            value = self._observation.value(self._motion.plus(self._state, error[: self._d]))
+            return self._residual(value, expected, seen)
+
+        ukf = self._ukf
+        ukf.x, ukf.P, ukf._dim_z = np.zeros(self._size), self._covariance, len(seen)
+        ukf.sigmas_f = self._points.sigma_points(ukf.x, ukf.P)
+        ukf.update(self._residual(features, expected, seen), noise, hx=observe)
+        return ukf.x, ukf.P, ukf.y, ukf.S
+
+
+KALMAN_BELIEFS: dict[str, type[KalmanBelief]] = {"ekf": ExtendedBelief, "ukf": UnscentedBelief}

@@ -1,0 +1,1 @@
+"""The KBR filter's beliefs, each beside its compiled loops."""

@@ -1,0 +1,113 @@
+"""The chain of tf transforms between two frames of a bag."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.logs.bags.series import Series, Times
+from kbr_filter.sensors.poses import (
+    IDENTITY,
+    SPATIAL,
+    TRANSFORM,
+    compose,
+    invert,
+    pose_space,
+    raw_pose,
+)
+from kbr_filter.sensors.source import edge_of, header_stamp
+from kbr_filter.sensors.specs import TF, TF_STATIC, absolute, listing
+
+Edge = tuple[str, str]
+
+
+class Link(NamedTuple):
+    """An edge's poses, child in parent. `inverted` says that the chain walks it upwards."""
+
+    edge: Edge
+    poses: Series
+    static: bool = False
+    inverted: bool = False
+
+    def at(self, times: Times) -> Array:
+        if self.static:
+            return np.tile(self.poses.rows()[1][-1], (len(times.stamps), 1))
+        return self.poses.at(times)
+
+
+def chain_poses(links: list[Link], times: Times) -> Array:
+    """Poses (n, 7) of the chain's end in its start; NaN where any link has a gap."""
+    parts = [link.at(times) for link in links]
+    known = np.ones(len(times.stamps), bool)
+    for part in parts:
+        known &= np.isfinite(part).all(axis=1)
+    result = np.full((len(known), len(SPATIAL)), np.nan)
+    if known.any():
+        poses = np.tile(IDENTITY, (known.sum(), 1))
+        for link, part in zip(links, parts, strict=True):
+            poses = compose(poses, invert(part[known]) if link.inverted else part[known])
+        result[known] = poses
+    return result
+
+
+def _transforms(bag: Bag) -> Iterator[tuple[bool, int, Any]]:
+    """Each transform, with whether it is static and when it was received."""
+    topics = [name for name in bag.types if absolute(name) in (TF, TF_STATIC)]
+    if not topics:
+        # A bag recorded in a namespace has /robot/tf.
+        topics = [name for name in bag.types if name.endswith((TF, TF_STATIC))]
+    if not topics or len(topics) > 2:
+        bag.find(TF)
+    for record, message in bag.messages(topics):
+        for transform in getattr(message, "transforms", ()):
+            yield record.topic.endswith("static"), record.receive_ns, transform
+
+
+def _route(edges: Mapping[Edge, Any], start: str, end: str) -> list[tuple[Edge, bool]] | None:
+    routes: dict[str, list[tuple[Edge, bool]]] = {start: []}
+    frontier = deque([start])
+    while frontier:
+        frame = frontier.popleft()
+        for edge in edges:
+            if frame in edge and (other := edge[edge[0] == frame]) not in routes:
+                routes[other] = [*routes[frame], (edge, edge[1] == frame)]
+                frontier.append(other)
+    return routes.get(end)
+
+
+def tf_edges(bag: Bag) -> list[Edge]:
+    return list(dict.fromkeys(edge_of(transform) for _, _, transform in _transforms(bag)))
+
+
+def _find_route(bag: Bag, parent: str, child: str) -> list[tuple[Edge, bool]]:
+    edges: dict[Edge, None] = {}
+    for _, _, transform in _transforms(bag):
+        if (edge := edge_of(transform)) not in edges:
+            edges[edge] = None
+            if route := _route(edges, parent, child):
+                return route
+    raise KbrError(
+        f"{bag.path}: no tf chain leads from {parent} to {child}; "
+        f"its transforms are: {listing([' -> '.join(edge) for edge in edges])}"
+    )
+
+
+def read_chain(bag: Bag, parent: str, child: str) -> list[Link]:
+    route = _find_route(bag, parent, child)
+    series = {edge: Series(pose_space(SPATIAL)) for edge, _ in route}
+    moving = set()
+    for static, receive_ns, transform in _transforms(bag):
+        if (edge := edge_of(transform)) in series:
+            series[edge].add(header_stamp(transform), receive_ns, raw_pose(transform, TRANSFORM))
+            if not static and len(series[edge]) > 1:
+                moving.add(edge)
+    for edge, poses in series.items():
+        if not len(poses.rows()[1]):
+            raise KbrError(f"{bag.path}: the transform {' -> '.join(edge)} is never a valid pose")
+    if not moving:
+        raise KbrError(f"{bag.path}: {parent} -> {child} is static; name a frame that moves")
+    return [Link(edge, series[edge], edge not in moving, inverted) for edge, inverted in route]

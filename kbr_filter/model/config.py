@@ -1,0 +1,130 @@
+"""The optional YAML config, which fixes constants that training would otherwise pick."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from kbr_filter.errors import KbrError
+from kbr_filter.files import PathLike
+from kbr_filter.functions import split_name
+
+METHODS = ("auto", "local", "low-rank", "dense")
+RULES = ("auto", "paper", "weighted")
+BELIEFS = ("samples", "tracker", "cloud")
+_POSITIVE, _SWITCH = (1e-15, 1e9), (0.0, 1.0)
+RANGES: dict[str, dict[str, tuple[float, float]]] = {
+    "local": {
+        **dict.fromkeys(("cell", "length", "epsilon", "turn", "drift", "bandwidth"), (1e-9, 1e6)),
+        **dict.fromkeys(("caution", "agility", "temper", "spread"), (1e-6, 1e6)),
+        "inertia": (0.0, 1e6),
+        "detail": (0.0, 1.0),
+        "ridge": (0.0, 1e9),
+        "active": (8, 100_000),
+        "particles": (16, 100_000),
+        "floor": (1e-15, 0.5),
+    },
+    "paper": {
+        **dict.fromkeys(
+            ("state_bandwidth", "observation_bandwidth", "epsilon", "delta"), _POSITIVE
+        ),
+        "rank": (2, 5000),
+    },
+    "baselines": {
+        **dict.fromkeys(("length", "ridge", "caution", "agility"), (1e-9, 1e6)),
+        "alpha": (1e-3, 1.0),
+        "stiffness": (1.0, 1e9),
+        "velocity": _SWITCH,
+        "bounded": _SWITCH,
+    },
+}
+
+
+def _number(name: str, value: Any, low: float, high: float) -> float:
+    try:
+        # YAML reads 1e-3, without a point, as text.
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not low <= number <= high:
+        raise KbrError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
+    return number
+
+
+def _require_known(what: str, given: Any, known: Any) -> None:
+    if not isinstance(given, Mapping):
+        raise KbrError(f"{what} must be lines of 'name: value', not {given!r}")
+    if unknown := [name for name in given if name not in known]:
+        raise KbrError(f"{what} has no setting {unknown[0]!r}; it has {', '.join(known)}")
+
+
+@dataclass(frozen=True)
+class Config:
+    """See docs/configuration.md. `local`, `paper` and `baselines` map constants to fixed values."""
+
+    method: str = "auto"
+    belief: str = "auto"
+    rule: str = "auto"
+    effort: float = 1.0
+    components: int = 32
+    local: dict[str, float] = field(default_factory=dict)
+    paper: dict[str, float] = field(default_factory=dict)
+    baselines: dict[str, float] = field(default_factory=dict)
+    dynamics: str | None = None
+    features: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        clean: dict[str, Any] = {}
+        for name, options in (("method", METHODS), ("belief", ("auto", *BELIEFS)), ("rule", RULES)):
+            clean[name] = str(value := getattr(self, name)).lower()
+            if clean[name] not in options:
+                raise KbrError(f"{name} is one of {', '.join(options)}, not {value!r}")
+        clean |= {
+            "effort": _number("effort", self.effort, 0, 100),
+            "components": int(_number("components", self.components, 1, 256)),
+        }
+        for section, ranges in RANGES.items():
+            _require_known(section, given := getattr(self, section), ranges)
+            clean[section] = {
+                name: _number(f"{section}.{name}", value, *ranges[name])
+                for name, value in given.items()
+            }
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+        if not isinstance(self.features, Mapping):
+            raise KbrError("features must be lines of 'observation: module:function'")
+        for function in [self.dynamics, *self.features.values()]:
+            if not (function is None or callable(function)):
+                split_name(function)
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated name, of which YAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [name.value for name, _ in node.value]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise KbrError(f"{repeated[0]!r} is given twice; keep one")
+        return super().construct_mapping(node, deep)
+
+
+def load_config(path: PathLike) -> Config:
+    try:
+        content = yaml.load(_without_tabs(Path(path).read_bytes()), _Loader) or {}
+        _require_known("the config", content, [each.name for each in fields(Config)])
+        return Config(**{name: value for name, value in content.items() if value is not None})
+    except OSError as error:
+        raise KbrError(f"{path}: cannot be read: {error.strerror}") from error
+    except (yaml.YAMLError, RecursionError) as error:
+        raise KbrError(f"{path}: is not valid YAML: {' '.join(str(error).split())}") from error
+    except ValueError as error:
+        raise KbrError(f"{path}: {error}") from error
+
+
+def _without_tabs(content: bytes) -> str:
+    """The text. Another code page can only spoil a comment, or a name that is then refused."""
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return content.decode(encoding, errors="replace").replace("\xa0", " ").expandtabs()

@@ -1,0 +1,52 @@
+"""A model's summary as text."""
+
+from typing import Any
+
+from kbr_filter.data import Layout
+
+# With a median gap over this share of the spread, the logs pass most places only once.
+THIN_SHARE = 0.1
+
+
+def _constants(constants: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name} {value if isinstance(value, str) else format(value, '.3g')}"
+        for name, value in constants.items()
+    )
+
+
+def describe(layout: Layout, summary: dict[str, Any]) -> str:
+    sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
+    lines = [
+        f"state        {', '.join(layout.space.names)}",
+        f"observation  {sensors}, as {summary['features']} features",
+        f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
+        f"training     {summary['samples']} samples from {summary['runs']} run(s), "
+        f"one per {summary['period']:.3g} s",
+        f"method       {summary['method']}: {_constants(summary['constants']['kbr'])}",
+        f"baselines    {_constants(summary['constants']['baselines'])}",
+        "",
+        f"Error on {summary['folds']} held-out parts of the logs, each started from nothing",
+        "('covered' is the RMSE at places that the other parts come near):",
+        "",
+        f"{'filter':<8}{'RMSE':>10}{'covered':>10}{'median':>10}{'steps':>8}",
+    ]
+    lines += [
+        f"{name:<8}{scores['rmse']:>10.3g}{scores['rmse_covered']:>10.3g}"
+        f"{scores['median']:>10.3g}{scores['steps']:>8}"
+        for name, scores in summary["validation"].items()
+    ]
+    if summary["validation"]["kbr"]["poor"]:
+        consequence = ", so it will say `lost`" if layout.space.has_position else ""
+        lines += [
+            "",
+            f"This model is poor{consequence}: a blind guess is off by {summary['spread']:.3g}.",
+            "Record more passes over the same places, or add a sensor that tells them apart.",
+        ]
+    elif summary["gap"] > THIN_SHARE * summary["spread"]:
+        lines += [
+            "",
+            f"The logs pass most places only once (the next pass is {summary['gap']:.3g} away), so",
+            "tuning had little to go by and the covariances will be wide. Record another pass.",
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,127 @@
+"""A trained model: everything that a filter or a node needs, in one file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.data import Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.files import PathLike
+from kbr_filter.filters.baselines.dynamics import KnownDynamics, KnownFunction
+from kbr_filter.filters.baselines.model import BaselineModel
+from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.filter import Calibration, Filter
+from kbr_filter.filters.kbr.cloud import CloudModel
+from kbr_filter.filters.kbr.paper import PaperModel
+from kbr_filter.filters.kbr.samples import SampleModel
+from kbr_filter.filters.kbr.tracker import TrackerModel
+from kbr_filter.functions import import_function
+from kbr_filter.model.description import describe
+from kbr_filter.model.file import read_model, write_model
+from kbr_filter.sensors.vectors.encoder import Encoder
+
+FILTERS = ("kbr", "ekf", "ukf")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """The result of `train`.
+
+    `layout` names the state and the sensors, `period` is the training logs' time step in seconds,
+    and `summary` holds the held-out errors and the chosen constants. The other fields are internal.
+    """
+
+    layout: Layout
+    period: float
+    method: str
+    summary: dict[str, Any]
+    encoder: Encoder
+    kbr: SampleModel | TrackerModel | CloudModel | PaperModel
+    baseline: BaselineModel
+    calibrations: tuple[Calibration, ...]
+    initial_spread: Array
+
+    def __post_init__(self) -> None:
+        # Compiled code checks no bounds, so the parts must agree on every size.
+        space, width = self.layout.space.canonical, len(self.encoder.angles)
+        inner = self._samples
+        spaces = [inner.space if isinstance(inner, PaperModel) else inner.motion.space]
+        spaces += [
+            part.space
+            for part in (self.baseline.motion, self.baseline.observation, self.baseline.flow)
+            if part
+        ]
+        if (
+            any(each != space for each in spaces)
+            or len(self.calibrations) != len(FILTERS)
+            or self.period <= 0
+        ):
+            raise KbrError("the parts of the model do not belong together")
+        require_shape("the channel offsets", self.encoder.offsets, self.layout.observation_width)
+        require_shape("the features", inner.features, None, width)
+        require_shape("the baselines' noise", self.baseline.noise, width, width)
+        require_shape("the initial spread", self.initial_spread, space.tangent_dim)
+        self.describe()
+        for calibration in self.calibrations:
+            require_shape("the covariance gain", calibration.gain, *[space.tangent_dim] * 2)
+
+    def __repr__(self) -> str:
+        return f"<Model of {','.join(self.layout.space.names)}, method {self.method}>"
+
+    @staticmethod
+    def load(path: PathLike) -> "Model":
+        return read_model(path, Model)
+
+    def save(self, path: PathLike) -> None:
+        write_model(path, self)
+
+    def describe(self) -> str:
+        """How good the model is, in a few lines."""
+        return describe(self.layout, self.summary)
+
+    @property
+    def training_states(self) -> Array:
+        """The training states (n, dim) that the model keeps, in no particular order."""
+        return self._samples.states[:, np.argsort(self.layout.space.canonical_order)]
+
+    def filter(
+        self, kind: str = "kbr", *, initial: Any = None, dynamics: KnownFunction | str | None = None
+    ) -> Filter:
+        """A new "kbr", "ekf" or "ukf" filter, which starts at `initial` or from nothing.
+
+        `dynamics` is f(state, dt) -> state, or its name as "module:function". It replaces the
+        fitted motion of the EKF and the UKF; the KBR filter does not use it.
+        """
+        if kind not in FILTERS:
+            raise KbrError(f"the filter is one of {', '.join(FILTERS)}, not {kind!r}")
+        belief, calibration = self._belief(kind, dynamics), self.calibrations[FILTERS.index(kind)]
+        ready = Filter(
+            belief, self.layout, self.encoder, self.period, calibration, self.initial_spread
+        )
+        # Two steps now, so that no real step waits for the compiler.
+        for step in (0, 1.5):
+            ready.step(step * self.period, self.encoder.offsets)
+        ready.reset(initial)
+        return ready
+
+    @property
+    def _samples(self) -> SampleModel | PaperModel:
+        inner = self.kbr.tracker if isinstance(self.kbr, CloudModel) else self.kbr
+        return inner.samples if isinstance(inner, TrackerModel) else inner
+
+    def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
+        if kind == "kbr":
+            return self.kbr.belief()
+        # filterpy takes a second to import, which the KBR filter's users are spared.
+        from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
+
+        if dynamics is None:
+            return KALMAN_BELIEFS[kind](self.baseline)
+        baseline, function = self.baseline, import_function(dynamics)
+        scales = baseline.observation.scales
+        known = KnownDynamics(
+            function, self.layout.space, scales, baseline.transitions, self.period
+        )
+        return KALMAN_BELIEFS[kind](baseline, known)

@@ -1,0 +1,1 @@
+"""The filter node: its inbox, pipeline and outputs."""

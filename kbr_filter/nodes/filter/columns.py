@@ -1,0 +1,134 @@
+"""Live input for a model that was trained on columns, and so names no topics."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout, Step
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.alignment.aligner import JUMP_AHEAD_NS, JUMP_BACK_NS, Odometry
+from kbr_filter.sensors.alignment.streams import longest_gap
+from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.poses import PLANAR, SPATIAL, PoseDecoder
+from kbr_filter.sensors.source import header_frame
+
+OBSERVATION, ROW, ODOM = "observation", "stamped_observation", "odom"
+ARRAY_TYPE, ODOMETRY_TYPE = "std_msgs/msg/Float64MultiArray", "nav_msgs/msg/Odometry"
+# A ROS stamp counts seconds in 32 bits.
+MAX_SECONDS = 2**31 - 1
+
+
+class ColumnAligner:
+    """Does for arrays what `Aligner` does for a bag's topics.
+
+    A message on `observation` has no time. `is_regular(seconds)` says whether one that came this
+    long after the last should count as one training period, whatever the network's jitter.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        period: float,
+        is_regular: Callable[[float], bool],
+        warn: Callable[[str], None],
+    ) -> None:
+        self.dropped = self.jumps = 0
+        self.topics = {OBSERVATION: ARRAY_TYPE, ROW: ARRAY_TYPE}
+        self.motion_topic = None if layout.motion == "none" else ODOM
+        if self.motion_topic:
+            self.topics[ODOM] = ODOMETRY_TYPE
+        self._layout = layout
+        self._period = period
+        self._is_regular = is_regular
+        self._warn = warn
+        self._has_warned = False
+        self.reset()
+
+    def reset(self) -> None:
+        self.odometry: Odometry | None = None
+        self._odometry_received_ns = 0
+        self._twists, self._twist_count = np.zeros(2), 0
+        self._last: Tick | None = None
+
+    def push(self, topic: str, message: Any, receive_ns: int) -> list[Tick]:
+        if topic == ODOM:
+            self._take_odometry(message, receive_ns)
+            return []
+        values = np.array(message.data, dtype=np.float64)
+        if topic == ROW:
+            return self._take_row(values, receive_ns)
+        return self._take_observation(values, receive_ns)
+
+    def poll(self, now_ns: int) -> list[Tick]:
+        """Nothing: no step waits for another topic."""
+        return []
+
+    def _take_observation(self, values: Array, receive_ns: int) -> list[Tick]:
+        self._require_size(OBSERVATION, values, self._layout.observation_width)
+        if not self._has_warned:
+            self._has_warned = True
+            self._warn(f"{OBSERVATION} has no stamps, so the receive time is used; {ROW} has them")
+        tick = self._tick(receive_ns, receive_ns, values, self._motion(receive_ns), stamped=False)
+        if not np.isfinite(values).any() and not tick.restart:
+            raise KbrError(f"{OBSERVATION}: every value is NaN or infinite")
+        return [tick]
+
+    def _take_row(self, values: Array, receive_ns: int) -> list[Tick]:
+        end = 1 + self._layout.observation_width
+        self._require_size(ROW, values, end, end + self._layout.motion_width)
+        if not abs(values[0]) < MAX_SECONDS:
+            raise KbrError(f"{ROW}: the first value must be the time in seconds, not {values[0]}")
+        stamp_ns = round(values[0] * SECOND)
+        if self._last and 0 <= self._last.stamp_ns - stamp_ns <= JUMP_BACK_NS:
+            self.dropped += 1
+            return []
+        motion = values[end:] if len(values) > end else self._motion(receive_ns)
+        return [self._tick(stamp_ns, receive_ns, values[1:end], motion, stamped=True)]
+
+    def _tick(
+        self, stamp_ns: int, receive_ns: int, values: Array, motion: Array | None, stamped: bool
+    ) -> Tick:
+        t, restart = 0.0, False
+        if self._last is not None:
+            elapsed_ns = stamp_ns - self._last.stamp_ns
+            restart = not -JUMP_BACK_NS <= elapsed_ns <= JUMP_AHEAD_NS
+            elapsed = max(elapsed_ns, 0) / SECOND
+            if not stamped and self._is_regular(elapsed):
+                elapsed = self._period
+            t = 0.0 if restart else self._last.step.t + elapsed
+        self.jumps += restart
+        self._twists, self._twist_count = np.zeros(2), 0
+        self._last = Tick(Step(t, values, motion), stamp_ns, restart, receive_ns, stamped)
+        return self._last
+
+    def _take_odometry(self, message: Any, receive_ns: int) -> None:
+        if self._layout.motion == "twist":
+            motion = np.array([message.twist.twist.linear.x, message.twist.twist.angular.z])
+            if not np.isfinite(motion).all():
+                raise KbrError(f"{ODOM}: the twist is not finite")
+            self._twists += motion
+            self._twist_count += 1
+        else:
+            labels = PLANAR if self._layout.motion == "planar" else SPATIAL
+            motion = PoseDecoder(ODOMETRY_TYPE, labels)(message)
+        # Odometry is paired by arrival, so its time is put on the observations' clock.
+        offset_ns = self._last.stamp_ns - self._last.receive_ns if self._last else 0
+        frames = header_frame(message), message.child_frame_id
+        self.odometry = Odometry(receive_ns + offset_ns, motion, *frames)
+        self._odometry_received_ns = receive_ns
+
+    def _motion(self, receive_ns: int) -> Array | None:
+        age_ns = abs(receive_ns - self._odometry_received_ns)
+        if self.odometry is None or age_ns > longest_gap(self._period * SECOND):
+            return None
+        return self._twists / self._twist_count if self._twist_count else self.odometry.motion
+
+    @staticmethod
+    def _require_size(topic: str, values: Array, *sizes: int) -> None:
+        if len(values) not in sizes:
+            wanted = " or ".join(map(str, sorted(set(sizes))))
+            raise KbrError(
+                f"{topic}: the message has {len(values)} values; the model needs {wanted}"
+            )

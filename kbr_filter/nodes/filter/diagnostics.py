@@ -1,0 +1,95 @@
+"""`/diagnostics`, and the warning about an input that stays silent."""
+
+import time
+from collections import Counter, deque
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from kbr_filter.filters.filter import COASTING, LOST, OK
+from kbr_filter.nodes.filter.columns import OBSERVATION, ROW
+from kbr_filter.nodes.filter.estimator import Estimator
+from kbr_filter.nodes.filter.inbox import Inbox
+
+LEVELS = {OK: DiagnosticStatus.OK, COASTING: DiagnosticStatus.WARN, LOST: DiagnosticStatus.ERROR}
+REPORT_SECONDS = 1.0
+SILENCE_SECONDS = 3.0
+
+
+class Diagnostics:
+    """Reports once a second of real time, and at once when the status changes."""
+
+    def __init__(self, node: Node, inbox: Inbox) -> None:
+        self._steps = self.bad_messages = 0
+        self._node = node
+        self._inbox = inbox
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._step_us: deque[float] = deque(maxlen=100)
+        self.restart()
+
+    def restart(self) -> None:
+        self._status = ""
+        self._measured = time.monotonic()
+        self._counts = self._inbox.counts.copy()
+        self._rates: dict[str, float] = {}
+        self._silences: Counter[str] = Counter()
+
+    def note_step(self, step_us: float) -> None:
+        self._steps += 1
+        self._step_us.append(step_us)
+
+    def update(self, estimator: Estimator, skipped: int) -> None:
+        now = self._node.get_clock().now()
+        status = estimator.status(now.nanoseconds)
+        elapsed = time.monotonic() - self._measured
+        if elapsed >= REPORT_SECONDS:
+            self._measure_rates(estimator, elapsed)
+        elif status == self._status:
+            return
+        self._status = status
+        name = f"{self._node.get_namespace().rstrip('/')}/{self._node.get_name()}"
+        values = self._values(estimator, skipped).items()
+        report = DiagnosticStatus(
+            level=LEVELS[status],
+            name=f"{name.lstrip('/')}: filter",
+            message=status,
+            hardware_id=name,
+            values=[KeyValue(key=key, value=str(value)) for key, value in values],
+        )
+        message = DiagnosticArray(status=[report])
+        message.header.stamp = now.to_msg()
+        self._publisher.publish(message)
+
+    def _values(self, estimator: Estimator, skipped: int) -> dict[str, object]:
+        step_us = sum(self._step_us) / max(len(self._step_us), 1)
+        names = self._inbox.names
+        return {
+            "status": self._status,
+            "model": estimator.settings.model,
+            "novelty": f"{estimator.latest.novelty:.3f}",
+            "steps": self._steps,
+            "step_time_ms": f"{step_us / 1e3:.3f}",
+            "skipped": skipped,
+            "dropped_stamps": estimator.aligner.dropped,
+            "bad_messages": self.bad_messages,
+            "clock_jumps": estimator.aligner.jumps,
+            **{
+                f"rate_hz {names[topic]}": f"{self._rates.get(topic, 0.0):.1f}"
+                for topic in estimator.aligner.topics
+            },
+        }
+
+    def _measure_rates(self, estimator: Estimator, elapsed: float) -> None:
+        counts, topics = self._inbox.counts, estimator.aligner.topics
+        self._rates = {topic: (counts[topic] - self._counts[topic]) / elapsed for topic in topics}
+        self._counts, self._measured = counts.copy(), self._measured + elapsed
+        # A row stands for an observation and its odometry together.
+        expected = [ROW] if counts[ROW] and not counts[OBSERVATION] else set(topics) - {ROW}
+        patience = round(max(SILENCE_SECONDS, estimator.timeout) / REPORT_SECONDS)
+        for topic in expected:
+            self._silences[topic] = 0 if self._rates.get(topic) else self._silences[topic] + 1
+            if self._silences[topic] == patience:
+                self._node.get_logger().warning(
+                    f"no message on {self._inbox.names[topic]} ({topics[topic]}) for {patience} s;"
+                    " check that it is published, or remap it"
+                )

@@ -1,0 +1,152 @@
+"""A filter that runs on live messages. It knows messages and times, but not rclpy.
+
+Observations step the filter exactly as `kbr-filter run` does. Between them a fork of the filter
+moves on with odometry or with the clock, and the next observation throws that fork away.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.filters.filter import COASTING, OK, Estimate, Filter
+from kbr_filter.model.config import Config, load_config
+from kbr_filter.model.model import Model
+from kbr_filter.nodes.filter.columns import ColumnAligner
+from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.nodes.filter.wheels import Wheels
+from kbr_filter.sensors.alignment.aligner import Aligner
+from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+
+TIMEOUT_PERIODS, SHORTEST_TIMEOUT = 5, 1.0
+
+
+class Output(NamedTuple):
+    """An estimate to publish. `tick` is its step, or None between steps."""
+
+    stamp_ns: int
+    estimate: Estimate
+    motion: Array | None
+    tick: Tick | None = None
+
+
+def load(settings: Settings) -> tuple[Model, Config]:
+    if not settings.model:
+        raise KbrError("the parameter model is not set; add --ros-args -p model:=FILE.npz")
+    return Model.load(settings.model), load_config(settings.config) if settings.config else Config()
+
+
+class Estimator:
+    """`is_simulated()` says whether the clock that gives the receive times is a simulator's."""
+
+    def __init__(
+        self,
+        kind: str,
+        settings: Settings,
+        is_simulated: Callable[[], bool],
+        warn: Callable[[str], None],
+    ) -> None:
+        model, config = load(settings)
+        self.settings = settings
+        self.layout = model.layout
+        self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
+        self._period = model.period
+        self._is_simulated = is_simulated
+        # The last step's status and receive time, and the stamp that estimates have reached.
+        self._step_status, self._stepped_ns, self._ahead_ns = OK, 0, 0
+        # The stamp and receive time of the last input, from which silence is counted.
+        self._heard = 0, 0
+        self.aligner: Aligner | ColumnAligner = Aligner(
+            self.layout, config.features, check_frames=settings.check_frames, warn=warn
+        )
+        if not self.aligner.topics:
+            self.aligner = ColumnAligner(self.layout, model.period, self._is_regular, warn)
+        topic = self.aligner.motion_topic
+        self.wheels = Wheels(self.layout.motion, self.aligner.topics[topic]) if topic else None
+        self.reset(settings.initial_state or None)
+
+    @property
+    def timeout(self) -> float:
+        return self.settings.sensor_timeout or max(TIMEOUT_PERIODS * self._period, SHORTEST_TIMEOUT)
+
+    def reset(self, state: Any = None, covariance: Any = None) -> None:
+        """Start again, from a state or from nothing; any stamp is accepted next."""
+        self.filter.reset(state, covariance)
+        self.aligner.reset()
+        self._forget_time()
+        self.latest = self.filter.estimate
+
+    def push(self, topic: str, message: Any, receive_ns: int) -> list[Output]:
+        """The steps that a message completes. A bad one raises KbrError."""
+        jumps, dropped = self.aligner.jumps, self.aligner.dropped
+        ticks = self.aligner.push(topic, message, receive_ns)
+        outputs = [self._step(tick, receive_ns) for tick in ticks]
+        if self.aligner.jumps > jumps and not any(tick.restart for tick in ticks):
+            self._forget_time()
+        is_odometry = topic == self.aligner.motion_topic and self.aligner.dropped == dropped
+        if is_odometry and self.wheels and (odometry := self.aligner.odometry):
+            self.wheels.note_message(odometry, message)
+        return outputs
+
+    def follow_odometry(self, now_ns: int) -> list[Output]:
+        """The estimate at the newest odometry, if that is later than the last estimate."""
+        odometry = self.aligner.odometry
+        if odometry is None or self._tick is None or odometry.stamp_ns <= self._ahead_ns:
+            return []
+        self._heard = odometry.stamp_ns, now_ns
+        return [self._advance(self._tick, odometry.stamp_ns, odometry.motion)]
+
+    def poll(self, now_ns: int) -> list[Output]:
+        """The steps that have waited long enough, or a coasting estimate if all is silent."""
+        if outputs := [self._step(tick, now_ns) for tick in self.aligner.poll(now_ns)]:
+            return outputs
+        if self._tick is None:
+            return []
+        stamp_ns, heard_ns = self._heard
+        if now_ns < heard_ns:
+            # The clock jumped back, so the silence counts from here.
+            self._heard, self._stepped_ns = (self._ahead_ns, now_ns), now_ns
+            return []
+        stamp_ns += now_ns - heard_ns
+        if now_ns - heard_ns <= self.timeout * SECOND or stamp_ns <= self._ahead_ns:
+            return []
+        return [self._advance(self._tick, stamp_ns, None)]
+
+    def status(self, now_ns: int) -> str:
+        """ok, coasting or lost. A short wait for the next observation is not coasting."""
+        if self._tick is None:
+            return self.latest.status
+        if now_ns - self._stepped_ns <= self.timeout * SECOND:
+            return self._step_status
+        return COASTING if self.latest.status == OK else self.latest.status
+
+    def _is_regular(self, elapsed: float) -> bool:
+        """A speed needs the true time, and a simulator's clock has no jitter to hide."""
+        return (
+            self.layout.motion != "twist" and not self._is_simulated() and elapsed <= self.timeout
+        )
+
+    def _forget_time(self) -> None:
+        self._tick: Tick | None = None
+        self._ahead: Filter | None = None
+        if self.wheels:
+            self.wheels.reset()
+
+    def _step(self, tick: Tick, now_ns: int) -> Output:
+        if tick.restart:
+            self.filter.reset()
+            self._forget_time()
+        t, observation, motion, _ = tick.step
+        self.latest = self.filter.step(t, observation, motion)
+        self._tick, self._step_status, self._stepped_ns = tick, self.latest.status, now_ns
+        self._ahead, self._ahead_ns = None, tick.stamp_ns
+        self._heard = tick.stamp_ns, now_ns
+        if self.wheels:
+            self.wheels.note_reading(tick.stamp_ns, motion)
+        return Output(tick.stamp_ns, self.latest, motion, tick)
+
+    def _advance(self, since: Tick, stamp_ns: int, motion: Array | None) -> Output:
+        self._ahead = self._ahead or self.filter.fork()
+        t = since.step.t + (stamp_ns - since.stamp_ns) / SECOND
+        self.latest, self._ahead_ns = self._ahead.step(t, None, motion), stamp_ns
+        return Output(stamp_ns, self.latest, motion)

@@ -1,0 +1,107 @@
+"""The managed node behind kbr_node, ekf_node and ukf_node."""
+
+from typing import Any
+
+from rcl_interfaces.msg import SetParametersResult
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.parameter import Parameter
+from std_srvs.srv import Empty
+
+from kbr_filter.errors import KbrError
+from kbr_filter.nodes.filter.estimator import Estimator
+from kbr_filter.nodes.filter.inbox import is_simulated
+from kbr_filter.nodes.filter.parameters import declare_settings
+from kbr_filter.nodes.filter.pipeline import Pipeline, input_classes
+from kbr_filter.nodes.filter.settings import Settings
+
+SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
+
+
+class FilterNode(LifecycleNode):
+    """Configuring loads the model, and activating subscribes to its topics."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__(f"{kind}_node")
+        self._kind = kind
+        self._settings = declare_settings(self)
+        self._estimator: Estimator | None = None
+        self._pipeline = Pipeline(self)
+        self.add_on_set_parameters_callback(self._on_parameters)
+        self.create_service(Empty, "~/reset", self._on_reset)
+        self.create_service(Empty, "~/reinitialize_global_localization", self._on_relocalise)
+        if self._settings.autostart:
+            # Loaded here, so that a bad model ends the process with its reason.
+            self._estimator = self._load(self._settings)
+            self.trigger_configure()
+            self.trigger_activate()
+
+    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+        try:
+            self._estimator = self._estimator or self._load(self._settings)
+        except KbrError as error:
+            self.get_logger().error(str(error))
+            return FAILURE
+        return SUCCESS
+
+    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+        if self._estimator is None:
+            return FAILURE
+        self._run(self._estimator)
+        return SUCCESS
+
+    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        self._pipeline.stop()
+        return SUCCESS
+
+    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+        self._pipeline.stop()
+        self._estimator = None
+        return SUCCESS
+
+    on_shutdown = on_error = on_cleanup
+
+    def _load(self, settings: Settings) -> Estimator:
+        estimator = Estimator(self._kind, settings, lambda: is_simulated(self), self._warn)
+        # A message type that is not installed must refuse the model now, before it replaces one.
+        input_classes(estimator)
+        return estimator
+
+    def _warn(self, text: str) -> None:
+        self.get_logger().warning(text)
+
+    def _run(self, estimator: Estimator) -> None:
+        self._pipeline.start(estimator)
+        state = ",".join(estimator.layout.space.names)
+        self.get_logger().info(f"estimating {state} with {estimator.settings.model}")
+
+    def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        try:
+            self._change({parameter.name: parameter.value for parameter in parameters})
+        except KbrError as error:
+            self.get_logger().error(f"{error}; nothing was changed")
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+    def _change(self, values: dict[str, Any]) -> None:
+        settings = self._settings.updated(values)
+        if self._estimator is not None:
+            if values.keys() & {"model", "config"}:
+                self._estimator = self._load(settings)
+                if self._pipeline.is_running:
+                    if "initial_state" not in values:
+                        # The robot has moved since it started.
+                        self._estimator.reset()
+                    self._run(self._estimator)
+            elif "initial_state" in values:
+                restarted = self._pipeline if self._pipeline.is_running else self._estimator
+                restarted.reset(settings.initial_state or None)
+            self._estimator.settings = settings
+        self._settings = settings
+
+    def _on_reset(self, _request: Empty.Request, response: Empty.Response) -> Empty.Response:
+        self._pipeline.reset(self._settings.initial_state or None)
+        return response
+
+    def _on_relocalise(self, _request: Empty.Request, response: Empty.Response) -> Empty.Response:
+        self._pipeline.reset()
+        return response

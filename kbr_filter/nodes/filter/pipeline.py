@@ -1,0 +1,144 @@
+"""The way of a message through an active node: inbox, backlog, estimator, outputs."""
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from kbr_filter.errors import KbrError
+from kbr_filter.nodes.filter.backlog import Arrival, Backlog
+from kbr_filter.nodes.filter.diagnostics import Diagnostics
+from kbr_filter.nodes.filter.estimator import Estimator, Output
+from kbr_filter.nodes.filter.frames import frames_of
+from kbr_filter.nodes.filter.inbox import Inbox, message_class
+from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
+from kbr_filter.nodes.filter.state_outputs import StateOutputs
+from kbr_filter.nodes.warner import Warner
+from kbr_filter.sensors.source import header_frame
+
+INITIAL_POSE = "initialpose"
+POLL_SECONDS = 0.1
+# However busy the filter is, services, timers and /clock get a turn this often.
+TURN_SECONDS = 0.02
+
+
+def input_classes(estimator: Estimator) -> dict[str, Any]:
+    classes = {topic: message_class(name) for topic, name in estimator.aligner.topics.items()}
+    if estimator.layout.space.has_position:
+        classes[INITIAL_POSE] = PoseWithCovarianceStamped
+    return classes
+
+
+class Pipeline:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._estimator: Estimator | None = None
+        self._warn = Warner(node.get_logger().warning)
+        self._inbox = Inbox(node, self._work)
+        self._backlog = Backlog()
+        self._states = StateOutputs(node)
+        self._poses: PoseOutputs | None = None
+        self._diagnostics = Diagnostics(node, self._inbox)
+        self._more_work = node.create_guard_condition(self._work)
+        # A steady clock, so that diagnostics go on while a simulator is paused.
+        node.create_timer(POLL_SECONDS, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    @property
+    def is_running(self) -> bool:
+        return self._estimator is not None
+
+    def start(self, estimator: Estimator) -> None:
+        """Run this estimator, in place of any other."""
+        self._estimator = estimator
+        self._states.describe(estimator.layout.space)
+        if estimator.layout.space.has_position:
+            self._poses = self._poses or PoseOutputs(self._node, estimator)
+            self._poses.follow(estimator)
+        self._backlog.clear()
+        self._backlog.cheap = estimator.aligner.motion_topic
+        self._diagnostics.restart()
+        self._inbox.listen(input_classes(estimator))
+
+    def stop(self) -> None:
+        self._estimator = None
+        self._inbox.listen({})
+        self._backlog.clear()
+
+    def reset(self, state: Any = None, covariance: Any = None) -> None:
+        if self._estimator is not None:
+            self._estimator.reset(state, covariance)
+            if self._poses and self._estimator.layout.space.has_position:
+                self._poses.follow(self._estimator)
+
+    def _work(self) -> None:
+        if (estimator := self._estimator) is None:
+            return
+        deadline = time.monotonic() + TURN_SECONDS
+        self._backlog.extend(self._inbox.take())
+        while self._backlog:
+            if (now := time.monotonic()) > deadline:
+                self._more_work.trigger()
+                return
+            arrival = self._backlog.pop(now, estimator.settings.max_lag)
+            self._survive(self._use, estimator, arrival)
+            self._backlog.extend(self._inbox.take())
+        self._survive(self._follow_odometry, estimator)
+
+    def _poll(self) -> None:
+        if (estimator := self._estimator) is None:
+            return
+        # What has arrived comes first: a stall of this process is not a silent sensor.
+        self._work()
+        if not self._backlog:
+            self._survive(self._publish_all, estimator, estimator.poll, self._now_ns())
+        self._diagnostics.update(estimator, self._backlog.skipped)
+
+    def _survive(self, action: Callable[..., None], *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except KbrError as error:
+            self._diagnostics.bad_messages += 1
+            self._warn(f"skipped a message: {error}")
+        except Exception:  # noqa: BLE001 (a robot is better served by a reset than by no node)
+            self._diagnostics.bad_messages += 1
+            self._warn(f"the filter failed and starts again: {traceback.format_exc()}")
+            self.reset()
+
+    def _use(self, estimator: Estimator, arrival: Arrival) -> None:
+        topic, message, receive_ns, _ = arrival
+        if topic == INITIAL_POSE:
+            self._start_from(estimator, message)
+        else:
+            self._publish_all(estimator, estimator.push, topic, message, receive_ns)
+
+    def _follow_odometry(self, estimator: Estimator) -> None:
+        if estimator.wheels:
+            self._publish_all(estimator, estimator.follow_odometry, self._now_ns())
+
+    def _publish_all(
+        self, estimator: Estimator, compute: Callable[..., list[Output]], *arguments: Any
+    ) -> None:
+        started = time.perf_counter()
+        outputs = compute(*arguments)
+        step_us = 1e6 * (time.perf_counter() - started) / max(len(outputs), 1)
+        for output in outputs:
+            if self._poses and estimator.layout.space.has_position:
+                self._poses.publish(output)
+            if output.tick:
+                self._states.publish(output.stamp_ns, output.estimate, step_us)
+                self._diagnostics.note_step(step_us)
+
+    def _start_from(self, estimator: Estimator, pose: PoseWithCovarianceStamped) -> None:
+        frame, wanted = header_frame(pose), frames_of(estimator).map
+        if frame not in ("", wanted.strip("/")):
+            raise KbrError(f"{INITIAL_POSE} is in the frame {frame!r}, but must be in {wanted!r}")
+        if self._poses:
+            self.reset(*self._poses.axes.prior(pose, estimator.latest))
+            self._node.get_logger().info(f"starting again from {INITIAL_POSE}")
+
+    def _now_ns(self) -> int:
+        return self._node.get_clock().now().nanoseconds

@@ -1,0 +1,68 @@
+"""What odometry adds to a node's outputs: the pose in the odom frame, and the velocity."""
+
+import math
+from typing import Any
+
+from kbr_filter.arrays import Array
+from kbr_filter.nodes.filter.rigid import Floats, from_planar
+from kbr_filter.nodes.filter.velocity import Speedometer
+from kbr_filter.sensors.alignment.aligner import Odometry
+from kbr_filter.sensors.poses import POSE_FIELDS, raw_pose
+
+VELOCITY_SECONDS = 0.1
+
+
+class Wheels:
+    """The newest odometry of a model whose `Layout.motion` is `kind`, sent as `type_name`."""
+
+    def __init__(self, kind: str, type_name: str) -> None:
+        self.has_frame = kind != "twist" or type_name in POSE_FIELDS
+        self.frame = ""
+        self._kind = kind
+        self._type_name = type_name
+        self.reset()
+
+    def reset(self) -> None:
+        self._speedometer = Speedometer(VELOCITY_SECONDS)
+        self._message: Any = None
+        self._reading: Array | None = None
+
+    def note_message(self, odometry: Odometry, message: Any) -> None:
+        self._message, self.frame = message, odometry.frame
+        self.note_reading(odometry.stamp_ns, odometry.motion)
+
+    def note_reading(self, stamp_ns: int, motion: Array | None) -> None:
+        if motion is None or not math.isfinite(sum(motion.tolist())):
+            return
+        self._reading = motion
+        if self._kind != "twist" and (pose := self.pose(motion)):
+            self._speedometer.add(stamp_ns, pose)
+
+    def pose(self, motion: Array | None) -> Floats | None:
+        """The robot in the odom frame at a step with this motion, if that is known."""
+        if self._kind == "twist":
+            has_pose = self.has_frame and self._message is not None
+            return _unit(raw_pose(self._message, self._type_name)) if has_pose else None
+        if motion is None or not math.isfinite(sum(values := motion.tolist())):
+            return None
+        return from_planar(*values) if self._kind == "planar" else _unit(values)
+
+    @property
+    def twist(self) -> list[float]:
+        if self._kind != "twist" or self._reading is None:
+            return self._speedometer.twist
+        speed, turn_rate = self._reading.tolist()
+        return [speed, 0.0, 0.0, 0.0, 0.0, turn_rate]
+
+    @property
+    def twist_covariance(self) -> Array | None:
+        """As the odometry message states it, if it does."""
+        stated = getattr(getattr(self._message, "twist", None), "covariance", None)
+        return stated if stated is not None and 0 < stated.sum() < math.inf else None
+
+
+def _unit(pose: Floats) -> Floats | None:
+    norm = math.hypot(*pose[3:])
+    if not math.isfinite(sum(pose)) or norm < 1e-6:
+        return None
+    return [*pose[:3], *(value / norm for value in pose[3:])]

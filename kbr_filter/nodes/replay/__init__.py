@@ -1,0 +1,1 @@
+"""Playing a log to live nodes."""

@@ -1,0 +1,46 @@
+"""A log as the messages that a node expects."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from std_msgs.msg import Float64MultiArray
+
+from kbr_filter.data import Layout
+from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.logs.reader import read_ticks
+from kbr_filter.nodes.filter.columns import ARRAY_TYPE, ROW
+from kbr_filter.sensors.alignment.aligner import Aligner
+from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.specs import absolute
+
+
+class Item(NamedTuple):
+    """A message, or its serialised bytes, and the time at which it was recorded."""
+
+    topic: str
+    message: Any
+    receive_ns: int
+
+
+def playlist(
+    log: Path, layout: Layout, features: Features | None
+) -> tuple[dict[str, str], Iterator[Item]]:
+    """The topics with their types, and a stream of their messages."""
+    if topics := Aligner(layout, features).topics:
+        return topics, _bag_items(log, list(topics))
+    return {ROW: ARRAY_TYPE}, _rows(log, layout, features)
+
+
+def _bag_items(log: Path, topics: list[str]) -> Iterator[Item]:
+    with Bag(log) as bag:
+        for record, _ in bag.messages([bag.find(topic) for topic in topics]):
+            yield Item(absolute(record.topic), bytes(bag.cdr(record)), record.receive_ns)
+
+
+def _rows(log: Path, layout: Layout, features: Features | None) -> Iterator[Item]:
+    for tick in read_ticks(log, layout, features):
+        motion = [] if tick.step.motion is None else tick.step.motion.tolist()
+        row = [tick.stamp_ns / SECOND, *tick.step.observation.tolist(), *motion]
+        yield Item(ROW, Float64MultiArray(data=row), tick.receive_ns)

@@ -1,0 +1,1 @@
+"""Messages of several topics to steps, on one clock."""

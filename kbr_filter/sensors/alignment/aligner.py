@@ -1,0 +1,200 @@
+"""Messages in, steps out: the one path for training, replay and the live node."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout, Step
+from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.sensors.alignment.clock import Clock
+from kbr_filter.sensors.alignment.pairing import Pairing
+from kbr_filter.sensors.alignment.streams import (
+    MotionStream,
+    PoseStream,
+    Sample,
+    Stream,
+    TwistStream,
+)
+from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.source import (
+    Feed,
+    header_frame,
+    header_stamp,
+    model_topics,
+    pick,
+    reading_source,
+)
+
+JUMP_BACK_NS = SECOND
+JUMP_AHEAD_NS = 600 * SECOND
+# This many rising stamps that are all too old are a short loop, and not stray messages.
+LOOP_MESSAGES = 5
+
+
+class Odometry(NamedTuple):
+    """The newest odometry reading, in the form of the layout's motion."""
+
+    stamp_ns: int
+    motion: Array
+    frame: str
+    child_frame: str
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, KbrWarning, stacklevel=2)
+
+
+class Aligner:
+    """Decodes a model's topics and pairs them by their stamps, in bounded memory.
+
+    `dropped` counts messages with equal or out-of-order stamps, `jumps` the clock's jumps, and
+    `spans` holds each topic's earliest and latest stamp.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        features: Features | None = None,
+        *,
+        check_frames: bool = True,
+        warn: Callable[[str], None] | None = None,
+    ) -> None:
+        self.dropped = self.jumps = 0
+        self.topics = model_topics(layout)
+        self.spans: dict[str, tuple[int, int]] = {}
+        self._warn = warn or _warn
+        self._unstamped: set[str] = set()
+        self._motion: MotionStream | None = None
+        self._motion_frames = ("", "")
+        if self.topics:
+            with reading_source():
+                self._subscribe(layout, features, check_frames)
+            self.reset()
+
+    def _subscribe(self, layout: Layout, features: Features | None, check_frames: bool) -> None:
+        feeds = [Feed.from_json(feed) for feed in layout.source["observations"]]
+        sensors = [Stream(feed, features, feed.frame if check_frames else "") for feed in feeds]
+        if layout.motion != "none":
+            kind = TwistStream if layout.motion == "twist" else PoseStream
+            self._motion = kind(Feed.from_json(layout.source["motion"]))
+        self._pace = sensors[layout.source["pace"]]
+        self._pairing = Pairing(sensors, self._pace, self._motion)
+
+    @property
+    def motion_topic(self) -> str | None:
+        return self._motion.feed.topic if self._motion else None
+
+    @property
+    def odometry(self) -> Odometry | None:
+        if self._motion is None or (last := self._motion.last) is None:
+            return None
+        return Odometry(last.stamp_ns, last.values, *self._motion_frames)
+
+    def reset(self) -> None:
+        """Forget all samples and stamps, so that older stamps are accepted again."""
+        if self.topics:
+            self._pairing.clear()
+            self._clock = Clock(self._pace.feed.clock != "none")
+        self._origin_ns: int | None = None
+        self._restart = False
+        self._before_jump_ns: int | None = None
+
+    def push(self, topic: str, message: Any, receive_ns: int) -> list[Tick]:
+        """Take a message, and return the steps that it completes. A bad one changes nothing."""
+        if topic not in self.topics:
+            raise KbrError(f"the model does not use the topic {topic}")
+        ticks = []
+        for stream, part, values in self._decode(topic, message):
+            sample = Sample(self._stamp(stream, part, receive_ns), receive_ns, values)
+            if self._is_jump(stream, sample.stamp_ns):
+                ticks += self._jump()
+            if self._add(stream, sample) and stream is self._motion:
+                self._motion_frames = header_frame(part), getattr(part, "child_frame_id", "")
+        return ticks + self.poll(receive_ns)
+
+    def poll(self, now_ns: int | None) -> list[Tick]:
+        """The steps that have waited long enough by this receive time."""
+        ticks = []
+        for lead, observation, motion in self._pairing.release(now_ns) if self.topics else ():
+            if self._origin_ns is None:
+                self._origin_ns = lead.stamp_ns
+            step = Step((lead.stamp_ns - self._origin_ns) / SECOND, observation, motion)
+            stamped = self._clock.stamped
+            ticks.append(Tick(step, lead.stamp_ns, self._restart, lead.receive_ns, stamped))
+            self._restart = False
+        return ticks
+
+    def flush(self) -> list[Tick]:
+        """All the steps that are still waiting, at the end of the input."""
+        return self.poll(None)
+
+    def _decode(self, topic: str, message: Any) -> list[tuple[Stream, Any, Array]]:
+        decoded = []
+        for stream in self._pairing.streams:
+            if stream.feed.topic == topic and (part := pick(message, stream.feed.edge)) is not None:
+                try:
+                    decoded.append((stream, part, stream.decode(part)))
+                except KbrError as error:
+                    raise KbrError(f"{topic}: {error}") from error
+        return decoded
+
+    def _stamp(self, stream: Stream, message: Any, receive_ns: int) -> int:
+        header_ns = header_stamp(message)
+        starts_simulation = stream.last is None and stream.feed.clock == "simulated"
+        if header_ns == 0 and not starts_simulation:
+            header_ns = None
+        if header_ns is None and (topic := stream.feed.topic) not in self._unstamped:
+            self._unstamped.add(topic)
+            self._warn(f"{topic} has no header stamps, so the receive time is used")
+        if stream is not self._pace:
+            return self._clock.other_stamp(header_ns, receive_ns)
+        stamp_ns = self._clock.pace_stamp(header_ns, receive_ns)
+        if stream.last is None:
+            self._forget_guesses(stamp_ns)
+        return stamp_ns
+
+    def _forget_guesses(self, stamp_ns: int) -> None:
+        """Until the pace's first message, unstamped topics may have been put on another clock."""
+        for stream in self._pairing.streams:
+            is_guess = stream.feed.topic in self._unstamped or not self._clock.stamped
+            if is_guess and stream.last and abs(stream.last.stamp_ns - stamp_ns) > JUMP_AHEAD_NS:
+                stream.clear()
+                self.spans.pop(stream.feed.topic, None)
+
+    def _is_jump(self, stream: Stream, stamp_ns: int) -> bool:
+        if stream.last is None:
+            return False
+        behind_ns = stream.last.stamp_ns - stamp_ns
+        if behind_ns <= 0:
+            return stamp_ns - (self._pairing.newest_ns or 0) > JUMP_AHEAD_NS
+        rising = stream.late if stream.late and stamp_ns > stream.late[-1] else []
+        stream.late = [*rising, stamp_ns]
+        return behind_ns > JUMP_BACK_NS or len(stream.late) >= LOOP_MESSAGES
+
+    def _jump(self) -> list[Tick]:
+        ticks = self.flush()
+        self.jumps += 1
+        self._before_jump_ns = self._pairing.newest_ns
+        self._restart = self._restart or self._origin_ns is not None
+        self._origin_ns = None
+        self._pairing.clear()
+        return ticks
+
+    def _is_late(self, stream: Stream, stamp_ns: int) -> bool:
+        if stream.last is not None:
+            return stamp_ns <= stream.last.stamp_ns
+        # Another topic saw the clock jump first, and this message was sent before the jump.
+        old_ns, new_ns = self._before_jump_ns, self._pairing.newest_ns
+        if old_ns is None or new_ns is None:
+            return False
+        return abs(stamp_ns - old_ns) < abs(stamp_ns - new_ns) > JUMP_BACK_NS // 2
+
+    def _add(self, stream: Stream, sample: Sample) -> bool:
+        if self._is_late(stream, sample.stamp_ns) or not self._pairing.add(stream, sample):
+            self.dropped += 1
+            return False
+        first, last = self.spans.get(stream.feed.topic, (sample.stamp_ns, sample.stamp_ns))
+        self.spans[stream.feed.topic] = min(first, sample.stamp_ns), max(last, sample.stamp_ns)
+        return True

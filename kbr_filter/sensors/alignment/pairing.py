@@ -1,0 +1,146 @@
+"""Which samples make a step, and when it is safe to let that step go.
+
+One stream sets the pace: each of its samples is a step, and takes along the nearest unused sample
+of every other stream. While it is silent the others make steps at about its rate. These choices
+depend on stamps alone, and a step waits until no message that could change it is still to come,
+so the order in which topics arrive does not matter. A topic that has gone silent is not waited for.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, MotionStream, Sample, Stream
+from kbr_filter.sensors.alignment.ticks import SECOND
+
+# Both are on the receive clock. The first allows for transport, the second bounds any wait.
+GRACE_NS = SECOND // 2
+LONGEST_WAIT_NS = 2 * SECOND
+
+
+class Pair(NamedTuple):
+    lead: Sample
+    observation: Array
+    motion: Array | None
+
+
+class Pairing:
+    def __init__(
+        self, sensors: Sequence[Stream], pace: Stream, motion: MotionStream | None
+    ) -> None:
+        self._sensors = sensors
+        self._pace = pace
+        self._motion = motion
+        self._others = [stream for stream in sensors if stream is not pace]
+        self.streams = [*sensors, *([motion] if motion else [])]
+        self._period_ns = pace.feed.period_ns
+        # A sample older than this at a step is too stale for it.
+        self._stale_ns = 5 * self._period_ns // 2
+        self.clear()
+
+    def clear(self) -> None:
+        for stream in self.streams:
+            stream.clear()
+        self._last_step_ns: int | None = None
+        self._first: Sample | None = None
+
+    @property
+    def newest_ns(self) -> int | None:
+        return max((each.last.stamp_ns for each in self.streams if each.last), default=None)
+
+    def add(self, stream: Stream, sample: Sample) -> bool:
+        """False if the sample's step has gone without it. Its stream is then waited for again."""
+        self._first = self._first or sample
+        stream.add(sample)
+        done_ns = self._last_step_ns
+        if stream is self._pace and done_ns is not None and sample.stamp_ns <= done_ns:
+            stream.samples.pop()
+            return False
+        return True
+
+    def release(self, now_ns: int | None) -> list[Pair]:
+        """The steps that are ready at this receive time; None is the end of the input."""
+        pairs = []
+        while (lead := self._next_lead(now_ns)) is not None:
+            pairs.append(self._pair(lead))
+            self._last_step_ns = lead.stamp_ns
+        return pairs
+
+    def _next_lead(self, now_ns: int | None) -> Sample | None:
+        paced = self._pace.samples[0] if self._pace.samples else None
+        oldest = self._oldest_other()
+        if oldest is not None and (not paced or paced.stamp_ns - oldest.stamp_ns > self._stale_ns):
+            return self._stand_in(oldest, now_ns)
+        if paced is None:
+            return None
+        needs = [(stream, paced.stamp_ns + self._reach(stream)) for stream in self._others]
+        return paced if self._are_in(needs, paced, now_ns) else None
+
+    def _oldest_other(self) -> Sample | None:
+        """The earliest sample that could lead a step; one before the last step can only join."""
+        done = self._last_step_ns
+        firsts = (
+            next((each for each in stream.samples if done is None or each.stamp_ns > done), None)
+            for stream in self._others
+        )
+        return min(filter(None, firsts), key=lambda sample: sample.stamp_ns, default=None)
+
+    def _stand_in(self, oldest: Sample, now_ns: int | None) -> Sample | None:
+        """The sample that leads a step in place of the pace's, once none of those can come."""
+        if not self._pace.samples and not self._is_pace_missed(oldest, now_ns):
+            return None
+        end_ns = oldest.stamp_ns + 3 * self._period_ns // 4
+        window = [each for s in self._others for each in s.samples if each.stamp_ns <= end_ns]
+        lead = max(window, key=lambda sample: sample.stamp_ns)
+        needs = [(stream, end_ns + self._reach(stream)) for stream in self._others]
+        return lead if self._are_in(needs, lead, now_ns) else None
+
+    def _is_pace_missed(self, sample: Sample, now_ns: int | None) -> bool:
+        """Whether the time has passed in which a step of the pace could take this sample along."""
+        heard = self._pace.last or self._first or sample
+        if (self.newest_ns or 0) - heard.stamp_ns <= self._stale_ns:
+            return False
+        return now_ns is None or (
+            now_ns - sample.receive_ns > self._stale_ns + GRACE_NS
+            and self._is_silent(self._pace, now_ns)
+        )
+
+    def _are_in(self, needs: list[tuple[Stream, int]], lead: Sample, now_ns: int | None) -> bool:
+        if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
+            return True
+        if self._motion:
+            needs = [*needs, (self._motion, lead.stamp_ns)]
+        waited_ns = abs(now_ns - lead.receive_ns)
+        return all(
+            stream.is_complete(stamp_ns)
+            or waited_ns > LONGEST_WAIT_NS
+            or self._is_silent(stream, now_ns)
+            for stream, stamp_ns in needs
+        )
+
+    def _is_silent(self, stream: Stream, now_ns: int) -> bool:
+        """Overdue by the receive clock and by stamps, so that a slow simulator does not count."""
+        heard, newest_ns = stream.last or self._first, self.newest_ns
+        if heard is None or newest_ns is None:
+            return False
+        overdue_ns = 3 * stream.feed.period_ns // 2
+        return (
+            now_ns - heard.receive_ns > overdue_ns + GRACE_NS
+            and newest_ns - heard.stamp_ns > overdue_ns
+        )
+
+    def _reach(self, stream: Stream) -> int:
+        """How long after a step a sample may be stamped, and still belong to it."""
+        return min(self._period_ns, stream.feed.period_ns) // 2
+
+    def _pair(self, lead: Sample) -> Pair:
+        parts = []
+        for stream in self._sensors:
+            reach_ns = 0 if stream is self._pace else self._reach(stream)
+            taken = stream.take(lead.stamp_ns, lead.stamp_ns + reach_ns)
+            is_fresh = taken and lead.stamp_ns - taken[0].stamp_ns <= self._stale_ns
+            parts.append(taken[0].values if is_fresh else stream.missing())
+        motion = self._motion.advance(lead.stamp_ns) if self._motion else None
+        return Pair(lead, np.concatenate(parts), motion)

@@ -1,0 +1,1 @@
+"""Sensors that give a vector of numbers: radios, magnetometers, landmarks, joints."""

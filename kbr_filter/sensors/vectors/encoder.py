@@ -1,0 +1,83 @@
+"""Observations to features: scaled, without constant channels, and wide sensors reduced by PCA."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.sensors.vectors.scaling import scale_channels
+
+# Far enough to be an outlier, near enough that its square sums without overflow in float32.
+FEATURE_LIMIT = 1e6
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Principal components of some channels: x ≈ `basis` @ c, with c ~ N(0, diag(`variances`))."""
+
+    channels: Array
+    basis: Array
+    variances: Array
+    residual_variance: float
+
+    def __post_init__(self) -> None:
+        require_shape("a projection's variances", self.variances, None)
+        require_shape("a projection's basis", self.basis, len(self.channels), len(self.variances))
+
+    def apply(self, values: Array) -> Array:
+        """Components of one row of scaled channels, inferred from those that are measured."""
+        components = values @ self.basis
+        if components[0] != components[0]:
+            seen = values == values
+            if not seen.any():
+                return components
+            basis = self.basis[seen]
+            precision = basis.T @ basis + np.diag(self.residual_variance / self.variances)
+            components = np.linalg.solve(precision, values[seen] @ basis)
+        return components * self._gain
+
+    @cached_property
+    def _gain(self) -> float:
+        return float(1 / np.sqrt(self.variances.mean()))
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """Features are the `direct` channels followed by each projection's components."""
+
+    offsets: Array
+    gains: Array
+    direct: Array
+    angles: Array
+    projections: tuple[Projection, ...]
+
+    def __post_init__(self) -> None:
+        require_shape("the channel offsets", self.offsets, None)
+        require_shape("the channel gains", self.gains, len(self.offsets))
+        for channels in (self.direct, *(each.channels for each in self.projections)):
+            require_indices("the encoder's channels", channels, len(self.offsets))
+        width = len(self.direct) + sum(len(each.variances) for each in self.projections)
+        require_shape("the angle mask", self.angles, width)
+
+    @cached_property
+    def _is_all_direct(self) -> bool:
+        return not self.projections and len(self.direct) == len(self.offsets)
+
+    def encode_one(self, observation: Array) -> Array | None:
+        """Features of one observation, or None if it measures nothing that the model uses."""
+        scaled = np.array(observation, dtype=np.float64)
+        if not scale_channels(scaled, self.offsets, self.gains, FEATURE_LIMIT):
+            return None
+        if self._is_all_direct:
+            return scaled
+        parts = [each.apply(scaled[each.channels]) for each in self.projections]
+        return np.concatenate([scaled[self.direct], *parts])
+
+    def encode(self, observations: Array) -> Array:
+        """Features of many observations; NaN where nothing is measured."""
+        features = np.full((len(observations), len(self.angles)), np.nan)
+        for row, observation in enumerate(observations):
+            if (encoded := self.encode_one(observation)) is not None:
+                features[row] = encoded
+        return features
