@@ -2,10 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.kernel import Readings
 
 Moments = tuple[Array, Array]
 
@@ -13,11 +15,12 @@ Moments = tuple[Array, Array]
 class Verdict(NamedTuple):
     """How an observation fitted the belief.
 
-    `novelty` is finite, at least 0, and grows with the mismatch; calibration finds its scale.
+    `novelty` has a value for each kernel, NaN if its sensor was silent. It is at least 0, and grows
+    with the mismatch; calibration finds its scale.
     `accepted` is False when the outlier gate left the observation unused.
     """
 
-    novelty: float
+    novelty: Sequence[float]
     accepted: bool = True
 
 
@@ -33,8 +36,8 @@ class Belief(ABC):
         """Move on by `dt` ≥ 0 seconds; `increment` is the odometry's, in the body frame."""
 
     @abstractmethod
-    def update(self, features: Array) -> Verdict:
-        """Condition on an encoded observation, of which at least one channel is not NaN."""
+    def update(self, readings: Readings) -> Verdict:
+        """Condition on an observation, in which at least one sensor measured something."""
 
     @abstractmethod
     def moments(self) -> Moments:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.motion.odometry import Odometer
-from kbr_filter.sensors.vectors.encoder import Encoder
+from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 OK, COASTING, LOST = "ok", "coasting", "lost"
 
@@ -45,13 +45,13 @@ class Calibration:
 
     gain: Array
     floor: Array
-    novelty_limit: float
+    novelty_limits: tuple[float, ...]
     trusted: bool
 
     def __post_init__(self) -> None:
         require_shape("the covariance gain", self.gain, None, None)
         require_shape("the covariance floor", self.floor, *self.gain.shape)
-        if not self.novelty_limit > 0:
+        if not all(limit > 0 for limit in self.novelty_limits):
             raise KbrError("the novelty limit must be above 0")
 
 
@@ -65,7 +65,7 @@ class Filter:
         self,
         belief: Belief,
         layout: Layout,
-        encoder: Encoder,
+        kernels: Sequence[SensorKernel],
         period: float,
         calibration: Calibration,
         initial_spread: Array,
@@ -75,7 +75,7 @@ class Filter:
         self._outward = np.argsort(self.space.canonical_order)
         self._observation_shape = (layout.observation_width,)
         self._motion_kind = layout.motion
-        self._encoder = encoder
+        self._kernels = kernels
         self._period = period
         self._calibration = calibration
         self._initial_spread = initial_spread
@@ -86,8 +86,9 @@ class Filter:
         self._belief.reset(None if state is None else self._checked_prior(state, covariance))
         self._odometer = Odometer(self._motion_kind)
         self._last_time: float | None = None
-        self._novelty = 0.0
-        self._updates = 0
+        # Each kernel's running novelty, and the count of its readings.
+        self._novelty = [(0.0, 0)] * len(self._kernels)
+        self._worst_novelty = 0.0
         self._has_origin = state is not None
         self._observed = False
 
@@ -99,21 +100,20 @@ class Filter:
     def update(self, observation: Any) -> Estimate:
         """Use an observation. NaN channels are missing; None is no observation at all."""
         if observation is not None:
-            self._update(self._encode(observation))
+            self._update(self._read(observation))
         return self.estimate
 
     def step(self, t: float, observation: Any = None, motion: Any = None) -> Estimate:
         """Predict up to time `t` in seconds, then update. An earlier `t` takes no time."""
         if not math.isfinite(t):
             raise KbrError(f"the time must be finite, not {t}")
-        features = None if observation is None else self._encode(observation)
+        readings = None if observation is None else self._read(observation)
         if self._last_time is None:
             self._odometer.advance(0.0, motion)
         else:
             self._predict(max(t - self._last_time, 0.0), motion)
         self._last_time = t
-        if features is not None:
-            self._update(features)
+        self._update(readings)
         return self.estimate
 
     def forecast(self, steps: int = 1, dt: float | None = None, motion: Any = None) -> Estimate:
@@ -159,7 +159,7 @@ class Filter:
     @property
     def estimate(self) -> Estimate:
         mean, covariance = self._belief.moments()
-        novelty = self._novelty / self._calibration.novelty_limit
+        novelty = self._worst_novelty
         is_anchored = self._has_origin and self._calibration.trusted
         if novelty > 1 or not is_anchored or self._belief.remoteness() > 1:
             status = LOST
@@ -176,7 +176,7 @@ class Filter:
         self._belief.predict(dt, self._odometer.advance(dt, motion))
         self._observed = False
 
-    def _encode(self, observation: Any) -> Array | None:
+    def _read(self, observation: Any) -> Readings | None:
         values = as_floats("the observation", observation)
         if values.shape != self._observation_shape:
             if values.size != self._observation_shape[0]:
@@ -185,16 +185,21 @@ class Filter:
                     f"but the model was trained on {self._observation_shape[0]}"
                 )
             values = values.ravel()
-        return self._encoder.encode_one(values)
+        readings = tuple([kernel.read(values) for kernel in self._kernels])
+        return readings if any(each is not None for each in readings) else None
 
-    def _update(self, features: Array | None) -> None:
-        if features is None:
+    def _update(self, readings: Readings | None) -> None:
+        if readings is None:
             return
-        novelty, self._observed = self._belief.update(features)
+        novelties, self._observed = self._belief.update(readings)
         self._has_origin = True
-        self._updates += 1
-        limit = self._calibration.novelty_limit
-        self._novelty = average_novelty(self._novelty, novelty, self._updates, limit)
+        self._novelty, self._worst_novelty = self._novelty.copy(), 0.0
+        for at, limit in enumerate(self._calibration.novelty_limits):
+            average, count = self._novelty[at]
+            if not math.isnan(novelties[at]):
+                average = average_novelty(average, novelties[at], count + 1, limit)
+                self._novelty[at] = average, count + 1
+            self._worst_novelty = max(self._worst_novelty, average / limit)
 
     def _checked_prior(self, state: Any, covariance: Any) -> tuple[Array, Array]:
         mean = as_floats("the initial state", state).ravel()

@@ -1,7 +1,7 @@
 """The model file: a NumPy .npz archive of plain arrays, and a JSON header that arranges them.
 
 Fitted objects are frozen dataclasses. The header holds their fields by name, so renaming or
-removing a field changes the format: raise VERSION and migrate the header in `_read_header`.
+removing a field changes the format: raise VERSION and add a step to `migrations`.
 """
 
 import dataclasses
@@ -20,8 +20,9 @@ from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike, atomic_write
 from kbr_filter.limits import MAX_MODEL_BYTES
+from kbr_filter.model.migrations import migrated
 
-FORMAT, VERSION = "kbr_filter model", 1
+FORMAT, VERSION = "kbr_filter model", 2
 HEADER = "header"
 _DTYPES = {np.dtype(name) for name in ("float64", "float32", "int64", "int32", "uint8", "bool")}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
@@ -133,7 +134,7 @@ def read_model(path: PathLike, kind: type[Stored]) -> Stored:
             try:
                 names = [name.removesuffix(".npy") for name in archive.namelist()]
                 arrays = {name: _read_array(archive, name) for name in names}
-                return _restore(kind, header["model"], arrays)
+                return _restore(kind, migrated(header["model"], header["version"]), arrays)
             except _NONSENSE as error:
                 reason = error if isinstance(error, KbrError) else repr(error)
                 raise KbrError(

@@ -21,6 +21,7 @@ from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.sensors.vectors.encoder import Encoder
+from kbr_filter.sensors.vectors.kernel import VectorKernel
 
 FILTERS = ("kbr", "ekf", "ukf")
 
@@ -37,7 +38,7 @@ class Model:
     period: float
     method: str
     summary: dict[str, Any]
-    encoder: Encoder
+    kernels: tuple[VectorKernel, ...]
     kbr: SampleModel | TrackerModel | CloudModel | PaperModel
     baseline: BaselineModel
     calibrations: tuple[Calibration, ...]
@@ -45,9 +46,8 @@ class Model:
 
     def __post_init__(self) -> None:
         # Compiled code checks no bounds, so the parts must agree on every size.
-        space, width = self.layout.space.canonical, len(self.encoder.angles)
-        inner = self._samples
-        spaces = [inner.space if isinstance(inner, PaperModel) else inner.motion.space]
+        space, width = self.layout.space.canonical, self.encoder.width
+        spaces = [self.kbr.space]
         spaces += [
             part.space
             for part in (self.baseline.motion, self.baseline.observation, self.baseline.flow)
@@ -59,13 +59,18 @@ class Model:
             or self.period <= 0
         ):
             raise KbrError("the parts of the model do not belong together")
-        require_shape("the channel offsets", self.encoder.offsets, self.layout.observation_width)
-        require_shape("the features", inner.features, None, width)
+        for kernel in self.kernels:
+            kernel.require_sizes(self.layout.observation_width, space.dim, len(self.kbr.states))
+        if isinstance(self.kbr, PaperModel):
+            require_shape("the features", self.kbr.features, None, width)
         require_shape("the baselines' noise", self.baseline.noise, width, width)
         require_shape("the initial spread", self.initial_spread, space.tangent_dim)
-        self.describe()
+        self.describe()  # fails on a damaged summary
         for calibration in self.calibrations:
             require_shape("the covariance gain", calibration.gain, *[space.tangent_dim] * 2)
+            require_shape(
+                "the novelty limits", np.array(calibration.novelty_limits), len(self.kernels)
+            )
 
     def __repr__(self) -> str:
         return f"<Model of {','.join(self.layout.space.names)}, method {self.method}>"
@@ -84,7 +89,7 @@ class Model:
     @property
     def training_states(self) -> Array:
         """The training states (n, dim) that the model keeps, in no particular order."""
-        return self._samples.states[:, np.argsort(self.layout.space.canonical_order)]
+        return self.kbr.states[:, np.argsort(self.layout.space.canonical_order)]
 
     def filter(
         self, kind: str = "kbr", *, initial: Any = None, dynamics: KnownFunction | str | None = None
@@ -98,7 +103,7 @@ class Model:
             raise KbrError(f"the filter is one of {', '.join(FILTERS)}, not {kind!r}")
         belief, calibration = self._belief(kind, dynamics), self.calibrations[FILTERS.index(kind)]
         ready = Filter(
-            belief, self.layout, self.encoder, self.period, calibration, self.initial_spread
+            belief, self.layout, self.kernels, self.period, calibration, self.initial_spread
         )
         # Two steps now, so that no real step waits for the compiler.
         for step in (0, 1.5):
@@ -107,13 +112,13 @@ class Model:
         return ready
 
     @property
-    def _samples(self) -> SampleModel | PaperModel:
-        inner = self.kbr.tracker if isinstance(self.kbr, CloudModel) else self.kbr
-        return inner.samples if isinstance(inner, TrackerModel) else inner
+    def encoder(self) -> Encoder:
+        """That of the vector sensors, whose kernel always comes first."""
+        return self.kernels[0].encoder
 
     def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
         if kind == "kbr":
-            return self.kbr.belief()
+            return self.kbr.belief(self.kernels)
         # filterpy takes a second to import, which the KBR filter's users are spared.
         from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
 

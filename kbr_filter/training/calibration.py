@@ -48,15 +48,15 @@ def _gain_and_floor(errors: Array, covariances: Array, scales: Array) -> tuple[f
     return gain, gain * floor * usual
 
 
-def _novelty_limit(outcome: Outcome, scales: Array) -> float:
+def _novelty_limit(outcome: Outcome, scales: Array, kernel: int) -> float:
     """Above the running novelty of nearly all the steps that were tracked well."""
-    observed = np.isfinite(outcome.novelty)
+    observed = np.isfinite(outcome.novelty[:, kernel])
     errors = np.linalg.norm(outcome.errors / scales, axis=1)
     tracked = (outcome.scored & (errors <= np.percentile(errors[outcome.scored], 90)))[observed]
     limit = np.inf
     for _ in range(2 if tracked.any() else 0):
         averages, average = [], 0.0
-        for count, novelty in enumerate(outcome.novelty[observed].tolist(), 1):
+        for count, novelty in enumerate(outcome.novelty[observed, kernel].tolist(), 1):
             averages.append(average := average_novelty(average, novelty, count, limit))
         limit = NOVELTY_MARGIN * np.percentile(np.array(averages)[tracked], 98) + 1e-9
     return float(min(limit, 1e100))
@@ -72,5 +72,5 @@ def calibrate(outcome: Outcome, space: StateSpace, scales: Array, poor: bool) ->
         )
     trusted = not (poor and space.has_position)
     return Calibration(
-        np.sqrt(np.outer(gains, gains)), floor, _novelty_limit(outcome, scales), trusted
+        np.sqrt(np.outer(gains, gains)), floor, (_novelty_limit(outcome, scales, 0),), trusted
     )

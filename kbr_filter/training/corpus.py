@@ -71,11 +71,15 @@ class Corpus:
     """`scales` are the tangent coordinates' units, in which the training states span about 1."""
 
     space: StateSpace
-    wraps: Array
+    encoder: Encoder
     period: float
     scales: Array
     steps: Steps
     samples: Samples
+
+    @property
+    def wraps(self) -> Array:
+        return self.encoder.angles
 
     @property
     def has_odometry(self) -> bool:
@@ -113,7 +117,7 @@ def build_corpus(runs: list[Run], layout: Layout, encoder: Encoder) -> Corpus:
     steps = _without_standstills(space, steps)
     period = _typical_interval(_intervals(steps.t, steps.stretch))
     samples = _samples(space, steps, period)
-    corpus = Corpus(space, encoder.angles, period, _scales(space, samples), steps, samples)
+    corpus = Corpus(space, encoder, period, _scales(space, samples), steps, samples)
     return replace(corpus, samples=_with_borrowed_successors(corpus))
 
 

@@ -9,17 +9,19 @@ from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.kbr.cloud import MAX_DIMENSION, CloudModel
-from kbr_filter.filters.kbr.samples import SampleModel
+from kbr_filter.filters.kbr.samples import SampleModel, Transfer
 from kbr_filter.filters.kbr.tracker import TrackerModel
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.model.config import BELIEFS
+from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
+from kbr_filter.sensors.vectors.kernel import FieldLikelihood, SampleFeatures, VectorKernel
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, cell_keys, smoothed_features
 from kbr_filter.training.folds import TUNING_SAMPLES, Fold, nearest_samples
 from kbr_filter.training.residuals import residuals_of
 from kbr_filter.training.search import LEAST_GAIN, Constants, descend
-from kbr_filter.training.transfer import Transfer, transfer_matrix
+from kbr_filter.training.transfer import SparseRows, transfer_matrix
 from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
@@ -72,6 +74,7 @@ class Basis:
 
     period: float
     motion: Motion
+    encoder: Encoder
     design: FieldDesign
     mismatch: Array
     gaps: Array
@@ -114,7 +117,7 @@ def prepare(corpus: Corpus, everything: Samples, samples: Samples, design: Field
     return Prepared(samples[order], field, smoothed[order])
 
 
-def _transfer(basis: Basis, samples: Samples, constants: Constants) -> Transfer:
+def _transfer(basis: Basis, samples: Samples, constants: Constants) -> SparseRows:
     def embedded(states: Array, velocities: Array) -> Array:
         points = basis.motion.space.embed(states, basis.design.scales)
         lead = constants["inertia"] * basis.period / basis.design.scales
@@ -128,41 +131,46 @@ def _transfer(basis: Basis, samples: Samples, constants: Constants) -> Transfer:
 
 
 def _assemble(
-    basis: Basis, data: Prepared, transfer: Transfer, belief: str, constants: Constants
-) -> LocalModel:
+    basis: Basis, data: Prepared, transfer: SparseRows, belief: str, constants: Constants
+) -> tuple[LocalModel, tuple[VectorKernel]]:
     constants = TRACKER_START | constants
     samples, design, wraps = data.samples, basis.design, data.field.wraps
+    route = basis.motion.with_agility(constants["agility"]), samples.states, samples.velocities
+    radii = constants["spread"] * basis.gaps
+    likelihood = FieldLikelihood(
+        basis.motion.space,
+        data.field,
+        design.scales,
+        design.noise,
+        constants["caution"],
+        constants["temper"],
+        basis.reach,
+        design.cell,
+    )
+    if belief == "cloud":
+        cloud = CloudModel(*route, radii, int(constants["particles"]), constants["floor"])
+        return cloud, (VectorKernel(basis.encoder, None, likelihood),)
     detail = np.nan_to_num(residuals_of(samples.features, data.smoothed, wraps))
-    model = SampleModel(
-        basis.motion.with_agility(constants["agility"]),
-        basis.period,
-        samples.states,
-        samples.velocities,
+    features = SampleFeatures(
         np.ascontiguousarray(data.smoothed + constants["detail"] * detail, np.float32),
         1 / (constants["bandwidth"] * basis.mismatch),
-        wraps,
-        *transfer,
-        int(constants["active"]),
-        constants["ridge"],
     )
+    moves = Transfer(basis.period, *transfer, int(constants["active"]), constants["ridge"])
     if belief == "samples":
-        return model
-    radii = constants["spread"] * basis.gaps
-    caution, temper = constants["caution"], constants["temper"]
-    tracker = TrackerModel(
-        model, data.field, design.scales, design.noise, radii, caution, temper, basis.reach
-    )
-    if belief == "tracker":
-        return tracker
-    return CloudModel(tracker, design.cell, int(constants["particles"]), constants["floor"])
+        return SampleModel(*route, moves), (VectorKernel(basis.encoder, features),)
+    return TrackerModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
 
 
 def _try(
-    basis: Basis, data: Prepared, transfer: Transfer, fold: Fold, belief: str, constants: Constants
+    basis: Basis,
+    data: Prepared,
+    transfer: SparseRows,
+    fold: Fold,
+    belief: str,
+    constants: Constants,
 ) -> Outcome:
-    return replay(
-        _assemble(basis, data, transfer, belief, constants).belief(), basis.motion.space, fold
-    )
+    model, kernels = _assemble(basis, data, transfer, belief, constants)
+    return replay(model.belief(kernels), model.space, fold)
 
 
 def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
@@ -186,7 +194,14 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
     reach = max(4 * far, 4 * design.cell)
     spacing = max(usual, design.cell / 16)
     return Basis(
-        corpus.period, tuning.motion, design, np.maximum(mismatch, 1e-3), gaps, spacing, reach
+        corpus.period,
+        tuning.motion,
+        corpus.encoder,
+        design,
+        np.maximum(mismatch, 1e-3),
+        gaps,
+        spacing,
+        reach,
     )
 
 
@@ -196,7 +211,7 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
         prepare, [(corpus.frame, fold.training, fold.training, design) for fold in tuning.folds]
     )
     basis = _measure(tuning, design, prepared)
-    transfers: dict[tuple[float, float], list[Transfer]] = {}
+    transfers: dict[tuple[float, float], list[SparseRows]] = {}
 
     def calls(belief: str, constants: Constants) -> list[tuple[Any, ...]]:
         if (key := (constants["inertia"], constants["drift"])) not in transfers:
@@ -209,7 +224,7 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     scorers = {belief: Scorer(tuning, _try, partial(calls, belief)) for belief in BELIEFS}
     belief, best = _choose(tuning, scorers)
 
-    def build() -> LocalModel:
+    def build() -> tuple[LocalModel, tuple[VectorKernel]]:
         kept = _thinned(corpus, design, tuning.folds[0].training)
         data = prepare(corpus, corpus.samples, kept, design)
         return _assemble(basis, data, _transfer(basis, data.samples, best), belief, best)

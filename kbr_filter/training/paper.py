@@ -7,6 +7,7 @@ import numpy as np
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.kbr.paper import PaperModel, PaperSettings, fit_paper
 from kbr_filter.limits import MAX_DENSE_SAMPLES
+from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.folds import Fold, at_most, shortened
@@ -79,9 +80,11 @@ def tune_paper(tuning: Tuning, design: FieldDesign, steps: int, budget: int) -> 
         )
         best = descend(trials.loss, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
 
-        def build() -> PaperModel:
+        def build() -> tuple[PaperModel, tuple[VectorKernel]]:
             samples = _completed(corpus, corpus.samples, design, FINAL_SAMPLES)
-            return _fit(corpus, samples, rule, best, method == "dense")
+            return _fit(corpus, samples, rule, best, method == "dense"), (
+                VectorKernel(corpus.encoder),
+            )
 
         return Candidate(method, {"rule": rule, **best}, trials.outcomes(best), build)
 

@@ -79,13 +79,14 @@ def fit(
         summary = summarise(tuning, len(runs), candidates)
         poor = [summary["validation"][name]["poor"] for name in FILTERS]
         typical = np.median(np.abs(outcomes[0].errors[outcomes[0].scored]), axis=0)
+        kbr, kernels = candidates["kbr"].build()
         return Model(
             layout=layout,
             period=corpus.period,
             method=candidates["kbr"].method,
             summary=summary,
-            encoder=encoder,
-            kbr=candidates["kbr"].build(),
+            kernels=kernels,
+            kbr=kbr,
             baseline=candidates["ekf"].build(),
             calibrations=tuple(
                 calibrate(each, corpus.space, corpus.scales, failed)

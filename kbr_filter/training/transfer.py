@@ -11,7 +11,7 @@ TARGETS = 10
 # on the same pass along the route, and the belief could never change to another pass.
 NEIGHBOURS, THINNING, LEVELS = 12, 6, 3
 BATCH = 50_000
-Transfer = tuple[Array, Array]
+SparseRows = tuple[Array, Array]
 
 
 class _Neighbourhoods:
@@ -37,7 +37,7 @@ class _Neighbourhoods:
         return np.hstack(targets), np.hstack(masses)
 
 
-def transfer_matrix(points: Array, successors: Array, width: float) -> Transfer:
+def transfer_matrix(points: Array, successors: Array, width: float) -> SparseRows:
     """For each sample, the samples that follow it and their probabilities."""
     near = _Neighbourhoods(points)
     batches = [slice(start, start + BATCH) for start in range(0, len(points), BATCH)]

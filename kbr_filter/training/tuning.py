@@ -17,7 +17,10 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Candidate:
-    """A tuned filter: its outcome on each fold, and how to fit it to all of the data."""
+    """A tuned filter: its outcome on each fold, and how to fit it to all of the data.
+
+    The KBR filter's `build` gives its kernels too.
+    """
 
     method: str
     constants: dict[str, Any]

@@ -12,7 +12,7 @@ from kbr_filter.training.folds import Fold
 
 @dataclass(frozen=True)
 class Outcome:
-    """Per held-out step: the tangent error (NaN without truth), covariance and novelty."""
+    """Per held-out step: the tangent error (NaN without truth), covariance and novelties."""
 
     errors: Array
     covariances: Array
@@ -46,7 +46,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     steps = fold.held_out
     means = np.empty((len(steps), space.dim))
     covariances = np.empty((len(steps), space.tangent_dim, space.tangent_dim))
-    novelty = np.full(len(steps), np.nan)
+    novelty = np.full((len(steps), 1), np.nan)
     intervals = np.maximum(np.diff(steps.t, prepend=steps.t[0]), 0).tolist()
     continues = [False, *(np.diff(steps.stretch) == 0).tolist()]
     observed = np.isfinite(steps.features).any(axis=1).tolist()
@@ -57,7 +57,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
         else:
             belief.reset(None)
         if observed[row]:
-            novelty[row] = belief.update(steps.features[row]).novelty
+            novelty[row] = belief.update((steps.features[row],)).novelty
         means[row], covariances[row] = belief.moments()
     known = steps.has_truth
     errors = np.full((len(steps), space.tangent_dim), np.nan)

@@ -8,12 +8,12 @@ from scipy.spatial.distance import cdist
 
 from kbr_filter.compiled import manifold
 from kbr_filter.compiled.manifold import coordinate_kinds
-from kbr_filter.filters.kbr import particles, weights
+from kbr_filter.filters.kbr import bank, particles, weights
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.inference.rules import weighted_rule
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.vectors import embedding, neighbours
+from kbr_filter.sensors.vectors import comparing, embedding, neighbours
 from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.training.corpus import body_increments
 
@@ -162,7 +162,23 @@ def test_with_every_sample_active_the_update_is_the_dense_weighted_rule(generato
     scaled = np.vstack([features, observation])[:, [0, 2]] * gains[[0, 2]]
     gram = np.exp(-cdist(scaled, scaled, "sqeuclidean") / 2)
     dense = np.maximum(weighted_rule(prior, gram[:40, :40], gram[40, :40], ridge or 1e9), 0)
-    arguments = features, gains, np.zeros(3, bool), 100, 0, 0.0, ridge, 40 if ridge else 0, 0.5
-    rows, masses, _, accepted = weights.condition(np.arange(40), prior, observation, *arguments)
+    compared = comparing.compare(observation, np.arange(40), features, gains, np.zeros(3, bool))
+    rule = weights.Rule(active=100, floor_samples=0, ridge=ridge, rank=40 if ridge else 0)
+    rows, masses, _, accepted = weights.condition(np.arange(40), prior, *compared, rule, 0.5)
     assert accepted
     assert np.bincount(rows, masses, 40) == pytest.approx(dense / dense.sum(), abs=1e-5)
+
+
+@given(GENERATORS, st.integers(1, 3))
+def test_a_gaussian_factor_is_a_kalman_update(generator, measured):
+    root, slopes = generator.normal(size=(6, 8)), generator.normal(size=(measured, 3))
+    covariance, residuals = root @ root.T, generator.normal(size=measured)
+    one = bank.Bank(np.zeros(1), np.zeros(1), np.zeros((1, 3)), np.zeros((1, 3)), covariance[None])
+    factor = (slopes.T @ residuals)[None], (slopes.T @ slopes)[None]
+    updated = bank.condition(one, np.ones(1, bool), *factor, np.full(3, manifold.PLAIN))
+    jacobian = np.pad(slopes, [(0, 0), (0, 3)])
+    gain = np.linalg.solve(
+        jacobian @ covariance @ jacobian.T + np.eye(measured), jacobian @ covariance
+    ).T
+    assert [*updated.states[0], *updated.velocities[0]] == pytest.approx(gain @ residuals)
+    assert updated.covariances[0] == pytest.approx(covariance - gain @ jacobian @ covariance)

@@ -38,7 +38,7 @@ def follow(belief, observations, dt=1.0):
         if step:
             belief.predict(dt, None)
         if np.isfinite(observation).any():
-            belief.update(observation)
+            belief.update((observation,))
         means.append(belief.moments()[0])
         records.append(belief.record())
     return np.array(means), records
@@ -156,8 +156,8 @@ def test_smoothing_reaches_back_before_the_first_observation(circling):
 
 
 def test_novelty_grows_with_the_mismatch_and_nonsense_is_left_unused(circling):
-    near, far, absurd = (started(circling).update(np.array([u, 0])) for u in (1.0, -1.0, 1e300))
-    assert 0 <= near.novelty < far.novelty < absurd.novelty < np.inf
+    near, far, absurd = (started(circling).update((np.array([u, 0]),)) for u in (1.0, -1.0, 1e300))
+    assert 0 <= near.novelty[0] < far.novelty[0] < absurd.novelty[0] < np.inf
     assert near.accepted
     assert not absurd.accepted
 
@@ -188,7 +188,7 @@ def test_moments_are_always_finite_and_positive(rule, rank, bandwidth, ridge, st
     moments, records = [], []
     for dt, *observation in log:
         belief.predict(dt, None)
-        assert 0 <= belief.update(np.array(observation)).novelty < np.inf
+        assert 0 <= belief.update((np.array(observation),)).novelty[0] < np.inf
         assert belief.particles()[1].min() >= 0 < belief.particles()[1].sum()
         moments.append(belief.moments())
         records.append(belief.record())

@@ -15,6 +15,7 @@ FOLDER = Path(__file__).parent / "released_models"
 RELEASED = sorted(FOLDER.glob("*.npz"))
 # Each filter's last mean and variances, as the release that wrote the file gave them.
 RESULTS = json.loads((FOLDER / "results.json").read_text())
+NEVER_USED = {"v1_cloud": ("features", "gains", "targets", "shares")}
 
 
 @pytest.fixture(scope="module")
@@ -65,8 +66,9 @@ def test_a_released_model_file_opens_whole(path, tmp_path):
         assert [*mean, *covariance.diagonal()] == pytest.approx(expected, rel=1e-4)
     assert "held-out" in model.describe()
     model.save(tmp_path / "again.npz")
-    again = arrays_in(tmp_path / "again.npz")
-    assert all(np.array_equal(array, again[name]) for name, array in arrays_in(path).items())
+    kept = {array.tobytes() for array in arrays_in(tmp_path / "again.npz").values()}
+    lost = {name for name, array in arrays_in(path).items() if array.tobytes() not in kept}
+    assert {name.rpartition(".")[2] for name in lost} <= {"header", *NEVER_USED.get(path.stem, ())}
 
 
 def test_every_kind_of_filter_has_a_released_file():
@@ -110,7 +112,7 @@ def test_foreign_files_are_refused_by_name(tmp_path):
     [
         (lambda header, _: header.update(version=99), "version 99, from a newer"),
         (
-            lambda header, _: header["model"]["kbr"]["samples"].update(active=10**12),
+            lambda header, _: header["model"]["kbr"]["transfer"].update(active=10**12),
             "active samples",
         ),
         (
@@ -119,8 +121,8 @@ def test_foreign_files_are_refused_by_name(tmp_path):
         ),
         (lambda header, _: header["model"].update(period="soon"), "where a float belongs"),
         (lambda header, _: header["model"].update(summary={}), "damaged"),
-        (lambda _, arrays: arrays["model.kbr.samples.targets"].fill(10**6), "transfer matrix"),
-        (lambda _, arrays: arrays["model.kbr.noise"].fill(np.nan), "not finite"),
+        (lambda _, arrays: arrays["model.kbr.transfer.targets"].fill(10**6), "transfer matrix"),
+        (lambda _, arrays: arrays["model.kernels.0.likelihood.noise"].fill(np.nan), "not finite"),
         (lambda _, arrays: arrays.pop("model.kbr.radii"), "damaged"),
     ],
 )

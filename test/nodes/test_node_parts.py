@@ -119,7 +119,7 @@ def test_answers_follow_a_looping_log_past_skipped_steps():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells a child of its parent's end")
 def test_a_child_does_not_outlive_a_parent_that_is_killed(tmp_path):
     script = (
-        "import os, pathlib; from kbr_filter.nodes.processes import child_process\n"
+        "import os, pathlib; from kbr_filter.nodes.replay.processes import child_process\n"
         "with child_process(['sleep', '60'], pathlib.Path('log')) as child:\n"
         "    print(child.pid, flush=True); os.kill(os.getpid(), 9)"
     )

@@ -16,6 +16,7 @@ from kbr_filter.filters.baselines.dynamics import Dynamics
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.inference.spaces import nearest_psd, wrap
+from kbr_filter.sensors.kernel import Readings
 
 # A channel is left out beyond this many standard deviations of its innovation.
 GATE = 4.5
@@ -86,7 +87,8 @@ class KalmanBelief(Belief):
         self._state, self._velocity = moved
         self._absorb(error, covariance)
 
-    def update(self, features: Array) -> Verdict:
+    def update(self, readings: Readings) -> Verdict:
+        features = readings[0]
         seen = np.flatnonzero(features == features)
         if self._gated >= PATIENCE:
             return self._start_from(features, seen)
@@ -96,7 +98,7 @@ class KalmanBelief(Belief):
                 features, seen, noise * self._caution
             )
             squares = innovation**2 / (spread.diagonal() + (1 - self._caution) * noise.diagonal())
-            verdict = Verdict(math.log1p(squares.mean()) ** 2)
+            verdict = Verdict([math.log1p(squares.mean()) ** 2])
             if squares.max() > GATE**2:
                 kept = squares <= GATE**2
                 if 2 * kept.sum() <= len(seen):
@@ -148,7 +150,7 @@ class KalmanBelief(Belief):
         width = max(np.partition(squares, few)[few] - squares.min(), 4 * self._caution)
         weights = np.exp((squares.min() - squares) / width)
         self.reset(self._space.moments(self._starts, weights / weights.sum()))
-        return Verdict(math.log1p(squares.min() / len(seen)) ** 2)
+        return Verdict([math.log1p(squares.min() / len(seen)) ** 2])
 
 
 class ExtendedBelief(KalmanBelief):

@@ -5,49 +5,52 @@ keeps its shape where one reading fits many places.
 """
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kbr_filter.arrays import Array
+from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled import manifold
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.kbr import particles
+from kbr_filter.filters.kbr.route import Route
 from kbr_filter.filters.kbr.samples import MAX_ACTIVE
-from kbr_filter.filters.kbr.tracker import TrackerModel
 from kbr_filter.filters.motion.model import NO_ODOMETRY
-from kbr_filter.sensors.vectors import embedding
+from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 MAX_DIMENSION = 3
-NEWCOMERS = 8
-TABLE_SLOTS = 2**17
+# Training samples that replace particles at each step, so that a lost filter recovers.
+INJECTED = 8
 # How many particles of each step the smoother keeps.
 RECORDED = 96
 
 
 @dataclass(frozen=True)
-class CloudModel:
-    """`count` particles on a tracker's motion and field; newcomers get `floor` of the weight."""
+class CloudModel(Route):
+    """`count` particles, which start within `radii` of the samples.
 
-    tracker: TrackerModel
-    voxel: float
+    The samples that are injected at each step get `floor` of the weight.
+    """
+
+    radii: Array
     count: int
     floor: float
 
     def __post_init__(self) -> None:
-        space = self.tracker.samples.motion.space
+        super().__post_init__()
+        space = self.space
+        require_shape("the particles' radii", self.radii, space.tangent_dim)
         if space.quaternion or space.dim > MAX_DIMENSION:
             raise KbrError(f"the cloud belief takes states of at most {MAX_DIMENSION} coordinates")
-        if not (
-            2 * NEWCOMERS <= self.count <= MAX_ACTIVE and self.voxel > 0 and 0 < self.floor < 1
-        ):
+        if not (2 * INJECTED <= self.count <= MAX_ACTIVE and 0 < self.floor < 1):
             raise KbrError(
-                f"a cloud has {2 * NEWCOMERS} to {MAX_ACTIVE} particles, and a floor below 1"
+                f"a cloud has {2 * INJECTED} to {MAX_ACTIVE} particles, and a floor below 1"
             )
 
     @cached_property
@@ -55,41 +58,41 @@ class CloudModel:
         """Noise is a window into these, which is far quicker than drawing it anew."""
         return np.random.default_rng(0).normal(size=32 * self.count)
 
-    def belief(self) -> "CloudBelief":
-        return CloudBelief(self)
+    def belief(self, kernels: Sequence[SensorKernel]) -> "CloudBelief":
+        return CloudBelief(self, [kernel.for_one_filter() for kernel in kernels])
 
 
 class _Record(NamedTuple):
     states: Array
     dt: float
     increment: Array | None
-    features: Array | None
+    readings: Readings | None
 
 
 class CloudBelief(Belief):
-    def __init__(self, model: CloudModel) -> None:
-        self._model, self._tracker, self._samples = model, model.tracker, model.tracker.samples
-        self._motion, field = self._samples.motion, model.tracker.field
+    """The likelihood is raised to the given `power`."""
+
+    def __init__(
+        self, model: CloudModel, kernels: Sequence[SensorKernel], power: float = 1.0
+    ) -> None:
+        self._model, self._motion, self._kernels, self._power = model, model.motion, kernels, power
         self._rows = np.arange(model.count, dtype=np.int64)
-        self._keys = np.zeros(TABLE_SLOTS, np.int64)
-        entry = field.points.shape[1] + 3, field.channels.shape[1]
-        self._table = np.zeros((TABLE_SLOTS, *entry), np.float32)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
         self._generator = generator = np.random.default_rng(0)
         count, space = self._model.count, self._motion.space
-        rows = ((self._rows + 0.5) * (len(self._samples.states) / count)).astype(int)
+        rows = ((self._rows + 0.5) * (len(self._model.states) / count)).astype(int)
         rows, offsets = generator.permutation(rows), generator.normal(size=(count, space.dim))
         if prior is None:
-            self._states = space.plus(self._samples.states[rows], offsets * self._tracker.radii)
+            self._states = space.plus(self._model.states[rows], offsets * self._model.radii)
         else:
             offsets = (offsets - offsets.mean(axis=0)) @ np.linalg.cholesky(prior[1]).T
             self._states = space.plus(prior[0], offsets)
-        self._velocities = self._samples.velocities[rows]
+        self._velocities = self._model.velocities[rows]
         self._weights = np.full(count, 1 / count)
         self._move: tuple[float, Array | None] = (0.0, None)
-        self._features: Array | None = None
+        self._readings: Readings | None = None
         self._moments: Moments | None = None
 
     def predict(self, dt: float, increment: Array | None) -> None:
@@ -112,25 +115,20 @@ class CloudBelief(Belief):
             motion.constants,
             normals[start:],
         )
-        self._move, self._features, self._moments = (dt, increment), None, None
+        self._move, self._readings, self._moments = (dt, increment), None, None
 
-    def update(self, features: Array) -> Verdict:
-        self._admit_newcomers()
-        tracker = self._tracker
-        self._weights, novelty = particles.weigh(
-            self._motion.space.embed(self._states, tracker.scales),
-            self._weights,
-            features,
-            tracker.field.arrays,
-            tracker.noise,
-            self._model.voxel,
-            tracker.reach,
-            tracker.temper,
-            self._keys,
-            self._table,
-        )
-        self._features, self._moments = features, None
-        return Verdict(novelty)
+    def update(self, readings: Readings) -> Verdict:
+        self._inject_samples()
+        scores = [
+            None if reading is None else kernel.score(reading, self._states)
+            for kernel, reading in zip(self._kernels, readings, strict=True)
+        ]
+        log_likelihood = self._power * sum(each.log_likelihood for each in scores if each)
+        self._weights = weights = particles.reweigh(self._weights, np.asarray(log_likelihood))
+        self._readings, self._moments = readings, None
+        novelty = [float(weights @ each.novelty) if each else math.nan for each in scores]
+        # The vector sensors' mean squared residual has a heavy tail.
+        return Verdict([math.log1p(novelty[0]) ** 2, *novelty[1:]])
 
     def moments(self) -> Moments:
         if self._moments is None:
@@ -138,9 +136,7 @@ class CloudBelief(Belief):
         return self._moments
 
     def remoteness(self) -> float:
-        tracker = self._tracker
-        arguments = tracker.field.arrays, self.moments()[0], self._motion.kinds, tracker.scales
-        return embedding.distance_to_cells(*arguments) / tracker.reach
+        return min(kernel.remoteness(self.moments()[0]) for kernel in self._kernels)
 
     def particles(self) -> tuple[Array, Array]:
         return self._states, self._weights
@@ -151,20 +147,19 @@ class CloudBelief(Belief):
         return twin
 
     def record(self) -> _Record:
-        return _Record(self._states[self._draw(RECORDED, 0.5)], *self._move, self._features)
+        return _Record(self._states[self._draw(RECORDED, 0.5)], *self._move, self._readings)
 
     def smooth(self, records: list[_Record]) -> list[Moments]:
         """Two-filter smoothing: each direction's particles are weighed by the other's density.
 
         Each direction also has a more cautious pass, which goes wrong in other places.
         """
-        tracker = replace(self._tracker, temper=self._tracker.temper / 2)
-        cautious = replace(self._model, tracker=tracker)
+        fresh = partial(CloudBelief, self._model, self._kernels)
         passes = zip(
             (record.states for record in records),
-            cautious.belief()._forward(records),
-            self._model.belief()._backward(records),
-            cautious.belief()._backward(records),
+            fresh(power=0.5)._forward(records),
+            fresh()._backward(records),
+            fresh(power=0.5)._backward(records),
             strict=True,
         )
         return [self._combine(np.vstack(each[:2]), np.vstack(each[2:])) for each in passes]
@@ -172,8 +167,8 @@ class CloudBelief(Belief):
     def _forward(self, records: list[_Record]) -> Iterator[Array]:
         for record in records:
             self.predict(record.dt, record.increment)
-            if record.features is not None:
-                self.update(record.features)
+            if record.readings is not None:
+                self.update(record.readings)
             yield self.record().states
 
     def _backward(self, records: list[_Record]) -> list[Array]:
@@ -181,15 +176,13 @@ class CloudBelief(Belief):
         states = []
         for record in reversed(records):
             states.append(self.record().states)
-            if record.features is not None:
-                self.update(record.features)
+            if record.readings is not None:
+                self.update(record.readings)
             self.predict(-record.dt, record.increment)
         return states[::-1]
 
     def _combine(self, ahead: Array, behind: Array) -> Moments:
-        points = [
-            self._motion.space.embed(states, self._tracker.radii) for states in (ahead, behind)
-        ]
+        points = [self._motion.space.embed(states, self._model.radii) for states in (ahead, behind)]
         # The heavy tail keeps both passes' modes when they disagree.
         overlap = (1 + cdist(*points, "sqeuclidean") / 4) ** -2
         weights = np.concatenate([overlap.sum(axis=1), overlap.sum(axis=0)])
@@ -209,14 +202,13 @@ class CloudBelief(Belief):
         reached[-1] = count
         return np.repeat(self._rows, np.diff(reached, prepend=0))
 
-    def _admit_newcomers(self) -> None:
-        """A few training samples replace particles, so that a lost filter recovers."""
-        places = self._generator.random(2 * NEWCOMERS)
-        slots = (places[:NEWCOMERS] * self._model.count).astype(int)
-        rows = (places[NEWCOMERS:] * len(self._samples.states)).astype(int)
+    def _inject_samples(self) -> None:
+        places = self._generator.random(2 * INJECTED)
+        slots = (places[:INJECTED] * self._model.count).astype(int)
+        rows = (places[INJECTED:] * len(self._model.states)).astype(int)
         self._states, self._velocities = self._states.copy(), self._velocities.copy()
-        self._states[slots] = self._samples.states[rows]
-        self._velocities[slots] = self._samples.velocities[rows]
+        self._states[slots] = self._model.states[rows]
+        self._velocities[slots] = self._model.velocities[rows]
         weights = self._weights.copy()
-        weights[slots] = self._model.floor / NEWCOMERS
+        weights[slots] = self._model.floor / INJECTED
         self._weights = weights / weights.sum()

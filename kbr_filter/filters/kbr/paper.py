@@ -1,5 +1,6 @@
 """The paper's filter (section 4.3), dense or of low rank: its settings, and fitting it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel
 from kbr_filter.inference.rules import require_rule
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.kernel import SensorKernel
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class PaperModel:
         side = count if self.state_cholesky is None else len(self.state_cholesky.pivots)
         require_shape("the transfer matrix", self.transfer, side, side)
 
-    def belief(self) -> Belief:
+    def belief(self, kernels: Sequence[SensorKernel] = ()) -> Belief:
         return PaperBelief(
             self._markov,
             self.space,

@@ -7,6 +7,7 @@ from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.kernel import Readings
 
 PRIOR_DRAWS = 128
 
@@ -40,13 +41,13 @@ class PaperBelief(Belief):
         if dt > 0:
             self._moments = None
 
-    def update(self, features: Array) -> Verdict:
-        observation = self._feature_kernel.embed(features[None])[0]
+    def update(self, readings: Readings) -> Verdict:
+        observation = self._feature_kernel.embed(readings[0][None])[0]
         novelty = self._novelty(observation)
         posterior = self._markov.update(self._stage, observation)
         if posterior is not None:
             self._stage, self._moments = posterior, None
-        return Verdict(novelty, accepted=posterior is not None)
+        return Verdict([novelty], accepted=posterior is not None)
 
     def moments(self) -> Moments:
         if self._moments is None:

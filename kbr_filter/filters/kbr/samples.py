@@ -4,6 +4,8 @@ A sparse transfer matrix predicts, and the importance-weighted rule updates an a
 size does not depend on the length of the training log.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,12 +17,13 @@ from kbr_filter.compiled import manifold
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.kbr import weights
-from kbr_filter.filters.motion.model import Motion
+from kbr_filter.filters.kbr.route import Route
+from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 # The prior's floor, from which a lost filter recovers, and the samples that stand for it.
 FLOOR = 1e-4
-SCOUTS = 96
-FIRST_SCOUTS = 50_000
+FLOOR_SAMPLES = 96
+FIRST_SAMPLES = 50_000
 RULE_RANK = 12
 # After this many periods without an observation, the belief is as good as unknown.
 LONGEST_COAST = 200
@@ -29,44 +32,40 @@ GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
-class SampleModel:
+class Transfer:
     """Sample i moves in one `period` to the samples `targets[i]`, with probabilities `shares[i]`.
 
-    `gains` are the inverse bandwidths of the `features`. A `ridge` of 0 stands for an infinite one.
+    The belief keeps about `active` samples. A `ridge` of 0 stands for an infinite one.
     """
 
-    motion: Motion
     period: float
-    states: Array
-    velocities: Array
-    features: Array
-    gains: Array
-    wraps: Array
     targets: Array
     shares: Array
     active: int
     ridge: float
 
     def __post_init__(self) -> None:
-        space = self.motion.space
-        require_shape("the samples", self.states, None, space.dim)
-        count = len(self.states)
-        require_shape("the velocities", self.velocities, count, space.tangent_dim)
-        require_shape("the features", self.features, count, None)
-        require_shape("the bandwidths", self.gains, self.features.shape[1])
-        require_shape("the angle mask", self.wraps, self.features.shape[1])
-        require_shape("the transfer matrix", self.targets, count, None)
+        require_shape("the transfer matrix", self.targets, None, None)
         require_shape("the transfer weights", self.shares, *self.targets.shape)
-        require_indices("the transfer matrix", self.targets, count)
+        require_indices("the transfer matrix", self.targets, len(self.targets))
         if not (self.targets.size and 2 <= self.active <= MAX_ACTIVE and self.period > 0):
             raise KbrError(f"a model needs samples, a period, and 2 to {MAX_ACTIVE} active samples")
         if not (self.shares >= 0).all():
             raise KbrError("the transfer weights must be 0 or more")
 
+
+@dataclass(frozen=True)
+class SampleModel(Route):
+    transfer: Transfer
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_shape("the transfer matrix", self.transfer.targets, len(self.states), None)
+
     @cached_property
     def everywhere(self) -> tuple[Array, Array]:
         """Rows and weights of the belief that knows nothing."""
-        rows = np.arange(0, len(self.states), -(-len(self.states) // FIRST_SCOUTS), dtype=np.int64)
+        rows = np.arange(0, len(self.states), -(-len(self.states) // FIRST_SAMPLES), dtype=np.int64)
         return rows, np.full(len(rows), 1 / len(rows))
 
     def moments(self, rows: Array, masses: Array, ahead: float = 0.0) -> Moments:
@@ -75,11 +74,12 @@ class SampleModel:
         mean, covariance = np.empty(space.dim), np.empty((space.tangent_dim, space.tangent_dim))
         manifold.moments(self.states, rows, masses, self.motion.kinds, mean, covariance)
         if abs(ahead) > 0.02:
-            self.motion.advance(mean, masses @ self.velocities[rows], ahead * self.period, None)
+            dt = ahead * self.transfer.period
+            self.motion.advance(mean, masses @ self.velocities[rows], dt, None)
         return mean, covariance
 
-    def belief(self) -> "SampleBelief":
-        return SampleBelief(self)
+    def belief(self, kernels: Sequence[SensorKernel]) -> "SampleBelief":
+        return SampleBelief(self, kernels)
 
 
 class _Record(NamedTuple):
@@ -90,10 +90,11 @@ class _Record(NamedTuple):
 
 
 class SampleBelief(Belief):
-    def __init__(self, model: SampleModel) -> None:
-        self._model = model
+    def __init__(self, model: SampleModel, kernels: Sequence[SensorKernel]) -> None:
+        self._model, self._kernels, transfer = model, kernels, model.transfer
         self._sums = np.zeros(len(model.states))
-        self._rank = RULE_RANK if model.ridge else 0
+        rank = RULE_RANK if transfer.ridge else 0
+        self._rule = weights.Rule(transfer.active, FLOOR_SAMPLES, transfer.ridge, rank)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
@@ -106,7 +107,7 @@ class SampleBelief(Belief):
 
     def predict(self, dt: float, increment: Array | None) -> None:
         model = self._model
-        owed = self._ahead + dt / model.period
+        owed = self._ahead + dt / model.transfer.period
         moves = int(min(owed + 0.5, LONGEST_COAST + 1))
         self._moves += moves
         if dt > 0:
@@ -118,23 +119,19 @@ class SampleBelief(Belief):
         for _ in range(moves):
             self.rows, self.masses = self._transfer(self.rows, self.masses)
 
-    def update(self, features: Array) -> Verdict:
-        model = self._model
-        self._prior = None
-        self.rows, self.masses, novelty, accepted = weights.condition(
-            self.rows,
-            self.masses,
-            features,
-            model.features,
-            model.gains,
-            model.wraps,
-            model.active,
-            SCOUTS,
-            FLOOR,
-            model.ridge,
-            self._rank,
-            self._next_phase(),
+    def update(self, readings: Readings) -> Verdict:
+        self._prior, phase = None, self._next_phase()
+        rows, prior = weights.with_floor(
+            self.rows, self.masses, len(self._sums), FLOOR_SAMPLES, FLOOR, phase
         )
+        novelty = [math.nan] * len(readings)
+        found = readings[0] is not None and self._kernels[0].compare(readings[0], rows)
+        if not found:
+            return Verdict(novelty, False)
+        self.rows, self.masses, surprise, accepted = weights.condition(
+            rows, prior, found.squares, found.offsets, self._rule, phase
+        )
+        novelty[0] = surprise / found.channels
         return Verdict(novelty, accepted)
 
     def moments(self) -> Moments:
@@ -173,9 +170,10 @@ class SampleBelief(Belief):
     def _pull_back(self, rows: Array, masses: Array, later_rows: Array, later: Array) -> Array:
         """w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j); mass that came from the floor goes back as α."""
         reached, slots = np.unique(
-            np.concatenate([later_rows, self._model.targets[rows].ravel()]), return_inverse=True
+            np.concatenate([later_rows, self._model.transfer.targets[rows].ravel()]),
+            return_inverse=True,
         )
-        flows = masses[:, None] * self._model.shares[rows]
+        flows = masses[:, None] * self._model.transfer.shares[rows]
         ends = slots[len(later_rows) :].reshape(flows.shape)
         predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
         wanted = np.bincount(slots[: len(later_rows)], later, len(reached))
@@ -183,9 +181,9 @@ class SampleBelief(Belief):
         return pulled + max(1 - pulled.sum(), 0.0) * masses
 
     def _transfer(self, rows: Array, masses: Array) -> tuple[Array, Array]:
-        model = self._model
+        own = self._model.transfer
         return weights.transfer(
-            rows, masses, model.targets, model.shares, self._sums, model.active, self._next_phase()
+            rows, masses, own.targets, own.shares, self._sums, own.active, self._next_phase()
         )
 
     def _next_phase(self) -> float:

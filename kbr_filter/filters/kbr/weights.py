@@ -1,17 +1,25 @@
 """A belief as weights on a few of the training samples: its transfer and its update."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import cholesky, solve_lower, solve_upper
-from kbr_filter.compiled.manifold import wrap
 
-# A channel further off than this many bandwidths, squared, counts no further against a sample.
-CHANNEL_CAP = 16.0
+# The chance that an observation has nothing to do with the state.
 OUTLIER_RATE = 0.02
+
+
+class Rule(NamedTuple):
+    """The weighted rule on `active` samples. With `rank` 0 it is its limit, ρ ∝ D k_Y(y)."""
+
+    active: int
+    floor_samples: int
+    ridge: float
+    rank: int
 
 
 @compiled
@@ -31,18 +39,18 @@ def thin(masses: Array, count: int, phase: float) -> tuple[Array, Array]:
             heavy += masses[n] >= stride
         stride = light / max(count - heavy, 1)
     stride = max(stride, 1e-12 * total, 1e-300)
-    chosen, boosts = np.empty(len(masses) + 1, np.int64), np.empty(len(masses) + 1)
+    chosen, inverse_chances = np.empty(len(masses) + 1, np.int64), np.empty(len(masses) + 1)
     kept, level, scale = 0, phase, 1 / stride
     # Free of branches, whose outcomes here are random.
     for n in range(len(masses)):
         chance = min(masses[n] * scale, 1.0)
         before = int(level)
         level += chance
-        chosen[kept], boosts[kept] = n, chance
+        chosen[kept], inverse_chances[kept] = n, chance
         kept += int(level) > before
     for n in range(kept):
-        boosts[n] = 1 / boosts[n]
-    return chosen[:kept], boosts[:kept]
+        inverse_chances[n] = 1 / inverse_chances[n]
+    return chosen[:kept], inverse_chances[:kept]
 
 
 @compiled
@@ -53,14 +61,14 @@ def thin_rows(targets: Array, masses: Array, count: int, phases: Array) -> tuple
         np.zeros((len(targets), count), np.float32),
     )
     for row in range(len(targets)):
-        chosen, boosts = thin(masses[row], count, phases[row])
+        chosen, inverse_chances = thin(masses[row], count, phases[row])
         total = 0.0
         for n in range(count):
             kept[row, n] = targets[row, chosen[min(n, len(chosen) - 1)]]
             if n < len(chosen):
-                total += masses[row, chosen[n]] * boosts[n]
+                total += masses[row, chosen[n]] * inverse_chances[n]
         for n in range(min(count, len(chosen))):
-            shares[row, n] = masses[row, chosen[n]] * boosts[n] / total
+            shares[row, n] = masses[row, chosen[n]] * inverse_chances[n] / total
     return kept, shares
 
 
@@ -69,10 +77,10 @@ def transfer(
     rows: Array, weights: Array, targets: Array, shares: Array, sums: Array, size: int, phase: float
 ) -> tuple[Array, Array]:
     """Push weights through the sparse transfer matrix. `sums` is all zero, before and after."""
-    chosen, boosts = thin(weights, size + size // 8, phase)
+    chosen, inverse_chances = thin(weights, size + size // 8, phase)
     reached, count = np.empty(len(chosen) * targets.shape[1] + 1, np.int64), 0
     for n in range(len(chosen)):
-        row, weight = rows[chosen[n]], weights[chosen[n]] * boosts[n]
+        row, weight = rows[chosen[n]], weights[chosen[n]] * inverse_chances[n]
         for k in range(targets.shape[1]):
             target = np.uint32(targets[row, k])
             reached[count] = target
@@ -85,16 +93,6 @@ def transfer(
     for n in range(count):
         masses[n] /= total
     return reached[:count], masses
-
-
-@compiled
-def _gather(rows: Array, features: Array, seen: Array) -> Array:
-    block = np.empty((len(seen), len(rows)), np.float32)
-    for c in range(len(seen)):
-        channel = np.uint32(seen[c])
-        for n in range(len(rows)):
-            block[c, n] = features[np.uint32(rows[n]), channel]
-    return block
 
 
 @compiled
@@ -167,100 +165,77 @@ def weighted_rule(block: Array, prior: Array, similarity: Array, ridge: float, r
 
 
 @compiled
-def _with_scouts(
-    rows: Array, prior: Array, samples: int, scouts: int, floor: float, phase: float
+def with_floor(
+    rows: Array, prior: Array, samples: int, count: int, floor: float, phase: float
 ) -> tuple[Array, Array]:
-    """Append evenly spaced samples, which stand for the prior's floor."""
+    """Append `count` evenly spaced samples, which stand for a uniform `floor` under the prior."""
     known = len(rows)
-    all_rows, masses = np.empty(known + scouts, np.int64), np.empty(known + scouts)
+    all_rows, masses = np.empty(known + count, np.int64), np.empty(known + count)
     for n in range(known):
         all_rows[n], masses[n] = rows[n], prior[n] * (1 - floor)
-    for n in range(scouts):
-        all_rows[known + n] = min(int((n + phase) * (samples / scouts)), samples - 1)
-        masses[known + n] = floor / scouts
+    for n in range(count):
+        all_rows[known + n] = min(int((n + phase) * (samples / count)), samples - 1)
+        masses[known + n] = floor / count
     return all_rows, masses
 
 
 @compiled
-def _mismatch(block: Array, values: Array, seen: Array, gains: Array, wraps: Array) -> Array:
-    """Turn features into scaled offsets from the observation; return each sample's square."""
-    squares = np.zeros(block.shape[1])
-    for c in range(len(seen)):
-        value, gain = values[seen[c]], gains[seen[c]]
-        if wraps[seen[c]]:
-            for n in range(len(squares)):
-                block[c, n] = wrap(block[c, n] - value) * gain
-        else:
-            for n in range(len(squares)):
-                block[c, n] = (block[c, n] - value) * gain
-        for n in range(len(squares)):
-            squares[n] += min(block[c, n] * block[c, n], CHANNEL_CAP)
-    return squares
+def kernel_values(squares: Array, prior: Array) -> tuple[Array, float, float]:
+    """exp(−s / 2) over its largest value, the prior's mean of that, and −2 log E[exp(−s / 2)]."""
+    similarity, least, evidence = squares.copy(), squares[0], 0.0
+    for n in range(len(squares)):
+        least = min(least, squares[n])
+    _decay(similarity, least)
+    for n in range(len(squares)):
+        evidence += prior[n] * similarity[n]
+    return similarity, evidence, max(least - 2 * math.log(evidence), 0.0)
+
+
+@compiled
+def _mix(posterior: Array, prior: Array, trust: float) -> Array:
+    """`trust` parts of the posterior, clipped at zero, and the rest of the prior."""
+    posterior_total, prior_total, mixed = 1e-300, 1e-300, np.empty(len(prior))
+    for n in range(len(prior)):
+        posterior_total += max(posterior[n], 0.0)
+        prior_total += prior[n]
+    share = trust if posterior_total > 1e-200 else 0.0
+    for n in range(len(prior)):
+        own = share * max(posterior[n], 0.0) / posterior_total
+        mixed[n] = own + (1 - share) * prior[n] / prior_total
+    return mixed
 
 
 @compiled
 def condition(
-    rows: Array,
-    prior: Array,
-    values: Array,
-    features: Array,
-    gains: Array,
-    wraps: Array,
-    size: int,
-    scouts: int,
-    floor: float,
-    ridge: float,
-    rank: int,
-    phase: float,
+    rows: Array, prior: Array, squares: Array, offsets: Array, rule: Rule, phase: float
 ) -> tuple[Array, Array, float, bool]:
-    """The posterior on an active set, the observation's novelty, and whether it passed the gate.
+    """The posterior on an active set, the observation's surprise, and whether it passed the gate.
 
-    An observation may be an outlier that comes from anywhere; the scouts give that likelihood.
-    With `rank` 0 the rule is its limit for a large ridge, ρ ∝ D k_Y(y).
+    `squares` and `offsets` are a `Comparison`'s, for the rows that `with_floor` gave. Those of the
+    floor also show how likely the observation is as an outlier from anywhere.
     """
-    known, seen, count = len(rows), np.empty(len(values), np.int64), 0
-    for c in range(len(values)):
-        seen[count] = c
-        count += values[c] == values[c]
-    seen = seen[:count]
-    rows, prior = _with_scouts(rows, prior, len(features), scouts, floor, phase)
-    block = _gather(rows, features, seen)
-    similarity = _mismatch(block, values, seen, gains, wraps)
-    least = similarity[0]
-    for n in range(len(rows)):
-        least = min(least, similarity[n])
-    _decay(similarity, least)
-    evidence, stray = 0.0, 0.0
-    for n in range(len(rows)):
-        evidence += prior[n] * similarity[n]
-    for n in range(known, len(rows)):
-        stray += similarity[n] * OUTLIER_RATE / scouts
-    trust = evidence / (evidence + stray)
+    similarity, evidence, surprise = kernel_values(squares, prior)
+    outlier = 0.0
+    for n in range(len(rows) - rule.floor_samples, len(rows)):
+        outlier += similarity[n] * OUTLIER_RATE / rule.floor_samples
+    trust = evidence / (evidence + outlier)
 
     # The rule needs samples of the prior as well as of the posterior.
-    masses, explore = np.empty(len(rows)), stray + (evidence / 2 if rank else 0.0)
+    proposal, defensive = np.empty(len(rows)), outlier + (evidence / 2 if rule.rank else 0.0)
     for n in range(len(rows)):
-        masses[n] = prior[n] * (similarity[n] + explore)
-    active, weights = thin(masses, size, phase)
-    n_active = len(active)
-    ruled, alike = np.empty(n_active), np.empty(n_active)
-    for n in range(n_active):
+        proposal[n] = prior[n] * (similarity[n] + defensive)
+    active, weights = thin(proposal, rule.active, phase)
+    posterior, alike = np.empty(len(active)), np.empty(len(active))
+    for n in range(len(active)):
         weights[n] *= prior[active[n]]
         alike[n] = similarity[active[n]]
-        ruled[n] = weights[n] * alike[n]
-    if rank:
-        local = np.empty((count, n_active), np.float32)
-        for c in range(count):
-            for n in range(n_active):
-                local[c, n] = block[c, active[n]]
-        ruled = weighted_rule(local, weights, alike, ridge, rank)
-    ruled_total, prior_total = 1e-300, 1e-300
-    for n in range(n_active):
-        ruled[n] = max(ruled[n], 0.0)
-        ruled_total += ruled[n]
-        prior_total += weights[n]
-    share = trust if ruled_total > 1e-200 else 0.0
-    for n in range(n_active):
-        weights[n] = share * ruled[n] / ruled_total + (1 - share) * weights[n] / prior_total
+        posterior[n] = weights[n] * alike[n]
+    if rule.rank:
+        local = np.empty((len(offsets), len(active)), np.float32)
+        for c in range(len(offsets)):
+            for n in range(len(active)):
+                local[c, n] = offsets[c, active[n]]
+        posterior = weighted_rule(local, weights, alike, rule.ridge, rule.rank)
+    for n in range(len(active)):
         active[n] = rows[active[n]]
-    return active, weights, max(least - 2 * math.log(evidence), 0.0) / count, trust > 0.1
+    return active, _mix(posterior, weights, trust), surprise, trust > 0.1

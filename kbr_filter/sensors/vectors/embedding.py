@@ -3,10 +3,10 @@
     μ(x) = (G_X + εW)⁻¹ k_X(x),    E[y | x] = Σ μᵢ yᵢ,    v(x) = k(x, x) − k_X(x)ᵀ μ(x)
 
 k is an inverse quadratic plus an affine kernel, so a trend carries on beyond the training path.
-A `Cells` tuple holds the arrays of `ObservationField`, in the order of its `arrays`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,21 @@ from kbr_filter.compiled.linear import cholesky, solve_lower, solve_upper
 from kbr_filter.compiled.manifold import embed, wrap
 from kbr_filter.sensors.vectors.neighbours import nearest
 
-Cells = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
 ACTIVE_CELLS = 32
 LEVEL, TREND = 4.0, 0.5
+
+
+class Cells(NamedTuple):
+    """The arrays of an `ObservationField`, in a form that compiled code takes."""
+
+    points: Array
+    axes: Array
+    values: Array
+    shares: Array
+    starts: Array
+    channels: Array
+    wraps: Array
+    constants: Array
 
 
 @compiled
@@ -116,10 +128,10 @@ def expect_all(
 @compiled
 def distance_from_point(cells: Cells, point: Array) -> float:
     """How far an embedded state is from the area that training covers."""
-    points, axes, starts = cells[0], cells[1], cells[4]
+    points, axes, starts = cells.points, cells.axes, cells.starts
     return math.sqrt(nearest(points, axes, starts[-2], starts[-1], point, 1)[1][0])
 
 
 @compiled
 def distance_to_cells(cells: Cells, state: Array, kinds: Array, scales: Array) -> float:
-    return distance_from_point(cells, embed(state, kinds, scales, cells[0].shape[1])[0])
+    return distance_from_point(cells, embed(state, kinds, scales, cells.points.shape[1])[0])

@@ -60,6 +60,10 @@ class Encoder:
         width = len(self.direct) + sum(len(each.variances) for each in self.projections)
         require_shape("the angle mask", self.angles, width)
 
+    @property
+    def width(self) -> int:
+        return len(self.angles)
+
     @cached_property
     def _is_all_direct(self) -> bool:
         return not self.projections and len(self.direct) == len(self.offsets)
@@ -76,7 +80,7 @@ class Encoder:
 
     def encode(self, observations: Array) -> Array:
         """Features of many observations; NaN where nothing is measured."""
-        features = np.full((len(observations), len(self.angles)), np.nan)
+        features = np.full((len(observations), self.width), np.nan)
         for row, observation in enumerate(observations):
             if (encoded := self.encode_one(observation)) is not None:
                 features[row] = encoded

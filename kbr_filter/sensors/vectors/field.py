@@ -47,16 +47,7 @@ class ObservationField:
 
     @cached_property
     def arrays(self) -> embedding.Cells:
-        return (
-            self.points,
-            self.axes,
-            self.values,
-            self.shares,
-            self.starts,
-            self.channels,
-            self.wraps,
-            self.constants,
-        )
+        return embedding.Cells(*(getattr(self, name) for name in embedding.Cells._fields))
 
     @cached_property
     def groups(self) -> list[Array]:

@@ -1,0 +1,82 @@
+"""The steps of a multi-hypothesis filter, which the tracker runs forwards and its smoother back."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.belief import Moments, Verdict
+from kbr_filter.filters.kbr import bank as banks
+from kbr_filter.filters.kbr.bank import Bank
+from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
+from kbr_filter.sensors.kernel import Readings, SensorKernel
+
+
+class TrackRecord(NamedTuple):
+    """A step's bank, the move that led to it, and its observation."""
+
+    bank: Bank
+    dt: float
+    increment: Array | None
+    readings: Readings | None
+
+
+class Hypotheses:
+    """`radii` are a new hypothesis's standard deviations; two much closer than that are one."""
+
+    def __init__(
+        self, motion: Motion, kernels: Sequence[SensorKernel], radii: Array, around_leader: bool
+    ) -> None:
+        self.motion, self.radii = motion, radii
+        self._kernels = kernels
+        self._around_leader = around_leader
+        self._initial = np.diag(np.concatenate([radii**2, motion.speed_variance]))
+        self.none = self.start(np.empty((0, motion.space.dim)))
+
+    def start(
+        self, states: Array, log_weight: float | Array = 0.0, velocities: Array | None = None
+    ) -> Bank:
+        """New hypotheses at states (h, dim)."""
+        count = len(states)
+        return Bank(
+            np.full(count, log_weight),
+            np.zeros(count),
+            states,
+            np.zeros((count, len(self.radii))) if velocities is None else velocities,
+            self._initial[None].repeat(count, 0),
+        )
+
+    def single(self, mean: Array, covariance: Array, log_weight: float = 0.0) -> Bank:
+        bank, d = self.start(np.array([mean]), log_weight), len(covariance)
+        bank.covariances[0, :d, :d] = covariance
+        return bank
+
+    def admit(self, bank: Bank, proposals: Bank, capacity: int) -> Bank:
+        return banks.admit(bank, proposals, capacity, self.motion.kinds, self.radii)
+
+    def predict(self, bank: Bank, dt: float, increment: Array | None) -> Bank:
+        odometry = NO_ODOMETRY if increment is None else increment
+        return banks.predict(bank, float(dt), odometry, self.motion.kinds, self.motion.constants)
+
+    def update(self, bank: Bank, readings: Readings) -> tuple[Bank, Verdict]:
+        """The posterior, and how the observation fitted its leader."""
+        kinds, heard = self.motion.kinds, {}
+        # The vector sensors come last, to be linearised where the others have put the state.
+        for at in reversed(range(len(readings))):
+            if readings[at] is not None:
+                heard[at] = each = self._kernels[at].refine(
+                    readings[at], bank.states, bank.covariances
+                )
+                bank = banks.condition(bank, each.accepted, each.gradient, each.information, kinds)
+        first, *others = (each.log_likelihood for each in heard.values())
+        bank, leader = banks.reweigh(bank, sum(others, first), kinds, self.radii)
+        novelty, accepted = [math.nan] * len(readings), False
+        for at, each in heard.items():
+            novelty[at] = each.novelty.item(leader)
+            accepted |= each.accepted.item(leader)
+        return bank, Verdict(novelty, accepted)
+
+    def moments(self, bank: Bank) -> Moments:
+        return banks.summarise(bank, self.motion.kinds, self._around_leader)

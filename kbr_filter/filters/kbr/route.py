@@ -1,0 +1,27 @@
+"""What every form of the local filter keeps of the training logs."""
+
+from dataclasses import dataclass
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.errors import KbrError
+from kbr_filter.filters.motion.model import Motion
+from kbr_filter.inference.spaces import StateSpace
+
+
+@dataclass(frozen=True)
+class Route:
+    """The training samples' states (n, dim) and body-frame velocities (n, d), and their motion."""
+
+    motion: Motion
+    states: Array
+    velocities: Array
+
+    def __post_init__(self) -> None:
+        require_shape("the samples", self.states, None, self.space.dim)
+        require_shape("the velocities", self.velocities, len(self.states), self.space.tangent_dim)
+        if not len(self.states):
+            raise KbrError("a model needs samples")
+
+    @property
+    def space(self) -> StateSpace:
+        return self.motion.space

@@ -1,0 +1,56 @@
+"""Brings the header of an older model file to today's format. The arrays stay as they are."""
+
+from typing import Any
+
+Tree = dict[str, Any]
+
+
+def _part(kind: str, source: Tree, *names: str, **more: Any) -> Tree:
+    return {"type": kind, **{name: source[name] for name in names}, **more}
+
+
+def _local_filter(old: Tree) -> tuple[Tree, Tree | None, Tree | None]:
+    """A version 1 belief, then the samples' features and the field that it held."""
+    cloud = old if old["type"] == "CloudModel" else None
+    inner = old["tracker"] if cloud else old
+    tracker = inner if inner["type"] == "TrackerModel" else None
+    samples = inner["samples"] if tracker else inner
+    belief = _part(old["type"], samples, "motion", "states", "velocities")
+    features = likelihood = None
+    if cloud:
+        belief |= {"count": cloud["count"], "floor": cloud["floor"]}
+    else:
+        features = _part("SampleFeatures", samples, "features", "gains")
+        names = "period", "targets", "shares", "active", "ridge"
+        belief["transfer"] = _part("Transfer", samples, *names)
+    if tracker:
+        belief["radii"] = tracker["radii"]
+        likelihood = _part(
+            "FieldLikelihood",
+            tracker,
+            *("field", "scales", "noise", "caution", "temper", "reach"),
+            space=samples["motion"]["space"],
+            voxel=cloud["voxel"] if cloud else 1.0,
+        )
+    return belief, features, likelihood
+
+
+def _to_version_2(model: Tree) -> Tree:
+    """What belongs to the sensors moves from the belief into their kernel."""
+    belief, features, likelihood = model["kbr"], None, None
+    if belief["type"] != "PaperModel":
+        belief, features, likelihood = _local_filter(belief)
+    kernel = _part("VectorKernel", model, "encoder", samples=features, likelihood=likelihood)
+    calibrations = [
+        each | {"novelty_limits": [each["novelty_limit"]]} for each in model["calibrations"]
+    ]
+    return model | {"kbr": belief, "kernels": [kernel], "calibrations": calibrations}
+
+
+MIGRATIONS = {1: _to_version_2}
+
+
+def migrated(model: Tree, version: int) -> Tree:
+    while version in MIGRATIONS:
+        model, version = MIGRATIONS[version](model), version + 1
+    return model

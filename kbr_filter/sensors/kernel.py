@@ -1,0 +1,93 @@
+"""What a kind of sensor gives the filters: a kernel that compares an observation with states.
+
+Bayes' rule needs no sensor model, only a measure of how well an observation suits a state. A
+kernel is that measure, fitted to pairs of states and observations. It is a frozen dataclass of
+arrays, which the model file stores.
+
+In the shapes below, `dim` counts a state's values and `d` its tangent coordinates.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+
+# What each kernel's `read` gave for one observation, in the kernels' order.
+Readings = tuple[Any, ...]
+
+
+class Comparison(NamedTuple):
+    """An observation against n training samples.
+
+    The kernel's values are exp(−`squares` / 2), over so many measured `channels`. Where the kernel
+    is a Gaussian one, `offsets` (channels, n) are the samples' scaled distances along each.
+    """
+
+    squares: Array
+    channels: int
+    offsets: Array
+
+
+class Scores(NamedTuple):
+    """An observation against n states. `novelty` is at least 0, and grows with the mismatch."""
+
+    log_likelihood: Array
+    novelty: Array
+
+
+class Evidence(NamedTuple):
+    """An observation against h Gaussians, with its likelihood as a Gaussian factor near each.
+
+    For a step δ from the mean that factor is exp(gᵀδ − δᵀJδ / 2), with `gradient` g (h, d) and
+    `information` J (h, d, d). Both are zero where the observation was not `accepted`.
+    """
+
+    log_likelihood: Array
+    novelty: Array
+    accepted: Array
+    gradient: Array
+    information: Array
+
+
+class SensorKernel(ABC):
+    # The novelty above which the robot is lost. None leaves it to the held-out steps.
+    novelty_limit: float | None = None
+
+    @abstractmethod
+    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+        """Refuse a model whose other parts do not fit, as compiled code checks no bounds."""
+
+    @abstractmethod
+    def read(self, observation: Array) -> Any:
+        """This sensor's part of an observation, ready to use; None if it measured nothing."""
+
+    @abstractmethod
+    def score(self, reading: Any, states: Array) -> Scores:
+        """Against any states (n, dim)."""
+
+    def compare(self, reading: Any, rows: Array) -> Comparison | None:
+        """Against the belief's training samples `rows`; None if the kernel keeps none."""
+        return None
+
+    def propose(self, reading: Any, turn: int) -> Array | None:
+        """States (n, dim) that suit the reading, best first, to start and to recover from.
+
+        A large search takes several turns. None leaves the search to the training samples.
+        """
+        return None
+
+    def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
+        """Against Gaussians. `covariances` (h, d or more, d or more) start with the state's."""
+        count, d = len(means), covariances.shape[1] // 2
+        flat = np.zeros((count, d)), np.zeros((count, d, d))
+        return Evidence(*self.score(reading, means), np.ones(count, bool), *flat)
+
+    def remoteness(self, state: Array) -> float:
+        """How far a state is from those that the kernel can judge; above 1 is outside."""
+        return 0.0
+
+    def for_one_filter(self) -> "SensorKernel":
+        """The kernel with scratch memory of its own, if it needs any."""
+        return self

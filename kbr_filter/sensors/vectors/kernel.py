@@ -1,0 +1,128 @@
+"""The kernel of all vector sensors together: a Gaussian on their scaled features."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.compiled.manifold import coordinate_kinds
+from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.kernel import Comparison, Evidence, Scores, SensorKernel
+from kbr_filter.sensors.vectors import comparing, embedding, linearising, scoring
+from kbr_filter.sensors.vectors.encoder import Encoder
+from kbr_filter.sensors.vectors.field import ObservationField
+
+TABLE_SLOTS = 2**17
+
+
+@dataclass(frozen=True)
+class SampleFeatures:
+    """The features (n, width) of the training samples, and their inverse bandwidths."""
+
+    features: Array
+    gains: Array
+
+    def __post_init__(self) -> None:
+        require_shape("the features", self.features, None, None)
+        require_shape("the bandwidths", self.gains, self.features.shape[1])
+
+
+@dataclass(frozen=True)
+class FieldLikelihood:
+    """Heavy-tailed `noise`, a covariance for each group of channels, around the field.
+
+    Errors are correlated in time, so an update takes `caution` times the noise, and the likelihood
+    is raised to the power `temper`. `reach` bounds the covered area, and the field is taken as
+    linear within a `voxel`; both are in units of `scales`.
+    """
+
+    space: StateSpace
+    field: ObservationField
+    scales: Array
+    noise: Array
+    caution: float
+    temper: float
+    reach: float
+    voxel: float
+
+    def __post_init__(self) -> None:
+        groups, widest = self.field.channels.shape
+        require_shape("the state scales", self.scales, self.space.tangent_dim)
+        require_shape("the sensor noise", self.noise, groups, widest, widest)
+        require_shape("the cells", self.field.points, None, self.space.embedded_dim)
+        if not self.voxel > 0:
+            raise KbrError("the field's voxel must be above 0")
+
+    @cached_property
+    def kinds(self) -> Array:
+        return coordinate_kinds(self.space)
+
+
+@dataclass(frozen=True)
+class VectorKernel(SensorKernel):
+    """It holds the parts that its belief uses: `samples` to compare, `likelihood` for the rest."""
+
+    encoder: Encoder
+    samples: SampleFeatures | None = None
+    likelihood: FieldLikelihood | None = None
+
+    def __post_init__(self) -> None:
+        if self.samples:
+            require_shape("the features", self.samples.features, None, self.encoder.width)
+        if self.likelihood:
+            require_shape("the field's angle mask", self.likelihood.field.wraps, self.encoder.width)
+
+    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+        require_shape("the channel offsets", self.encoder.offsets, observation_width)
+        if self.samples:
+            require_shape("the features", self.samples.features, samples, None)
+        if self.likelihood and self.likelihood.space.dim != dim:
+            raise KbrError("the field belongs to another state")
+
+    def read(self, observation: Array) -> Array | None:
+        return self.encoder.encode_one(observation)
+
+    def compare(self, reading: Array, rows: Array) -> Comparison | None:
+        if (samples := self.samples) is None:
+            return None
+        squares, offsets = comparing.compare(
+            reading, rows, samples.features, samples.gains, self.encoder.angles
+        )
+        return Comparison(squares, len(offsets), offsets)
+
+    def score(self, reading: Array, states: Array) -> Scores:
+        own = self._likelihood
+        points = own.space.embed(states, own.scales)
+        constants = scoring.Constants(own.voxel, own.reach, own.temper)
+        return Scores(
+            *scoring.score(points, reading, own.field.arrays, own.noise, constants, self._table)
+        )
+
+    def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
+        own = self._likelihood
+        sensor = own.field.arrays, own.noise, own.kinds, own.scales, own.caution, own.temper
+        return Evidence(*linearising.evidence(reading, means, covariances, *sensor))
+
+    def remoteness(self, state: Array) -> float:
+        if (own := self.likelihood) is None:
+            return math.inf
+        distance = embedding.distance_to_cells(own.field.arrays, state, own.kinds, own.scales)
+        return distance / own.reach
+
+    def for_one_filter(self) -> "VectorKernel":
+        return replace(self)
+
+    @property
+    def _likelihood(self) -> FieldLikelihood:
+        if self.likelihood is None:
+            raise KbrError("the model is damaged (it has no field); copy or train it again")
+        return self.likelihood
+
+    @cached_property
+    def _table(self) -> scoring.VoxelTable:
+        field = self._likelihood.field
+        entries = (TABLE_SLOTS, field.points.shape[1] + 3, field.channels.shape[1])
+        return scoring.VoxelTable(np.zeros(TABLE_SLOTS, np.int64), np.zeros(entries, np.float32))
