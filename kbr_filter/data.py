@@ -19,13 +19,15 @@ class Sensor:
     """A stretch of the observation vector that comes from one source.
 
     `angles` are the indices, within the stretch, of the channels that wrap. `uniform` says that
-    all channels have one unit, as pixels and laser beams do.
+    all channels have one unit, as pixels and laser beams do. `geometry` is JSON data for a kind of
+    sensor that has a kernel of its own: its "kind", and what the log says of its beams or pixels.
     """
 
     name: str
     width: int
     angles: tuple[int, ...] = ()
     uniform: bool = False
+    geometry: dict[str, Any] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)

@@ -28,10 +28,19 @@ def _digest(module: str) -> str:
     return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
 
 
-def compiled(function: Function) -> Function:
+def _jit(function: Function, **options: Any) -> Function:
     # numba's cache misses a change to a callee in another file; a name per version catches it.
     function.__qualname__ += f"_{_digest(function.__module__)}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:  # no folder is writable
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def compiled(function: Function) -> Function:
+    return _jit(function)
+
+
+def inlined(function: Function) -> Function:
+    """For a few lines inside a hot loop, where a call would cost more than they do."""
+    return _jit(function, inline="always")

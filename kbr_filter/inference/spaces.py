@@ -92,6 +92,10 @@ class StateSpace:
             return self.angular[0]
         return None
 
+    @property
+    def is_planar_pose(self) -> bool:
+        return self.dim == 3 and self.heading is not None
+
     @cached_property
     def is_spatial_pose(self) -> bool:
         return bool(self.quaternion) and len(self.position) == 3

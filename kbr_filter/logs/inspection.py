@@ -14,11 +14,11 @@ from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.tables.times import find_time
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES
-from kbr_filter.sensors.decoders import IMU, JOINTS, ODOMETRY, RANGE, SCAN, TWIST_FIELDS
+from kbr_filter.sensors.decoders import CLOUD, IMU, JOINTS, ODOMETRY, RANGE, SCAN, TWIST_FIELDS
 from kbr_filter.sensors.poses import POSE_FIELDS, SPATIAL
 
 TRUTH_WORDS = re.compile("truth|gt|mocap|vicon|optitrack|qualisys", re.IGNORECASE)
-SENSOR_TYPES = (*IMAGE_TYPES, SCAN, "MagneticField", RANGE, "MultiArray", IMU, JOINTS)
+SENSOR_TYPES = (*IMAGE_TYPES, SCAN, CLOUD, "MagneticField", RANGE, "MultiArray", IMU, JOINTS)
 HEADINGS = ("yaw", "theta", "heading")
 MOTIONS = (("v", "omega"), ("odom_x", "odom_y", "odom_yaw"))
 

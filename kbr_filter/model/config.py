@@ -42,6 +42,9 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
     },
 }
 
+# The angles' limits refuse most values in degrees.
+SCAN_RANGES = {"angle_min": (-6.3, 6.3), "angle_increment": (-0.4, 0.4), "no_return": (0.0, 1e9)}
+
 
 def _number(name: str, value: Any, low: float, high: float) -> float:
     try:
@@ -61,6 +64,26 @@ def _require_known(what: str, given: Any, known: Any) -> None:
         raise KbrError(f"{what} has no setting {unknown[0]!r}; it has {', '.join(known)}")
 
 
+def _scan(name: str, settings: Any) -> dict[str, Any] | bool:
+    """False says that the sensor is no scanner, and True that it is one."""
+    if settings is False:
+        return False
+    settings = {} if settings is True or settings is None else settings
+    _require_known(what := f"scans.{name}", settings, [*SCAN_RANGES, "mount"])
+    clean: dict[str, Any] = {
+        key: _number(f"{what}.{key}", settings[key], *SCAN_RANGES[key])
+        for key in SCAN_RANGES
+        if key in settings
+    }
+    if clean.get("angle_increment") == 0:
+        raise KbrError(f"{what}.angle_increment must not be 0")
+    if "mount" in settings:
+        if not isinstance(mount := settings["mount"], list | tuple) or len(mount) != 3:
+            raise KbrError(f"{what}.mount must be [x, y, yaw], not {mount!r}")
+        clean["mount"] = [_number(f"{what}.mount", each, -100, 100) for each in mount]
+    return clean
+
+
 @dataclass(frozen=True)
 class Config:
     """See docs/configuration.md. `local`, `paper` and `baselines` map constants to fixed values."""
@@ -75,6 +98,7 @@ class Config:
     baselines: dict[str, float] = field(default_factory=dict)
     dynamics: str | None = None
     features: dict[str, str] = field(default_factory=dict)
+    scans: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
@@ -92,6 +116,9 @@ class Config:
                 name: _number(f"{section}.{name}", value, *ranges[name])
                 for name, value in given.items()
             }
+        if not isinstance(self.scans, Mapping):
+            raise KbrError("scans must be lines of 'observation: settings'")
+        clean["scans"] = {str(name): _scan(name, value) for name, value in self.scans.items()}
         for name, value in clean.items():
             object.__setattr__(self, name, value)
         if not isinstance(self.features, Mapping):

@@ -19,7 +19,9 @@ def describe(layout: Layout, summary: dict[str, Any]) -> str:
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
     lines = [
         f"state        {', '.join(layout.space.names)}",
-        f"observation  {sensors}, as {summary['features']} features",
+        f"observation  {sensors}"
+        + f", as {summary['features']} features" * bool(summary["features"]),
+        *(f"             {note}" for note in summary.get("notes", ())),
         f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "
         f"one per {summary['period']:.3g} s",
@@ -43,7 +45,7 @@ def describe(layout: Layout, summary: dict[str, Any]) -> str:
             f"This model is poor{consequence}: a blind guess is off by {summary['spread']:.3g}.",
             "Record more passes over the same places, or add a sensor that tells them apart.",
         ]
-    elif summary["gap"] > THIN_SHARE * summary["spread"]:
+    elif not summary.get("notes") and summary["gap"] > THIN_SHARE * summary["spread"]:
         lines += [
             "",
             f"The logs pass most places only once (the next pass is {summary['gap']:.3g} away), so",

@@ -44,7 +44,13 @@ def _to_version_2(model: Tree) -> Tree:
     calibrations = [
         each | {"novelty_limits": [each["novelty_limit"]]} for each in model["calibrations"]
     ]
-    return model | {"kbr": belief, "kernels": [kernel], "calibrations": calibrations}
+    sensors = [each | {"geometry": {}} for each in model["layout"]["sensors"]]
+    return model | {
+        "layout": model["layout"] | {"sensors": sensors},
+        "kbr": belief,
+        "kernels": [kernel],
+        "calibrations": calibrations,
+    }
 
 
 MIGRATIONS = {1: _to_version_2}

@@ -20,6 +20,9 @@ from kbr_filter.filters.kbr.tracker import TrackerModel
 from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
+from kbr_filter.sensors.kinds import AnyKernel
+from kbr_filter.sensors.lidar.kernel import LidarKernel
+from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
@@ -38,7 +41,7 @@ class Model:
     period: float
     method: str
     summary: dict[str, Any]
-    kernels: tuple[VectorKernel, ...]
+    kernels: tuple[AnyKernel, ...]
     kbr: SampleModel | TrackerModel | CloudModel | PaperModel
     baseline: BaselineModel
     calibrations: tuple[Calibration, ...]
@@ -114,7 +117,14 @@ class Model:
     @property
     def encoder(self) -> Encoder:
         """That of the vector sensors, whose kernel always comes first."""
+        if not isinstance(self.kernels[0], VectorKernel):
+            raise KbrError("the parts of the model do not belong together")
         return self.kernels[0].encoder
+
+    def occupancy(self) -> Occupancy | None:
+        """The walls and the free space that a lidar showed; None for a model without one."""
+        lidars = (each for each in self.kernels if isinstance(each, LidarKernel))
+        return next((occupancy(each.walls) for each in lidars), None)
 
     def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
         if kind == "kbr":
@@ -123,10 +133,10 @@ class Model:
         from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
 
         if dynamics is None:
-            return KALMAN_BELIEFS[kind](self.baseline)
+            return KALMAN_BELIEFS[kind](self.baseline, self.kernels)
         baseline, function = self.baseline, import_function(dynamics)
         scales = baseline.observation.scales
         known = KnownDynamics(
             function, self.layout.space, scales, baseline.transitions, self.period
         )
-        return KALMAN_BELIEFS[kind](baseline, known)
+        return KALMAN_BELIEFS[kind](baseline, self.kernels, known)

@@ -6,15 +6,19 @@ from typing import Any
 
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
+from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.poses import PLANAR, POSE_FIELDS, POSE_NAMES, SPATIAL, PoseDecoder, raw_pose
 from kbr_filter.sensors.vectors.fields import FieldDecoder
 from kbr_filter.sensors.vectors.joints import JointDecoder
 from kbr_filter.sensors.vectors.ranges import RangeDecoder
 
-Decoder = Camera | FieldDecoder | JointDecoder | PoseDecoder | RangeDecoder | ScanDecoder
+Decoder = (
+    Camera | CloudDecoder | FieldDecoder | JointDecoder | PoseDecoder | RangeDecoder | ScanDecoder
+)
 KINDS: dict[str, type[Decoder]] = {
     "camera": Camera,
+    "cloud": CloudDecoder,
     "fields": FieldDecoder,
     "joints": JointDecoder,
     "pose": PoseDecoder,
@@ -22,6 +26,7 @@ KINDS: dict[str, type[Decoder]] = {
     "scan": ScanDecoder,
 }
 ODOMETRY, SCAN = "nav_msgs/msg/Odometry", "sensor_msgs/msg/LaserScan"
+CLOUD = "sensor_msgs/msg/PointCloud2"
 JOINTS, RANGE, IMU = "sensor_msgs/msg/JointState", "sensor_msgs/msg/Range", "sensor_msgs/msg/Imu"
 TWIST_FIELDS = {
     "geometry_msgs/msg/Twist": "",

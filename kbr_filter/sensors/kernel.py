@@ -55,6 +55,11 @@ class SensorKernel(ABC):
     # The novelty above which the robot is lost. None leaves it to the held-out steps.
     novelty_limit: float | None = None
 
+    @property
+    def search_turns(self) -> int:
+        """How many calls of `propose` try every place; 0 if the kernel does not search."""
+        return 0
+
     @abstractmethod
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         """Refuse a model whose other parts do not fit, as compiled code checks no bounds."""
@@ -71,16 +76,13 @@ class SensorKernel(ABC):
         """Against the belief's training samples `rows`; None if the kernel keeps none."""
         return None
 
-    def propose(self, reading: Any, turn: int) -> Array | None:
-        """States (n, dim) that suit the reading, best first, to start and to recover from.
-
-        A large search takes several turns. None leaves the search to the training samples.
-        """
-        return None
+    def propose(self, reading: Any, turn: int) -> Array:
+        """States (n, dim) that suit the reading, best first, to start and to recover from."""
+        raise NotImplementedError
 
     def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
         """Against Gaussians. `covariances` (h, d or more, d or more) start with the state's."""
-        count, d = len(means), covariances.shape[1] // 2
+        count, d = len(means), means.shape[1]
         flat = np.zeros((count, d)), np.zeros((count, d, d))
         return Evidence(*self.score(reading, means), np.ones(count, bool), *flat)
 
@@ -91,3 +93,21 @@ class SensorKernel(ABC):
     def for_one_filter(self) -> "SensorKernel":
         """The kernel with scratch memory of its own, if it needs any."""
         return self
+
+
+class Learner(ABC):
+    """Fits the kernel of one kind of sensor. Training calls it for each fold, and for the model.
+
+    `sensors` are the indices of those in the layout that it takes. `notes` tell the user of them.
+    """
+
+    sensors: tuple[int, ...]
+    notes: tuple[str, ...]
+
+    @abstractmethod
+    def fit(self, states: Array, observations: Array) -> SensorKernel:
+        """From true states (n, dim), and whole observations (n, width) made in them."""
+
+    @abstractmethod
+    def covers(self, kernel: SensorKernel, state: Array, reading: Any) -> bool:
+        """Whether a fitted kernel has seen enough to place a held-out reading at its state."""

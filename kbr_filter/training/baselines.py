@@ -9,6 +9,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
+from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.corpus import Samples
 from kbr_filter.training.folds import Fold, at_most, shortened
 from kbr_filter.training.regression import Pairs, Regression, Validated
@@ -49,7 +50,8 @@ class _Map:
             [pairs_of(at_most(fold.training, FOLD_SAMPLES)) for fold in tuning.folds],
             [pairs_of(fold.held_out_samples) for fold in tuning.folds],
         )
-        self.constants = self._regression.tune(*self._folds, fixed, tuning.trials(10), tuning.tick)
+        budget = tuning.trials(10) if len(wraps) else 0
+        self.constants = self._regression.tune(*self._folds, fixed, budget, tuning.tick)
         self._validated: dict[float, Validated] = {}
 
     def fitted(self, fold: int | None, stiffness: float) -> tuple[SmoothMap, Array]:
@@ -61,8 +63,8 @@ class _Map:
         return self._regression.fit(self._final, constants) if fold is None else maps[fold], noise
 
 
-def _try(model: BaselineModel, fold: Fold, kind: str) -> Outcome:
-    return replay(KALMAN_BELIEFS[kind](model), model.motion.space, fold)
+def _try(model: BaselineModel, vectors: VectorKernel, fold: Fold, kind: str) -> Outcome:
+    return replay(KALMAN_BELIEFS[kind](model, (vectors, *fold.kernels)), model.motion.space, fold)
 
 
 def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
@@ -103,15 +105,20 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
             tuning,
             _try,
             lambda constants: [
-                (assemble(at, constants), fold, kind) for at, fold in enumerate(folds)
+                (assemble(at, constants), VectorKernel(corpus.encoder), fold, kind)
+                for at, fold in enumerate(folds)
             ],
         )
 
     scorers = {kind: scorer(kind) for kind in ("ekf", "ukf")}
     # With odometry there is no motion to choose.
     fixed = tuning.config.baselines | ({"velocity": 0.0} if flow is None else {})
+    if not corpus.encoder.width:
+        fixed = {"stiffness": 1.0, "caution": 1.0, "bounded": 0.0} | fixed
 
     def loss(kind: str) -> Callable[[Constants], float]:
+        if tuning.learners:
+            return scorers[kind].loss
         # A fitted function is meant to hold between the training routes, so every step counts.
         return lambda constants: Outcome.join(scorers[kind].outcomes(constants)).rmse(scales)
 

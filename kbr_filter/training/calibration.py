@@ -1,11 +1,14 @@
 """Makes covariances and the `lost` status honest, from a filter's outcome on held-out steps."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.special import chdtri
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.filter import Calibration, average_novelty
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.validation import Outcome
 
 # The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
@@ -62,7 +65,9 @@ def _novelty_limit(outcome: Outcome, scales: Array, kernel: int) -> float:
     return float(min(limit, 1e100))
 
 
-def calibrate(outcome: Outcome, space: StateSpace, scales: Array, poor: bool) -> Calibration:
+def calibrate(
+    outcome: Outcome, space: StateSpace, scales: Array, poor: bool, kernels: Sequence[SensorKernel]
+) -> Calibration:
     errors, covariances = outcome.errors[outcome.scored], outcome.covariances[outcome.scored]
     gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
     for block in _blocks(space):
@@ -70,7 +75,9 @@ def calibrate(outcome: Outcome, space: StateSpace, scales: Array, poor: bool) ->
         gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
             errors[:, block], own, scales[block]
         )
-    trusted = not (poor and space.has_position)
-    return Calibration(
-        np.sqrt(np.outer(gains, gains)), floor, (_novelty_limit(outcome, scales, 0),), trusted
+    limits = tuple(
+        kernel.novelty_limit or _novelty_limit(outcome, scales, at)
+        for at, kernel in enumerate(kernels)
     )
+    trusted = not (poor and space.has_position)
+    return Calibration(np.sqrt(np.outer(gains, gains)), floor, limits, trusted)

@@ -31,13 +31,17 @@ class Table:
 
 @dataclass(frozen=True)
 class Steps(Table):
-    """Every step of the logs; `stretch` numbers the unbroken ones. NaN is unknown."""
+    """Every step of the logs; `stretch` numbers the unbroken ones. NaN is unknown.
+
+    `observations` are kept, whole, only for the sensors that have a kernel of their own.
+    """
 
     t: Array
     stretch: Array
     states: Array
     features: Array
     increments: Array
+    observations: Array
 
     def __getitem__(self, rows: Array | slice) -> "Steps":
         return Steps(**self._take(rows))
@@ -110,9 +114,11 @@ def body_increments(space: StateSpace, starts: Array, ends: Array) -> Array:
     return steps
 
 
-def build_corpus(runs: list[Run], layout: Layout, encoder: Encoder) -> Corpus:
+def build_corpus(
+    runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: bool = False
+) -> Corpus:
     space = layout.space.canonical
-    steps = _join(runs, layout, encoder)
+    steps = _join(runs, layout, encoder, keep_observations)
     _require_truth(steps)
     steps = _without_standstills(space, steps)
     period = _typical_interval(_intervals(steps.t, steps.stretch))
@@ -121,16 +127,23 @@ def build_corpus(runs: list[Run], layout: Layout, encoder: Encoder) -> Corpus:
     return replace(corpus, samples=_with_borrowed_successors(corpus))
 
 
-def _join(runs: list[Run], layout: Layout, encoder: Encoder) -> Steps:
+def true_states(runs: list[Run], layout: Layout) -> Array:
+    """Of all the runs, in canonical order. A row is NaN unless it is whole."""
     states = np.concatenate([run.states for run in runs])
     states = layout.space.normalise(np.where(np.isfinite(states), states, np.nan))
     states[np.isnan(states).any(axis=1)] = np.nan
+    return np.ascontiguousarray(states[:, layout.space.canonical_order])
+
+
+def _join(runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: bool) -> Steps:
+    kept = slice(None if keep_observations else 0)
     return Steps(
         np.concatenate([run.t for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
-        np.ascontiguousarray(states[:, layout.space.canonical_order]),
+        true_states(runs, layout),
         np.concatenate([encoder.encode(run.observations) for run in runs]),
         np.concatenate([_increments(run, layout.motion) for run in runs]),
+        np.concatenate([run.observations[:, kept] for run in runs]),
     )
 
 
@@ -146,7 +159,8 @@ def _increments(run: Run, kind: str) -> Array:
 
 def _require_truth(steps: Steps) -> None:
     known = steps.has_truth
-    usable = int((known & np.isfinite(steps.features).any(axis=1)).sum())
+    observed = np.isfinite(steps.features).any(axis=1) | np.isfinite(steps.observations).any(axis=1)
+    usable = int((known & observed).sum())
     if usable < MIN_SAMPLES:
         raise KbrError(
             f"only {usable} of {len(steps)} rows have both a state and an observation; "

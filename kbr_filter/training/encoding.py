@@ -1,5 +1,7 @@
 """Fits the encoder: each channel's scale, and the principal components of wide sensors."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy.linalg import qr, svd
 
@@ -14,15 +16,20 @@ FITTING_ROWS = 4000
 FITTING_VALUES = 8_000_000
 
 
-def fit_encoder(runs: list[Run], layout: Layout, components: int) -> Encoder:
+def fit_encoder(
+    runs: list[Run], layout: Layout, components: int, taken: Collection[int] = ()
+) -> Encoder:
+    """The sensors whose indices are `taken` have a kernel of their own."""
     offsets, spreads = _channel_statistics(runs, layout.observation_width)
     wraps, gains = np.zeros(len(offsets), bool), np.zeros(len(offsets))
     rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)))
-    direct, projections, start = [], [], 0
-    for sensor in layout.sensors:
+    direct, projections, start = [np.empty(0, np.int64)], [], 0
+    for at, sensor in enumerate(layout.sensors):
         channels = np.arange(start, start + sensor.width)
         wraps[channels[list(sensor.angles)]] = True
         start += sensor.width
+        if at in taken:
+            continue
         channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]
         angles, plain = channels[wraps[channels]], channels[~wraps[channels]]
         offsets[angles], gains[angles] = 0.0, 1.0
@@ -35,7 +42,7 @@ def fit_encoder(runs: list[Run], layout: Layout, components: int) -> Encoder:
             channels = angles
         direct.append(channels)
     kept = np.concatenate(direct)
-    if not len(kept) and not projections:
+    if not len(kept) and not projections and not taken:
         raise KbrError("no observation channel varies, so there is nothing to learn from")
     if len(kept) > MAX_FEATURES:
         raise KbrError(

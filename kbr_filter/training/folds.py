@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.corpus import Corpus, Samples, Steps
 
 BLOCKS, MAX_FOLDS = 5, 8
@@ -18,21 +19,23 @@ class Fold:
     """`scored` marks the held-out steps that have truth near the training samples.
 
     The others are places that only this fold visits: no constant could help there.
+    `kernels` are those of the sensors that have their own, fitted to the training samples.
     """
 
     training: Samples
     held_out: Steps
     scored: Array
     held_out_samples: Samples
+    kernels: tuple[SensorKernel, ...] = ()
 
     def head(self, count: int) -> "Fold":
         return replace(self, held_out=self.held_out[:count], scored=self.scored[:count])
 
 
-def make_folds(corpus: Corpus, steps: int) -> list[Fold]:
+def make_folds(corpus: Corpus, steps: int, block_count: int = BLOCKS) -> list[Fold]:
     """Folds whose held-out parts have about `steps` steps in all."""
     samples = _tuning_samples(corpus)
-    blocks = _blocks(corpus.steps.stretch[samples.row], samples.row)
+    blocks = _blocks(corpus.steps.stretch[samples.row], samples.row, block_count)
     count = min(blocks[-1] + 1, MAX_FOLDS)
     parts, places = [], []
     for fold in range(count):
@@ -80,12 +83,14 @@ def _tuning_samples(corpus: Corpus) -> Samples:
     return samples[(best[:, None] * CHUNK + np.arange(CHUNK)).ravel()]
 
 
-def _blocks(stretch: Array, row: Array) -> Array:
+def _blocks(stretch: Array, row: Array, wanted: int) -> Array:
     """Block numbers: whole stretches, cut where they are longer than their share."""
     breaks = np.flatnonzero((np.diff(stretch) != 0) | (np.diff(row) > CHUNK // 2)) + 1
     blocks, count = np.zeros(len(row), int), 0
     for piece in np.split(np.arange(len(row)), breaks):
-        for block in np.array_split(piece, max(round(BLOCKS * len(piece) / len(row)), 1)):
+        for block in np.array_split(
+            piece, np.clip(round(wanted * len(piece) / len(row)), 1, len(piece))
+        ):
             blocks[block] = count
             count += 1
     return blocks

@@ -7,6 +7,10 @@ Constants = dict[str, float]
 LEAST_GAIN = 0.004
 
 
+def with_fixed(start: Constants, fixed: Mapping[str, float]) -> Constants:
+    return start | {name: value for name, value in fixed.items() if name in start}
+
+
 def descend(
     loss: Callable[[Constants], float],
     start: Constants,
@@ -16,7 +20,7 @@ def descend(
     least_gain: float = LEAST_GAIN,
 ) -> Constants:
     """Walk each constant along its choices while the loss falls, in at most `budget` trials."""
-    best = start | {name: value for name, value in fixed.items() if name in start}
+    best = with_fixed(start, fixed)
     free = [name for name in choices if name not in fixed]
     losses: dict[tuple[float, ...], float] = {}
 

@@ -50,6 +50,7 @@ def summarise(tuning: Tuning, runs: int, candidates: dict[str, Candidate]) -> di
         "samples": len(corpus.samples),
         "period": corpus.period,
         "features": len(corpus.wraps),
+        "notes": [note for learner in tuning.learners for note in learner.notes],
         "spread": spread,
         "gap": gap,
         "folds": len(tuning.folds),

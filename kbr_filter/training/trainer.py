@@ -1,6 +1,7 @@
 """From runs to a model: tune each filter on held-out folds, calibrate it, fit it to all data."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,14 +15,18 @@ from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread
+from kbr_filter.sensors.kernel import Learner
+from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate
-from kbr_filter.training.corpus import build_corpus
+from kbr_filter.training.corpus import build_corpus, true_states
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
 from kbr_filter.training.folds import make_folds
+from kbr_filter.training.fusion import tune_fused
 from kbr_filter.training.local import tune_local
 from kbr_filter.training.motion import fit_motion
+from kbr_filter.training.own_kernels import kernel_folds
 from kbr_filter.training.paper import require_dense_size, tune_paper
 from kbr_filter.training.summary import summarise
 from kbr_filter.training.tuning import Candidate, Tuning
@@ -65,14 +70,17 @@ def fit(
             bar.total = max(bar.total, bar.n + 2)
             bar.update()
 
-        encoder = fit_encoder(runs, layout, config.components)
-        corpus = build_corpus(runs, layout, encoder)
+        learners = _learners(runs, layout, config)
+        taken = [sensor for learner in learners for sensor in learner.sensors]
+        encoder = fit_encoder(runs, layout, config.components, taken)
+        corpus = build_corpus(runs, layout, encoder, keep_observations=bool(learners))
         if config.method == "dense":
             require_dense_size(corpus)
-        folds = make_folds(corpus, VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS)
+        steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
+        folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
         # Without a search, starting other processes would take longer than the work.
         tuning = Tuning(
-            corpus, folds, fit_motion(corpus), config, jobs if config.effort else 1, tick
+            corpus, folds, fit_motion(corpus), config, jobs if config.effort else 1, tick, learners
         )
         candidates = {"kbr": _tune_kbr(tuning), **tune_baselines(tuning)}
         outcomes = [Outcome.join(candidates[name].outcomes) for name in FILTERS]
@@ -89,14 +97,26 @@ def fit(
             kbr=kbr,
             baseline=candidates["ekf"].build(),
             calibrations=tuple(
-                calibrate(each, corpus.space, corpus.scales, failed)
+                calibrate(each, corpus.space, corpus.scales, failed, kernels)
                 for each, failed in zip(outcomes, poor, strict=True)
             ),
             initial_spread=np.clip(3 * typical, 0.01 * corpus.scales, 0.1 * corpus.scales),
         )
 
 
+def _learners(runs: list[Run], layout: Layout, config: Config) -> Sequence[Learner]:
+    """Only the tracker can match scans; a config that asks for another form gets vectors."""
+    if config.method not in ("auto", "local") or config.belief not in ("auto", "tracker"):
+        return []
+    states = true_states(runs, layout)
+    known = np.isfinite(states[:, 0])
+    observations = np.concatenate([run.observations for run in runs])[known]
+    return find_learners(layout, states[known], observations, config.scans)
+
+
 def _tune_kbr(tuning: Tuning) -> Candidate:
+    if tuning.learners:
+        return tune_fused(tuning)
     corpus, config = tuning.corpus, tuning.config
     design = design_field(corpus, tuning.folds, config.local, tuning.trials(40), tuning.tick)
 

@@ -1,12 +1,13 @@
 """What the tuning of every filter shares: the folds, the budget, the jobs and the progress bar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.model.config import Config
 from kbr_filter.parallel import in_parallel
+from kbr_filter.sensors.kernel import Learner
 from kbr_filter.training.corpus import Corpus
 from kbr_filter.training.folds import Fold
 from kbr_filter.training.search import Constants
@@ -36,6 +37,7 @@ class Tuning:
     config: Config
     jobs: int
     tick: Callable[[], None]
+    learners: Sequence[Learner]
 
     def trials(self, usual: int) -> int:
         return round(usual * self.config.effort)

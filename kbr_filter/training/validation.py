@@ -46,7 +46,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     steps = fold.held_out
     means = np.empty((len(steps), space.dim))
     covariances = np.empty((len(steps), space.tangent_dim, space.tangent_dim))
-    novelty = np.full((len(steps), 1), np.nan)
+    novelty = np.full((len(steps), 1 + len(fold.kernels)), np.nan)
     intervals = np.maximum(np.diff(steps.t, prepend=steps.t[0]), 0).tolist()
     continues = [False, *(np.diff(steps.stretch) == 0).tolist()]
     observed = np.isfinite(steps.features).any(axis=1).tolist()
@@ -56,8 +56,11 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
             belief.predict(dt, steps.increments[row] if moved[row] else None)
         else:
             belief.reset(None)
-        if observed[row]:
-            novelty[row] = belief.update((steps.features[row],)).novelty
+        own = [kernel.read(steps.observations[row]) for kernel in fold.kernels]
+        if observed[row] or any(each is not None for each in own):
+            novelty[row] = belief.update(
+                (steps.features[row] if observed[row] else None, *own)
+            ).novelty
         means[row], covariances[row] = belief.moments()
     known = steps.has_truth
     errors = np.full((len(steps), space.tangent_dim), np.nan)

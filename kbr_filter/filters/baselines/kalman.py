@@ -7,6 +7,9 @@ So angles and quaternions need nothing of filterpy, and all its versions behave 
 import copy
 import math
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
@@ -16,12 +19,14 @@ from kbr_filter.filters.baselines.dynamics import Dynamics
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.inference.spaces import nearest_psd, wrap
-from kbr_filter.sensors.kernel import Readings
+from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 # A channel is left out beyond this many standard deviations of its innovation.
 GATE = 4.5
 # After this many gated observations in a row, the filter starts again from the next one.
 PATIENCE = 8
+# The variance of a start that a sensor proposes, which its match then narrows.
+PROPOSAL_VARIANCE = 0.01
 
 
 def _definite(covariance: Array) -> tuple[Array, Array]:
@@ -39,7 +44,10 @@ def _square_root(covariance: Array) -> Array:
 
 
 class KalmanBelief(Belief):
-    def __init__(self, model: BaselineModel, known: Dynamics | None = None) -> None:
+    def __init__(
+        self, model: BaselineModel, kernels: Sequence[SensorKernel], known: Dynamics | None = None
+    ) -> None:
+        self._kernels = kernels
         observation, dynamics, starts = (
             model.observation,
             known or model.dynamics,
@@ -54,6 +62,7 @@ class KalmanBelief(Belief):
         self._size = self._d + len(dynamics.speed_variance)
         self._expected_at_starts = observation.many(starts)
         self._anywhere = self._space.moments(starts, np.full(len(starts), 1 / len(starts)))
+        self._searches = 0
         self._build()
         self.reset(None)
 
@@ -71,6 +80,10 @@ class KalmanBelief(Belief):
     ) -> tuple[Array, Array, Array, Array]:
         """The error's moments after an update, the innovation and its covariance."""
 
+    @abstractmethod
+    def _correct_linear(self, innovation: Array, jacobian: Array) -> Moments:
+        """The error's moments after a measurement with unit noise."""
+
     def reset(self, prior: Moments | None) -> None:
         self._state, covariance = prior or self._anywhere
         self._velocity = np.zeros(self._size - self._d)
@@ -78,6 +91,7 @@ class KalmanBelief(Belief):
         self._covariance = np.diag(np.concatenate([floor, self._dynamics.speed_variance]))
         self._covariance[: self._d, : self._d] += covariance
         self._gated = PATIENCE if prior is None else 0
+        self._misfits = self._gated
 
     def predict(self, dt: float, increment: Array | None) -> None:
         if dt == 0 and increment is None:
@@ -88,7 +102,37 @@ class KalmanBelief(Belief):
         self._absorb(error, covariance)
 
     def update(self, readings: Readings) -> Verdict:
-        features = readings[0]
+        novelty, accepted = [math.nan] * len(readings), False
+        for at in reversed(range(len(readings))):
+            if readings[at] is not None:
+                use = partial(self._use_match, self._kernels[at]) if at else self._use_features
+                novelty[at], was_used = use(readings[at])
+                accepted |= was_used
+        return Verdict(novelty, accepted)
+
+    def _use_match(self, kernel: SensorKernel, reading: Any) -> tuple[float, bool]:
+        """The sensor's best match near the prediction is a measurement of the state."""
+        if self._misfits >= PATIENCE:
+            self._searches += 1
+            self.reset(
+                (kernel.propose(reading, self._searches)[0], PROPOSAL_VARIANCE * np.eye(self._d))
+            )
+        d = self._d
+        found = kernel.refine(reading, self._state[None], np.array([self._covariance[:d, :d]]))
+        novelty, accepted = found.novelty.item(), found.accepted.item()
+        is_misfit = novelty > (kernel.novelty_limit or math.inf)
+        self._misfits = self._misfits + 1 if is_misfit else max(self._misfits - 2, 0)
+        if accepted:
+            # A corridor leaves one direction unmeasured, so each of the others is a channel.
+            values, directions = np.linalg.eigh(found.information[0])
+            roots = np.sqrt(np.maximum(values, 1e-12))
+            jacobian = np.zeros((d, self._size))
+            jacobian[:, :d] = (directions * roots).T
+            self._absorb(*self._correct_linear(found.gradient[0] @ directions / roots, jacobian))
+            self._gated = self._gated if is_misfit else 0
+        return novelty, accepted
+
+    def _use_features(self, features: Array) -> tuple[float, bool]:
         seen = np.flatnonzero(features == features)
         if self._gated >= PATIENCE:
             return self._start_from(features, seen)
@@ -98,12 +142,12 @@ class KalmanBelief(Belief):
                 features, seen, noise * self._caution
             )
             squares = innovation**2 / (spread.diagonal() + (1 - self._caution) * noise.diagonal())
-            verdict = Verdict([math.log1p(squares.mean()) ** 2])
+            novelty = math.log1p(squares.mean()) ** 2
             if squares.max() > GATE**2:
                 kept = squares <= GATE**2
                 if 2 * kept.sum() <= len(seen):
                     self._gated += 1
-                    return verdict._replace(accepted=False)
+                    return novelty, False
                 noise = noise[kept][:, kept] * self._caution
                 error, covariance, _, _ = self._correct(features, seen[kept], noise)
         except (np.linalg.LinAlgError, ValueError):
@@ -111,7 +155,7 @@ class KalmanBelief(Belief):
         self._gated = max(self._gated - 2, 0)
         self._absorb(error, covariance)
         self._keep_within_bounds()
-        return verdict
+        return novelty, True
 
     def moments(self) -> Moments:
         return self._state, self._covariance[: self._d, : self._d]
@@ -142,7 +186,7 @@ class KalmanBelief(Belief):
                 self._state[at] = min(max(self._state[at], self._low[at]), self._high[at])
                 self._velocity = self._velocity / 2
 
-    def _start_from(self, features: Array, seen: Array) -> Verdict:
+    def _start_from(self, features: Array, seen: Array) -> tuple[float, bool]:
         """Start at the training states whose expected observation is most like this one."""
         residuals = self._residual(features, self._expected_at_starts, seen)
         squares = (residuals**2 / self._noise.diagonal()[seen]).sum(axis=1)
@@ -150,12 +194,13 @@ class KalmanBelief(Belief):
         width = max(np.partition(squares, few)[few] - squares.min(), 4 * self._caution)
         weights = np.exp((squares.min() - squares) / width)
         self.reset(self._space.moments(self._starts, weights / weights.sum()))
-        return Verdict([math.log1p(squares.min() / len(seen)) ** 2])
+        self._misfits = PATIENCE
+        return math.log1p(squares.min() / len(seen)) ** 2, True
 
 
 class ExtendedBelief(KalmanBelief):
     def _build(self) -> None:
-        self._ekf = ExtendedKalmanFilter(self._size, len(self._noise))
+        self._ekf = ExtendedKalmanFilter(self._size, max(len(self._noise), 1))
 
     def _predict(self, dt: float, increment: Array | None, moved: tuple[Array, Array]) -> Moments:
         ekf = self._ekf
@@ -170,11 +215,17 @@ class ExtendedBelief(KalmanBelief):
         expected, slope = self._observation.value_and_jacobian(self._state)
         jacobian = np.zeros((len(seen), self._size))
         jacobian[:, : self._d] = slope[seen]
+        return self._update(self._residual(features, expected, seen), jacobian, noise)
+
+    def _correct_linear(self, innovation: Array, jacobian: Array) -> Moments:
+        return self._update(innovation, jacobian, np.eye(len(innovation)))[:2]
+
+    def _update(
+        self, innovation: Array, jacobian: Array, noise: Array
+    ) -> tuple[Array, Array, Array, Array]:
         ekf = self._ekf
-        ekf.x, ekf.P, ekf.dim_z = np.zeros(self._size), self._covariance, len(seen)
-        ekf.update(
-            self._residual(features, expected, seen), lambda _: jacobian, jacobian.dot, noise
-        )
+        ekf.x, ekf.P, ekf.dim_z = np.zeros(self._size), self._covariance, len(innovation)
+        ekf.update(innovation, lambda _: jacobian, jacobian.dot, noise)
         return ekf.x, ekf.P, ekf.y, ekf.S
 
 
@@ -188,7 +239,7 @@ class UnscentedBelief(KalmanBelief):
             sqrt_method=_square_root,
         )
         self._ukf = UnscentedKalmanFilter(
-            self._size, len(self._noise), 1.0, None, None, self._points
+            self._size, max(len(self._noise), 1), 1.0, None, None, self._points
         )
 
     def _predict(self, dt: float, increment: Array | None, moved: tuple[Array, Array]) -> Moments:
@@ -214,10 +265,18 @@ class UnscentedBelief(KalmanBelief):
             value = self._observation.value(self._motion.plus(self._state, error[: self._d]))
             return self._residual(value, expected, seen)
 
+        return self._update(self._residual(features, expected, seen), observe, noise)
+
+    def _correct_linear(self, innovation: Array, jacobian: Array) -> Moments:
+        return self._update(innovation, jacobian.dot, np.eye(len(innovation)))[:2]
+
+    def _update(
+        self, innovation: Array, observe: Callable[[Array], Array], noise: Array
+    ) -> tuple[Array, Array, Array, Array]:
         ukf = self._ukf
-        ukf.x, ukf.P, ukf._dim_z = np.zeros(self._size), self._covariance, len(seen)
+        ukf.x, ukf.P, ukf._dim_z = np.zeros(self._size), self._covariance, len(innovation)
         ukf.sigmas_f = self._points.sigma_points(ukf.x, ukf.P)
-        ukf.update(self._residual(features, expected, seen), noise, hx=observe)
+        ukf.update(innovation, noise, hx=observe)
         return ukf.x, ukf.P, ukf.y, ukf.S
 
 

@@ -133,10 +133,10 @@ def _is_near(
 
 
 @compiled
-def reweigh(bank: Bank, log_likelihood: Array, kinds: Array, radii: Array) -> tuple[Bank, int]:
+def reweigh(bank: Bank, log_likelihood: Array, largest_loss: float, kinds: Array, radii: Array) -> tuple[Bank, int]:
     """Put the best first, without the hopeless and the duplicates; also say which it was.
 
-    One step can cost a hypothesis only part of the HANDICAP, so a short burst of outliers does
+    One step can cost a hypothesis only `largest_loss`, so a short burst of outliers does
     not change the leader.
     """
     count, best = len(log_likelihood), -np.inf
@@ -144,7 +144,7 @@ def reweigh(bank: Bank, log_likelihood: Array, kinds: Array, radii: Array) -> tu
     for h in range(count):
         best = max(best, log_likelihood[h])
     for h in range(count):
-        weights[h] = bank.log_weights[h] + max(log_likelihood[h] - best, -HANDICAP / 5)
+        weights[h] = bank.log_weights[h] + max(log_likelihood[h] - best, -largest_loss)
         place = h
         while place and weights[order[place - 1]] < weights[h]:
             order[place] = order[place - 1]

@@ -26,12 +26,13 @@ class TrackRecord(NamedTuple):
 class Hypotheses:
     """`radii` are a new hypothesis's standard deviations; two much closer than that are one."""
 
-    def __init__(
-        self, motion: Motion, kernels: Sequence[SensorKernel], radii: Array, around_leader: bool
-    ) -> None:
+    def __init__(self, motion: Motion, kernels: Sequence[SensorKernel], radii: Array) -> None:
         self.motion, self.radii = motion, radii
         self._kernels = kernels
-        self._around_leader = around_leader
+        # A sensor that can search has decisive readings. The places that it confuses lie far
+        # apart, and their mean would be in a wall.
+        self._around_leader = any(kernel.search_turns for kernel in kernels)
+        self._largest_loss = banks.HANDICAP / (2.5 if self._around_leader else 5)
         self._initial = np.diag(np.concatenate([radii**2, motion.speed_variance]))
         self.none = self.start(np.empty((0, motion.space.dim)))
 
@@ -71,7 +72,7 @@ class Hypotheses:
                 )
                 bank = banks.condition(bank, each.accepted, each.gradient, each.information, kinds)
         first, *others = (each.log_likelihood for each in heard.values())
-        bank, leader = banks.reweigh(bank, sum(others, first), kinds, self.radii)
+        bank, leader = banks.reweigh(bank, sum(others, first), self._largest_loss, kinds, self.radii)
         novelty, accepted = [math.nan] * len(readings), False
         for at, each in heard.items():
             novelty[at] = each.novelty.item(leader)

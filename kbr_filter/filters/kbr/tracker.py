@@ -1,7 +1,8 @@
 """The local filter's continuous belief, which can follow odometry and leave the training path.
 
-It is a few Gaussian hypotheses. The belief over samples runs beside it and proposes new ones,
-which is how it starts from nothing and recovers after being carried away.
+It is a few Gaussian hypotheses. New ones come from a sensor's own search, or else from the belief
+over samples, which then runs beside it. That is how it starts from nothing and recovers after
+being carried away.
 """
 
 import copy
@@ -12,8 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
+from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
-from kbr_filter.filters.kbr.bank import HANDICAP, Bank, draw
+from kbr_filter.filters.kbr.bank import HANDICAP, Bank, draw, take
 from kbr_filter.filters.kbr.hypotheses import Hypotheses, TrackRecord
 from kbr_filter.filters.kbr.route import Route
 from kbr_filter.filters.kbr.samples import SampleModel, Transfer
@@ -25,23 +27,39 @@ SEARCHING, SETTLED = (16, 6), (2, 1)
 SETTLING_STEPS = 40
 # The running share of gated observations above which the search opens again.
 GATED_LIMIT = 0.45
+# A sensor's own search goes on for this many steps more than it needs to try every place. It
+# opens again when the leader's novelty passes this share of the sensor's limit.
+CONFIRMING_STEPS, DOUBTFUL_SHARE = 4, 0.5
+KEPT_IN_SEARCH = 8
+# A proposal's handicap follows, at this rate, how well the leader has been fitting.
+TRUST_RATE = 0.2
 
 
 @dataclass(frozen=True)
 class TrackerModel(Route):
-    """`radii` are a new hypothesis's standard deviations."""
+    """`radii` are a new hypothesis's standard deviations.
 
-    transfer: Transfer
+    There is no `transfer` if every sensor has a search of its own.
+    """
+
+    transfer: Transfer | None
     radii: Array
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_shape("the hypotheses' radii", self.radii, self.space.tangent_dim)
-        require_shape("the transfer matrix", self.transfer.targets, len(self.states), None)
+        if self.transfer:
+            require_shape("the transfer matrix", self.transfer.targets, len(self.states), None)
 
     @cached_property
-    def samples(self) -> SampleModel:
+    def samples(self) -> SampleModel | None:
+        if self.transfer is None:
+            return None
         return SampleModel(self.motion, self.states, self.velocities, self.transfer)
+
+    @cached_property
+    def anywhere(self) -> Moments:
+        return self.space.moments(self.states, np.full(len(self.states), 1 / len(self.states)))
 
     def belief(self, kernels: Sequence[SensorKernel]) -> "TrackerBelief":
         return TrackerBelief(self, kernels)
@@ -50,40 +68,45 @@ class TrackerModel(Route):
 class TrackerBelief(Belief):
     def __init__(self, model: TrackerModel, kernels: Sequence[SensorKernel]) -> None:
         self._model, self._kernels = model, kernels
-        self._steps = Hypotheses(model.motion, kernels, model.radii, False)
-        self._samples = model.samples.belief(kernels)
+        self._searching = [at for at, kernel in enumerate(kernels) if kernel.search_turns]
+        self._sweep_steps = CONFIRMING_STEPS + max(kernel.search_turns for kernel in kernels)
+        self._steps = Hypotheses(model.motion, kernels, model.radii)
+        self._samples = model.samples.belief(kernels) if model.samples else None
         self._moments: Moments | None = None
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
-        self._samples.reset(prior)
+        if self._samples:
+            self._samples.reset(prior)
         bank = self._steps.none
         if prior is not None:
             bank = self._steps.single(*prior)._replace(ages=np.full(1, float(SETTLING_STEPS)))
-        self._gated = 0.0
+        self._gated, self._is_doubtful, self._searches = 0.0, False, 0
+        self._trust = float(prior is not None)
         self._set(TrackRecord(bank, 0.0, None, None))
 
     def predict(self, dt: float, increment: Array | None) -> None:
-        self._samples.predict(dt, increment)
+        if self._samples:
+            self._samples.predict(dt, increment)
         bank = self._steps.predict(self._last.bank, dt, increment)
         self._set(TrackRecord(bank, dt, increment, None))
 
     def update(self, readings: Readings) -> Verdict:
-        self._samples.update(readings)
-        bank = self._last.bank
-        if len(bank.ages):
-            bank, verdict = self._steps.update(bank, readings)
-            self._gated += 0.2 * (1 - verdict.accepted - self._gated)
-            bank = self._with_samples(bank, bank.ages.item(0))
+        if self._samples:
+            self._samples.update(readings)
+        if searching := [at for at in self._searching if readings[at] is not None]:
+            bank, verdict = self._update_by_search(readings, searching)
         else:
-            bank, verdict = self._steps.update(self._with_samples(bank, 0.0), readings)
+            bank, verdict = self._update_by_samples(readings)
         self._set(TrackRecord(bank, self._last.dt, self._last.increment, readings))
         return verdict
 
     def moments(self) -> Moments:
         if self._moments is None:
-            bank = self._last.bank
-            self._moments = self._steps.moments(bank) if len(bank.ages) else self._samples.moments()
+            if len(self._last.bank.ages):
+                self._moments = self._steps.moments(self._last.bank)
+            else:
+                self._moments = self._samples.moments() if self._samples else self._model.anywhere
         return self._moments
 
     def remoteness(self) -> float:
@@ -91,9 +114,13 @@ class TrackerBelief(Belief):
         return min(each.remoteness(states[0]) for each in self._kernels) if len(states) else 0.0
 
     def particles(self) -> tuple[Array, Array] | None:
-        weights = self._last.bank.log_weights
-        is_sure = len(weights) and np.exp(weights[1:]).sum() < 0.05
-        return None if is_sure else self._samples.particles()
+        bank = self._last.bank
+        if len(bank.ages) and np.exp(bank.log_weights[1:]).sum() < 0.05:
+            return None
+        if self._searching and len(bank.ages):
+            return bank.states, np.exp(bank.log_weights)
+        states = self._model.states
+        return self._samples.particles() if self._samples else (states, np.ones(len(states)))
 
     def fork(self) -> "TrackerBelief":
         twin = copy.copy(self)
@@ -104,15 +131,43 @@ class TrackerBelief(Belief):
         return self._last
 
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
-        anywhere = self._model.samples.moments(*self._model.samples.everywhere)
-        return [each or anywhere for each in smooth_tracks(self._steps, records)]
+        return [each or self._model.anywhere for each in smooth_tracks(self._steps, records)]
 
     def _set(self, record: TrackRecord) -> None:
         self._last = record
         self._moments = None
 
+    def _update_by_search(self, readings: Readings, searching: list[int]) -> tuple[Bank, Verdict]:
+        bank = self._last.bank
+        age = bank.ages.item(0) if len(bank.ages) else 0.0
+        if self._is_doubtful or age < self._sweep_steps:
+            weight = -HANDICAP * self._trust
+            bank = take(bank, np.arange(min(len(bank.ages), KEPT_IN_SEARCH)))
+            for at in searching:
+                states = self._kernels[at].propose(readings[at], self._searches)
+                bank = self._steps.admit(bank, self._steps.start(states, weight), SEARCHING[0])
+            self._searches += 1
+        bank, verdict = self._steps.update(bank, readings)
+        novelty = min(verdict.novelty[at] / (self._kernels[at].novelty_limit or 1) for at in searching)
+        self._is_doubtful = novelty > DOUBTFUL_SHARE
+        self._trust += TRUST_RATE * (min(max(2 - 2 * novelty, 0.0), 1.0) - self._trust)
+        return bank, verdict
+
+    def _update_by_samples(self, readings: Readings) -> tuple[Bank, Verdict]:
+        bank = self._last.bank
+        if not len(bank.ages):
+            return self._steps.update(self._with_samples(bank, 0.0), readings)
+        bank, verdict = self._steps.update(bank, readings)
+        self._gated += 0.2 * (1 - verdict.accepted - self._gated)
+        if self._searching and not self._is_doubtful and self._searches:
+            # The other sensor has the place, and is only between two readings.
+            return bank, verdict
+        return self._with_samples(bank, bank.ages.item(0)), verdict
+
     def _with_samples(self, bank: Bank, age: float) -> Bank:
         model, samples = self._model, self._samples
+        if samples is None:
+            raise KbrError("the model is damaged (it has no transfer); copy or train it again")
         is_settled = age >= SETTLING_STEPS and self._gated < GATED_LIMIT
         capacity, draws = SETTLED if is_settled else SEARCHING
         count = draws if len(bank.ages) else capacity

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
+from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Sensor
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
@@ -13,7 +15,7 @@ from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.names import find_angles, state_names
 from kbr_filter.logs.bags.series import Times
 from kbr_filter.logs.bags.survey import TopicSurvey, survey, timing
-from kbr_filter.logs.bags.transforms import chain_poses, read_chain
+from kbr_filter.logs.bags.transforms import chain_poses, read_chain, read_mount
 from kbr_filter.logs.bags.truth import default_coordinates, read_poses
 from kbr_filter.sensors import decoders
 from kbr_filter.sensors.alignment.ticks import SECOND
@@ -24,13 +26,22 @@ from kbr_filter.sensors.camera.decoder import (
     find_function,
     require_used,
 )
+from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import ScanDecoder
-from kbr_filter.sensors.poses import PLANAR, POSE_NAMES, SPATIAL, TRANSFORM, PoseDecoder
+from kbr_filter.sensors.poses import (
+    PLANAR,
+    POSE_NAMES,
+    SPATIAL,
+    TRANSFORM,
+    PoseDecoder,
+    coordinates,
+)
 from kbr_filter.sensors.source import BAG, Feed
 from kbr_filter.sensors.specs import TF, Selection, TopicSpec, motion_kind, parse_topic_spec
 
 # A faster sensor, such as an IMU, sets the pace only if there is no other.
 SHORTEST_PERIOD_NS = SECOND // 40
+BASE_FRAMES = ("base_link", "base_footprint")
 
 
 class State(NamedTuple):
@@ -111,12 +122,29 @@ def _state(bag: Bag, others: Sequence[Path], spec: TopicSpec) -> State:
     return State(default_coordinates(truths), truths[0].frames)
 
 
+def _mounts(bag: Bag, surveys: dict[str, TopicSurvey], state: State) -> dict[str, Array | None]:
+    """Each lidar's pose on the robot, by topic."""
+    bases = [*filter(None, state.frames[1:]), *BASE_FRAMES]
+    return {
+        topic: read_mount(bag, bases, found.frame)
+        for topic, found in surveys.items()
+        if found.type in (decoders.SCAN, decoders.CLOUD)
+    }
+
+
 def _observation(
-    bag: Bag, spec: TopicSpec, surveys: dict[str, TopicSurvey], features: Features | None
+    bag: Bag,
+    spec: TopicSpec,
+    surveys: dict[str, TopicSurvey],
+    features: Features | None,
+    mount: Array | None,
 ) -> Feed:
     if spec.frames:
         return _tf_feed(bag, spec, ("x", "y", "z", "yaw"))
     found = surveys[spec.topic]
+    if found.type == decoders.CLOUD and not spec.fields:
+        turn = None if mount is None else Rotation.from_quat(mount[3:])
+        return _feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
     custom = find_function(features, spec.text, spec.topic) if found.type in IMAGE_TYPES else None
     return _feed(
         bag,
@@ -140,23 +168,44 @@ def _motion(bag: Bag, spec: TopicSpec, surveys: dict[str, TopicSurvey], spatial:
 
 def _is_uniform(feed: Feed) -> bool:
     decoder = feed.decoder
-    return isinstance(decoder, ScanDecoder) or (isinstance(decoder, Camera) and not decoder.custom)
+    return isinstance(decoder, ScanDecoder | CloudDecoder) or (
+        isinstance(decoder, Camera) and not decoder.custom
+    )
 
 
 def _pace(feeds: Sequence[Feed]) -> int:
     """The fastest camera or scanner, or else the fastest sensor that is not too fast."""
-    wide = [feed for feed in feeds if isinstance(feed.decoder, Camera | ScanDecoder)]
+    wide = [feed for feed in feeds if isinstance(feed.decoder, Camera | ScanDecoder | CloudDecoder)]
     moderate = [feed for feed in feeds if feed.period_ns >= SHORTEST_PERIOD_NS]
     choices = wide or moderate or [max(feeds, key=lambda feed: feed.period_ns)]
     fastest = min(feed.period_ns for feed in choices)
     return feeds.index(next(feed for feed in choices if feed.period_ns <= 1.2 * fastest))
 
 
-def _sensor(feed: Feed, angles: set[int]) -> Sensor:
+def _geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
+    decoder = feed.decoder
+    if not isinstance(decoder, ScanDecoder | CloudDecoder):
+        return {}
+    if isinstance(decoder, CloudDecoder) and not space.is_planar_pose:
+        raise KbrError(
+            f"{feed.topic} is a PointCloud2, which needs a planar pose as the state, and that is "
+            f"{','.join(space.names)}; on level ground, end the state's SPEC in :x,y,yaw"
+        )
+    if mount is None:
+        return decoder.geometry
+    x, y, yaw = coordinates(mount, PLANAR).tolist()
+    if isinstance(decoder, CloudDecoder):
+        # Its decoder has turned the points already.
+        return decoder.geometry | {"mount": [x, y, 0.0]}
+    is_upside_down = Rotation.from_quat(mount[3:]).apply([0, 0, 1])[2] < 0
+    return decoder.geometry | {"mount": [x, y, yaw], "upside_down": bool(is_upside_down)}
+
+
+def _sensor(feed: Feed, angles: set[int], geometry: dict[str, Any]) -> Sensor:
     labels = feed.decoder.labels
     if isinstance(feed.decoder, PoseDecoder) and "yaw" in labels:
         angles = angles | {labels.index("yaw")}
-    return Sensor(feed.spec, len(labels), tuple(sorted(angles)), _is_uniform(feed))
+    return Sensor(feed.spec, len(labels), tuple(sorted(angles)), _is_uniform(feed), geometry)
 
 
 def bag_layout(paths: Sequence[Path], selection: Selection, features: Features | None) -> Layout:
@@ -166,7 +215,10 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     with Bag(paths[0]) as bag:
         surveys = survey(bag, [spec.topic for spec in observed + moved if not spec.frames])
         state = _state(bag, paths[1:], parse_topic_spec(selection.state))
-        feeds = [_observation(bag, spec, surveys, features) for spec in observed]
+        mounts = _mounts(bag, surveys, state)
+        feeds = [
+            _observation(bag, spec, surveys, features, mounts.get(spec.topic)) for spec in observed
+        ]
         spatial = StateSpace(state.names).is_spatial_pose
         motion = _motion(bag, moved[0], surveys, spatial) if moved else None
     require_used(features, [feed.topic for feed in feeds if isinstance(feed.decoder, Camera)])
@@ -182,9 +234,11 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "pace": _pace(feeds),
         "motion": motion.to_json() if motion else None,
     }
+    space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
+    geometries = [_geometry(feed, mounts.get(feed.topic), space) for feed in feeds]
     return Layout(
-        StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"})),
-        tuple(map(_sensor, feeds, channels)),
+        space,
+        tuple(map(_sensor, feeds, channels, geometries)),
         motion_kind(len(motion.decoder.labels), motion.spec) if motion else "none",
         source,
     )

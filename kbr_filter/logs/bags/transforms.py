@@ -1,7 +1,8 @@
 """The chain of tf transforms between two frames of a bag."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ from kbr_filter.sensors.source import edge_of, header_stamp
 from kbr_filter.sensors.specs import TF, TF_STATIC, absolute, listing
 
 Edge = tuple[str, str]
+# A fixed mount that is sent on /tf shows within this many of its messages.
+MOUNT_MESSAGES = 2000
 
 
 class Link(NamedTuple):
@@ -54,12 +57,15 @@ def chain_poses(links: list[Link], times: Times) -> Array:
     return result
 
 
+def _tf_topics(bag: Bag) -> list[str]:
+    topics = [name for name in bag.types if absolute(name) in (TF, TF_STATIC)]
+    # A bag recorded in a namespace has /robot/tf.
+    return topics or [name for name in bag.types if name.endswith((TF, TF_STATIC))]
+
+
 def _transforms(bag: Bag) -> Iterator[tuple[bool, int, Any]]:
     """Each transform, with whether it is static and when it was received."""
-    topics = [name for name in bag.types if absolute(name) in (TF, TF_STATIC)]
-    if not topics:
-        # A bag recorded in a namespace has /robot/tf.
-        topics = [name for name in bag.types if name.endswith((TF, TF_STATIC))]
+    topics = _tf_topics(bag)
     if not topics or len(topics) > 2:
         bag.find(TF)
     for record, message in bag.messages(topics):
@@ -111,3 +117,20 @@ def read_chain(bag: Bag, parent: str, child: str) -> list[Link]:
     if not moving:
         raise KbrError(f"{bag.path}: {parent} -> {child} is static; name a frame that moves")
     return [Link(edge, series[edge], edge not in moving, inverted) for edge, inverted in route]
+
+
+def read_mount(bag: Bag, bases: Sequence[str], frame: str) -> Array | None:
+    """The pose (7,) of `frame` in the first of the `bases` that tf links it to, if there is one."""
+    edges: dict[Edge, Array] = {}
+    for topic in _tf_topics(bag):
+        for _, message in islice(bag.messages([topic]), MOUNT_MESSAGES):
+            for transform in getattr(message, "transforms", ()):
+                pose = np.array([raw_pose(transform, TRANSFORM)])
+                if np.isfinite(pose).all() and np.abs(pose[0, 3:]).max() > 1e-6:
+                    edges[edge_of(transform)] = pose
+    for route in filter(None, (_route(edges, base, frame) for base in bases)):
+        pose = np.array([IDENTITY])
+        for edge, inverted in route:
+            pose = compose(pose, invert(edges[edge]) if inverted else edges[edge])
+        return pose[0]
+    return None

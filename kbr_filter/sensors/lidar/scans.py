@@ -13,6 +13,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.sensors.vectors.ranges import cleaned, longest_return, require_limit
 
 MAX_BEAMS = 360
+SCAN_KIND = "scan"
 
 
 def _geometry(scan: Any) -> tuple[float, float, int]:
@@ -56,6 +57,11 @@ class ScanDecoder:
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(f"ranges[{index}]" for index in range(self.count))
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        angles = {"angle_min": self.first, "angle_increment": self.step}
+        return {"kind": SCAN_KIND, **angles, "no_return": self.no_return}
 
     def __call__(self, scan: Any) -> Array:
         beams = _nearest_beams((self.first, self.step, self.count), _geometry(scan))

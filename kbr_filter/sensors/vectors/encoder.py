@@ -81,7 +81,7 @@ class Encoder:
     def encode(self, observations: Array) -> Array:
         """Features of many observations; NaN where nothing is measured."""
         features = np.full((len(observations), self.width), np.nan)
-        for row, observation in enumerate(observations):
+        for row, observation in enumerate(observations if self.width else ()):
             if (encoded := self.encode_one(observation)) is not None:
                 features[row] = encoded
         return features

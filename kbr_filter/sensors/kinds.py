@@ -1,0 +1,23 @@
+"""The kinds of sensor. A new kind is a folder with a kernel and a learner, and two entries here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout
+from kbr_filter.sensors.kernel import Learner
+from kbr_filter.sensors.lidar.kernel import LidarKernel
+from kbr_filter.sensors.vectors.kernel import VectorKernel
+
+# A model file chooses among these types, and no others.
+AnyKernel = VectorKernel | LidarKernel
+
+
+def find_learners(
+    layout: Layout, states: Array, observations: Array, scans: dict[str, Any]
+) -> Sequence[Learner]:
+    """One for each kind that has a kernel of its own. The sensors that none takes are vectors."""
+    # A node needs the kernels, but none of their fitting.
+    from kbr_filter.sensors.lidar.learner import lidar_learner
+
+    return list(filter(None, [lidar_learner(layout, states, observations, scans)]))

@@ -1,0 +1,159 @@
+"""PointCloud2 messages to flat scans, one for each layer between the floor and the ceiling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.lidar.fans import FARTHEST
+from kbr_filter.sensors.lidar.scans import SCAN_KIND
+
+# By PointField's datatype.
+FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
+MOST_POINTS, FITTED_POINTS = 100_000, 20_000
+BEAMS = 720
+# A point nearer than this is on the sensor or its housing.
+NEAREST = 0.2
+# Points this near the floor or the ceiling are dropped. The robot rocks, so it grows with range.
+MARGIN, MARGIN_PER_METRE = 0.12, 0.015
+# A floor or ceiling has this share of the points within SLAB metres, and tilts at most so far.
+LEAST_SHARE, SLAB, STEEPEST = 0.03, 0.03, math.radians(35)
+MOST_LAYERS, THINNEST_LAYER = 3, 0.5
+# From a camera's optical frame (z ahead, y down) to one with x ahead and z up.
+FROM_OPTICAL = Rotation.from_matrix([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+
+
+def points_of(cloud: Any) -> Array:
+    """The valid points (n, 3) of any field layout. A very large cloud is thinned evenly."""
+    fields = {field.name.lower(): field for field in cloud.fields}
+    if not {"x", "y"} <= fields.keys():
+        raise KbrError(f"the cloud has no x and y; its fields are: {', '.join(fields) or 'none'}")
+    data = np.frombuffer(
+        bytes(cloud.data) if isinstance(cloud.data, list) else cloud.data, np.uint8
+    )
+    height, width, size = cloud.height, cloud.width, cloud.point_step
+    row = max(cloud.row_step, width * size)
+    if not height * width:
+        return np.empty((0, 3))
+    if len(data) < (height - 1) * row + width * size:
+        raise KbrError(
+            f"{len(data)} bytes are too few for {width} x {height} points of {size} bytes"
+        )
+    # An even stride could pick the same few rings of a scanner that lists them in turn.
+    count = min(height * width, MOST_POINTS)
+    chosen = np.arange(count) * (height * width) // count
+    points = np.zeros((count, 3))
+    for axis, field in enumerate(map(fields.get, "xyz")):
+        if field is None:
+            continue
+        kind = FIELD_TYPES.get(field.datatype)
+        if kind is None or field.offset + int(kind[1]) > size:
+            raise KbrError(
+                f"the cloud's field {field.name} has an unknown type, or overruns a point"
+            )
+        element = np.dtype((">" if cloud.is_bigendian else "<") + kind)
+        values: Array = np.ndarray((height, width), element, data, field.offset, (row, size))
+        with np.errstate(invalid="ignore"):
+            points[:, axis] = values[chosen // width, chosen % width]
+    points = points[(np.abs(points) < FARTHEST).all(axis=1)]
+    return points[np.einsum("ij,ij->i", points, points) > NEAREST**2]
+
+
+def _slab_share(heights: Array, level: float) -> float:
+    """The share of the points at this height, less that of the walls just inside it."""
+    inward = -math.copysign(4 * SLAB, level)
+    at, inside = (np.mean(np.abs(heights - each) < SLAB) for each in (level, level + inward))
+    return float(at - 2 * inside)
+
+
+def _floor_normal(points: Array) -> Array:
+    """Of the largest nearly level plane below the sensor, by RANSAC; else straight up."""
+    generator, best, most = np.random.default_rng(0), np.array([0.0, 0.0, 1.0]), LEAST_SHARE
+    low = points[points[:, 2] <= np.median(points[:, 2])]
+    for a, b, c in low[generator.integers(len(low), size=(400, 3))]:
+        normal = np.cross(b - a, c - a)
+        normal *= math.copysign(1 / (np.linalg.norm(normal) + 1e-12), normal[2])
+        if normal[2] > math.cos(STEEPEST) and a @ normal < -2 * SLAB:
+            heights = points @ normal
+            if (share := _slab_share(heights, a @ normal)) > most:
+                flat = points[np.abs(heights - a @ normal) < SLAB]
+                best, most = np.linalg.eigh(np.cov(flat.T))[1][:, 0], share
+    return best * math.copysign(1, best[2])
+
+
+def _bounding_plane(heights: Array, side: int) -> float:
+    """The height of the floor (side −1) or the ceiling (1); far away if there is none."""
+    levels = side * np.arange(2 * SLAB, 8.0, SLAB)
+    # A table top is as flat, but has much beyond it.
+    shares = [
+        _slab_share(heights, at) * (np.mean(side * (heights - at) > 0.3) < 0.05) for at in levels
+    ]
+    return float(levels[np.argmax(shares)]) if max(shares) > LEAST_SHARE else side * 2 * FARTHEST
+
+
+@dataclass(frozen=True)
+class CloudDecoder:
+    """The nearest point in each of BEAMS directions, for each layer between `borders`.
+
+    `levelling` is the quaternion that turns the sensor's frame upright. The outer borders are the
+    floor and the ceiling, in metres above the sensor.
+    """
+
+    levelling: tuple[float, ...]
+    borders: tuple[float, ...]
+
+    @classmethod
+    def fit(cls, clouds: Sequence[Any], turn: Rotation | None) -> "CloudDecoder":
+        """`turn` is the sensor's orientation on the robot, if the log has it."""
+        if turn is None:
+            is_optical = "optical" in clouds[0].header.frame_id
+            turn = FROM_OPTICAL if is_optical else Rotation.identity()
+        points = np.concatenate([points_of(cloud) for cloud in clouds])
+        if len(points) < 10:
+            raise KbrError("the cloud has no valid points")
+        points = turn.apply(np.random.default_rng(0).permutation(points)[:FITTED_POINTS])
+        axis = np.cross(_floor_normal(points), [0, 0, 1])
+        sine = np.linalg.norm(axis)
+        tilt = Rotation.from_rotvec(axis * math.asin(sine) / max(float(sine), 1e-12))
+        heights = tilt.apply(points)[:, 2]
+        floor, ceiling = _bounding_plane(heights, -1), _bounding_plane(heights, 1)
+        between = heights[(heights > floor + MARGIN) & (heights < ceiling - MARGIN)]
+        if not len(between):
+            raise KbrError("the cloud shows nothing but the floor and the ceiling")
+        low, high = np.percentile(between, [2, 98])
+        layers = int(np.clip((high - low) / THINNEST_LAYER, 1, MOST_LAYERS))
+        inner = np.quantile(between, np.arange(1, layers) / layers).tolist()
+        return cls(tuple((tilt * turn).as_quat().tolist()), (floor, *inner, ceiling))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"ranges[{index}]" for index in range(BEAMS * (len(self.borders) - 1)))
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        step = math.tau / BEAMS
+        angles = {"angle_min": -math.pi, "angle_increment": step}
+        return {"kind": SCAN_KIND, **angles, "layers": len(self.borders) - 1, "no_return": 0.0}
+
+    def __call__(self, cloud: Any) -> Array:
+        x, y, z = self._matrix @ points_of(cloud).T
+        distances = np.hypot(x, y)
+        margins = MARGIN + MARGIN_PER_METRE * distances
+        kept = (z > self.borders[0] + margins) & (z < self.borders[-1] - margins)
+        if not kept.any():
+            raise KbrError("the cloud has no valid point between the floor and the ceiling")
+        beams = np.rint(np.arctan2(y[kept], x[kept]) * (BEAMS / math.tau) + BEAMS / 2).astype(int)
+        channels = np.searchsorted(self.borders[1:-1], z[kept]) * BEAMS + beams % BEAMS
+        ranges = np.full(BEAMS * (len(self.borders) - 1), np.inf)
+        np.minimum.at(ranges, channels, distances[kept])
+        return np.where(ranges < np.inf, ranges, np.nan)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return Rotation.from_quat(self.levelling).as_matrix()

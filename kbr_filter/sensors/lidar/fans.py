@@ -1,0 +1,76 @@
+"""Ranges to points in the frame of the robot's state."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.compiled.jit import compiled
+
+# Nearer returns come from the robot itself; at farther ones a tiny turn moves a hit off its wall.
+NEAREST, FARTHEST = 0.05, 50.0
+# The columns of an array of hits: where a beam ended, and where it began.
+X, Y, FROM_X, FROM_Y = range(4)
+
+
+@dataclass(frozen=True)
+class Fan:
+    """`count` channels of the observation, from `start`, that are ranges from the point `x`, `y`.
+
+    Beam i points at `first` + i · `step`. A range of exactly `no_return` hit nothing.
+    """
+
+    start: int
+    count: int
+    first: float
+    step: float
+    x: float = 0.0
+    y: float = 0.0
+    no_return: float = 0.0
+
+    def ranges(self, observations: Array) -> Array:
+        """This fan's columns, with NaN where a beam hit nothing."""
+        values = observations[..., self.start : self.start + self.count]
+        is_hit = (values > NEAREST) & (values < FARTHEST) & (values != self.no_return)
+        return np.where(is_hit, values, np.nan)
+
+    @property
+    def angles(self) -> Array:
+        return self.first + self.step * np.arange(self.count)
+
+
+def beam_table(fans: Sequence[Fan]) -> tuple[Array, Array]:
+    """Every beam's channel, and its row of: cosine, sine, origin x and y, no-return value."""
+    channels = np.concatenate([fan.start + np.arange(fan.count) for fan in fans])
+    rows = [
+        np.broadcast_arrays(np.cos(fan.angles), np.sin(fan.angles), fan.x, fan.y, fan.no_return)
+        for fan in fans
+    ]
+    return channels.astype(np.int64), np.ascontiguousarray(np.hstack(rows).T)
+
+
+@compiled
+def hits_of(observation: Array, channels: Array, beams: Array, most: int) -> Array:
+    """Up to `most` hits (n, 4), evenly taken from the beams that have one."""
+    valid, count = np.empty(len(channels), np.int64), 0
+    for beam in range(len(channels)):
+        distance = observation[channels[beam]]
+        if NEAREST < distance < FARTHEST and distance != beams[beam, 4]:
+            valid[count] = beam
+            count += 1
+    hits = np.empty((min(count, most), 4))
+    for n in range(len(hits)):
+        beam = valid[n * count // len(hits)]
+        distance = observation[channels[beam]]
+        hits[n, FROM_X], hits[n, FROM_Y] = beams[beam, 2], beams[beam, 3]
+        hits[n, X] = beams[beam, 2] + distance * beams[beam, 0]
+        hits[n, Y] = beams[beam, 3] + distance * beams[beam, 1]
+    return hits
+
+
+@compiled
+def turned(x: float, y: float, angle: float) -> tuple[float, float]:
+    cos, sin = math.cos(angle), math.sin(angle)
+    return cos * x - sin * y, sin * x + cos * y

@@ -1,0 +1,59 @@
+"""The lidar kernel. It embeds the points that scans hit, and not their ranges.
+
+A wall is the same wall from any pose, so one pass teaches every heading and every place nearby.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
+from kbr_filter.sensors.lidar import tracking
+from kbr_filter.sensors.lidar.fans import Fan, beam_table, hits_of
+from kbr_filter.sensors.lidar.places import Places
+from kbr_filter.sensors.lidar.walls import Walls
+
+FEWEST_HITS, MOST_HITS = 5, 180
+
+
+@dataclass(frozen=True)
+class LidarKernel(SensorKernel):
+    """All of a robot's scanners, on one map. `axes` are the places of x, y and yaw in the state."""
+
+    fans: tuple[Fan, ...]
+    axes: Array
+    walls: Walls
+    places: Places
+
+    novelty_limit = 1.0
+
+    @property
+    def search_turns(self) -> int:
+        return self.places.turns
+
+    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+        inside = [0 <= fan.start < fan.start + fan.count <= observation_width for fan in self.fans]
+        is_pose = dim == 3 and self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
+        if not (inside and all(inside) and is_pose):
+            raise KbrError("the scanners do not fit the observation and the state")
+
+    def read(self, observation: Array) -> Array | None:
+        hits = hits_of(observation, *self._beams, MOST_HITS)
+        return hits if len(hits) >= FEWEST_HITS else None
+
+    def score(self, reading: Array, states: Array) -> Scores:
+        return Scores(*tracking.score(self.walls.grid, reading, states.take(self.axes, axis=1)))
+
+    def propose(self, reading: Array, turn: int) -> Array:
+        poses = self.places.propose(self.walls.grid, reading, turn)
+        return poses.take(np.argsort(self.axes), axis=1)
+
+    def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
+        return Evidence(*tracking.evidence(self.walls.grid, reading, means, covariances, self.axes))
+
+    @cached_property
+    def _beams(self) -> tuple[Array, Array]:
+        return beam_table(self.fans)

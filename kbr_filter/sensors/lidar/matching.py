@@ -1,0 +1,202 @@
+"""Scan matching: how well hits suit a pose (x, y, yaw), and the pose near a prior that suits best.
+
+Gauss-Newton steps draw each hit to its nearest patch, across the wall and not along it. Their
+kernel starts wide and narrows, and its heavy tail lets go of hits on things that are new.
+"""
+
+import math
+from typing import NamedTuple
+
+from kbr_filter.arrays import Array
+from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.compiled.manifold import wrap
+from kbr_filter.sensors.lidar.fans import FROM_X, FROM_Y, X, Y
+from kbr_filter.sensors.lidar.tiles import cell_at
+from kbr_filter.sensors.lidar.walls import (
+    AT_X,
+    AT_Y,
+    NORMAL_X,
+    NORMAL_Y,
+    ROUNDNESS,
+    WEIGHT,
+    Grid,
+    cast,
+    is_free,
+    patch_at,
+)
+
+Triple = tuple[float, float, float]
+# A symmetric 3 × 3 matrix: xx, xy, yy, then x, y and yaw against yaw.
+Symmetric = tuple[float, float, float, float, float, float]
+
+# A hit's noise in metres, and how it grows with the range.
+NOISE, NOISE_PER_METRE = 0.06, 0.002
+# How hard a round patch holds a hit along its length, beside across it.
+ALONG = 0.3
+# The widest kernel, as metres and as radians at the hit's range, and each step's factor on it.
+WIDEST, WIDEST_TURN, NARROWING = 0.25, 0.05, 0.6
+# Neighbouring beams share their errors, so a scan counts as this many independent ones.
+INDEPENDENT_BEAMS = 180.0
+COARSE_BEAMS, COARSE_STEPS, FINE_STEPS = 40, 8, 8
+TRACED_BEAMS = 30
+# A beam has gone through a wall if it ends this far behind it, and misses its edge by ASIDE.
+THROUGH, ASIDE = 0.3, 0.08
+# What a hit in space that training never saw is worth, beside one on a wall.
+UNSEEN_CREDIT = 0.4
+# The log likelihood of a scan that lies wholly on walls, and that goes wholly through them.
+ON_WALLS, THROUGH_WALLS = 40.0, -60.0
+# A fit's novelty is 1 with this share of beams through walls, or off them.
+MOST_THROUGH, MOST_OFF = 0.2, 0.75
+
+
+class Fit(NamedTuple):
+    """Shares of the beams: those that end on a wall, end in unseen space, or go through a wall."""
+
+    on_walls: float
+    unseen: float
+    through: float
+
+
+@inlined
+def log_likelihood(fit: Fit) -> float:
+    return ON_WALLS * (fit.on_walls + UNSEEN_CREDIT * fit.unseen) + THROUGH_WALLS * fit.through
+
+
+@inlined
+def novelty(fit: Fit) -> float:
+    return (fit.through / MOST_THROUGH) + ((1 - fit.on_walls) / MOST_OFF) ** 4
+
+
+@compiled
+def _goes_through(grid: Grid, x: float, y: float, cos: float, sin: float, length: float) -> bool:
+    """Only if a beam on either side would too, since one may just clip a corner or a chair."""
+    aside = 0.0
+    for side in (1.0, -2.0, 0.0):
+        distance, facing = cast(grid, x - aside * sin, y + aside * cos, cos, sin, length - THROUGH)
+        if not ((length - distance) * facing > THROUGH and facing > 0.25):
+            return False
+        aside += side * (ASIDE + 0.005 * length)
+    return True
+
+
+@compiled
+def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> Fit:
+    """By about so many `beams`, of which about `traced` are followed on their way."""
+    directory, nearest, free, patches = grid
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    stride, on_walls, unseen, count = max(len(hits) // beams, 1), 0.0, 0, 0
+    for n in range(0, len(hits), stride):
+        x = pose[0] + cos * hits[n, X] - sin * hits[n, Y]
+        y = pose[1] + sin * hits[n, X] + cos * hits[n, Y]
+        cell, similarity = cell_at(directory, x, y), 0.0
+        if cell >= 0 and nearest[cell] >= 0:
+            dx, dy = x - patches[nearest[cell], AT_X], y - patches[nearest[cell], AT_Y]
+            width = 0.15**2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
+            similarity = 1 / (1 + ((dx * dx + dy * dy) / width) ** 2)
+        on_walls += similarity
+        unseen += similarity < 0.1 and not is_free(free, cell)
+        count += 1
+    through, followed = 0, 0
+    for n in range(0, len(hits) if traced else 0, max(len(hits) // max(traced, 1), 1)):
+        x = pose[0] + cos * hits[n, FROM_X] - sin * hits[n, FROM_Y]
+        y = pose[1] + sin * hits[n, FROM_X] + cos * hits[n, FROM_Y]
+        ahead, left = hits[n, X] - hits[n, FROM_X], hits[n, Y] - hits[n, FROM_Y]
+        length = math.sqrt(ahead * ahead + left * left)
+        along_x, along_y = (cos * ahead - sin * left) / length, (sin * ahead + cos * left) / length
+        through += _goes_through(grid, x, y, along_x, along_y, length)
+        followed += 1
+    return Fit(on_walls / count, unseen / count, through / max(followed, 1))
+
+
+@compiled
+def normal_equations(
+    grid: Grid, hits: Array, pose: Triple, stride: int, widening: float
+) -> tuple[Symmetric, Triple]:
+    """JᵀWJ and −JᵀWr of every `stride`-th hit. `widening` is from 0 to 1, for the widest kernel."""
+    directory, nearest, _, patches = grid
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    floor = NOISE**2 + (widening * WIDEST) ** 2
+    growth = NOISE_PER_METRE**2 + (widening * WIDEST_TURN) ** 2
+    xx = xy = yy = xt = yt = tt = gx = gy = gt = 0.0
+    for n in range(0, len(hits), stride):
+        arm_x, arm_y = cos * hits[n, X] - sin * hits[n, Y], sin * hits[n, X] + cos * hits[n, Y]
+        patch = patch_at(directory, nearest, pose[0] + arm_x, pose[1] + arm_y)
+        if patch < 0:
+            continue
+        dx, dy = patches[patch, AT_X] - pose[0] - arm_x, patches[patch, AT_Y] - pose[1] - arm_y
+        nx, ny = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
+        along = ALONG * patches[patch, ROUNDNESS]
+        variance = floor + growth * (arm_x * arm_x + arm_y * arm_y)
+        tail = variance + (dx * dx + dy * dy) / 4
+        weight = patches[patch, WEIGHT] * variance / (tail * tail)
+        across = weight * (1 - along)
+        a, b, c = (
+            across * nx * nx + weight * along,
+            across * nx * ny,
+            across * ny * ny + weight * along,
+        )
+        turn_x, turn_y = b * arm_x - a * arm_y, c * arm_x - b * arm_y
+        xx, xy, yy, xt, yt = xx + a, xy + b, yy + c, xt + turn_x, yt + turn_y
+        tt += turn_y * arm_x - turn_x * arm_y
+        gx, gy, gt = gx + a * dx + b * dy, gy + b * dx + c * dy, gt + turn_x * dx + turn_y * dy
+    s = INDEPENDENT_BEAMS * stride / max(len(hits), INDEPENDENT_BEAMS / 2)
+    return (s * xx, s * xy, s * yy, s * xt, s * yt, s * tt), (s * gx, s * gy, s * gt)
+
+
+@inlined
+def inverse(m: Symmetric) -> Symmetric:
+    xx, xy, yy, xt, yt, tt = m
+    a, b, c = yy * tt - yt * yt, xt * yt - xy * tt, xy * yt - xt * yy
+    s = 1 / (xx * a + xy * b + xt * c)
+    return (
+        s * a,
+        s * b,
+        s * (xx * tt - xt * xt),
+        s * c,
+        s * (xy * xt - xx * yt),
+        s * (xx * yy - xy * xy),
+    )
+
+
+@inlined
+def times(m: Symmetric, v: Triple) -> Triple:
+    return (
+        m[0] * v[0] + m[1] * v[1] + m[3] * v[2],
+        m[1] * v[0] + m[2] * v[1] + m[4] * v[2],
+        m[3] * v[0] + m[4] * v[1] + m[5] * v[2],
+    )
+
+
+@inlined
+def added(a: Symmetric, b: Symmetric) -> Symmetric:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4], a[5] + b[5]
+
+
+@inlined
+def step_between(start: Triple, end: Triple) -> Triple:
+    return end[0] - start[0], end[1] - start[1], wrap(end[2] - start[2])
+
+
+@compiled
+def descend(
+    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric, widening: float
+) -> tuple[Triple, Symmetric]:
+    """The nearest maximum under a Gaussian prior, and the scan's information there.
+
+    With a `widening` it uses few beams and narrows the kernel; with 0, all of them.
+    """
+    stride = max(len(hits) // COARSE_BEAMS, 1) if widening else 1
+    information = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for _ in range(COARSE_STEPS if widening else FINE_STEPS):
+        information, pull = normal_equations(grid, hits, pose, stride, widening)
+        back = times(precision, step_between(pose, mean))
+        total = pull[0] + back[0], pull[1] + back[1], pull[2] + back[2]
+        dx, dy, turn = times(inverse(added(information, precision)), total)
+        pose = pose[0] + dx, pose[1] + dy, pose[2] + turn
+        if (
+            dx * dx + dy * dy + 9 * turn * turn < (0.01 if stride > 1 else 0.002) ** 2
+            and widening < 0.25
+        ):
+            break
+        widening *= NARROWING
+    return pose, information

@@ -1,0 +1,169 @@
+"""Finding a scan's pose from nothing.
+
+Training casts a full circle of rays from places all over the free space. A scan is compared with
+each such view at every heading, in bytes, and the best few are matched properly.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
+from kbr_filter.sensors.lidar.matching import (
+    COARSE_BEAMS,
+    TRACED_BEAMS,
+    descend,
+    log_likelihood,
+    measure,
+    novelty,
+    step_between,
+)
+from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres
+from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, Grid, Walls, cast
+
+DIRECTIONS, MOST_COMPARED = 72, 36
+# Places stand this many cells apart; twice that where they are over NEAR_PATH metres from the path.
+SPACING, NEAR_PATH = 8, 2.0
+CLEARANCE = 0.12
+# Places in a block, and blocks searched in one turn.
+BLOCK, BLOCKS_PER_TURN = 256, 64
+# The most that a direction costs, as steps of `_code`: if the scan ends short, as it does behind
+# a person, and if it sees further than the view.
+SHORT_CAP, LONG_CAP = 8, 14
+CANDIDATES, PROPOSALS = 96, 6
+
+
+@dataclass(frozen=True)
+class Places:
+    """`points` (blocks · BLOCK, 2), and their coded ranges `views` (blocks, DIRECTIONS, BLOCK)."""
+
+    points: Array
+    views: Array
+
+    def __post_init__(self) -> None:
+        require_shape("the places' views", self.views, None, DIRECTIONS, BLOCK)
+        require_shape("the places", self.points, len(self.views) * BLOCK, 2)
+        if not len(self.views) or self.views.dtype != np.uint8:
+            raise KbrError("the places have no views")
+
+    @property
+    def turns(self) -> int:
+        """How many searches it takes to try every place."""
+        return -(-len(self.views) // BLOCKS_PER_TURN)
+
+    def propose(self, grid: Grid, hits: Array, turn: int) -> Array:
+        """Up to PROPOSALS distinct poses (n, 3), best first, none of them a misfit."""
+        blocks = np.arange(turn % self.turns, len(self.views), self.turns)
+        costs, headings = _compare(self.views, blocks, *_profile(hits))
+        best = np.sort(np.argpartition(costs, CANDIDATES)[:CANDIDATES])
+        points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
+        found = _match_all(grid, hits, points, headings[best] * (math.tau / DIRECTIONS))
+        return _distinct(found[np.argsort(-found[:, 3], kind="stable")])
+
+
+def fit_places(walls: Walls, path: Array) -> Places:
+    """`path` (n, 2) is where the scanner was in training."""
+    lattice = np.arange(0, SIDE, SPACING)
+    within = (lattice[:, None] * SIDE + lattice).ravel()
+    cells = (np.arange(len(walls.tiles))[:, None] * TILE_CELLS + within).ravel()
+    cells = cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1]
+    points = cell_centres(walls.tiles, cells)
+    is_clear = (
+        cKDTree(walls.patches[:, [AT_X, AT_Y]]).query(points, distance_upper_bound=1)[0] > CLEARANCE
+    )
+    is_near = cKDTree(path).query(points, distance_upper_bound=NEAR_PATH)[0] < NEAR_PATH
+    is_coarse = (points // (SPACING * CELL) % 2 == 0).all(axis=1)
+    # A doorway may hold no point of the lattice.
+    passed = path[np.unique(path // (SPACING * CELL), axis=0, return_index=True)[1]]
+    points = np.concatenate([points[is_clear & (is_near | is_coarse)], passed])
+    points = np.resize(points, (-(-len(points) // BLOCK) * BLOCK, 2))
+    return Places(points, _views(walls.grid, points))
+
+
+@inlined
+def _code(distance: float) -> int:
+    """A range as a byte, in steps of about 2% of one more than the range."""
+    return int(32 * math.log2(1 + max(distance, 0.0)) + 0.5)
+
+
+@compiled
+def _views(grid: Grid, points: Array) -> Array:
+    views = np.empty((len(points) // BLOCK, DIRECTIONS, BLOCK), np.uint8)
+    for direction in range(DIRECTIONS):
+        cos, sin = turned(1.0, 0.0, direction * 2 * math.pi / DIRECTIONS)
+        for n in range(len(points)):
+            distance = cast(grid, points[n, 0], points[n, 1], cos, sin, FARTHEST)[0]
+            views[n // BLOCK, direction, n % BLOCK] = _code(distance)
+    return views
+
+
+@compiled
+def _profile(hits: Array) -> tuple[Array, Array]:
+    """The directions that have a hit, from the first hit's scanner, and each one's coded range."""
+    codes, misses = np.zeros(DIRECTIONS, np.uint8), np.full(DIRECTIONS, np.inf)
+    for n in range(len(hits)):
+        x, y = hits[n, X] - hits[0, FROM_X], hits[n, Y] - hits[0, FROM_Y]
+        place = math.atan2(y, x) * DIRECTIONS / (2 * math.pi) + DIRECTIONS
+        direction, miss = int(place + 0.5) % DIRECTIONS, abs(place - int(place + 0.5))
+        if miss < misses[direction]:
+            codes[direction], misses[direction] = _code(math.sqrt(x * x + y * y)), miss
+    seen = np.nonzero(codes)[0]
+    seen = seen[
+        np.arange(min(len(seen), MOST_COMPARED)) * len(seen) // min(len(seen), MOST_COMPARED)
+    ]
+    return seen, codes[seen]
+
+
+@compiled
+def _compare(views: Array, blocks: Array, directions: Array, codes: Array) -> tuple[Array, Array]:
+    """For each place of the blocks, its least cost over all headings, and that heading."""
+    costs = np.full((len(blocks), BLOCK), 2**15, np.uint16)
+    headings, sums = np.zeros((len(blocks), BLOCK), np.uint8), np.empty(BLOCK, np.uint16)
+    for b in range(len(blocks)):
+        for heading in range(DIRECTIONS):
+            sums.fill(0)
+            for n in range(len(directions)):
+                view, code = views[blocks[b], (directions[n] + heading) % DIRECTIONS], codes[n]
+                high, low = np.uint8(code + SHORT_CAP), np.uint8(max(code - LONG_CAP, 0))
+                for p in range(BLOCK):
+                    clipped = min(max(view[p], low), high)
+                    sums[p] += np.uint8(max(clipped, code) - min(clipped, code))
+            for p in range(BLOCK):
+                headings[b, p] = heading if sums[p] < costs[b, p] else headings[b, p]
+                costs[b, p] = min(sums[p], costs[b, p])
+    return costs.ravel(), headings.ravel()
+
+
+@compiled
+def _match_all(grid: Grid, hits: Array, points: Array, headings: Array) -> Array:
+    """For each start of the scanner, a row of the matched pose, its log likelihood and novelty."""
+    found, loose = np.empty((len(points), 5)), (1.0, 0.0, 1.0, 0.0, 0.0, 10.0)
+    for n in range(len(points)):
+        x, y = turned(hits[0, FROM_X], hits[0, FROM_Y], headings[n])
+        start = points[n, 0] - x, points[n, 1] - y, headings[n]
+        pose = descend(grid, hits, start, start, loose, 1.0)[0]
+        fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
+        found[n, 0], found[n, 1], found[n, 2] = step_between((0.0, 0.0, 0.0), pose)
+        found[n, 3], found[n, 4] = log_likelihood(fit), novelty(fit)
+    return found
+
+
+@compiled
+def _distinct(ranked: Array) -> Array:
+    poses, count = np.empty((PROPOSALS, 3)), 0
+    for row in ranked:
+        is_new = count < PROPOSALS and (row[4] < 1 or count == 0)
+        for n in range(count if is_new else 0):
+            dx, dy, turn = step_between(
+                (poses[n, 0], poses[n, 1], poses[n, 2]), (row[0], row[1], row[2])
+            )
+            is_new &= dx * dx + dy * dy + 4 * turn * turn > 0.3**2
+        if is_new:
+            poses[count, 0], poses[count, 1], poses[count, 2] = row[0], row[1], row[2]
+            count += 1
+    return poses[:count]

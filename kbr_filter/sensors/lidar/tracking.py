@@ -1,0 +1,147 @@
+"""A scan against Gaussian hypotheses: each is matched, from several starts if need be."""
+
+import math
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.compiled.jit import compiled
+from kbr_filter.sensors.lidar.matching import (
+    COARSE_BEAMS,
+    THROUGH_WALLS,
+    TRACED_BEAMS,
+    WIDEST,
+    WIDEST_TURN,
+    Fit,
+    Symmetric,
+    Triple,
+    added,
+    descend,
+    inverse,
+    log_likelihood,
+    measure,
+    novelty,
+    step_between,
+    times,
+)
+from kbr_filter.sensors.lidar.walls import Grid
+
+# One descent finds a pose from this many metres and radians away.
+BASIN, BASIN_TURN = 0.3, 0.12
+# Descents per scan, for the first hypothesis and for all the others together.
+MOST_STARTS = 120
+# Wheels slip: a second search takes the prior to be this much wider, in metres and radians.
+SLIP, SLIP_TURN = 0.25, 0.2
+# A match with less novelty needs no second search; one with more than the limit is not used.
+CLEAR_FIT, GATE = 0.3, 1.5
+# The prior is a Student's t with these degrees of freedom, when matches are compared.
+DEGREES_OF_FREEDOM = 4.0
+
+
+@compiled
+def _log_posterior(fit: Fit, pose: Triple, mean: Triple, precision: Symmetric) -> float:
+    step = step_between(mean, pose)
+    pull = times(precision, step)
+    square = step[0] * pull[0] + step[1] * pull[1] + step[2] * pull[2]
+    return log_likelihood(fit) - (DEGREES_OF_FREEDOM + 3) / 2 * math.log1p(
+        square / DEGREES_OF_FREEDOM
+    )
+
+
+@compiled
+def _start(mean: Triple, spread: Symmetric, index: int) -> Triple:
+    """Points that evenly fill 2.5 standard deviations, by the R₃ low-discrepancy sequence."""
+    a = 5 * ((0.5 + 0.8191725134 * index) % 1) - 2.5
+    b = 5 * ((0.5 + 0.6710436067 * index) % 1) - 2.5
+    c = 5 * ((0.5 + 0.5497004779 * index) % 1) - 2.5
+    along_x = math.sqrt(spread[0])
+    shared = spread[1] / along_x
+    along_y = math.sqrt(max(spread[2] - shared * shared, 0.0))
+    turn = min(math.sqrt(spread[5]), math.pi / 2.5)
+    return mean[0] + a * along_x, mean[1] + a * shared + b * along_y, mean[2] + c * turn
+
+
+@compiled
+def _search(
+    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, starts: int
+) -> tuple[Triple, float]:
+    """The best coarse match within a prior that is widened for slip, and its log posterior."""
+    spread = added(covariance, (SLIP**2, 0.0, SLIP**2, 0.0, 0.0, SLIP_TURN**2))
+    precision = inverse(spread)
+    area = math.sqrt(max(spread[0] * spread[2] - spread[1] ** 2, 0.0))
+    basins = 125 * area * math.sqrt(spread[5]) / (8 * BASIN**2 * BASIN_TURN)
+    best, highest = mean, -np.inf
+    for index in range(int(min(starts, 8 + 2 * basins))):
+        pose = descend(grid, hits, _start(mean, spread, index), mean, precision, 1.0)[0]
+        # Tracing beams is the slow part, and can only lower a score.
+        if (
+            _log_posterior(measure(grid, hits, pose, COARSE_BEAMS, 0), pose, mean, precision)
+            > highest
+        ):
+            fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
+            score = _log_posterior(fit, pose, mean, precision)
+            if score > highest:
+                best, highest = pose, score
+    return best, highest
+
+
+@compiled
+def match(
+    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, starts: int
+) -> tuple[Triple, Symmetric, Fit, float]:
+    """The matched pose, the scan's information and its fit there, and the log posterior."""
+    precision = inverse(covariance)
+    reach = max(
+        math.sqrt(max(covariance[0], covariance[2])) / WIDEST,
+        math.sqrt(covariance[5]) / WIDEST_TURN,
+    )
+    pose = descend(grid, hits, mean, mean, precision, min(max(2 * reach, 0.4), 1.0))[0]
+    pose, information = descend(grid, hits, pose, mean, precision, 0.0)
+    fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
+    score = _log_posterior(fit, pose, mean, precision)
+    if novelty(fit) > CLEAR_FIT or reach > 2:
+        other = _search(grid, hits, mean, covariance, starts)[0]
+        other, other_information = descend(grid, hits, other, mean, precision, 0.0)
+        other_fit = measure(grid, hits, other, 2 * COARSE_BEAMS, TRACED_BEAMS)
+        other_score = _log_posterior(other_fit, other, mean, precision)
+        if other_score > score + 1:
+            return other, other_information, other_fit, other_score
+    return pose, information, fit, score
+
+
+@compiled
+def evidence(
+    grid: Grid, hits: Array, means: Array, covariances: Array, axes: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The fields of an `Evidence`. `axes` are the places of x, y and yaw in the state."""
+    count, x, y, t = len(means), axes[0], axes[1], axes[2]
+    likelihood, novelties, accepted = np.empty(count), np.empty(count), np.empty(count, np.bool_)
+    gradient, information = np.zeros((count, 3)), np.zeros((count, 3, 3))
+    for h in range(count):
+        mean, p = (means[h, x], means[h, y], means[h, t]), covariances[h]
+        covariance = p[x, x], p[x, y], p[y, y], p[x, t], p[y, t], p[t, t]
+        starts = MOST_STARTS // (count - 1) if h else MOST_STARTS
+        pose, own, fit, score = match(grid, hits, mean, covariance, starts)
+        # A prior too wide to invert gives NaN.
+        likelihood[h] = score if score == score else THROUGH_WALLS
+        novelties[h], accepted[h] = novelty(fit), novelty(fit) < GATE and score == score
+        if accepted[h]:
+            # This gradient puts the posterior's mean at the matched pose.
+            pull = times(added(own, inverse(covariance)), step_between(mean, pose))
+            gradient[h, x], gradient[h, y], gradient[h, t] = pull
+            j = information[h]
+            j[x, x], j[x, y], j[y, y], j[x, t], j[y, t], j[t, t] = own
+            j[y, x], j[t, x], j[t, y] = own[1], own[3], own[4]
+    return likelihood, novelties, accepted, gradient, information
+
+
+@compiled
+def score(grid: Grid, hits: Array, poses: Array) -> tuple[Array, Array]:
+    """The fields of a `Scores`, for poses (n, 3) as they are."""
+    likelihood, novelties = np.empty(len(poses)), np.empty(len(poses))
+    for n in range(len(poses)):
+        fit = measure(
+            grid, hits, (poses[n, 0], poses[n, 1], poses[n, 2]), 2 * COARSE_BEAMS, TRACED_BEAMS
+        )
+        likelihood[n], novelties[n] = log_likelihood(fit), novelty(fit)
+    return likelihood, novelties
