@@ -13,35 +13,31 @@ import numpy as np
 
 import kbr_filter
 from benchmarks.datasets import CASES, prepared
+from benchmarks.lidar import lidar_row
 from benchmarks.references import SurveyedEkf, nearest_neighbours
 from benchmarks.robustness import outlier_growth, recovery_errors
 from experiments.known_dynamics import FILTERS, track
 from kbr_filter import Config, Model, Run
-from kbr_filter.evaluation.metrics import errors_of
+from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.simulation.systems import SYSTEM_B
 from kbr_filter.training.baselines import START
 
 # The survey's file, and how far the sensor sits ahead of the pose.
 SURVEYS = {"uwb": ("anchors.csv", 0.0), "woods": ("landmarks.csv", 0.219)}
-FAR_OFF = 2.0
 SYSTEM_SEEDS = 5
 # Where only the KBR filter is scored. Its tuning does not depend on that of the baselines.
 UNTUNED_BASELINES = Config(baselines=START | {"length": 2.2, "ridge": 0.01})
 
 
 def runs_in(folder: Path, model: Model) -> list[Run]:
-    return [
-        each.run for path in sorted(folder.glob("*.csv")) for each in read_runs(path, model.layout)
-    ]
+    return [each.run for path in find_logs([folder]) for each in read_runs(path, model.layout)]
 
 
-def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, str]:
-    arguments, logs = CASES[case][1], sorted((folder / "train").glob("*.csv"))
-    started = time.perf_counter()
-    model = kbr_filter.train(logs, **arguments)
-    seconds = time.perf_counter() - started
-    training, test = runs_in(folder / "train", model), runs_in(folder / "test", model)
+def vector_row(
+    case: str, folder: Path, model: Model, training: list[Run], test: list[Run], kbr_only: bool
+) -> dict[str, str]:
+    arguments, logs = CASES[case][1], folder / "train"
     initial = "truth" if case == "woods+odometry" else None
 
     def scores(of: Model, smooth: bool = False) -> dict[str, float | None]:
@@ -50,11 +46,6 @@ def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, str]:
         ]
 
     evaluation = kbr_filter.evaluate(model, test, initial=initial)
-    own = evaluation.scores["kbr"]
-    errors = [errors_of(evaluation.space, each) for each in evaluation.tracks["kbr"]]
-    frank = np.concatenate(
-        [(each.lost | (each.covered == 1))[each.position > FAR_OFF] for each in errors]
-    )
     rmses = {name.upper(): each["rmse"] for name, each in evaluation.scores.items()}
     rmses["KBR smoothed"] = scores(model, smooth=True)["rmse"]
     if not kbr_only:
@@ -72,14 +63,27 @@ def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, str]:
         print(f"{case}: worst error from 5 s after starting from nothing: {start:.3f} m")
         print(f"{case}: worst error from 10 s after a jump: {jump:.3f} m")
         print(f"{case}: RMSE with 5% outliers: {outlier_growth(model, test[0]):+.1%}")
-    return {
-        "set": case,
-        **{name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()},
+    return {name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()}
+
+
+def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, dict[str, str]]:
+    """The case's row in each table that it belongs to."""
+    started = time.perf_counter()
+    model = kbr_filter.train(folder / "train", **CASES[case][1])
+    seconds = time.perf_counter() - started
+    training, test = runs_in(folder / "train", model), runs_in(folder / "test", model)
+    own = kbr_filter.evaluate(model, test, filters="kbr").scores["kbr"]
+    honesty = {
         "belief": model.summary["constants"]["kbr"].get("belief", model.method),
         "in ellipse": f"{own['coverage95']:.1%}",
         "lost": f"{own['lost']:.1%}",
-        "frank when far off": f"{frank.mean():.0%} of {len(frank)}" if len(frank) else "",
         "training": f"{seconds:.0f} s",
+    }
+    if model.occupancy():
+        return {"Lasers": lidar_row(model, training, test), "Honesty": honesty}
+    return {
+        "Vectors": vector_row(case, folder, model, training, test, kbr_only),
+        "Honesty": honesty,
     }
 
 
@@ -103,14 +107,12 @@ def system_b() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", type=Path, help="a folder with ble/, magnetic/, uwb/, woods/, intel/"
-    )
+    parser.add_argument("data", type=Path, help="a folder with a folder for each set")
     parser.add_argument("--cases", default=",".join([*CASES, "system"]))
     parser.add_argument("--from-original", action="store_true", help="convert each original/ anew")
     parser.add_argument("--kbr-only", action="store_true", help="skip the slower comparisons")
     arguments = parser.parse_args()
-    cases, rows = arguments.cases.split(","), []
+    cases, tables = arguments.cases.split(","), {}
     if unknown := set(cases) - {*CASES, "system"}:
         parser.error(f"no case {unknown.pop()!r}; there are {parser.get_default('cases')}")
     if not arguments.data.is_dir():
@@ -119,10 +121,12 @@ def main() -> None:
         for case in (each for each in CASES if each in cases):
             source = arguments.data / CASES[case][0]
             if folder := prepared(source, Path(scratch), arguments.from_original):
-                rows.append(measure(case, folder, arguments.kbr_only))
+                for title, row in measure(case, folder, arguments.kbr_only).items():
+                    tables.setdefault(title, []).append({"set": case, **row})
             else:
                 print(f"{case}: skipped, as {source} lacks the files")
-    if rows:
+    for title, rows in tables.items():
+        print(f"\n{title}\n")
         for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
             print("|", " | ".join(cells), "|")
     if "system" in cases:

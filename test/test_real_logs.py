@@ -7,9 +7,9 @@ import pytest
 
 from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
 from benchmarks.datasets import CASES, CONVERTERS, prepared
-from benchmarks.robustness import outlier_growth, recovery_errors
+from benchmarks.lidar import blocked, rmse, scans_to_recover
+from benchmarks.robustness import outlier_growth, position_errors, recovery_errors
 from kbr_filter import evaluate, train
-from kbr_filter.evaluation.metrics import errors_of
 
 slow = pytest.mark.slow
 
@@ -58,10 +58,15 @@ def test_it_starts_recovers_and_ignores_outliers_in_the_woods(data_folder):
 
 
 @slow
-def test_it_is_frank_where_training_covers_little(data_folder):
-    evaluation = evaluate(*trained(data_folder, "intel"), filters="kbr")
-    errors = errors_of(evaluation.space, evaluation.tracks["kbr"][0])
-    assert np.mean((errors.lost | (errors.covered == 1))[errors.position > 2]) >= 0.8
+@pytest.mark.parametrize(
+    ("case", "limit"), [("fr079", 0.05), ("intel", 0.06), ("fr079-odometry", 0.1)]
+)
+def test_a_laser_localises_from_nothing_behind_obstacles_and_after_jumps(data_folder, case, limit):
+    model, (run,) = trained(data_folder, case)
+    clear = rmse(position_errors(model, run))
+    assert clear <= limit
+    assert rmse(position_errors(model, blocked(run))) <= 2 * clear
+    assert max(scans_to_recover(model, run)) <= 20
 
 
 @pytest.mark.parametrize("name", CONVERTERS)

@@ -5,16 +5,19 @@ from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from kbr_filter.arrays import Array
 from kbr_filter.evaluation.metrics import Errors, Track, errors_of
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED, Occupancy
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
 INK, COVERAGE, LOST = "#1c2430", "#d5dae1", "#d55e00"
+MAP_COLOURS = ListedColormap(["#ffffff", "#eef3f8", "#566070"])
 WIDTH_INCHES = 11.0
 MOST_POINTS = 5000
 MOST_COORDINATES = 6
@@ -45,7 +48,22 @@ def _limits(points: Array) -> tuple[Array, Array]:
     return low - margin, high + margin
 
 
-def _maps(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
+def _draw_walls(axes: Axes, grid: Occupancy, pixel: float) -> None:
+    """Cells are merged to about a `pixel` in metres, so that thin walls do not drop out."""
+    size = max(int(pixel / grid.resolution), 1)
+    shades = (grid.cells == FREE) + 2 * (grid.cells == OCCUPIED).astype(np.uint8)
+    for axis in (0, 1):
+        shades = np.maximum.reduceat(shades, np.arange(0, shades.shape[axis], size), axis)
+    (x, y), (height, width) = grid.origin, np.multiply(shades.shape, size * grid.resolution)
+    extent = x, x + width, y, y + height
+    axes.imshow(
+        shades, MAP_COLOURS, vmin=0, vmax=2, origin="lower", extent=extent, interpolation="nearest"
+    )
+
+
+def _maps(
+    space: StateSpace, tracks: Mapping[str, Track], training: Array | None, grid: Occupancy | None
+) -> Figure:
     plane = space.position[:2]
     covered = np.empty((0, 2)) if training is None else training[:, plane]
     first = next(iter(tracks.values()))
@@ -58,7 +76,9 @@ def _maps(space: StateSpace, tracks: Mapping[str, Track], training: Array | None
         rows = _thinned(len(track.t))
         means, lost = track.means[rows][:, plane], errors_of(space, track).lost[rows]
         spots = covered[_thinned(len(covered) // 4)]
-        axes.plot(*spots.T, "o", color=COVERAGE, markersize=5, markeredgewidth=0)
+        if grid:
+            _draw_walls(axes, grid, (high - low).max() / 350)
+        axes.plot(*spots.T, "o", color=COVERAGE, markersize=2 if grid else 5, markeredgewidth=0)
         axes.plot(*track.truth[rows][:, plane].T, color=INK, linewidth=1.5)
         axes.plot(*np.where(lost[:, None], np.nan, means).T, color=colour, linewidth=1.0)
         axes.plot(*means[lost].T, "x", color=LOST, markersize=3.5, markeredgewidth=0.7)
@@ -86,10 +106,14 @@ def _coordinates(space: StateSpace, tracks: Mapping[str, Track], training: Array
     return figure
 
 
-def trajectories(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
+def trajectories(
+    space: StateSpace, tracks: Mapping[str, Track], training: Array | None, grid: Occupancy | None
+) -> Figure:
     """A map for each filter; a state without two position axes is drawn against time."""
     is_plane = space.has_position or len(space.position) == 2
-    return (_maps if is_plane else _coordinates)(space, tracks, training)
+    return (
+        _maps(space, tracks, training, grid) if is_plane else _coordinates(space, tracks, training)
+    )
 
 
 def _error_range(errors: list[Errors]) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from kbr_filter.arrays import Array
 from kbr_filter.filters.filter import LOST
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.lidar.occupancy import Occupancy
 
 Scores = dict[str, float | None]
 STATISTICS = ("rmse", "median", "p95", "max")
@@ -105,6 +106,7 @@ class Evaluation:
     space: StateSpace
     tracks: Mapping[str, Sequence[Track]]
     training_states: Array | None = None
+    occupancy: Occupancy | None = None
 
     @cached_property
     def scores(self) -> dict[str, Scores]:

@@ -112,4 +112,4 @@ def replay_logs(
         for warning in caught:
             warnings.warn(warning, stacklevel=2)
     tracks = {kind: [track for each, _ in results for track in each[kind]] for kind in kinds}
-    return Evaluation(model.layout.space, tracks, model.training_states)
+    return Evaluation(model.layout.space, tracks, model.training_states, model.occupancy())

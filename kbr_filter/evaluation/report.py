@@ -25,6 +25,7 @@ TRAJECTORY_CAPTION = (
     "The truth (black) and each filter’s estimate (colour), over the states that training covers "
     "(grey). On a map, crosses mark estimates whose status is lost."
 )
+WALLS_CAPTION = " Behind them are the learned walls (dark) and free space (pale)."
 ERROR_CAPTION = (
     "Position error (line) and the reach of the filter’s own 95% ellipse (band), on a logarithmic "
     "scale. A red strip at the top marks the stretches where the status is lost."
@@ -64,8 +65,11 @@ def _sections(evaluation: Evaluation) -> Iterator[str]:
             yield _table(one)
         tracks = {kind: each[0] for kind, each in one.tracks.items() if len(each[0].t)}
         if tracks and index < PLOTTED_LOGS:
-            paths = trajectories(one.space, tracks, evaluation.training_states)
-            yield _figure(paths, "Trajectories", TRAJECTORY_CAPTION)
+            paths = trajectories(
+                one.space, tracks, evaluation.training_states, evaluation.occupancy
+            )
+            caption = TRAJECTORY_CAPTION + WALLS_CAPTION * (evaluation.occupancy is not None)
+            yield _figure(paths, "Trajectories", caption)
             yield _figure(error_history(one.space, tracks), "Error over time", ERROR_CAPTION)
 
 

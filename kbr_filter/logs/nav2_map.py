@@ -30,7 +30,5 @@ def write_map(path: Path, grid: Occupancy) -> None:
     }
     rows, columns = grid.cells.shape
     with atomic_write(path) as text, atomic_write(image_path(path)) as image:
-        image.write_bytes(
-            f"P5\n{columns} {rows}\n255\n".encode() + greys[::-1].tobytes()
-        )
+        image.write_bytes(f"P5\n{columns} {rows}\n255\n".encode() + greys[::-1].tobytes())
         text.write_text(yaml.safe_dump(description, sort_keys=False, default_flow_style=None))

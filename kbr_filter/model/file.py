@@ -19,7 +19,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike, atomic_write
-from kbr_filter.limits import MAX_MODEL_BYTES
+from kbr_filter.limits import MAX_MODEL_BYTES, MAX_OBSERVATION_WIDTH
 from kbr_filter.model.migrations import migrated
 
 FORMAT, VERSION = "kbr_filter model", 2
@@ -89,10 +89,8 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
         shape, _, dtype = np.lib.format.read_array_header_1_0(member)
         if dtype not in _DTYPES:
             raise KbrError(f"{name} holds {dtype}, not numbers")
-        if (
-            max(math.prod(shape) * dtype.itemsize, *shape, 0)
-            > archive.getinfo(f"{name}.npy").file_size
-        ):
+        is_too_long = math.prod(shape) * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size
+        if is_too_long or (0 in shape and max(shape) > MAX_OBSERVATION_WIDTH):
             raise KbrError(f"{name} claims the shape {shape}, which is more than the file holds")
         member.seek(0)
         array = np.ascontiguousarray(np.lib.format.read_array(member, allow_pickle=False))

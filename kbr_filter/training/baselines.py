@@ -35,7 +35,8 @@ START = {
     "alpha": 1.0,
 }
 FOLD_SAMPLES, FINAL_SAMPLES, STARTS = 4000, 30_000, 2000
-TUNING_STEPS = 3000
+# Held-out steps to tune on; fewer where each takes a match.
+TUNING_STEPS, MATCHING_STEPS = 3000, 1000
 
 
 class _Map:
@@ -98,7 +99,7 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
             transitions=np.stack([starts.states, starts.successors], axis=1),
         )
 
-    folds = shortened(tuning.folds, TUNING_STEPS)
+    folds = shortened(tuning.folds, MATCHING_STEPS if tuning.learners else TUNING_STEPS)
 
     def scorer(kind: str) -> Scorer:
         return Scorer(
@@ -114,7 +115,7 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
     # With odometry there is no motion to choose.
     fixed = tuning.config.baselines | ({"velocity": 0.0} if flow is None else {})
     if not corpus.encoder.width:
-        fixed = {"stiffness": 1.0, "caution": 1.0, "bounded": 0.0} | fixed
+        fixed = {"stiffness": 1.0, "caution": 1.0, "bounded": 0.0, "velocity": 1.0} | fixed
 
     def loss(kind: str) -> Callable[[Constants], float]:
         if tuning.learners:

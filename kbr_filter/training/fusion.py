@@ -23,7 +23,7 @@ from kbr_filter.training.validation import Outcome, replay
 
 # A matched scan's hypothesis starts with these standard deviations, in metres and radians.
 RADIUS, RADIUS_TURN = 0.15, 0.08
-START = {"agility": 2.0, "spread": 1.0}
+START = {"agility": 3.0, "spread": 1.0}
 VECTOR_CHOICES = {"caution": [2.0, 8.0, 32.0, 128.0, 512.0]}
 # Without vector sensors, the samples only show where training went.
 SHOWN_SAMPLES = 20_000

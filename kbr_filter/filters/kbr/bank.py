@@ -133,7 +133,9 @@ def _is_near(
 
 
 @compiled
-def reweigh(bank: Bank, log_likelihood: Array, largest_loss: float, kinds: Array, radii: Array) -> tuple[Bank, int]:
+def reweigh(
+    bank: Bank, log_likelihood: Array, largest_loss: float, kinds: Array, radii: Array
+) -> tuple[Bank, int]:
     """Put the best first, without the hopeless and the duplicates; also say which it was.
 
     One step can cost a hypothesis only `largest_loss`, so a short burst of outliers does

@@ -72,7 +72,9 @@ class Hypotheses:
                 )
                 bank = banks.condition(bank, each.accepted, each.gradient, each.information, kinds)
         first, *others = (each.log_likelihood for each in heard.values())
-        bank, leader = banks.reweigh(bank, sum(others, first), self._largest_loss, kinds, self.radii)
+        bank, leader = banks.reweigh(
+            bank, sum(others, first), self._largest_loss, kinds, self.radii
+        )
         novelty, accepted = [math.nan] * len(readings), False
         for at, each in heard.items():
             novelty[at] = each.novelty.item(leader)

@@ -148,7 +148,9 @@ class TrackerBelief(Belief):
                 bank = self._steps.admit(bank, self._steps.start(states, weight), SEARCHING[0])
             self._searches += 1
         bank, verdict = self._steps.update(bank, readings)
-        novelty = min(verdict.novelty[at] / (self._kernels[at].novelty_limit or 1) for at in searching)
+        novelty = min(
+            verdict.novelty[at] / (self._kernels[at].novelty_limit or 1) for at in searching
+        )
         self._is_doubtful = novelty > DOUBTFUL_SHARE
         self._trust += TRUST_RATE * (min(max(2 - 2 * novelty, 0.0), 1.0) - self._trust)
         return bank, verdict

@@ -139,4 +139,5 @@ class Player:
             if len(answers) < len(self._due_ns):
                 warnings.warn(text, KbrWarning, stacklevel=2)
         tracks = {kind: [answers.track()] for kind, answers in self._answers.items()}
-        return Evaluation(self._model.layout.space, tracks, self._model.training_states)
+        model = self._model
+        return Evaluation(model.layout.space, tracks, model.training_states, model.occupancy())

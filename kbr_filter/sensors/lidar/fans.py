@@ -11,8 +11,10 @@ from kbr_filter.compiled.jit import compiled
 
 # Nearer returns come from the robot itself; at farther ones a tiny turn moves a hit off its wall.
 NEAREST, FARTHEST = 0.05, 50.0
-# The columns of an array of hits: where a beam ended, and where it began.
-X, Y, FROM_X, FROM_Y = range(4)
+# The columns of an array of hits: where a beam ended, and where it began, and how much it counts.
+X, Y, FROM_X, FROM_Y, SHARE = range(5)
+# A small thing beside the scanner takes many beams, so hits nearer than this count for less.
+FULL_SHARE_RANGE = 2.5
 
 
 @dataclass(frozen=True)
@@ -53,20 +55,21 @@ def beam_table(fans: Sequence[Fan]) -> tuple[Array, Array]:
 
 @compiled
 def hits_of(observation: Array, channels: Array, beams: Array, most: int) -> Array:
-    """Up to `most` hits (n, 4), evenly taken from the beams that have one."""
+    """Up to `most` hits (n, 5), evenly taken from the beams that have one."""
     valid, count = np.empty(len(channels), np.int64), 0
     for beam in range(len(channels)):
         distance = observation[channels[beam]]
         if NEAREST < distance < FARTHEST and distance != beams[beam, 4]:
             valid[count] = beam
             count += 1
-    hits = np.empty((min(count, most), 4))
+    hits = np.empty((min(count, most), 5))
     for n in range(len(hits)):
         beam = valid[n * count // len(hits)]
         distance = observation[channels[beam]]
         hits[n, FROM_X], hits[n, FROM_Y] = beams[beam, 2], beams[beam, 3]
         hits[n, X] = beams[beam, 2] + distance * beams[beam, 0]
         hits[n, Y] = beams[beam, 3] + distance * beams[beam, 1]
+        hits[n, SHARE] = min(distance / FULL_SHARE_RANGE, 1.0)
     return hits
 
 

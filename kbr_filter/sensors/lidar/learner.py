@@ -22,9 +22,9 @@ from kbr_filter.sensors.specs import listing
 FEWEST_BEAMS, FEWEST_SCANS = 16, 10
 # How well scans must agree: those that a message or the config calls scans, and mere columns.
 # Public logs of 13 buildings give 0.3 to 0.66.
-LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.08, 0.18
+LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
 # A held-out scan with more novelty at its true pose sees too little that training saw.
-COVERED_NOVELTY = 0.5
+COVERED_NOVELTY = 0.25
 
 
 @dataclass(frozen=True)

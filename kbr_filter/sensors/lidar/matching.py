@@ -10,7 +10,7 @@ from typing import NamedTuple
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.compiled.manifold import wrap
-from kbr_filter.sensors.lidar.fans import FROM_X, FROM_Y, X, Y
+from kbr_filter.sensors.lidar.fans import FROM_X, FROM_Y, SHARE, X, Y
 from kbr_filter.sensors.lidar.tiles import cell_at
 from kbr_filter.sensors.lidar.walls import (
     AT_X,
@@ -42,11 +42,11 @@ TRACED_BEAMS = 30
 # A beam has gone through a wall if it ends this far behind it, and misses its edge by ASIDE.
 THROUGH, ASIDE = 0.3, 0.08
 # What a hit in space that training never saw is worth, beside one on a wall.
-UNSEEN_CREDIT = 0.4
+UNSEEN_CREDIT = 0.3
 # The log likelihood of a scan that lies wholly on walls, and that goes wholly through them.
 ON_WALLS, THROUGH_WALLS = 40.0, -60.0
 # A fit's novelty is 1 with this share of beams through walls, or off them.
-MOST_THROUGH, MOST_OFF = 0.2, 0.75
+MOST_THROUGH, MOST_OFF = 0.15, 0.68
 
 
 class Fit(NamedTuple):
@@ -64,7 +64,7 @@ def log_likelihood(fit: Fit) -> float:
 
 @inlined
 def novelty(fit: Fit) -> float:
-    return (fit.through / MOST_THROUGH) + ((1 - fit.on_walls) / MOST_OFF) ** 4
+    return fit.through / MOST_THROUGH + fit.unseen + ((1 - fit.on_walls) / MOST_OFF) ** 4
 
 
 @compiled
@@ -84,7 +84,7 @@ def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> F
     """By about so many `beams`, of which about `traced` are followed on their way."""
     directory, nearest, free, patches = grid
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    stride, on_walls, unseen, count = max(len(hits) // beams, 1), 0.0, 0, 0
+    stride, on_walls, unseen, count = max(len(hits) // beams, 1), 0.0, 0.0, 0.0
     for n in range(0, len(hits), stride):
         x = pose[0] + cos * hits[n, X] - sin * hits[n, Y]
         y = pose[1] + sin * hits[n, X] + cos * hits[n, Y]
@@ -93,19 +93,19 @@ def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> F
             dx, dy = x - patches[nearest[cell], AT_X], y - patches[nearest[cell], AT_Y]
             width = 0.15**2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
             similarity = 1 / (1 + ((dx * dx + dy * dy) / width) ** 2)
-        on_walls += similarity
-        unseen += similarity < 0.1 and not is_free(free, cell)
-        count += 1
-    through, followed = 0, 0
+        on_walls += hits[n, SHARE] * similarity
+        unseen += hits[n, SHARE] * (similarity < 0.1 and not is_free(free, cell))
+        count += hits[n, SHARE]
+    through, followed = 0.0, 1e-9
     for n in range(0, len(hits) if traced else 0, max(len(hits) // max(traced, 1), 1)):
         x = pose[0] + cos * hits[n, FROM_X] - sin * hits[n, FROM_Y]
         y = pose[1] + sin * hits[n, FROM_X] + cos * hits[n, FROM_Y]
         ahead, left = hits[n, X] - hits[n, FROM_X], hits[n, Y] - hits[n, FROM_Y]
         length = math.sqrt(ahead * ahead + left * left)
         along_x, along_y = (cos * ahead - sin * left) / length, (sin * ahead + cos * left) / length
-        through += _goes_through(grid, x, y, along_x, along_y, length)
-        followed += 1
-    return Fit(on_walls / count, unseen / count, through / max(followed, 1))
+        through += hits[n, SHARE] * _goes_through(grid, x, y, along_x, along_y, length)
+        followed += hits[n, SHARE]
+    return Fit(on_walls / count, unseen / count, through / followed)
 
 
 @compiled
@@ -128,7 +128,7 @@ def normal_equations(
         along = ALONG * patches[patch, ROUNDNESS]
         variance = floor + growth * (arm_x * arm_x + arm_y * arm_y)
         tail = variance + (dx * dx + dy * dy) / 4
-        weight = patches[patch, WEIGHT] * variance / (tail * tail)
+        weight = hits[n, SHARE] * patches[patch, WEIGHT] * variance / (tail * tail)
         across = weight * (1 - along)
         a, b, c = (
             across * nx * nx + weight * along,

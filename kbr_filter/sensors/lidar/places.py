@@ -35,7 +35,11 @@ BLOCK, BLOCKS_PER_TURN = 256, 64
 # The most that a direction costs, as steps of `_code`: if the scan ends short, as it does behind
 # a person, and if it sees further than the view.
 SHORT_CAP, LONG_CAP = 8, 14
-CANDIDATES, PROPOSALS = 96, 6
+# A near hit is more often on something new, so its cap is at most its code over this.
+CODES_PER_CAP = 7
+CANDIDATES, PROPOSALS = 96, 8
+# Each search looks from another point near the scanner, which in effect moves the lattice.
+SIDESTEP, GOLDEN_ANGLE = 0.18, 2.39996
 
 
 @dataclass(frozen=True)
@@ -59,10 +63,12 @@ class Places:
     def propose(self, grid: Grid, hits: Array, turn: int) -> Array:
         """Up to PROPOSALS distinct poses (n, 3), best first, none of them a misfit."""
         blocks = np.arange(turn % self.turns, len(self.views), self.turns)
-        costs, headings = _compare(self.views, blocks, *_profile(hits))
+        aside = turned(SIDESTEP * (turn > 0), 0.0, GOLDEN_ANGLE * turn)
+        eye = hits[0, FROM_X] + aside[0], hits[0, FROM_Y] + aside[1]
+        costs, headings = _compare(self.views, blocks, *_profile(hits, eye))
         best = np.sort(np.argpartition(costs, CANDIDATES)[:CANDIDATES])
         points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
-        found = _match_all(grid, hits, points, headings[best] * (math.tau / DIRECTIONS))
+        found = _match_all(grid, hits, eye, points, headings[best] * (math.tau / DIRECTIONS))
         return _distinct(found[np.argsort(-found[:, 3], kind="stable")])
 
 
@@ -103,11 +109,11 @@ def _views(grid: Grid, points: Array) -> Array:
 
 
 @compiled
-def _profile(hits: Array) -> tuple[Array, Array]:
-    """The directions that have a hit, from the first hit's scanner, and each one's coded range."""
+def _profile(hits: Array, eye: tuple[float, float]) -> tuple[Array, Array]:
+    """The directions that have a hit, as seen from `eye`, and each one's coded range."""
     codes, misses = np.zeros(DIRECTIONS, np.uint8), np.full(DIRECTIONS, np.inf)
     for n in range(len(hits)):
-        x, y = hits[n, X] - hits[0, FROM_X], hits[n, Y] - hits[0, FROM_Y]
+        x, y = hits[n, X] - eye[0], hits[n, Y] - eye[1]
         place = math.atan2(y, x) * DIRECTIONS / (2 * math.pi) + DIRECTIONS
         direction, miss = int(place + 0.5) % DIRECTIONS, abs(place - int(place + 0.5))
         if miss < misses[direction]:
@@ -129,7 +135,10 @@ def _compare(views: Array, blocks: Array, directions: Array, codes: Array) -> tu
             sums.fill(0)
             for n in range(len(directions)):
                 view, code = views[blocks[b], (directions[n] + heading) % DIRECTIONS], codes[n]
-                high, low = np.uint8(code + SHORT_CAP), np.uint8(max(code - LONG_CAP, 0))
+                high, low = (
+                    np.uint8(code + min(SHORT_CAP, code // CODES_PER_CAP)),
+                    np.uint8(max(code - LONG_CAP, 0)),
+                )
                 for p in range(BLOCK):
                     clipped = min(max(view[p], low), high)
                     sums[p] += np.uint8(max(clipped, code) - min(clipped, code))
@@ -140,11 +149,13 @@ def _compare(views: Array, blocks: Array, directions: Array, codes: Array) -> tu
 
 
 @compiled
-def _match_all(grid: Grid, hits: Array, points: Array, headings: Array) -> Array:
-    """For each start of the scanner, a row of the matched pose, its log likelihood and novelty."""
+def _match_all(
+    grid: Grid, hits: Array, eye: tuple[float, float], points: Array, headings: Array
+) -> Array:
+    """For each start of the `eye`, a row of the matched pose, its log likelihood and novelty."""
     found, loose = np.empty((len(points), 5)), (1.0, 0.0, 1.0, 0.0, 0.0, 10.0)
     for n in range(len(points)):
-        x, y = turned(hits[0, FROM_X], hits[0, FROM_Y], headings[n])
+        x, y = turned(eye[0], eye[1], headings[n])
         start = points[n, 0] - x, points[n, 1] - y, headings[n]
         pose = descend(grid, hits, start, start, loose, 1.0)[0]
         fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)

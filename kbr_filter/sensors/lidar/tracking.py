@@ -8,6 +8,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
+    ON_WALLS,
     THROUGH_WALLS,
     TRACED_BEAMS,
     WIDEST,
@@ -32,8 +33,13 @@ BASIN, BASIN_TURN = 0.3, 0.12
 MOST_STARTS = 120
 # Wheels slip: a second search takes the prior to be this much wider, in metres and radians.
 SLIP, SLIP_TURN = 0.25, 0.2
-# A match with less novelty needs no second search; one with more than the limit is not used.
-CLEAR_FIT, GATE = 0.3, 1.5
+# A match with less novelty needs no second search.
+CLEAR_FIT = 0.35
+# A match is used if it has these shares of its beams on walls, and at most through them.
+GATE_ON_WALLS, GATE_THROUGH = 0.15, 0.25
+# A glance into a room that training never saw must not cost the leader its place. So as many of
+# its hits there as it has on walls earn this much more.
+LEADER_CREDIT = 0.6
 # The prior is a Student's t with these degrees of freedom, when matches are compared.
 DEGREES_OF_FREEDOM = 4.0
 
@@ -122,9 +128,12 @@ def evidence(
         covariance = p[x, x], p[x, y], p[y, y], p[x, t], p[y, t], p[t, t]
         starts = MOST_STARTS // (count - 1) if h else MOST_STARTS
         pose, own, fit, score = match(grid, hits, mean, covariance, starts)
+        if h == 0:
+            score += ON_WALLS * LEADER_CREDIT * min(fit.unseen, fit.on_walls)
         # A prior too wide to invert gives NaN.
         likelihood[h] = score if score == score else THROUGH_WALLS
-        novelties[h], accepted[h] = novelty(fit), novelty(fit) < GATE and score == score
+        novelties[h] = novelty(fit)
+        accepted[h] = fit.on_walls > GATE_ON_WALLS and fit.through < GATE_THROUGH and score == score
         if accepted[h]:
             # This gradient puts the posterior's mean at the matched pose.
             pull = times(added(own, inverse(covariance)), step_between(mean, pose))

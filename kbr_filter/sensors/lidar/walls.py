@@ -18,7 +18,7 @@ from kbr_filter.limits import MAX_TILES
 from kbr_filter.sensors.lidar.tiles import CELL, TILE_CELLS, cell_at, directory_of
 
 # A patch's columns. ROUNDNESS runs from 0 for a straight wall to 1 for a post, and WEIGHT from 0 to
-# 1 with the hits around it. SOLID is 0 where beams often pass: at a chair, or under another scanner.
+# 1 with the hits around it. SOLID is 0 where beams often pass, as they do at a chair.
 AT_X, AT_Y, NORMAL_X, NORMAL_Y, ROUNDNESS, WEIGHT, SOLID = range(7)
 PATCH_COLUMNS = 7
 # A cell knows its nearest patch within this many metres.
