@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
 from benchmarks.datasets import CASES, CONVERTERS, prepared
-from benchmarks.lidar import blocked, rmse, scans_to_recover
+from benchmarks.lidar import blocked, covered, rmse, scans_to_recover
 from benchmarks.robustness import outlier_growth, position_errors, recovery_errors
 from kbr_filter import evaluate, train
 
@@ -65,7 +65,8 @@ def test_a_laser_localises_from_nothing_behind_obstacles_and_after_jumps(data_fo
     model, (run,) = trained(data_folder, case)
     clear = rmse(position_errors(model, run))
     assert clear <= limit
-    assert rmse(position_errors(model, blocked(run))) <= 2 * clear
+    for spoiled in (blocked(run), *(covered(run, third) for third in range(3))):
+        assert rmse(position_errors(model, spoiled)) <= 2 * clear
     assert max(scans_to_recover(model, run)) <= 20
 
 

@@ -31,7 +31,7 @@ GATED_LIMIT = 0.45
 # opens again when the leader's novelty passes this share of the sensor's limit.
 CONFIRMING_STEPS, DOUBTFUL_SHARE = 4, 0.5
 KEPT_IN_SEARCH = 8
-# A proposal's handicap follows, at this rate, how well the leader has been fitting.
+# Until the leader has settled, a proposal's handicap follows at this rate how well it fits.
 TRUST_RATE = 0.2
 
 
@@ -141,7 +141,7 @@ class TrackerBelief(Belief):
         bank = self._last.bank
         age = bank.ages.item(0) if len(bank.ages) else 0.0
         if self._is_doubtful or age < self._sweep_steps:
-            weight = -HANDICAP * self._trust
+            weight = -HANDICAP * max(self._trust, min(age / SETTLING_STEPS, 1.0))
             bank = take(bank, np.arange(min(len(bank.ages), KEPT_IN_SEARCH)))
             for at in searching:
                 states = self._kernels[at].propose(readings[at], self._searches)

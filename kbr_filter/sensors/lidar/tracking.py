@@ -31,10 +31,13 @@ from kbr_filter.sensors.lidar.walls import Grid
 BASIN, BASIN_TURN = 0.3, 0.12
 # Descents per scan, for the first hypothesis and for all the others together.
 MOST_STARTS = 120
-# Wheels slip: a second search takes the prior to be this much wider, in metres and radians.
+# Wheels slip: a second search takes the prior to be this much wider, in metres and radians;
+# up to twice the metres after a misfit.
 SLIP, SLIP_TURN = 0.25, 0.2
 # A match with less novelty needs no second search.
 CLEAR_FIT = 0.35
+# The second search's match must be this much better, in log posterior.
+LEAST_GAIN = 2.0
 # A match is used if it has these shares of its beams on walls, and at most through them.
 GATE_ON_WALLS, GATE_THROUGH = 0.15, 0.25
 # A glance into a room that training never saw must not cost the leader its place. So as many of
@@ -69,10 +72,10 @@ def _start(mean: Triple, spread: Symmetric, index: int) -> Triple:
 
 @compiled
 def _search(
-    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, starts: int
-) -> tuple[Triple, float]:
-    """The best coarse match within a prior that is widened for slip, and its log posterior."""
-    spread = added(covariance, (SLIP**2, 0.0, SLIP**2, 0.0, 0.0, SLIP_TURN**2))
+    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, slip: float, starts: int
+) -> tuple[Triple, Symmetric]:
+    """The best match within a prior that is widened by `slip` metres, and its information."""
+    spread = added(covariance, (slip**2, 0.0, slip**2, 0.0, 0.0, SLIP_TURN**2))
     precision = inverse(spread)
     area = math.sqrt(max(spread[0] * spread[2] - spread[1] ** 2, 0.0))
     basins = 125 * area * math.sqrt(spread[5]) / (8 * BASIN**2 * BASIN_TURN)
@@ -88,7 +91,7 @@ def _search(
             score = _log_posterior(fit, pose, mean, precision)
             if score > highest:
                 best, highest = pose, score
-    return best, highest
+    return descend(grid, hits, best, mean, precision, 0.0)
 
 
 @compiled
@@ -106,11 +109,11 @@ def match(
     fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
     score = _log_posterior(fit, pose, mean, precision)
     if novelty(fit) > CLEAR_FIT or reach > 2:
-        other = _search(grid, hits, mean, covariance, starts)[0]
-        other, other_information = descend(grid, hits, other, mean, precision, 0.0)
+        slip = SLIP * min(max(2 * novelty(fit), 1.0), 2.0)
+        other, other_information = _search(grid, hits, mean, covariance, slip, starts)
         other_fit = measure(grid, hits, other, 2 * COARSE_BEAMS, TRACED_BEAMS)
         other_score = _log_posterior(other_fit, other, mean, precision)
-        if other_score > score + 1:
+        if other_score > score + LEAST_GAIN:
             return other, other_information, other_fit, other_score
     return pose, information, fit, score
 
