@@ -13,7 +13,7 @@ from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.motion.odometry import Odometer
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
 
 OK, COASTING, LOST = "ok", "coasting", "lost"
 
@@ -89,6 +89,7 @@ class Filter:
         # Each kernel's running novelty, and the count of its readings.
         self._novelty = [(0.0, 0)] * len(self._kernels)
         self._worst_novelty = 0.0
+        self._previous: Readings = (None,) * len(self._kernels)
         self._has_origin = state is not None
         self._observed = False
 
@@ -185,14 +186,19 @@ class Filter:
                     f"but the model was trained on {self._observation_shape[0]}"
                 )
             values = values.ravel()
-        readings = tuple([kernel.read(values) for kernel in self._kernels])
+        readings = tuple(
+            [
+                kernel.read(values, last)
+                for kernel, last in zip(self._kernels, self._previous, strict=True)
+            ]
+        )
         return readings if any(each is not None for each in readings) else None
 
     def _update(self, readings: Readings | None) -> None:
         if readings is None:
             return
         novelties, self._observed = self._belief.update(readings)
-        self._has_origin = True
+        self._has_origin, self._previous = True, latest(readings, self._previous)
         self._novelty, self._worst_novelty = self._novelty.copy(), 0.0
         for at, limit in enumerate(self._calibration.novelty_limits):
             average, count = self._novelty[at]

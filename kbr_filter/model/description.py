@@ -4,9 +4,6 @@ from typing import Any
 
 from kbr_filter.data import Layout
 
-# With a median gap over this share of the spread, the logs pass most places only once.
-THIN_SHARE = 0.1
-
 
 def _constants(constants: dict[str, Any]) -> str:
     return ", ".join(
@@ -45,10 +42,11 @@ def describe(layout: Layout, summary: dict[str, Any]) -> str:
             f"This model is poor{consequence}: a blind guess is off by {summary['spread']:.3g}.",
             "Record more passes over the same places, or add a sensor that tells them apart.",
         ]
-    elif not summary.get("notes") and summary["gap"] > THIN_SHARE * summary["spread"]:
+    elif summary.get("one_pass"):
         lines += [
             "",
-            f"The logs pass most places only once (the next pass is {summary['gap']:.3g} away), so",
-            "tuning had little to go by and the covariances will be wide. Record another pass.",
+            "The logs pass most places only once. Training checked that the sensors tell those",
+            "places apart, on steps held out between others. It could not check another line,",
+            "speed or day, so expect larger errors. To measure them, evaluate on a second drive.",
         ]
     return "\n".join(lines)

@@ -24,7 +24,9 @@ from kbr_filter.model.migrations import migrated
 
 FORMAT, VERSION = "kbr_filter model", 2
 HEADER = "header"
-_DTYPES = {np.dtype(name) for name in ("float64", "float32", "int64", "int32", "uint8", "bool")}
+_DTYPES = {
+    np.dtype(name) for name in ("float64", "float32", "int64", "int32", "int8", "uint8", "bool")
+}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _NONSENSE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 Stored = TypeVar("Stored")

@@ -40,7 +40,9 @@ def _to_version_2(model: Tree) -> Tree:
     belief, features, likelihood = model["kbr"], None, None
     if belief["type"] != "PaperModel":
         belief, features, likelihood = _local_filter(belief)
-    kernel = _part("VectorKernel", model, "encoder", samples=features, likelihood=likelihood)
+    projections = [each | {"is_direction": False} for each in model["encoder"]["projections"]]
+    encoder = model["encoder"] | {"projections": projections}
+    kernel = _part("VectorKernel", model, encoder=encoder, samples=features, likelihood=likelihood)
     calibrations = [
         each | {"novelty_limits": [each["novelty_limit"]]} for each in model["calibrations"]
     ]

@@ -14,12 +14,15 @@ from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.filter import Calibration, Filter
 from kbr_filter.filters.kbr.cloud import CloudModel
+from kbr_filter.filters.kbr.frame_cloud import FrameCloudModel
+from kbr_filter.filters.kbr.frames import FrameModel
 from kbr_filter.filters.kbr.paper import PaperModel
 from kbr_filter.filters.kbr.samples import SampleModel
 from kbr_filter.filters.kbr.tracker import TrackerModel
 from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
+from kbr_filter.sensors.kernel import FrameKernel
 from kbr_filter.sensors.kinds import AnyKernel
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
@@ -42,7 +45,7 @@ class Model:
     method: str
     summary: dict[str, Any]
     kernels: tuple[AnyKernel, ...]
-    kbr: SampleModel | TrackerModel | CloudModel | PaperModel
+    kbr: SampleModel | TrackerModel | CloudModel | PaperModel | FrameModel | FrameCloudModel
     baseline: BaselineModel
     calibrations: tuple[Calibration, ...]
     initial_spread: Array
@@ -64,6 +67,8 @@ class Model:
             raise KbrError("the parts of the model do not belong together")
         for kernel in self.kernels:
             kernel.require_sizes(self.layout.observation_width, space.dim, len(self.kbr.states))
+            if isinstance(kernel, FrameKernel) and isinstance(self.kbr, FrameModel):
+                require_shape("the frames' states", kernel.states, *self.kbr.states.shape)
         if isinstance(self.kbr, PaperModel):
             require_shape("the features", self.kbr.features, None, width)
         require_shape("the baselines' noise", self.baseline.noise, width, width)

@@ -10,12 +10,15 @@ In the shapes below, `dim` counts a state's values and `d` its tangent coordinat
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from kbr_filter.arrays import Array
 
 # What each kernel's `read` gave for one observation, in the kernels' order.
 Readings = tuple[Any, ...]
+
+
+def latest(readings: Readings, previous: Readings) -> Readings:
+    """Each kernel's newest reading."""
+    return tuple([old if new is None else new for new, old in zip(readings, previous, strict=True)])
 
 
 class Comparison(NamedTuple):
@@ -51,6 +54,33 @@ class Evidence(NamedTuple):
     information: Array
 
 
+class Matches(NamedTuple):
+    """A frame against n training frames, and the steps (n, d) from their states that it shows."""
+
+    log_likelihood: Array
+    steps: Array
+
+
+class Moves(NamedTuple):
+    """Planar moves that a frame was tried on: each one's index among the strides, and its turn."""
+
+    strides: Array
+    turns: Array
+    log_likelihood: Array
+
+
+class Pairs(NamedTuple):
+    """True states (n, dim) in the order of time, with the whole observations (n, width) made there.
+
+    `passes` number the unbroken stretches. `samples` are the rows that the belief will keep.
+    """
+
+    states: Array
+    observations: Array
+    passes: Array
+    samples: Array
+
+
 class SensorKernel(ABC):
     # The novelty above which the robot is lost. None leaves it to the held-out steps.
     novelty_limit: float | None = None
@@ -65,8 +95,11 @@ class SensorKernel(ABC):
         """Refuse a model whose other parts do not fit, as compiled code checks no bounds."""
 
     @abstractmethod
-    def read(self, observation: Array) -> Any:
-        """This sensor's part of an observation, ready to use; None if it measured nothing."""
+    def read(self, observation: Array, previous: Any) -> Any:
+        """This sensor's part of an observation, ready to use; None if it measured nothing.
+
+        `previous` is its last reading since the filter started, or None.
+        """
 
     @abstractmethod
     def score(self, reading: Any, states: Array) -> Scores:
@@ -80,11 +113,18 @@ class SensorKernel(ABC):
         """States (n, dim) that suit the reading, best first, to start and to recover from."""
         raise NotImplementedError
 
+    @property
+    def radii(self) -> Array:
+        """A proposal's standard deviations (d,)."""
+        raise NotImplementedError
+
+    @abstractmethod
     def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
         """Against Gaussians. `covariances` (h, d or more, d or more) start with the state's."""
-        count, d = len(means), means.shape[1]
-        flat = np.zeros((count, d)), np.zeros((count, d, d))
-        return Evidence(*self.score(reading, means), np.ones(count, bool), *flat)
+
+    def pooled_novelty(self, mean: float) -> float:
+        """The reading's novelty, from a belief's mean over that of its `Scores`."""
+        return mean
 
     def remoteness(self, state: Array) -> float:
         """How far a state is from those that the kernel can judge; above 1 is outside."""
@@ -93,6 +133,41 @@ class SensorKernel(ABC):
     def for_one_filter(self) -> "SensorKernel":
         """The kernel with scratch memory of its own, if it needs any."""
         return self
+
+
+class FrameKernel(SensorKernel):
+    """A kernel that keeps a frame for each of its `states`, which are the belief's samples.
+
+    In units of `scales` (d,), a step of 1 is a spacing: it changes the view a little.
+    """
+
+    states: Array
+    scales: Array
+
+    @property
+    @abstractmethod
+    def places_beside(self) -> bool:
+        """Whether `score` can tell planar poses apart that are off the training path."""
+
+    @abstractmethod
+    def is_repeat(self, reading: Any) -> bool:
+        """Whether the view is still that of the last reading, and so no new evidence."""
+
+    @abstractmethod
+    def shortlist(self, reading: Any) -> Array:
+        """A few samples, from anywhere, that may match."""
+
+    @abstractmethod
+    def match(self, reading: Any, rows: Array) -> Matches:
+        """Against the samples `rows`."""
+
+    @abstractmethod
+    def novelty(self, reading: Any, rows: Array, weights: Array) -> float:
+        """How unlike the reading is to the samples that a belief holds."""
+
+    @abstractmethod
+    def moves(self, reading: Any, strides: Array) -> Moves | None:
+        """How well strides (m, 2) and turns explain the change since the last reading."""
 
 
 class Learner(ABC):
@@ -104,9 +179,13 @@ class Learner(ABC):
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
 
+    def distinct(self, observations: Array) -> Array | None:
+        """The rows that a `FrameKernel` needs as samples; None for any other kernel."""
+        return None
+
     @abstractmethod
-    def fit(self, states: Array, observations: Array) -> SensorKernel:
-        """From true states (n, dim), and whole observations (n, width) made in them."""
+    def fit(self, pairs: Pairs) -> SensorKernel:
+        """The kernel of those pairs."""
 
     @abstractmethod
     def covers(self, kernel: SensorKernel, state: Array, reading: Any) -> bool:

@@ -5,19 +5,28 @@ from typing import Any
 
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout
+from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
 # A model file chooses among these types, and no others.
-AnyKernel = VectorKernel | LidarKernel
+AnyKernel = VectorKernel | LidarKernel | CameraKernel
 
 
 def find_learners(
-    layout: Layout, states: Array, observations: Array, scans: dict[str, Any]
+    layout: Layout, states: Array, observations: Array, scans: dict[str, Any], belief: str
 ) -> Sequence[Learner]:
-    """One for each kind that has a kernel of its own. The sensors that none takes are vectors."""
+    """One for each kernel that the `belief` can use. The sensors that none takes are vectors."""
     # A node needs the kernels, but none of their fitting.
+    from kbr_filter.sensors.camera.learner import camera_learners
     from kbr_filter.sensors.lidar.learner import lidar_learner
 
-    return list(filter(None, [lidar_learner(layout, states, observations, scans)]))
+    lidar = (
+        lidar_learner(layout, states, observations, scans)
+        if belief in ("auto", "tracker")
+        else None
+    )
+    cameras = camera_learners(layout) if lidar or belief != "tracker" else []
+    # Kernels are asked from the last to the first, so the most exact one leads.
+    return [*cameras, *filter(None, [lidar])]

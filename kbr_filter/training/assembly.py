@@ -95,23 +95,30 @@ def sparse_transfer(basis: Basis, samples: Samples, constants: Constants) -> Spa
     )
 
 
+def field_likelihood(
+    basis: Basis, field: ObservationField, constants: Constants
+) -> FieldLikelihood:
+    design, caution, temper = basis.design, constants["caution"], constants["temper"]
+    return FieldLikelihood(
+        basis.motion.space,
+        field,
+        design.scales,
+        design.noise,
+        caution,
+        temper,
+        basis.reach,
+        design.cell,
+    )
+
+
 def assemble(
     basis: Basis, data: Prepared, transfer: SparseRows, belief: str, constants: Constants
 ) -> tuple[LocalModel, tuple[VectorKernel]]:
     constants = TRACKER_START | constants
-    samples, design, wraps = data.samples, basis.design, data.field.wraps
+    samples, wraps = data.samples, data.field.wraps
     route = basis.motion.with_agility(constants["agility"]), samples.states, samples.velocities
     radii = constants["spread"] * basis.gaps
-    likelihood = FieldLikelihood(
-        basis.motion.space,
-        data.field,
-        design.scales,
-        design.noise,
-        constants["caution"],
-        constants["temper"],
-        basis.reach,
-        design.cell,
-    )
+    likelihood = field_likelihood(basis, data.field, constants)
     if belief == "cloud":
         cloud = CloudModel(*route, radii, int(constants["particles"]), constants["floor"])
         return cloud, (VectorKernel(basis.encoder, None, likelihood),)
@@ -175,10 +182,10 @@ class Assembler:
 
     def __init__(self, tuning: Tuning, design: FieldDesign) -> None:
         self._tuning, self._design, frame = tuning, design, tuning.corpus.frame
-        self._prepared = tuning.map(
+        self.prepared = tuning.map(
             prepare, [(frame, fold.training, fold.training, design) for fold in tuning.folds]
         )
-        self.basis = _measure(tuning, design, self._prepared)
+        self.basis = _measure(tuning, design, self.prepared)
         self._transfers: dict[tuple[float, float], list[SparseRows]] = {}
 
     def scorer(self, belief: str) -> Scorer:
@@ -196,7 +203,7 @@ class Assembler:
     def _calls(self, belief: str, constants: Constants) -> list[tuple[Any, ...]]:
         if (key := (constants["inertia"], constants["drift"])) not in self._transfers:
             self._transfers[key] = self._tuning.map(
-                sparse_transfer, [(self.basis, data.samples, constants) for data in self._prepared]
+                sparse_transfer, [(self.basis, data.samples, constants) for data in self.prepared]
             )
-        parts = zip(self._prepared, self._transfers[key], self._tuning.folds, strict=True)
+        parts = zip(self.prepared, self._transfers[key], self._tuning.folds, strict=True)
         return [(self.basis, *each, belief, constants) for each in parts]

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from kbr_filter.arrays import Array
 from kbr_filter.filters.filter import Calibration, average_novelty
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
 from kbr_filter.training.validation import Outcome
 
 # The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
@@ -19,6 +19,8 @@ LARGEST_MARGIN = 1.3
 # Floors to try, as multiples of the filter's usual variance.
 FLOORS = (0.05, 0.25, 1.0, 4.0, 16.0)
 NOVELTY_MARGIN = 1.5
+# One pass shows only the errors along its own line, so its variances are widened by this factor.
+ONE_PASS_MARGIN = 4.0
 
 
 def _blocks(space: StateSpace) -> list[list[int]]:
@@ -66,7 +68,12 @@ def _novelty_limit(outcome: Outcome, scales: Array, kernel: int) -> float:
 
 
 def calibrate(
-    outcome: Outcome, space: StateSpace, scales: Array, poor: bool, kernels: Sequence[SensorKernel]
+    outcome: Outcome,
+    space: StateSpace,
+    scales: Array,
+    poor: bool,
+    one_pass: bool,
+    kernels: Sequence[SensorKernel],
 ) -> Calibration:
     errors, covariances = outcome.errors[outcome.scored], outcome.covariances[outcome.scored]
     gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
@@ -75,6 +82,11 @@ def calibrate(
         gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
             errors[:, block], own, scales[block]
         )
+    if one_pass and any(isinstance(kernel, FrameKernel) for kernel in kernels):
+        # Such a belief has a floor of its own, from the spacing of its frames.
+        gains, floor = np.ones_like(gains), np.zeros_like(floor)
+    elif one_pass:
+        gains, floor = ONE_PASS_MARGIN * gains, ONE_PASS_MARGIN * floor
     limits = tuple(
         kernel.novelty_limit or _novelty_limit(outcome, scales, at)
         for at, kernel in enumerate(kernels)

@@ -9,6 +9,8 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_FEATURES
+from kbr_filter.sensors.camera.cells import CAMERA_KIND
+from kbr_filter.sensors.camera.keys import key_basis
 from kbr_filter.sensors.vectors.encoder import Encoder, Projection
 
 WIDE = 40
@@ -29,6 +31,10 @@ def fit_encoder(
         wraps[channels[list(sensor.angles)]] = True
         start += sensor.width
         if at in taken:
+            continue
+        if sensor.geometry.get("kind") == CAMERA_KIND:
+            gains[channels] = 1.0
+            projections += _camera_keys(rows[:, channels] - offsets[channels], channels)
             continue
         channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]
         angles, plain = channels[wraps[channels]], channels[~wraps[channels]]
@@ -78,6 +84,14 @@ def _wants_projection(scaled: Array, uniform: bool) -> bool:
     seen = np.isfinite(scaled)
     seen = seen[seen.any(axis=1)]
     return scaled.shape[1] > WIDE and len(seen) > 1 and (uniform or seen.mean() > 0.6)
+
+
+def _camera_keys(centred: Array, channels: Array) -> list[Projection]:
+    frames = centred[np.isfinite(centred).all(axis=1)]
+    if not frames.any():
+        return []
+    basis = key_basis(frames).astype(np.float64)
+    return [Projection(channels, basis, np.ones(basis.shape[1]), 1.0, is_direction=True)]
 
 
 def _principal_components(scaled: Array, channels: Array, components: int) -> Projection:

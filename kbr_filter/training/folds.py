@@ -12,6 +12,8 @@ from kbr_filter.training.corpus import Corpus, Samples, Steps
 BLOCKS, MAX_FOLDS = 5, 8
 # Tuning sees at most this many samples, so its time does not grow with the log.
 TUNING_SAMPLES, CHUNK = 20_000, 1000
+# If other blocks are usually this share of the area's spread away, the logs are one pass.
+ONE_PASS_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,9 @@ class Fold:
     """`scored` marks the held-out steps that have truth near the training samples.
 
     The others are places that only this fold visits: no constant could help there.
-    `kernels` are those of the sensors that have their own, fitted to the training samples.
+    `kernels` are those of the sensors that have their own, fitted to the training samples,
+    and `kept` are the rows among those that their belief keeps. If `is_interleaved`, the held-out
+    steps lie between training samples of the same pass.
     """
 
     training: Samples
@@ -27,6 +31,8 @@ class Fold:
     scored: Array
     held_out_samples: Samples
     kernels: tuple[SensorKernel, ...] = ()
+    kept: Array | None = None
+    is_interleaved: bool = False
 
     def head(self, count: int) -> "Fold":
         return replace(self, held_out=self.held_out[:count], scored=self.scored[:count])
@@ -56,6 +62,52 @@ def make_folds(corpus: Corpus, steps: int, block_count: int = BLOCKS) -> list[Fo
         Fold(*part, near <= limit, samples[np.isin(samples.row, rows)])
         for part, near, rows in zip(parts, distances, places, strict=True)
     ]
+
+
+def interleaved_folds(corpus: Corpus, steps: int, groups: Array, count: int) -> list[Fold]:
+    """For one pass: each fold holds out every `count`-th group of samples.
+
+    It replays the log with nothing but those steps' observations, and scores those steps.
+    """
+    samples, folds = corpus.samples[:TUNING_SAMPLES], []
+    for fold in range(count):
+        held = groups[: len(samples)] % count == fold
+        rows = np.arange(samples.row[0], samples.row[-1] + 1)[:steps]
+        chosen, shown = corpus.steps[rows], np.isin(rows, samples.row[held])
+        for column in (chosen.states, chosen.features, chosen.observations):
+            column[~shown] = np.nan
+        tested = samples[held & (samples.row <= rows[-1])]
+        folds.append(Fold(samples[~held], chosen, shown, tested, is_interleaved=True))
+    return folds
+
+
+def spread_and_gap(corpus: Corpus, folds: list[Fold]) -> tuple[float, float]:
+    """The error of always guessing the middle, and the usual way to a fold's nearest sample."""
+    space, states = corpus.space, corpus.samples.states
+    axes = space.position or slice(None)
+    centre = space.mean(states, np.full(len(states), 1 / len(states)))
+    spread = np.sqrt(np.mean(np.sum(space.minus(states, centre)[:, axes] ** 2, axis=1)))
+    gaps = []
+    for fold in folds:
+        known, held_out = (
+            space.minus(part, centre)[:, axes]
+            for part in (fold.training.states, fold.held_out.states[fold.held_out.has_truth])
+        )
+        gaps.append(cKDTree(known).query(held_out)[0])
+    return float(spread), float(np.median(np.concatenate(gaps)))
+
+
+def is_one_pass(corpus: Corpus, blocks: list[Fold]) -> bool:
+    spread, gap = spread_and_gap(corpus, blocks)
+    return gap > ONE_PASS_SHARE * spread
+
+
+def vector_folds(corpus: Corpus, steps: int) -> list[Fold]:
+    """Blocks of a single pass are places that training never saw, and would reward blur."""
+    blocks = make_folds(corpus, steps)
+    if not is_one_pass(corpus, blocks):
+        return blocks
+    return interleaved_folds(corpus, steps // 3, np.arange(len(corpus.samples)) // 2, 3)
 
 
 def nearest_samples(

@@ -1,74 +1,131 @@
-"""The tracker for a lidar, alone or beside vector sensors.
+"""The filter for a lidar or a camera, alone or beside vector sensors.
 
-The lidar's constants are fixed: tuning on the places of one drive would favour blur. Beside it,
-validation picks how far to trust the vector sensors.
+Their own constants are fixed, since tuning on the places of one drive would favour blur.
+Validation picks only how far to trust the vector sensors beside them.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from kbr_filter.arrays import Array
+from kbr_filter.filters.kbr.frame_cloud import FrameCloudModel
+from kbr_filter.filters.kbr.frames import FrameModel
 from kbr_filter.filters.kbr.tracker import TrackerModel
+from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
 from kbr_filter.sensors.vectors.kernel import VectorKernel
-from kbr_filter.training.assembly import TRACKER_START, Assembler
-from kbr_filter.training.corpus import Corpus, Samples
-from kbr_filter.training.field import design_field
+from kbr_filter.training.assembly import TRACKER_START, Assembler, field_likelihood
+from kbr_filter.training.corpus import Samples
+from kbr_filter.training.field import build_field, design_field
 from kbr_filter.training.folds import Fold, at_most
 from kbr_filter.training.local import SAMPLE_START
 from kbr_filter.training.own_kernels import fit_kernels
+from kbr_filter.training.passes import frame_model
 from kbr_filter.training.search import Constants, descend, with_fixed
-from kbr_filter.training.tuning import Candidate, Tuning
+from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
-# A matched scan's hypothesis starts with these standard deviations, in metres and radians.
-RADIUS, RADIUS_TURN = 0.15, 0.08
-START = {"agility": 3.0, "spread": 1.0}
-VECTOR_CHOICES = {"caution": [2.0, 8.0, 32.0, 128.0, 512.0]}
-# Without vector sensors, the samples only show where training went.
+LIDAR_START = {"agility": 3.0, "spread": 1.0}
+CAMERA_START = {"agility": 1.0, "particles": 1000.0}
+CAUTIONS = {"caution": [2.0, 8.0, 32.0, 128.0, 512.0]}
+TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
+# Without vector sensors, a tracker's samples only show where training went.
 SHOWN_SAMPLES = 20_000
 
 
-def _radii(corpus: Corpus, constants: Constants) -> Any:
-    is_heading = np.arange(corpus.space.tangent_dim) == corpus.space.heading
-    return constants["spread"] * np.where(is_heading, RADIUS_TURN, RADIUS)
-
-
-def _try(model: TrackerModel, vectors: VectorKernel, fold: Fold) -> Outcome:
+def _try(model: TrackerModel | FrameModel, vectors: VectorKernel, fold: Fold) -> Outcome:
     return replay(model.belief((vectors, *fold.kernels)), model.space, fold)
 
 
-def _alone(tuning: Tuning) -> Candidate:
-    corpus, constants = tuning.corpus, with_fixed(START, tuning.config.local)
+def _assembler(tuning: Tuning) -> Assembler:
+    fixed, budget = tuning.config.local, tuning.trials(40)
+    return Assembler(tuning, design_field(tuning.corpus, tuning.folds, fixed, budget, tuning.tick))
+
+
+def _lidar(tuning: Tuning) -> Candidate:
+    corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
+    constants, assembler = with_fixed(LIDAR_START, fixed), None
     motion, vectors = tuning.motion.with_agility(constants["agility"]), VectorKernel(corpus.encoder)
 
-    def tracker(samples: Samples) -> TrackerModel:
+    def alone(samples: Samples) -> TrackerModel:
         some = at_most(samples, SHOWN_SAMPLES)
-        return TrackerModel(motion, some.states, some.velocities, None, _radii(corpus, constants))
+        return TrackerModel(motion, some.states, some.velocities, None, constants["spread"] * radii)
 
-    outcomes = tuning.map(_try, [(tracker(each.training), vectors, each) for each in tuning.folds])
-    return Candidate("local", constants, outcomes, lambda: (tracker(corpus.samples), (vectors,)))
+    if corpus.encoder.width:
+        assembler = _assembler(tuning)
+        assembler.basis = replace(assembler.basis, gaps=radii)
+        scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
+        constants = descend(
+            scorer.loss, start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
+        )
+        outcomes = scorer.outcomes(constants)
+    else:
+        outcomes = tuning.map(
+            _try, [(alone(each.training), vectors, each) for each in tuning.folds]
+        )
+
+    def build() -> tuple[Any, tuple[SensorKernel, ...]]:
+        model, first = (
+            assembler.build("tracker", constants)
+            if assembler
+            else (alone(corpus.samples), (vectors,))
+        )
+        return model, (*first, *fit_kernels(tuning.learners, corpus, corpus.samples)[0])
+
+    return Candidate("local", {"belief": "tracker", **constants}, outcomes, build)
 
 
-def _beside_vectors(tuning: Tuning) -> Candidate:
-    corpus, fixed = tuning.corpus, tuning.config.local
-    design = design_field(corpus, tuning.folds, fixed, tuning.trials(40), tuning.tick)
-    assembler = Assembler(tuning, design)
-    assembler.basis = replace(assembler.basis, gaps=_radii(corpus, START))
-    scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | START
-    best = descend(scorer.loss, start | {"caution": 8.0}, VECTOR_CHOICES, fixed, tuning.trials(5))
-    outcomes = scorer.outcomes(best)
+def _cameras(tuning: Tuning) -> Candidate:
+    corpus, config = tuning.corpus, tuning.config
+    constants = with_fixed(CAMERA_START, config.local)
+    assembler = _assembler(tuning) if corpus.encoder.width else None
+    motion = tuning.motion.with_agility(constants["agility"])
+    particles = 0 if config.belief == "samples" else int(constants["particles"])
+
+    def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> FrameModel:
+        assert kept is not None
+        cameras = [each for each in kernels if isinstance(each, FrameKernel)]
+        return frame_model(corpus, samples, kept, motion, cameras, particles)
+
+    def vectors(fold: int | None, trial: Constants) -> VectorKernel:
+        if assembler is None:
+            return VectorKernel(corpus.encoder)
+        basis = assembler.basis
+        field = (
+            build_field(corpus, corpus.samples, basis.design)
+            if fold is None
+            else assembler.prepared[fold].field
+        )
+        return VectorKernel(
+            corpus.encoder, None, field_likelihood(basis, field, TRACKER_START | trial)
+        )
+
+    models = [belief(each.training, each.kernels, each.kept) for each in tuning.folds]
+    scorer = Scorer(
+        tuning,
+        _try,
+        lambda trial: [
+            (models[at], vectors(at, trial), each) for at, each in enumerate(tuning.folds)
+        ],
+    )
+    if assembler:
+        constants = descend(
+            scorer.loss, constants | {"temper": 0.1}, TEMPERS, config.local, tuning.trials(4)
+        )
+    kernels, kept = fit_kernels(tuning.learners, corpus, corpus.samples)
+    model = belief(corpus.samples, kernels, kept)
+    is_cloud = isinstance(model, FrameCloudModel)
+    shown = {
+        name: value for name, value in constants.items() if is_cloud or name not in CAMERA_START
+    }
     return Candidate(
-        "local", design.chosen | best, outcomes, lambda: assembler.build("tracker", best)
+        "local",
+        {"belief": "cloud" if is_cloud else "samples", "frames": len(model.states), **shown},
+        scorer.outcomes(constants),
+        lambda: (model, (vectors(None, constants), *kernels)),
     )
 
 
 def tune_fused(tuning: Tuning) -> Candidate:
-    corpus = tuning.corpus
-    found = _beside_vectors(tuning) if corpus.encoder.width else _alone(tuning)
-
-    def build() -> tuple[TrackerModel, tuple[Any, ...]]:
-        model, vectors = found.build()
-        return model, (*vectors, *fit_kernels(tuning.learners, corpus, corpus.samples))
-
-    return replace(found, constants={"belief": "tracker", **found.constants}, build=build)
+    only_cameras = all(isinstance(each, FrameKernel) for each in tuning.folds[0].kernels)
+    return _cameras(tuning) if only_cameras else _lidar(tuning)

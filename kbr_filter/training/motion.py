@@ -1,5 +1,7 @@
 """Fits how the state moves: the persistence of its velocity, and odometry's gain and noise."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -14,6 +16,11 @@ from kbr_filter.training.corpus import Corpus, body_increments
 VELOCITY_LAG = 5
 # Odometry is compared with the truth over about this long, so that the truth's jitter fades.
 WINDOW_SECONDS = 1.0
+# Wheels slip at least this much, as a standard deviation over a given way: a share of the way, the
+# heading in radians, and the heading after a radian of turning.
+LEAST_SLIP, LEAST_VEER, LEAST_TURN_SLIP = 0.1, 0.015, 0.05
+# Odometry that leaves less than this share of the true motion unexplained is the truth itself.
+SAME_AS_TRUTH = 1e-3
 
 
 def fit_motion(corpus: Corpus) -> Motion:
@@ -35,7 +42,28 @@ def fit_motion(corpus: Corpus) -> Motion:
         noise[:, 0] += tiny / period
         constants[:, kinematics.ODOMETRY_NOISE : kinematics.ODOMETRY_GAIN] = noise
         constants[:, kinematics.ODOMETRY_GAIN :] = gains
+        if _is_the_truth(corpus):
+            return with_least_slip(Motion(space, constants), 0.3)
     return Motion(space, constants)
+
+
+def _is_the_truth(corpus: Corpus) -> bool:
+    """As when odometry is the state. On another drive it will not be so exact."""
+    truth, readings, _ = _windows(corpus)
+    misses = truth - readings @ _nominal_gains(coordinate_kinds(corpus.space)).T
+    return bool(
+        np.median(np.abs(misses).sum(axis=1)) < SAME_AS_TRUTH * np.abs(truth).sum(axis=1).mean()
+    )
+
+
+def with_least_slip(motion: Motion, way: float) -> Motion:
+    """The motion with at least the noise that wheels have over `way` metres."""
+    constants, is_turn = motion.constants.copy(), motion.kinds >= manifold.HEADING
+    per_metre = np.where(is_turn, LEAST_VEER**2 / way, LEAST_SLIP**2 * way)
+    least = np.column_stack([per_metre, is_turn * LEAST_TURN_SLIP**2])
+    noise = constants[:, kinematics.ODOMETRY_NOISE + 1 : kinematics.ODOMETRY_GAIN]
+    np.maximum(noise, least, out=noise)
+    return replace(motion, constants=constants)
 
 
 def _trimmed_mean(squares: Array) -> Array:

@@ -6,23 +6,41 @@ from dataclasses import replace
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.sensors.kernel import Learner, SensorKernel
+from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
 from kbr_filter.training.corpus import Corpus, Samples
-from kbr_filter.training.folds import BLOCKS, Fold, make_folds
+from kbr_filter.training.folds import BLOCKS, Fold, interleaved_folds, is_one_pass, make_folds
 
-# If long blocks leave too few steps to score, as on one pass, shorter ones are held out.
+# If long blocks leave too few steps to score, shorter ones are held out, and then single steps.
 SHORT_BLOCKS, ENOUGH_STEPS, ENOUGH_SHARE = 24, 50, 0.1
 # A stretch starts from nothing, and its first steps are a search. Those are not scored.
 SEARCH_STEPS, SHORTEST_STRETCH = 5, 8
 # A stretch goes on across this many steps that see too little of what training saw.
 BRIDGED_STEPS = 2
+FEWEST_FRAMES = 8
+
+
+def _distinct(learners: Sequence[Learner], observations: Array) -> Array | None:
+    found = [rows for each in learners if (rows := each.distinct(observations)) is not None]
+    if not found:
+        return None
+    # A belief moves between frames, so it needs two even if they look the same.
+    return np.union1d(np.concatenate(found), [0, len(observations) - 1])
 
 
 def fit_kernels(
     learners: Sequence[Learner], corpus: Corpus, samples: Samples
-) -> tuple[SensorKernel, ...]:
+) -> tuple[tuple[SensorKernel, ...], Array | None]:
+    """The kernels, and the rows among the samples that they keep a frame for, if any does."""
     observations = corpus.steps.observations[samples.row]
-    return tuple(learner.fit(samples.states, observations) for learner in learners)
+    kept = _distinct(learners, observations)
+    rows = np.arange(len(samples)) if kept is None else kept
+    pairs = Pairs(samples.states, observations, corpus.steps.stretch[samples.row], rows)
+    return tuple(learner.fit(pairs) for learner in learners), kept
+
+
+def _fitted(learners: Sequence[Learner], corpus: Corpus, fold: Fold) -> Fold:
+    kernels, kept = fit_kernels(learners, corpus, fold.training)
+    return replace(fold, kernels=kernels, kept=kept)
 
 
 def _covered(learners: Sequence[Learner], fold: Fold) -> Array:
@@ -32,7 +50,7 @@ def _covered(learners: Sequence[Learner], fold: Fold) -> Array:
         answers = [
             learner.covers(kernel, steps.states[row], reading)
             for learner, kernel in zip(learners, fold.kernels, strict=True)
-            if has_truth and (reading := kernel.read(steps.observations[row])) is not None
+            if has_truth and (reading := kernel.read(steps.observations[row], None)) is not None
         ]
         covered[row] = held = any(answers) if answers else held
     return covered
@@ -56,16 +74,22 @@ def _on_covered_steps(learners: Sequence[Learner], fold: Fold) -> Fold:
 
 def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> list[Fold]:
     """They hold out only stretches that see what the rest saw; nothing could place the others."""
-    for blocks in (BLOCKS, SHORT_BLOCKS):
-        whole = [
-            replace(fold, kernels=fit_kernels(learners, corpus, fold.training))
-            for fold in make_folds(corpus, steps, blocks)
-        ]
-        folds = [_on_covered_steps(learners, fold) for fold in whole]
-        scored, held = (
-            sum(each.scored.sum() for each in folds),
-            sum(len(each.held_out) for each in whole),
-        )
-        if scored >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):
+    distinct = _distinct(learners, corpus.steps.observations[corpus.samples.row])
+    # A frame shows only its own place, while a scan reaches beyond its block.
+    for blocks in (BLOCKS, SHORT_BLOCKS) if distinct is None else (BLOCKS,):
+        whole = make_folds(corpus, steps, blocks)
+        if distinct is not None and is_one_pass(corpus, whole):
             break
-    return folds if scored >= SHORTEST_STRETCH else whole
+        folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
+        held = sum(len(each.held_out) for each in whole)
+        if sum(each.scored.sum() for each in folds) >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):
+            return folds
+    rows = np.arange(len(corpus.samples))
+    groups = (
+        rows
+        if distinct is None or len(distinct) < FEWEST_FRAMES
+        else np.searchsorted(distinct, rows)
+    )
+    return [
+        _fitted(learners, corpus, each) for each in interleaved_folds(corpus, steps // 2, groups, 2)
+    ]

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
+from kbr_filter.training.folds import spread_and_gap
 from kbr_filter.training.tuning import Candidate, Tuning
 from kbr_filter.training.validation import Outcome
 
@@ -13,24 +13,8 @@ from kbr_filter.training.validation import Outcome
 POOR_SHARE, POOR_GAPS = 0.5, 3.0
 
 
-def _spread_and_gap(tuning: Tuning) -> tuple[float, float]:
-    """The error of always guessing the middle, and the usual way to the nearest other pass."""
-    space, states = tuning.corpus.space, tuning.corpus.samples.states
-    axes = space.position or slice(None)
-    centre = space.mean(states, np.full(len(states), 1 / len(states)))
-    spread = np.sqrt(np.mean(np.sum(space.minus(states, centre)[:, axes] ** 2, axis=1)))
-    gaps = []
-    for fold in tuning.folds:
-        known, held_out = (
-            space.minus(part, centre)[:, axes]
-            for part in (fold.training.states, fold.held_out.states[fold.held_out.has_truth])
-        )
-        gaps.append(cKDTree(known).query(held_out)[0])
-    return float(spread), float(np.median(np.concatenate(gaps)))
-
-
 def summarise(tuning: Tuning, runs: int, candidates: dict[str, Candidate]) -> dict[str, Any]:
-    corpus, (spread, gap) = tuning.corpus, _spread_and_gap(tuning)
+    corpus, (spread, gap) = tuning.corpus, spread_and_gap(tuning.corpus, tuning.folds)
 
     def scores(candidate: Candidate) -> dict[str, Any]:
         outcome = Outcome.join(candidate.outcomes)
@@ -53,6 +37,7 @@ def summarise(tuning: Tuning, runs: int, candidates: dict[str, Candidate]) -> di
         "notes": [note for learner in tuning.learners for note in learner.notes],
         "spread": spread,
         "gap": gap,
+        "one_pass": tuning.is_one_pass,
         "folds": len(tuning.folds),
         "validation": {name: scores(each) for name, each in candidates.items()},
         "constants": {"kbr": candidates["kbr"].constants, "baselines": candidates["ekf"].constants},

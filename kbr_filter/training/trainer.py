@@ -15,6 +15,7 @@ from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread
+from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.training.baselines import tune_baselines
@@ -22,7 +23,7 @@ from kbr_filter.training.calibration import calibrate
 from kbr_filter.training.corpus import build_corpus, true_states
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
-from kbr_filter.training.folds import make_folds
+from kbr_filter.training.folds import vector_folds
 from kbr_filter.training.fusion import tune_fused
 from kbr_filter.training.local import tune_local
 from kbr_filter.training.motion import fit_motion
@@ -77,7 +78,7 @@ def fit(
         if config.method == "dense":
             require_dense_size(corpus)
         steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
-        folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
+        folds = kernel_folds(learners, corpus, steps) if learners else vector_folds(corpus, steps)
         # Without a search, starting other processes would take longer than the work.
         tuning = Tuning(
             corpus, folds, fit_motion(corpus), config, jobs if config.effort else 1, tick, learners
@@ -97,7 +98,7 @@ def fit(
             kbr=kbr,
             baseline=candidates["ekf"].build(),
             calibrations=tuple(
-                calibrate(each, corpus.space, corpus.scales, failed, kernels)
+                calibrate(each, corpus.space, corpus.scales, failed, tuning.is_one_pass, kernels)
                 for each, failed in zip(outcomes, poor, strict=True)
             ),
             initial_spread=np.clip(3 * typical, 0.01 * corpus.scales, 0.1 * corpus.scales),
@@ -105,13 +106,19 @@ def fit(
 
 
 def _learners(runs: list[Run], layout: Layout, config: Config) -> Sequence[Learner]:
-    """Only the tracker can match scans; a config that asks for another form gets vectors."""
-    if config.method not in ("auto", "local") or config.belief not in ("auto", "tracker"):
+    """The paper's filters take every sensor as a vector."""
+    if config.method not in ("auto", "local"):
         return []
     states = true_states(runs, layout)
     known = np.isfinite(states[:, 0])
-    observations = np.concatenate([run.observations for run in runs])[known]
-    return find_learners(layout, states[known], observations, config.scans)
+    observations = (
+        np.concatenate([run.observations for run in runs])
+        if len(runs) > 1
+        else runs[0].observations
+    )
+    if not known.all():
+        states, observations = states[known], observations[known]
+    return find_learners(layout, states, observations, config.scans, config.belief)
 
 
 def _tune_kbr(tuning: Tuning) -> Candidate:
@@ -152,7 +159,10 @@ def _check(runs: list[Run], layout: Layout, config: Config, jobs: int) -> None:
         require_shape(f"{run.name}: observations", run.observations, None, layout.observation_width)
         motion = np.empty((0, 0)) if run.motion is None else run.motion
         require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
-    if layout.motion != "none" and space.heading is None and not space.is_spatial_pose:
+    has_camera = any(sensor.geometry.get("kind") == CAMERA_KIND for sensor in layout.sensors)
+    if layout.motion != "none" and not (
+        space.heading is not None or space.is_spatial_pose or has_camera
+    ):
         raise KbrError(
             f"odometry needs a state with a heading, and {','.join(space.names)} has none; "
             "add the heading to --state and name it in --angles, or leave out --motion"

@@ -39,6 +39,10 @@ class Tuning:
     tick: Callable[[], None]
     learners: Sequence[Learner]
 
+    @property
+    def is_one_pass(self) -> bool:
+        return self.folds[0].is_interleaved
+
     def trials(self, usual: int) -> int:
         return round(usual * self.config.effort)
 

@@ -7,6 +7,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Belief
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.kernel import Readings, latest
 from kbr_filter.training.folds import Fold
 
 
@@ -51,12 +52,18 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     continues = [False, *(np.diff(steps.stretch) == 0).tolist()]
     observed = np.isfinite(steps.features).any(axis=1).tolist()
     moved = np.isfinite(steps.increments).any(axis=1).tolist()
+    previous: Readings = ()
     for row, dt in enumerate(intervals):
         if continues[row]:
             belief.predict(dt, steps.increments[row] if moved[row] else None)
         else:
             belief.reset(None)
-        own = [kernel.read(steps.observations[row]) for kernel in fold.kernels]
+            previous = (None,) * len(fold.kernels)
+        parts = zip(fold.kernels, previous, strict=True)
+        own = tuple(
+            kernel.read(steps.observations[row].astype(float), last) for kernel, last in parts
+        )
+        previous = latest(own, previous)
         if observed[row] or any(each is not None for each in own):
             novelty[row] = belief.update(
                 (steps.features[row] if observed[row] else None, *own)

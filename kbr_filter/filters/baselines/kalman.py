@@ -25,8 +25,6 @@ from kbr_filter.sensors.kernel import Readings, SensorKernel
 GATE = 4.5
 # After this many gated observations in a row, the filter starts again from the next one.
 PATIENCE = 8
-# The variance of a start that a sensor proposes, which its match then narrows.
-PROPOSAL_VARIANCE = 0.01
 
 
 def _definite(covariance: Array) -> tuple[Array, Array]:
@@ -114,13 +112,11 @@ class KalmanBelief(Belief):
         """The sensor's best match near the prediction is a measurement of the state."""
         if self._misfits >= PATIENCE:
             self._searches += 1
-            self.reset(
-                (kernel.propose(reading, self._searches)[0], PROPOSAL_VARIANCE * np.eye(self._d))
-            )
+            self.reset((kernel.propose(reading, self._searches)[0], np.diag(kernel.radii**2)))
         d = self._d
         found = kernel.refine(reading, self._state[None], np.array([self._covariance[:d, :d]]))
         novelty, accepted = found.novelty.item(), found.accepted.item()
-        is_misfit = novelty > (kernel.novelty_limit or math.inf)
+        is_misfit = not accepted or novelty > (kernel.novelty_limit or math.inf)
         self._misfits = self._misfits + 1 if is_misfit else max(self._misfits - 2, 0)
         if accepted:
             # A corridor leaves one direction unmeasured, so each of the others is a channel.

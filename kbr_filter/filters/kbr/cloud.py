@@ -12,7 +12,6 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled import manifold
@@ -76,13 +75,12 @@ class CloudBelief(Belief):
         self, model: CloudModel, kernels: Sequence[SensorKernel], power: float = 1.0
     ) -> None:
         self._model, self._motion, self._kernels, self._power = model, model.motion, kernels, power
-        self._rows = np.arange(model.count, dtype=np.int64)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
         self._generator = generator = np.random.default_rng(0)
         count, space = self._model.count, self._motion.space
-        rows = ((self._rows + 0.5) * (len(self._model.states) / count)).astype(int)
+        rows = ((np.arange(count) + 0.5) * (len(self._model.states) / count)).astype(int)
         rows, offsets = generator.permutation(rows), generator.normal(size=(count, space.dim))
         if prior is None:
             self._states = space.plus(self._model.states[rows], offsets * self._model.radii)
@@ -97,7 +95,7 @@ class CloudBelief(Belief):
 
     def predict(self, dt: float, increment: Array | None) -> None:
         if self._weights @ self._weights * self._model.count > 2:
-            chosen = self._draw(self._model.count, self._generator.random())
+            chosen = particles.draw(self._weights, self._model.count, self._generator.random())
             self._states, self._velocities = (
                 self._states.take(chosen, 0),
                 self._velocities.take(chosen, 0),
@@ -126,9 +124,12 @@ class CloudBelief(Belief):
         log_likelihood = self._power * sum(each.log_likelihood for each in scores if each)
         self._weights = weights = particles.reweigh(self._weights, np.asarray(log_likelihood))
         self._readings, self._moments = readings, None
-        novelty = [float(weights @ each.novelty) if each else math.nan for each in scores]
-        # The vector sensors' mean squared residual has a heavy tail.
-        return Verdict([math.log1p(novelty[0]) ** 2, *novelty[1:]])
+        return Verdict(
+            [
+                kernel.pooled_novelty(float(weights @ each.novelty)) if each else math.nan
+                for kernel, each in zip(self._kernels, scores, strict=True)
+            ]
+        )
 
     def moments(self) -> Moments:
         if self._moments is None:
@@ -147,7 +148,9 @@ class CloudBelief(Belief):
         return twin
 
     def record(self) -> _Record:
-        return _Record(self._states[self._draw(RECORDED, 0.5)], *self._move, self._readings)
+        return _Record(
+            self._states[particles.draw(self._weights, RECORDED, 0.5)], *self._move, self._readings
+        )
 
     def smooth(self, records: list[_Record]) -> list[Moments]:
         """Two-filter smoothing: each direction's particles are weighed by the other's density.
@@ -183,9 +186,7 @@ class CloudBelief(Belief):
 
     def _combine(self, ahead: Array, behind: Array) -> Moments:
         points = [self._motion.space.embed(states, self._model.radii) for states in (ahead, behind)]
-        # The heavy tail keeps both passes' modes when they disagree.
-        overlap = (1 + cdist(*points, "sqeuclidean") / 4) ** -2
-        weights = np.concatenate([overlap.sum(axis=1), overlap.sum(axis=0)])
+        weights = particles.agreement(*points)
         return self._moments_of(np.vstack([ahead, behind]), weights / weights.sum())
 
     def _moments_of(self, states: Array, weights: Array) -> Moments:
@@ -195,12 +196,6 @@ class CloudBelief(Belief):
             states, np.arange(len(states)), weights, self._motion.kinds, mean, covariance
         )
         return mean, covariance
-
-    def _draw(self, count: int, phase: float) -> Array:
-        """Systematic resampling."""
-        reached = np.minimum((self._weights.cumsum() * count + phase).astype(int), count)
-        reached[-1] = count
-        return np.repeat(self._rows, np.diff(reached, prepend=0))
 
     def _inject_samples(self) -> None:
         places = self._generator.random(2 * INJECTED)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
@@ -61,3 +62,17 @@ def reweigh(weights: Array, log_likelihood: Array) -> Array:
     for n in range(len(weights)):
         posterior[n] /= total
     return posterior
+
+
+def draw(weights: Array, count: int, phase: float) -> Array:
+    """Rows by systematic resampling, for weights that sum to 1."""
+    reached = np.minimum((weights.cumsum() * count + phase).astype(int), count)
+    reached[-1] = count
+    return np.repeat(np.arange(len(weights)), np.diff(reached, prepend=0))
+
+
+def agreement(ahead: Array, behind: Array) -> Array:
+    """For two sets of embedded particles, each one's density under the other set."""
+    # The heavy tail keeps both sets' modes when they disagree.
+    overlap = (1 + cdist(ahead, behind, "sqeuclidean") / 4) ** -2
+    return np.concatenate([overlap.sum(axis=1), overlap.sum(axis=0)])

@@ -1,9 +1,13 @@
 """What every form of the local filter keeps of the training logs."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
+from kbr_filter.filters.belief import Moments
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference.spaces import StateSpace
 
@@ -25,3 +29,8 @@ class Route:
     @property
     def space(self) -> StateSpace:
         return self.motion.space
+
+    @cached_property
+    def anywhere(self) -> Moments:
+        """The moments of a belief that knows nothing."""
+        return self.space.moments(self.states, np.full(len(self.states), 1 / len(self.states)))

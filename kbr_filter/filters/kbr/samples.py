@@ -82,6 +82,22 @@ class SampleModel(Route):
         return SampleBelief(self, kernels)
 
 
+def pull_back(
+    masses: Array, targets: Array, shares: Array, later_rows: Array, later: Array
+) -> Array:
+    """One backward step of smoothing: w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j).
+
+    α are `masses`, and A's rows `targets` and `shares`. Mass from the floor goes back as α.
+    """
+    reached, slots = np.unique(np.concatenate([later_rows, targets.ravel()]), return_inverse=True)
+    flows = masses[:, None] * shares
+    ends = slots[len(later_rows) :].reshape(flows.shape)
+    predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
+    wanted = np.bincount(slots[: len(later_rows)], later, len(reached))
+    pulled = (flows * (wanted / np.maximum(predicted, 1e-300))[ends]).sum(axis=1)
+    return pulled + max(1 - pulled.sum(), 0.0) * masses
+
+
 class _Record(NamedTuple):
     rows: Array
     masses: Array
@@ -153,32 +169,23 @@ class SampleBelief(Belief):
         return smoothed[::-1]
 
     def _smooth_back(self, record: _Record, later: _Record) -> _Record:
-        moves = later.moves - record.moves
-        if moves > LONGEST_COAST:
+        periods = later.moves - record.moves
+        if periods > LONGEST_COAST:
             return record
-        if moves == 0:
+        if periods == 0:
             return later._replace(ahead=record.ahead)
         beliefs = [(record.rows, record.masses)]
-        for _ in range(moves - 1):
+        for _ in range(periods - 1):
             beliefs.append(self._transfer(*beliefs[-1]))
         rows, masses = later.rows, later.masses
         for earlier_rows, earlier_masses in reversed(beliefs):
-            masses = self._pull_back(earlier_rows, earlier_masses, rows, masses)
+            moves = (
+                self._model.transfer.targets[earlier_rows],
+                self._model.transfer.shares[earlier_rows],
+            )
+            masses = pull_back(earlier_masses, *moves, rows, masses)
             rows = earlier_rows
         return record._replace(masses=masses)
-
-    def _pull_back(self, rows: Array, masses: Array, later_rows: Array, later: Array) -> Array:
-        """w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j); mass that came from the floor goes back as α."""
-        reached, slots = np.unique(
-            np.concatenate([later_rows, self._model.transfer.targets[rows].ravel()]),
-            return_inverse=True,
-        )
-        flows = masses[:, None] * self._model.transfer.shares[rows]
-        ends = slots[len(later_rows) :].reshape(flows.shape)
-        predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
-        wanted = np.bincount(slots[: len(later_rows)], later, len(reached))
-        pulled = (flows * (wanted / np.maximum(predicted, 1e-300))[ends]).sum(axis=1)
-        return pulled + max(1 - pulled.sum(), 0.0) * masses
 
     def _transfer(self, rows: Array, masses: Array) -> tuple[Array, Array]:
         own = self._model.transfer

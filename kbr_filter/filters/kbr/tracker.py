@@ -57,10 +57,6 @@ class TrackerModel(Route):
             return None
         return SampleModel(self.motion, self.states, self.velocities, self.transfer)
 
-    @cached_property
-    def anywhere(self) -> Moments:
-        return self.space.moments(self.states, np.full(len(self.states), 1 / len(self.states)))
-
     def belief(self, kernels: Sequence[SensorKernel]) -> "TrackerBelief":
         return TrackerBelief(self, kernels)
 

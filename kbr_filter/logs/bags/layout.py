@@ -185,7 +185,7 @@ def _pace(feeds: Sequence[Feed]) -> int:
 def _geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
     decoder = feed.decoder
     if not isinstance(decoder, ScanDecoder | CloudDecoder):
-        return {}
+        return decoder.geometry if isinstance(decoder, Camera) else {}
     if isinstance(decoder, CloudDecoder) and not space.is_planar_pose:
         raise KbrError(
             f"{feed.topic} is a PointCloud2, which needs a planar pose as the state, and that is "
@@ -206,6 +206,13 @@ def _sensor(feed: Feed, angles: set[int], geometry: dict[str, Any]) -> Sensor:
     if isinstance(feed.decoder, PoseDecoder) and "yaw" in labels:
         angles = angles | {labels.index("yaw")}
     return Sensor(feed.spec, len(labels), tuple(sorted(angles)), _is_uniform(feed), geometry)
+
+
+def _frames(state: State, selection: Selection) -> tuple[str, str]:
+    """A route taught with odometry as the state is a map: the next drive has another odom frame."""
+    truth, motion = (parse_topic_spec(each) for each in (selection.state, selection.motion or "/"))
+    is_taught = (truth.topic, truth.frames) == (motion.topic, motion.frames)
+    return ("map", state.frames[1]) if is_taught else state.frames
 
 
 def bag_layout(paths: Sequence[Path], selection: Selection, features: Features | None) -> Layout:
@@ -229,7 +236,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
             "spec": selection.state,
             "decoder": decoders.describe(state.feed.decoder) if state.feed else None,
         },
-        "frames": list(state.frames),
+        "frames": list(_frames(state, selection)),
         "observations": [feed.to_json() for feed in feeds],
         "pace": _pace(feeds),
         "motion": motion.to_json() if motion else None,

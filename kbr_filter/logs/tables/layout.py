@@ -114,7 +114,7 @@ def csv_layout(paths: Sequence[Path], selection: Selection, features: Features |
     # An odometry pose's heading is an angle whether or not the user says so.
     angles = select_angles(selection.angles, state + observed + motion)
     sensors = tuple(
-        Sensor(name, camera.count, uniform=not camera.custom)
+        Sensor(name, camera.count, uniform=not camera.custom, geometry=camera.geometry)
         if camera
         else column_sensor(name, names, angles)
         for name, names, camera in groups

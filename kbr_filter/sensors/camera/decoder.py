@@ -1,5 +1,6 @@
-"""Images to features, by the default thumbnail or by a user's function."""
+"""Images to features, by the default descriptor or by a user's function."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.functions import import_function
+from kbr_filter.sensors.camera.cells import CAMERA_KIND
 
 if TYPE_CHECKING:
     from kbr_filter.sensors.camera.pixels import Picture
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
 FeatureFunction = Callable[[Array], Any]
 Features = Mapping[str, str | FeatureFunction]
 IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+GRADIENTS, THUMBNAIL = "gradients", "thumbnail"
+# Aspect ratios within this share of each other differ only by rounding.
+SAME_ASPECT = 0.03
 
 
 def find_function(features: Features | None, *names: str) -> FeatureFunction | None:
@@ -38,38 +43,58 @@ def require_used(features: Features | None, cameras: list[str]) -> None:
             )
 
 
-def _features(picture: "Picture", function: FeatureFunction | None) -> Array:
+def _features(picture: "Picture", function: FeatureFunction | None, descriptor: str) -> Array:
     # OpenCV takes a while to import, and most logs hold no images.
+    from kbr_filter.sensors.camera.gradients import gradient_cells
     from kbr_filter.sensors.camera.thumbnails import thumbnail
 
     if function is None:
-        return thumbnail(picture)
+        return gradient_cells(picture) if descriptor == GRADIENTS else thumbnail(picture)
     try:
         return np.array(function(np.array(picture.standard())), dtype=np.float64).ravel()
     except Exception as error:
         raise KbrError(f"the feature function failed: {type(error).__name__}: {error}") from error
 
 
+def _described(width: int, height: int, kind: str) -> str:
+    return f"{width} x {height} {kind}"
+
+
 @dataclass(frozen=True)
 class Camera:
-    """What a model expects of its images. `custom` names the user's function, for messages only."""
+    """What a model expects of its images. `custom` names the user's function, for messages only.
+
+    Models of format version 1 name no `descriptor`, and keep their thumbnails.
+    """
 
     width: int
     height: int
     kind: str
     count: int
     custom: str = ""
+    descriptor: str = THUMBNAIL
 
     @classmethod
     def fit(cls, picture: "Picture", function: FeatureFunction | None) -> "Camera":
         height, width = picture.pixels.shape[:2]
         named: Any = function if hasattr(function, "__name__") else type(function)
         custom = f"{named.__module__}:{named.__name__}" if function else ""
-        return cls(width, height, picture.kind, len(_features(picture, function)), custom)
+        return cls(
+            width,
+            height,
+            picture.kind,
+            len(_features(picture, function, GRADIENTS)),
+            custom,
+            GRADIENTS,
+        )
 
     @property
     def labels(self) -> tuple[str, ...]:
         return tuple(f"features[{index}]" for index in range(self.count))
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        return {"kind": CAMERA_KIND} if self.descriptor == GRADIENTS and not self.custom else {}
 
     def reducer(self, features: Features | None, *names: str) -> Callable[["Picture"], Array]:
         """The function from pictures to features, for the sensor that goes by `names`."""
@@ -79,16 +104,33 @@ class Camera:
                 f"the model was trained with the feature function {self.custom!r} for {names[0]}; "
                 "give the config that names it under `features`"
             )
-        return lambda picture: self._reduce(picture, function)
+        has_warned = False
+
+        def reduce(picture: "Picture") -> Array:
+            nonlocal has_warned
+            given = _described(picture.pixels.shape[1], len(picture.pixels), picture.kind)
+            if given != (trained := _described(self.width, self.height, self.kind)):
+                difference = f"the image is {given}, but the model was trained on {trained}"
+                picture = self._adapted(picture, difference)
+                if not has_warned:
+                    has_warned = True
+                    warnings.warn(f"{names[0]}: {difference}; it is used", KbrWarning, stacklevel=2)
+            return self._reduce(picture, function)
+
+        return reduce
+
+    def _adapted(self, picture: "Picture", difference: str) -> "Picture":
+        height, width = picture.pixels.shape[:2]
+        if abs(width * self.height / (height * self.width) - 1) > SAME_ASPECT:
+            raise KbrError(f"{difference}, which has another aspect ratio")
+        # A thumbnail holds colours, while edges and the user's function can do with grey.
+        is_fixed = "depth" in (picture.kind, self.kind) or not (self.custom or self.geometry)
+        if picture.kind != self.kind and is_fixed:
+            raise KbrError(difference)
+        return picture if self.geometry else picture.converted(self.width, self.height, self.kind)
 
     def _reduce(self, picture: "Picture", function: FeatureFunction | None) -> Array:
-        height, width = picture.pixels.shape[:2]
-        if (width, height, picture.kind) != (self.width, self.height, self.kind):
-            raise KbrError(
-                f"the image is {width} x {height} {picture.kind}, "
-                f"but the model was trained on {self.width} x {self.height} {self.kind}"
-            )
-        values = _features(picture, function)
+        values = _features(picture, function, self.descriptor)
         if len(values) != self.count:
             raise KbrError(f"the image gave {len(values)} features, not {self.count} as before")
         if np.isnan(values).all():

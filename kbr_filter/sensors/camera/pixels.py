@@ -28,6 +28,9 @@ CONVERSIONS = {
     "nv12": cv2.COLOR_YUV2RGB_NV12,
     "nv21": cv2.COLOR_YUV2RGB_NV21,
 }
+VIDEO_CODEC = re.compile(r"h\.?26[456]|hevc|avc1?\b|vp[89]|av1|theora|mpeg-?[24]")
+# H.264 and H.265 packets start like this.
+VIDEO_START = (b"\0\0\0\1", b"\0\0\1")
 PACKED_YUV = ("yuv422", "uyvy", "yuv422_yuy2", "yuyv")
 
 
@@ -51,6 +54,19 @@ class Picture(NamedTuple):
         if self.order == "mono":
             return self.pixels
         return self.pixels[..., 2::-1] if self.order == "bgr" else self.pixels[..., :3]
+
+    def converted(self, width: int, height: int, kind: str) -> "Picture":
+        """At another size, and as grey for colour or as colour for grey."""
+        # Blending would mix valid depths with the zeros that mark invalid ones.
+        method = cv2.INTER_NEAREST if self.order == "depth" else cv2.INTER_AREA
+        resized = self._replace(
+            pixels=cv2.resize(self.pixels, (width, height), interpolation=method)
+        )
+        if kind == self.kind:
+            return resized
+        if kind == "colour":
+            return Picture(np.dstack([resized.pixels] * 3), "rgb")
+        return Picture(resized.standard().mean(axis=2).astype(self.pixels.dtype), "mono")
 
 
 def _bytes(data: Any) -> Array:
@@ -161,6 +177,13 @@ def from_compressed(image: Any) -> Picture:
     encoding = description.partition(";")[0].strip()
     if "compresseddepth" in description:
         return _compressed_depth(_bytes(image.data), encoding)
+    codec = VIDEO_CODEC.search(description)
+    if codec or bytes(_bytes(image.data)[:4]).startswith(VIDEO_START):
+        raise KbrError(
+            f"the topic is a video stream ({codec[0] if codec else 'H.264 or H.265'}), whose "
+            "packets are not images; record the raw or the JPEG topic, or decode this one to "
+            "such a topic with image_transport's republish"
+        )
     picture = from_file_bytes(image.data)
     if picture.order != "mono":
         return picture._replace(order="rgb") if "compressed rgb" in description else picture

@@ -17,6 +17,8 @@ from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
 
 FEWEST_HITS, MOST_HITS = 5, 180
+# A proposal's standard deviations in x, y and yaw.
+RADII = np.array([0.15, 0.15, 0.08])
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,17 @@ class LidarKernel(SensorKernel):
     def search_turns(self) -> int:
         return self.places.turns
 
+    @property
+    def radii(self) -> Array:
+        return RADII[np.argsort(self.axes)]
+
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         inside = [0 <= fan.start < fan.start + fan.count <= observation_width for fan in self.fans]
         is_pose = dim == 3 and self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
         if not (inside and all(inside) and is_pose):
             raise KbrError("the scanners do not fit the observation and the state")
 
-    def read(self, observation: Array) -> Array | None:
+    def read(self, observation: Array, previous: Array | None = None) -> Array | None:
         hits = hits_of(observation, *self._beams, MOST_HITS)
         return hits if len(hits) >= FEWEST_HITS else None
 

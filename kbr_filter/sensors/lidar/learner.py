@@ -10,7 +10,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Sensor
 from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.sensors.kernel import Learner, SensorKernel
+from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
 from kbr_filter.sensors.lidar.fans import Fan
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
@@ -34,8 +34,8 @@ class LidarLearner(Learner):
     fans: tuple[Fan, ...]
     axes: Array
 
-    def fit(self, states: Array, observations: Array) -> LidarKernel:
-        poses = states[:, self.axes]
+    def fit(self, pairs: Pairs) -> LidarKernel:
+        poses, observations = pairs.states[:, self.axes], pairs.observations
         scanned = np.flatnonzero(_has_hits(self.fans, observations))
         rows = scanned[distinct_rows(poses[scanned])]
         walls = fit_walls(self.fans, poses[rows], observations[rows])

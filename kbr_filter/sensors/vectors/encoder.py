@@ -14,12 +14,16 @@ FEATURE_LIMIT = 1e6
 
 @dataclass(frozen=True)
 class Projection:
-    """Principal components of some channels: x ≈ `basis` @ c, with c ~ N(0, diag(`variances`))."""
+    """Principal components of some channels: x ≈ `basis` @ c, with c ~ N(0, diag(`variances`)).
+
+    If `is_direction`, only the direction of c counts, and it is given a fixed length.
+    """
 
     channels: Array
     basis: Array
     variances: Array
     residual_variance: float
+    is_direction: bool = False
 
     def __post_init__(self) -> None:
         require_shape("a projection's variances", self.variances, None)
@@ -35,6 +39,8 @@ class Projection:
             basis = self.basis[seen]
             precision = basis.T @ basis + np.diag(self.residual_variance / self.variances)
             components = np.linalg.solve(precision, values[seen] @ basis)
+        if self.is_direction:
+            return components * np.sqrt(len(components) / (components @ components + 1e-18))
         return components * self._gain
 
     @cached_property

@@ -82,7 +82,7 @@ class VectorKernel(SensorKernel):
         if self.likelihood and self.likelihood.space.dim != dim:
             raise KbrError("the field belongs to another state")
 
-    def read(self, observation: Array) -> Array | None:
+    def read(self, observation: Array, previous: Array | None = None) -> Array | None:
         return self.encoder.encode_one(observation)
 
     def compare(self, reading: Array, rows: Array) -> Comparison | None:
@@ -105,6 +105,10 @@ class VectorKernel(SensorKernel):
         own = self._likelihood
         sensor = own.field.arrays, own.noise, own.kinds, own.scales, own.caution, own.temper
         return Evidence(*linearising.evidence(reading, means, covariances, *sensor))
+
+    def pooled_novelty(self, mean: float) -> float:
+        # A squared residual has a heavy tail.
+        return math.log1p(mean) ** 2
 
     def remoteness(self, state: Array) -> float:
         if (own := self.likelihood) is None:

@@ -1,0 +1,251 @@
+"""The camera kernel: a frame's cosine with the training frames, at the shift that suits best.
+
+How high a cosine is depends on the light and the season. So it counts by how far it stands above
+those of a fixed cohort of frames from all along the route.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.camera.cells import (
+    WIDTH,
+    Codes,
+    best_shifts,
+    encoded,
+    fine_detail,
+    lifted,
+    unit,
+)
+from kbr_filter.sensors.camera.scene import Scene
+from kbr_filter.sensors.kernel import Evidence, FrameKernel, Matches, Moves, Scores
+
+# The live frames' mean starts as so many frames of the training mean, and remembers so many.
+MEAN_PRIOR, MEAN_MEMORY = 5, 300
+# A frame with this cosine to the last one used is no new evidence.
+REPEAT = 0.85
+COHORT, SHORTLIST, SCANNED_KEYS = 48, 32, 4096
+# The log likelihood per standard score, of a shifted frame and of a warped one.
+SHARPNESS, WARPED_SHARPNESS, HIGHEST_SCORE = 1.5, 2.0, 6.0
+# A pose that no frame shows still gets this share of the usual best score.
+UNSEEN_SHARE = 0.55
+# A state is judged by its nearest frames, which fade over this many spacings.
+NEAREST, FADING = 3, 15.0
+MOVE_SHARPNESS = 30.0
+# Novelty is 1 where the fine detail's cosine is this many times that of unrelated frames.
+CHANCE_MARGIN = 1.35
+VERIFIED_FRAMES, GATED_FRAMES = 3, 24
+# A match near a Gaussian is used from this standard score on.
+GATE = 1.0
+
+
+class View(NamedTuple):
+    """A live frame, and what the next one needs to know of those before.
+
+    `cells` are as given, and `live` is them centred on `mean` and `lifted`. `before` is the last
+    frame's `live`. `level` and `spread` are the cohort's cosines, and `usual` the mean best score.
+    """
+
+    cells: Array
+    live: Array
+    before: Array | None
+    mean: Array
+    number: int
+    is_repeat: bool
+    shortlist: Array
+    level: float
+    spread: float
+    usual: float
+
+
+@dataclass(frozen=True)
+class CameraKernel(FrameKernel):
+    """One camera, whose cells start at channel `start`. It has a frame for each of the `states`.
+
+    A frame is its centred cells as `bytes`, and its row of `keys`; `basis` gives a live one's key.
+    `turns` (2, d) are the body-frame rotation per cell of shift and lift. In units of `scales`, a
+    step of 1 changes the view about as much in any direction. `chance` is the cosine of the fine
+    detail of unrelated frames.
+    """
+
+    start: int
+    space: StateSpace
+    states: Array
+    scales: Array
+    mean: Array
+    bytes: Array
+    basis: Array
+    keys: Array
+    turns: Array
+    chance: float
+    scene: Scene | None
+
+    novelty_limit = 1.0
+
+    def __post_init__(self) -> None:
+        require_shape("the frames' states", self.states, None, self.space.dim)
+        require_shape("the camera's scales", self.scales, self.space.tangent_dim)
+        require_shape("the mean frame", self.mean, WIDTH)
+        require_shape("the frames", self.bytes, len(self.states), WIDTH)
+        require_shape("the keys' basis", self.basis, WIDTH, None)
+        require_shape("the keys", self.keys, len(self.states), self.basis.shape[1])
+        require_shape("the turn per cell", self.turns, 2, self.space.tangent_dim)
+        if self.scene:
+            require_shape("the columns' depths", self.scene.nearness, len(self.states), None)
+        if self.bytes.dtype != np.int8 or not (len(self.states) and self.chance > 0):
+            raise KbrError("the camera has no frames, or they are not bytes")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @property
+    def search_turns(self) -> int:
+        return -(-len(self.keys) // SCANNED_KEYS)
+
+    @property
+    def places_beside(self) -> bool:
+        return self.scene is not None
+
+    @property
+    def radii(self) -> Array:
+        return self.scales
+
+    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+        if not 0 <= self.start <= observation_width - WIDTH or dim != self.space.dim:
+            raise KbrError("the camera does not fit the observation and the state")
+
+    def read(self, observation: Array, previous: View | None) -> View | None:
+        given = observation[self.start : self.start + WIDTH]
+        if not (np.abs(given) <= 2).all():
+            return None
+        cells, mean = given.astype(np.float32), previous.mean if previous else self.mean
+        if previous and unit(cells - mean) @ unit(previous.cells - mean) > REPEAT:
+            return previous._replace(is_repeat=True)
+        count = previous.number + 1 if previous else 1
+        # The running mean takes out what this whole day looks like.
+        mean = mean + (cells - mean) / np.float32(min(MEAN_PRIOR + count, MEAN_MEMORY))
+        live, shortlist = lifted(cells - mean), self._shortlist(cells - mean, count)
+        cosines = best_shifts(live, self._codes, np.concatenate([self._cohort, shortlist[:4]]))[0]
+        level, spread = (
+            cosines[: len(self._cohort)].mean(),
+            cosines[: len(self._cohort)].std() + 1e-6,
+        )
+        usual = previous.usual if previous else 0.0
+        usual += (min((cosines.max() - level) / spread, HIGHEST_SCORE) - usual) / min(
+            count, MEAN_MEMORY
+        )
+        before = previous.live if previous else None
+        return View(cells, live, before, mean, count, False, shortlist, level, spread, usual)
+
+    def is_repeat(self, reading: View) -> bool:
+        return reading.is_repeat
+
+    def shortlist(self, reading: View) -> Array:
+        return reading.shortlist
+
+    def match(self, reading: View, rows: Array) -> Matches:
+        cosines, shifts = best_shifts(reading.live, self._codes, rows)
+        steps = shifts @ self.turns
+        if self.space.quaternion:
+            steps[:, -3:] = Rotation.from_quat(self.states[rows, -4:]).apply(steps[:, -3:])
+        scores = np.minimum((cosines - reading.level) / reading.spread, HIGHEST_SCORE)
+        return Matches(SHARPNESS * scores, steps)
+
+    def novelty(self, reading: View, rows: Array, weights: Array) -> float:
+        if reading.cells.max() < 0.01:
+            return 1.5  # A blank frame, once centred, is the mean's negative and fits by chance.
+        heaviest = np.argsort(-weights)[:VERIFIED_FRAMES]
+        live, *stored = fine_detail(np.vstack([reading.live[1], self.bytes[rows[heaviest]]]))
+        cosines = best_shifts(lifted(live), encoded(np.array(stored)), np.arange(len(stored)))[0]
+        fit = cosines @ weights[heaviest] / (weights[heaviest].sum() * CHANCE_MARGIN * self.chance)
+        return max(1.5 - fit / 2, 0.0)
+
+    def score(self, reading: View, states: Array) -> Scores:
+        distances, rows = self._nearest(states, NEAREST)
+        if self.scene:
+            cosines = self.scene.cosines(reading.live, self._codes, self.states, states, rows)
+        else:
+            used, frames = np.unique(rows, return_inverse=True)
+            cosines = best_shifts(reading.live, self._codes, used)[0][frames.reshape(rows.shape)]
+        cosines *= np.exp(-0.5 * (distances / FADING) ** 2)
+        scores = ((cosines.max(axis=1) + cosines.mean(axis=1)) / 2 - reading.level) / reading.spread
+        best = rows[np.argmax(scores)]
+        novelty = np.full(len(states), self.novelty(reading, best, np.ones(len(best))))
+        return Scores(WARPED_SHARPNESS * np.maximum(scores, UNSEEN_SHARE * reading.usual), novelty)
+
+    def moves(self, reading: View, strides: Array) -> Moves | None:
+        if self.scene is None or reading.before is None:
+            return None
+        before = encoded(reading.before[1:2].astype(np.float32))
+        moves, cosines = self.scene.move_cosines(reading.live, before, strides)
+        return Moves(moves[:, 0].astype(int), moves[:, 1], MOVE_SHARPNESS * cosines)
+
+    def propose(self, reading: View, turn: int) -> Array:
+        found = self.match(reading, reading.shortlist)
+        best = np.argsort(-found.log_likelihood, kind="stable")[:NEAREST]
+        return self.space.plus(self.states[reading.shortlist[best]], found.steps[best])
+
+    def refine(self, reading: View, means: Array, covariances: Array) -> Evidence:
+        """The frames that match near each Gaussian, averaged, are a measurement of the state."""
+        d, found = self.space.tangent_dim, []
+        for mean, rows, covariance in zip(
+            means, self._nearest(means, GATED_FRAMES)[1], covariances, strict=True
+        ):
+            matches, noise = self.match(reading, rows), np.diag(self.scales**2)
+            offsets = self.space.minus(self.space.plus(self.states[rows], matches.steps), mean)
+            squares = np.sum(
+                offsets * np.linalg.solve(covariance[:d, :d] + 4 * noise, offsets.T).T, axis=1
+            )
+            posterior = matches.log_likelihood - np.minimum(squares, 1e6) / 2
+            weights = np.exp(posterior - posterior.max())
+            weights /= weights.sum()
+            centred = offsets - weights @ offsets
+            accepted = not reading.is_repeat and weights @ matches.log_likelihood > SHARPNESS * GATE
+            information = accepted * np.linalg.inv(noise + (centred.T * weights) @ centred)
+            likelihood = 0.0 if reading.is_repeat else max(posterior.max(), 0.0)
+            novelty = self.novelty(reading, rows, weights)
+            factor = information @ (weights @ offsets), information
+            found.append((likelihood, novelty, accepted or reading.is_repeat, *factor))
+        return Evidence(*map(np.array, zip(*found, strict=True)))
+
+    def remoteness(self, state: Array) -> float:
+        return float(self._nearest(state[None], 1)[0][0, 0]) / FADING
+
+    def _nearest(self, states: Array, count: int) -> tuple[Array, Array]:
+        points = np.clip(np.nan_to_num(self.space.embed(states, self.scales)), -1e12, 1e12)
+        return self._tree.query(points, list(range(1, min(count, len(self.states)) + 1)))
+
+    def _shortlist(self, centred: Array, turn: int) -> Array:
+        """The frames with the nearest keys, best first. A large model's frames take turns."""
+        stride = self.search_turns
+        similarity = self.keys[turn % stride :: stride] @ (centred @ self.basis)
+        best = np.argpartition(-similarity, min(SHORTLIST, len(similarity)) - 1)[:SHORTLIST]
+        return turn % stride + stride * best[np.argsort(-similarity[best], kind="stable")]
+
+    @cached_property
+    def _codes(self) -> Codes:
+        squares = [
+            np.einsum("ij,ij->i", part, part, dtype=np.int64)
+            for part in np.array_split(self.bytes, math.ceil(len(self.bytes) / 1000))
+        ]
+        return Codes(self.bytes, 1 / np.sqrt(np.maximum(np.concatenate(squares), 1)))
+
+    @cached_property
+    def _cohort(self) -> Array:
+        return cohort_of(len(self.states))
+
+    @cached_property
+    def _tree(self) -> cKDTree:
+        return cKDTree(self.space.embed(self.states, self.scales))
+
+
+def cohort_of(frames: int) -> Array:
+    return np.unique(np.linspace(0, frames - 1, COHORT).astype(np.int64))

@@ -1,0 +1,184 @@
+"""Fits a camera's kernel to the frames of the training passes, in their order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.camera.cells import (
+    CAMERA_KIND,
+    WIDTH,
+    Codes,
+    best_shifts,
+    encoded,
+    fine_detail,
+    lifted,
+    unit,
+)
+from kbr_filter.sensors.camera.kernel import FADING, CameraKernel, View, cohort_of
+from kbr_filter.sensors.camera.keys import key_basis
+from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_scene
+from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
+
+# A training frame with this cosine to the last one kept shows nothing new.
+SAME_VIEW = 0.9
+# The spacing is the usual step between frames, but at least this share of the way over which
+# their cosine falls to a half. A turn of one radian counts as FACING spacings.
+SPACING_SHARE, FACING = 0.4, 6.0
+# Frames that are compared with their neighbours; the first four of those measure the turn.
+PROBES, PROBE_STEPS = 200, np.array([-2, -1, 1, 2, 4, 8, 16])
+# With fewer radians per cell, the route did not turn enough to show the lens.
+LEAST_TURN = 0.01
+# A held-out frame is covered by a training frame within this many spacings.
+COVERED = 3.0
+BATCH = 1000
+
+
+def path_axes(space: StateSpace) -> list[int]:
+    """The tangent axes along which a route is measured: the position, if there is one."""
+    return space.to_tangent(space.position) or list(range(space.tangent_dim))
+
+
+@dataclass(frozen=True)
+class CameraLearner(Learner):
+    sensors: tuple[int, ...]
+    notes: tuple[str, ...]
+    start: int
+    space: StateSpace
+
+    def distinct(self, observations: Array) -> Array:
+        frames, rows = self._frames(observations)
+        if not len(rows):
+            return rows
+        mean, kept, last = (
+            frames[rows[:: len(rows) // BATCH + 1]].mean(axis=0),
+            [],
+            0 * frames[rows[0]],
+        )
+        for row in rows:
+            if (own := unit(frames[row] - mean)) @ last < SAME_VIEW:
+                kept.append(row)
+                last = own
+        return np.array(kept)
+
+    def fit(self, pairs: Pairs) -> CameraKernel:
+        frames, rows = self._frames(pairs.observations)
+        if not len(rows):
+            raise KbrError("a camera has no frame in a long part of the log; cut that part off")
+        # A sample without a frame of this camera takes the next one.
+        rows = rows[np.minimum(np.searchsorted(rows, pairs.samples), len(rows) - 1)]
+        some = frames[rows[:: len(rows) // BATCH + 1]].astype(np.float32)
+        mean = some.mean(axis=0)
+        basis, parts, keys = key_basis(some - mean), [], []
+        for batch in np.array_split(rows, len(rows) // BATCH + 1):
+            centred = frames[batch].astype(np.float32) - mean
+            parts.append(encoded(centred))
+            keys.append(unit(centred @ basis))
+        codes = Codes(*map(np.concatenate, zip(*parts, strict=True)))
+        route = _Route(self.space, pairs.states[pairs.samples], pairs.passes[pairs.samples], codes)
+        scene = None
+        if (
+            self.space.is_planar_pose
+            and abs(turn := route.turns[0, self.space.heading]) > LEAST_TURN
+        ):
+            axes = np.array([*self.space.position, self.space.heading], np.int64)
+            scene = fit_scene(
+                codes, route.states, axes, route.neighbours(), float(turn), route.spacing
+            )
+        return CameraKernel(
+            start=self.start,
+            space=self.space,
+            states=route.states,
+            scales=route.scales(),
+            mean=mean,
+            bytes=codes.bytes,
+            basis=basis,
+            keys=np.concatenate(keys),
+            turns=route.turns,
+            chance=_chance(codes),
+            scene=scene,
+        )
+
+    def covers(self, kernel: SensorKernel, state: Array, reading: View) -> bool:
+        return kernel.remoteness(state) * FADING < COVERED
+
+    def _frames(self, observations: Array) -> tuple[Array, Array]:
+        """This camera's columns, and the rows that have a frame."""
+        frames = observations[:, self.start : self.start + WIDTH]
+        return frames, np.flatnonzero(np.isfinite(frames[:, 0]))
+
+
+class _Route:
+    """What neighbouring frames say: how fast the view changes, and how a turn shifts it."""
+
+    def __init__(self, space: StateSpace, states: Array, passes: Array, codes: Codes) -> None:
+        self._space, self.states = space, states
+        self._first = np.searchsorted(passes, passes)
+        self._last = np.searchsorted(passes, passes, side="right") - 1
+        steps = np.linalg.norm(space.minus(states[1:], states[:-1])[:, path_axes(space)], axis=1)
+        steps *= np.diff(passes) == 0
+        self._arc = np.cumsum(np.r_[0.0, steps + 1e-9])
+        probes = np.random.default_rng(0).permutation(len(states))[:PROBES]
+        others = self._on_pass(probes, probes[:, None] + PROBE_STEPS)
+        found = [
+            best_shifts(lifted(codes.bytes[row].astype(np.float32)), codes, near)
+            for row, near in zip(probes, others, strict=True)
+        ]
+        cosines, shifts = map(np.array, zip(*found, strict=True))
+        ways = np.median(np.abs(self._arc[others] - self._arc[probes, None]), axis=0)[2:]
+        half = np.interp(-0.5, np.maximum.accumulate(-np.median(cosines, axis=0)[2:]), ways)
+        usual = np.median(steps[steps > 0]) if steps.any() else 1.0
+        self.spacing = float(max(usual, SPACING_SHARE * half))
+        self.turns = self._fit_turns(
+            probes.repeat(4), others[:, :4].ravel(), shifts[:, :4].reshape(-1, 2)
+        )
+
+    def scales(self) -> Array:
+        space = self._space
+        scales = np.full(space.tangent_dim, 1 / FACING)
+        scales[space.to_tangent(space.plain)] = self.states[:, space.plain].std(axis=0) + 1e-9
+        scales[path_axes(space)] = self.spacing
+        return scales
+
+    def neighbours(self) -> Array:
+        goals = self._arc[:, None] + NEIGHBOURS * self.spacing
+        return self._on_pass(np.arange(len(self._arc)), np.searchsorted(self._arc, goals))
+
+    def _on_pass(self, rows: Array, others: Array) -> Array:
+        return np.clip(others, self._first[rows, None], self._last[rows, None])
+
+    def _fit_turns(self, rows: Array, others: Array, shifts: Array) -> Array:
+        """A robust regression, since some shifts are mismatches."""
+        space, weights = self._space, np.ones((len(rows), 1))
+        turns = space.minus(self.states[rows], self.states[others])
+        turns[:, space.to_tangent(space.plain)] = 0
+        if space.quaternion:
+            turns[:, -3:] = Rotation.from_quat(self.states[others, -4:]).inv().apply(turns[:, -3:])
+        for _ in range(10):
+            gains = np.linalg.solve(
+                shifts.T @ (weights * shifts) + np.eye(2), shifts.T @ (weights * turns)
+            )
+            misses = np.linalg.norm(turns - shifts @ gains, axis=1, keepdims=True)
+            weights = 1 / (1 + (misses / (2 * np.median(misses) + 1e-9)) ** 2)
+        return gains
+
+
+def _chance(codes: Codes) -> float:
+    details = fine_detail(codes.bytes[cohort_of(len(codes.bytes))])
+    stored, rows = encoded(details), np.arange(len(details))
+    return max(
+        float(np.median([best_shifts(lifted(each), stored, rows)[0] for each in details])), 1e-3
+    )
+
+
+def camera_learners(layout: Layout) -> list[CameraLearner]:
+    starts = np.cumsum([0, *(sensor.width for sensor in layout.sensors)]).tolist()
+    return [
+        CameraLearner((at,), (), starts[at], layout.space.canonical)
+        for at, sensor in enumerate(layout.sensors)
+        if sensor.geometry.get("kind") == CAMERA_KIND
+    ]

@@ -1,0 +1,72 @@
+"""A camera on a planar robot: its lens and the depths that it saw, which place it off the path."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.camera.cells import COLUMNS, Codes, best_shifts
+from kbr_filter.sensors.camera.warping import Lens, column_points, slot_tables, warped_cosines
+
+# Turns that are tried between two live frames, in cells.
+TURNS = np.arange(-12, 12.1, 0.5)
+# A cosine on less of the frame than this is not scaled up any further.
+LEAST_OVERLAP = 0.3
+
+
+@dataclass(frozen=True)
+class Scene:
+    """`nearness` (frames, COLUMNS) are inverse depths. `axes` place x, y and yaw in the state."""
+
+    turn: float
+    mount: float
+    is_pinhole: bool
+    nearness: Array
+    axes: Array
+
+    def __post_init__(self) -> None:
+        require_shape("the columns' depths", self.nearness, None, COLUMNS)
+        require_shape("the pose's axes", self.axes, 3)
+        require_indices("the pose's axes", self.axes, 3)
+        if not self.turn:
+            raise KbrError("the lens has no angle")
+
+    @cached_property
+    def lens(self) -> Lens:
+        return Lens(self.turn, self.mount, self.is_pinhole)
+
+    def cosines(
+        self, live: Array, codes: Codes, stored_states: Array, states: Array, rows: Array
+    ) -> Array:
+        """Of the live frame with frames `rows` (n, k), warped to the `states` (n, 3)."""
+        used, frames = np.unique(rows, return_inverse=True)
+        lifts = best_shifts(live, codes, used)[1][:, 1]
+        tables = slot_tables(live, codes.bytes[used], codes.scales[used], lifts)
+        points = column_points(self.lens, stored_states[used][:, self.axes], self.nearness[used])
+        poses = np.ascontiguousarray(states[:, self.axes])
+        cosines, shares = warped_cosines(
+            poses, frames.reshape(rows.shape), tables, points, self.lens
+        )
+        return cosines / np.maximum(shares, LEAST_OVERLAP) ** 0.25
+
+    def move_cosines(self, live: Array, before: Codes, strides: Array) -> tuple[Array, Array]:
+        """Moves since the frame `before`, as rows of a stride's index and a turn; their cosines.
+
+        `strides` (m, 2) are steps in the robot's frame at mid-turn. Depths are the usual ones.
+        """
+        indices, turns = (
+            each.ravel() for each in np.meshgrid(np.arange(len(strides)), TURNS * self.turn)
+        )
+        ends = strides[indices] @ [1, 1j] * np.exp(0.5j * turns)
+        poses = np.column_stack([ends.real, ends.imag, turns])
+        lifts = best_shifts(live, before, np.zeros(1, np.int64))[1][:, 1]
+        tables, frames = slot_tables(live, *before, lifts), np.zeros((len(poses), 1), np.int64)
+        cosines, shares = warped_cosines(poses, frames, tables, self._usual_points, self.lens)
+        scaled = cosines / np.sqrt(np.maximum(shares, LEAST_OVERLAP))
+        return np.column_stack([indices, turns]), scaled[:, 0]
+
+    @cached_property
+    def _usual_points(self) -> Array:
+        return column_points(self.lens, np.zeros((1, 3)), np.median(self.nearness, axis=0))
