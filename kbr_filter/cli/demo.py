@@ -10,9 +10,10 @@ from pathlib import Path
 from kbr_filter.cli import options
 from kbr_filter.errors import KbrError
 
-TRAINING_SEED, TEST_SEED = 1, 2
+# The test drive is at dusk, and this many metres left of the course. Any seed should do.
+TRAINING_SEED, TEST_SEED, TEST_ASIDE = 0, 1, 0.2
 # The lengths in seconds of the training drive and the test drive, and the tuning's effort.
-FULL, QUICK = (180, 72, 1.0), (80, 20, 0.0)
+FULL, QUICK = (72, 72, 1.0), (36, 10, 0.0)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +55,7 @@ def _demonstrate(
     training_bag, test_bag, model = folder / "train", folder / "test", folder / "model.npz"
     print(f"1/3 Recording two drives of {training_seconds} s and {test_seconds} s", flush=True)
     record(drive(training_seconds, TRAINING_SEED), training_bag)
-    record(test_drive := drive(test_seconds, TEST_SEED), test_bag)
+    record(test_drive := drive(test_seconds, TEST_SEED, aside=TEST_ASIDE), test_bag, dusk=True)
 
     print(f"2/3 Training on {IMAGE_TOPIC} and {ODOMETRY_TOPIC} of the first", flush=True)
     api.train(
@@ -69,6 +70,7 @@ def _demonstrate(
     print("3/3 Playing the second to kbr_node, ekf_node and ukf_node", flush=True)
     evaluation = compare_live(model, test_bag)
     note = (
+        f"The second drive was at dusk, {TEST_ASIDE} m to the left of the first.\n"
         "The nodes were not told where the robot starts. Dead reckoning, which was, "
         f"has an RMSE of {test_drive.dead_reckoning_rmse():#.3g} m."
     )

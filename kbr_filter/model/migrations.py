@@ -22,7 +22,7 @@ def _local_filter(old: Tree) -> tuple[Tree, Tree | None, Tree | None]:
     else:
         features = _part("SampleFeatures", samples, "features", "gains")
         names = "period", "targets", "shares", "active", "ridge"
-        belief["transfer"] = _part("Transfer", samples, *names)
+        belief["transfer"] = _part("Transfer", samples, *names, travels=None)
     if tracker:
         belief["radii"] = tracker["radii"]
         likelihood = _part(
@@ -37,9 +37,10 @@ def _local_filter(old: Tree) -> tuple[Tree, Tree | None, Tree | None]:
 
 def _to_version_2(model: Tree) -> Tree:
     """What belongs to the sensors moves from the belief into their kernel."""
-    belief, features, likelihood = model["kbr"], None, None
-    if belief["type"] != "PaperModel":
-        belief, features, likelihood = _local_filter(belief)
+    if model["kbr"]["type"] == "PaperModel":
+        belief, features, likelihood = model["kbr"] | {"travels": None, "recentred": []}, None, None
+    else:
+        belief, features, likelihood = _local_filter(model["kbr"])
     projections = [each | {"is_direction": False} for each in model["encoder"]["projections"]]
     encoder = model["encoder"] | {"projections": projections}
     kernel = _part("VectorKernel", model, encoder=encoder, samples=features, likelihood=likelihood)

@@ -62,9 +62,10 @@ class Matches(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Planar moves that a frame was tried on: each one's index among the strides, and its turn."""
+    """How well planar moves explain a change of view: a row for each of the `turns`, and a column
+    for each stride that was asked about.
+    """
 
-    strides: Array
     turns: Array
     log_likelihood: Array
 

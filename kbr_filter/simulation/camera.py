@@ -12,16 +12,18 @@ FIELD_OF_VIEW = np.radians(100)
 TEXELS_PER_METRE = 40
 CEILING_RGB, FLOOR_RGB = (205, 205, 200), (105, 95, 85)
 PICTURE_COUNT = 36
+# At dusk, lamps light the walls in warm patches, and leave this share of the light between them.
+LAMPS, LAMP_RGB, SHADE = 7, (1.0, 0.8, 0.55), 0.3
 
 
 class Camera:
     """Renders RGB images by casting one ray a column. Every camera sees the same room."""
 
-    def __init__(self, width: int, height: int) -> None:
+    def __init__(self, width: int, height: int, dusk: bool = False) -> None:
         focal_length = width / 2 / np.tan(FIELD_OF_VIEW / 2)
         self._leftward = ((width - 1) / 2 - np.arange(width)) / focal_length
         self._downward = (np.arange(height) - (height - 1) / 2)[:, None] / focal_length
-        self._walls = _paint_walls()
+        self._walls = _lamplit(_paint_walls()) if dusk else _paint_walls()
 
     def render(self, pose: Array) -> Array:
         """The view (height, width, 3) from a pose x, y, yaw inside the room."""
@@ -48,6 +50,13 @@ class Camera:
         return depth, np.where(
             north_or_east, from_north_west, 4 * (half_x + half_y) - from_north_west
         )
+
+
+def _lamplit(walls: Array) -> Array:
+    glow = np.sin(np.linspace(0, LAMPS * np.pi, walls.shape[1])) ** 2
+    light = np.tile(SHADE + (1 - SHADE) * glow, (len(walls), 1))
+    light[[0, -1]] = SHADE
+    return (walls * light[..., None] * LAMP_RGB).astype(np.uint8)
 
 
 def _paint_walls() -> Array:

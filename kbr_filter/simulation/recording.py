@@ -10,9 +10,9 @@ IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC = "/camera/image_raw", "/odom", "/groun
 START_NS = 1000 * SECOND
 
 
-def record(drive: Drive, path: PathLike, brightness: float = 1.0) -> None:
+def record(drive: Drive, path: PathLike, brightness: float = 1.0, dusk: bool = False) -> None:
     """Write the truth and the odometry at every tick, and the camera's frames after them."""
-    space, frames = pose_space(PLANAR), drive.frames(brightness)
+    space, frames = pose_space(PLANAR), drive.frames(brightness, dusk)
     frame_tick, pixels = next(frames)
     with write_bag(path) as bag:
         for tick, t in enumerate(drive.t.tolist()):

@@ -31,9 +31,9 @@ class Drive:
     seed: int
     image_size: tuple[int, int]
 
-    def frames(self, brightness: float = 1.0) -> Iterator[tuple[int, Array]]:
+    def frames(self, brightness: float = 1.0, dusk: bool = False) -> Iterator[tuple[int, Array]]:
         """The index and the noisy RGB image of every tick at which the camera fires."""
-        camera, generator = Camera(*self.image_size), np.random.default_rng([self.seed, 1])
+        camera, generator = Camera(*self.image_size, dusk), np.random.default_rng([self.seed, 1])
         for tick in range(0, len(self.t), TICKS_PER_FRAME):
             light = brightness * camera.render(self.poses[tick]).astype(np.float32)
             light += PIXEL_NOISE * generator.standard_normal(light.shape, dtype=np.float32)
@@ -50,13 +50,16 @@ class Drive:
         return float(np.sqrt(np.mean(np.sum(offsets**2, axis=1))))
 
 
-def drive(seconds: float, seed: int, image_size: tuple[int, int] = (96, 72)) -> Drive:
-    """A drive round the course. The seed sets the start, the pace, the line and the slip."""
+def drive(
+    seconds: float, seed: int, image_size: tuple[int, int] = (96, 72), aside: float = 0.0
+) -> Drive:
+    """A drive round the course, `aside` metres left of it. The seed sets its start and wander."""
     generator = np.random.default_rng([seed, 0])
     t = np.arange(round(seconds * ODOMETRY_RATE)) / ODOMETRY_RATE
     phase = 2 * np.pi * (t / LAP_SECONDS + generator.random()) + 0.15 * _wander(t, generator)
     place = COURSE_HALF_SIZE[0] * np.sin(phase) + 1j * COURSE_HALF_SIZE[1] * np.sin(2 * phase)
     place += WANDER_METRES * (_wander(t, generator) + 1j * _wander(t, generator))
+    place += aside * 1j * np.exp(1j * np.angle(np.gradient(place)))
     heading = np.unwrap(np.angle(np.gradient(place)))
     odometry = _odometry(place, heading, generator)
     return Drive(t, _poses(place, heading), odometry, seed, image_size)

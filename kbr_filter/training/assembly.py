@@ -1,6 +1,6 @@
 """Builds the local filter of the vector sensors, in any of its forms, from given constants."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -129,6 +129,7 @@ def assemble(
     )
     moves = Transfer(basis.period, *transfer, int(constants["active"]), constants["ridge"])
     if belief == "samples":
+        moves = replace(moves, travels=samples.travels if samples.travels.any() else None)
         return SampleModel(*route, moves), (VectorKernel(basis.encoder, features),)
     return TrackerModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
 

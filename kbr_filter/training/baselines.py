@@ -36,7 +36,7 @@ START = {
 }
 FOLD_SAMPLES, FINAL_SAMPLES, STARTS = 4000, 30_000, 2000
 # Held-out steps to tune on; fewer where each takes a match.
-TUNING_STEPS, MATCHING_STEPS = 3000, 1000
+TUNING_STEPS, MATCHING_STEPS = 3000, 600
 
 
 class _Map:

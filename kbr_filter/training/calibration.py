@@ -9,6 +9,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.filter import Calibration, average_novelty
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
+from kbr_filter.training.tuning import Tuning
 from kbr_filter.training.validation import Outcome
 
 # The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
@@ -68,13 +69,9 @@ def _novelty_limit(outcome: Outcome, scales: Array, kernel: int) -> float:
 
 
 def calibrate(
-    outcome: Outcome,
-    space: StateSpace,
-    scales: Array,
-    poor: bool,
-    one_pass: bool,
-    kernels: Sequence[SensorKernel],
+    outcome: Outcome, tuning: Tuning, kernels: Sequence[SensorKernel], poor: bool, is_kbr: bool
 ) -> Calibration:
+    space, scales = tuning.corpus.space, tuning.corpus.scales
     errors, covariances = outcome.errors[outcome.scored], outcome.covariances[outcome.scored]
     gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
     for block in _blocks(space):
@@ -82,10 +79,14 @@ def calibrate(
         gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
             errors[:, block], own, scales[block]
         )
-    if one_pass and any(isinstance(kernel, FrameKernel) for kernel in kernels):
-        # Such a belief has a floor of its own, from the spacing of its frames.
-        gains, floor = np.ones_like(gains), np.zeros_like(floor)
-    elif one_pass:
+    if tuning.is_one_pass and isinstance(camera := kernels[-1], FrameKernel):
+        # Frames of one pass match far better than another day's will. The error follows their
+        # spacing instead, which the KBR filter's beliefs allow for themselves.
+        gains, floor = (
+            np.ones_like(gains),
+            np.diag(np.zeros(len(scales)) if is_kbr else camera.scales**2),
+        )
+    elif tuning.is_one_pass:
         gains, floor = ONE_PASS_MARGIN * gains, ONE_PASS_MARGIN * floor
     limits = tuple(
         kernel.novelty_limit or _novelty_limit(outcome, scales, at)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion.odometry import Odometer
+from kbr_filter.filters.motion.odometry import Odometer, travel
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.neighbours import stay_bounds
@@ -55,7 +55,8 @@ class Steps(Table):
 class Samples(Table):
     """The steps that have truth, with their state and body velocity one period later.
 
-    `row` is the place among the steps, and no transition leaves a `segment`.
+    `row` is the place among the steps, and no transition leaves a `segment`. `travels` are how far
+    odometry moves in that period.
     """
 
     row: Array
@@ -65,6 +66,7 @@ class Samples(Table):
     features: Array
     successors: Array
     next_velocities: Array
+    travels: Array
 
     def __getitem__(self, rows: Array | slice) -> "Samples":
         return Samples(**self._take(rows))
@@ -228,8 +230,23 @@ def _samples(space: StateSpace, steps: Steps, period: float) -> Samples:
     stride = space.minus(states[after], states[before]) * np.minimum(share, 1.5)[:, None]
     successors = space.plus(states[before], stride)
     successors[share > 1.5] = np.nan
+    travels = np.zeros(len(row))
+    if steps.increments.shape[1]:
+        odometer = np.cumsum(np.nan_to_num(travel(steps.increments)))[row]
+        travels = (
+            (odometer[high] - odometer[low]) * period / np.maximum(clock[high] - clock[low], period)
+        )
+        # Where training stood still, a robot that moves must get past those samples.
+        travels = np.maximum(travels, 0.1 * travels.mean())
     return Samples(
-        row, segment, states, velocities, steps.features[row], successors, velocities[after]
+        row,
+        segment,
+        states,
+        velocities,
+        steps.features[row],
+        successors,
+        velocities[after],
+        travels,
     )
 
 

@@ -79,13 +79,13 @@ def _cameras(tuning: Tuning) -> Candidate:
     corpus, config = tuning.corpus, tuning.config
     constants = with_fixed(CAMERA_START, config.local)
     assembler = _assembler(tuning) if corpus.encoder.width else None
-    motion = tuning.motion.with_agility(constants["agility"])
     particles = 0 if config.belief == "samples" else int(constants["particles"])
 
     def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> FrameModel:
         assert kept is not None
         cameras = [each for each in kernels if isinstance(each, FrameKernel)]
-        return frame_model(corpus, samples, kept, motion, cameras, particles)
+        model = frame_model(corpus, samples, kept, tuning.motion, cameras, particles)
+        return replace(model, motion=model.motion.with_agility(constants["agility"]))
 
     def vectors(fold: int | None, trial: Constants) -> VectorKernel:
         if assembler is None:

@@ -73,7 +73,7 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
     space, fixed, wanted = tuning.corpus.space, tuning.config.local, tuning.config.belief
     on_samples = _tune_samples(tuning, scorers["samples"])
     belief, best, loss = "samples", on_samples, scorers["samples"].loss(on_samples)
-    # The belief over samples cannot use odometry.
+    # The belief over samples takes only the distance from odometry, and stays on the path.
     if wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry):
         loss = np.inf
     for rival, start, choices in (

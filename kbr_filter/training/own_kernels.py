@@ -17,6 +17,8 @@ SEARCH_STEPS, SHORTEST_STRETCH = 5, 8
 # A stretch goes on across this many steps that see too little of what training saw.
 BRIDGED_STEPS = 2
 FEWEST_FRAMES = 8
+# A camera is slower to fit and to replay than a lidar, so it gets fewer folds and steps.
+MOST_STEPS, MOST_FRAME_STEPS, FRAME_BLOCKS = 3000, 1500, 4
 
 
 def _distinct(learners: Sequence[Learner], observations: Array) -> Array | None:
@@ -75,10 +77,11 @@ def _on_covered_steps(learners: Sequence[Learner], fold: Fold) -> Fold:
 def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> list[Fold]:
     """They hold out only stretches that see what the rest saw; nothing could place the others."""
     distinct = _distinct(learners, corpus.steps.observations[corpus.samples.row])
+    steps = min(steps, MOST_STEPS if distinct is None else MOST_FRAME_STEPS)
     # A frame shows only its own place, while a scan reaches beyond its block.
-    for blocks in (BLOCKS, SHORT_BLOCKS) if distinct is None else (BLOCKS,):
+    for blocks in (BLOCKS, SHORT_BLOCKS) if distinct is None else (FRAME_BLOCKS,):
         whole = make_folds(corpus, steps, blocks)
-        if distinct is not None and is_one_pass(corpus, whole):
+        if distinct is not None and is_one_pass(corpus, make_folds(corpus, len(corpus.steps))):
             break
         folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
         held = sum(len(each.held_out) for each in whole)

@@ -1,17 +1,19 @@
 """Fits and tunes the paper's filter, dense or of low rank."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.kbr.paper import PaperModel, PaperSettings, fit_paper
+from kbr_filter.inference.kernels import median_distance
 from kbr_filter.limits import MAX_DENSE_SAMPLES
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.folds import Fold, at_most, shortened
-from kbr_filter.training.search import Constants, descend
+from kbr_filter.training.search import Constants, descend, with_fixed
 from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
@@ -28,6 +30,10 @@ STARTS = {
 }
 # A step costs time in proportion to the samples, so tuning and the final fit thin them.
 FOLD_SAMPLES, FINAL_SAMPLES = 1500, 10_000
+# A camera's constants are fixed: frames of one day would tune the kernel too sharp for another.
+CAMERA_BANDWIDTH, CAMERA_RANK, CAMERA_DELTAS = 0.3, 400, {"weighted": 10.0, "paper": 0.01}
+# Its samples' successors are taken at these speeds in turn, so that the transfer allows for them.
+CAMERA_SPEEDS = (1, 0, 2, 0.5, 3, 1, 1.5)
 
 
 def require_dense_size(corpus: Corpus) -> None:
@@ -38,12 +44,14 @@ def require_dense_size(corpus: Corpus) -> None:
         )
 
 
-def _completed(corpus: Corpus, samples: Samples, design: FieldDesign, count: int) -> Samples:
+def _completed(
+    corpus: Corpus, samples: Samples, design: Callable[[], FieldDesign], count: int
+) -> Samples:
     """At most `count` samples, their missing channels filled in from the observation field."""
     chosen = at_most(samples, count)
     if not (missing := np.isnan(chosen.features)).any():
         return chosen
-    expected = smoothed_features(corpus, chosen, design, build_field(corpus, samples, design))
+    expected = smoothed_features(corpus, chosen, design(), build_field(corpus, samples, design()))
     return replace(chosen, features=np.where(missing, expected, chosen.features))
 
 
@@ -52,10 +60,32 @@ def _fit(
 ) -> PaperModel:
     reals = {name: constants[name] for name in CHOICES}
     settings = PaperSettings(rule=rule, rank=None if dense else int(constants["rank"]), **reals)
-    transitions = samples.states, samples.successors, samples.features
-    return fit_paper(
-        corpus.space, corpus.scales, *transitions, corpus.wraps, corpus.period, settings
+    space, successors, keys = corpus.space, samples.successors, corpus.encoder.directions
+    if keys:
+        speeds = np.resize(CAMERA_SPEEDS, (len(samples), 1))
+        successors = space.plus(samples.states, speeds * space.minus(successors, samples.states))
+    transitions = samples.states, successors, samples.features
+    model = fit_paper(space, corpus.scales, *transitions, corpus.wraps, corpus.period, settings)
+    return replace(
+        model, travels=samples.travels if samples.travels.any() else None, recentred=tuple(keys)
     )
+
+
+def _camera_constants(corpus: Corpus, rule: str) -> Constants:
+    """The state kernel spans two steps, or as much of the path as the rank can describe."""
+    samples = corpus.samples
+    steps = np.linalg.norm(
+        corpus.space.minus(samples.successors, samples.states) / corpus.scales, axis=1
+    )
+    width = max(2 * np.median(steps), 0.7 * steps.sum() / CAMERA_RANK)
+    return {
+        "state_bandwidth": float(width)
+        / median_distance(corpus.space.embed(samples.states, corpus.scales)),
+        "epsilon": 0.2 / min(len(samples), FINAL_SAMPLES),
+        "rank": CAMERA_RANK,
+        "observation_bandwidth": CAMERA_BANDWIDTH,
+        "delta": CAMERA_DELTAS[rule],
+    }
 
 
 def _try(corpus: Corpus, fold: Fold, rule: str, constants: Constants) -> Outcome:
@@ -63,7 +93,9 @@ def _try(corpus: Corpus, fold: Fold, rule: str, constants: Constants) -> Outcome
     return replay(_fit(corpus, fold.training, rule, constants, False).belief(), corpus.space, fold)
 
 
-def tune_paper(tuning: Tuning, design: FieldDesign, steps: int, budget: int) -> list[Candidate]:
+def tune_paper(
+    tuning: Tuning, design: Callable[[], FieldDesign], steps: int, budget: int
+) -> list[Candidate]:
     """A candidate for each rule that the config allows."""
     corpus, config = tuning.corpus, tuning.config
     method = "dense" if config.method == "dense" else "low-rank"
@@ -78,7 +110,10 @@ def tune_paper(tuning: Tuning, design: FieldDesign, steps: int, budget: int) -> 
             _try,
             lambda constants: [(corpus.frame, fold, rule, constants) for fold in folds],
         )
-        best = descend(trials.loss, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
+        if corpus.encoder.directions:
+            best = with_fixed(_camera_constants(corpus, rule), config.paper)
+        else:
+            best = descend(trials.loss, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
 
         def build() -> tuple[PaperModel, tuple[VectorKernel]]:
             samples = _completed(corpus, corpus.samples, design, FINAL_SAMPLES)
@@ -88,4 +123,5 @@ def tune_paper(tuning: Tuning, design: FieldDesign, steps: int, budget: int) -> 
 
         return Candidate(method, {"rule": rule, **best}, trials.outcomes(best), build)
 
-    return [candidate(rule) for rule in STARTS if config.rule in ("auto", rule)]
+    usual = ["weighted"] if corpus.encoder.directions else list(STARTS)
+    return [candidate(rule) for rule in (usual if config.rule == "auto" else [config.rule])]

@@ -65,23 +65,18 @@ def frame_model(
     period = 1 / float(np.median(paces[paces > 0])) if paces.any() else corpus.period
     is_turn = ~np.isin(np.arange(len(scales)), space.to_tangent(space.plain)) & bool(space.plain)
     is_route = len(space.position) <= 1
+    firsts, ends = np.searchsorted(passes, passes), np.searchsorted(passes, passes, "right")
+    links, link_shares = _links(space.embed(frames.states, scales * (1 + is_turn)))
     model = FrameModel(
         motion=motion,
         states=frames.states,
         velocities=frames.velocities,
-        bounds=np.column_stack(
-            [np.searchsorted(passes, passes), np.searchsorted(passes, passes, "right") - 1]
-        ),
+        bounds=np.column_stack([firsts, ends - 1]),
         clock=clock,
         arc=arc[kept] + 1e-6 * np.arange(len(kept)),
         course=course,
-        **dict(
-            zip(
-                ("links", "link_shares"),
-                _links(space.embed(frames.states, scales * (1 + is_turn))),
-                strict=True,
-            )
-        ),
+        links=links,
+        link_shares=link_shares,
         scales=scales,
         period=period,
         floor=(scales * np.where(is_turn, 2 * TURNED, ON_ROUTE if is_route else BESIDE_ROUTE)) ** 2,

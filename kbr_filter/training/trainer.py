@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from tqdm import tqdm
@@ -86,7 +87,6 @@ def fit(
         candidates = {"kbr": _tune_kbr(tuning), **tune_baselines(tuning)}
         outcomes = [Outcome.join(candidates[name].outcomes) for name in FILTERS]
         summary = summarise(tuning, len(runs), candidates)
-        poor = [summary["validation"][name]["poor"] for name in FILTERS]
         typical = np.median(np.abs(outcomes[0].errors[outcomes[0].scored]), axis=0)
         kbr, kernels = candidates["kbr"].build()
         return Model(
@@ -98,8 +98,8 @@ def fit(
             kbr=kbr,
             baseline=candidates["ekf"].build(),
             calibrations=tuple(
-                calibrate(each, corpus.space, corpus.scales, failed, tuning.is_one_pass, kernels)
-                for each, failed in zip(outcomes, poor, strict=True)
+                calibrate(each, tuning, kernels, summary["validation"][name]["poor"], name == "kbr")
+                for name, each in zip(FILTERS, outcomes, strict=True)
             ),
             initial_spread=np.clip(3 * typical, 0.01 * corpus.scales, 0.1 * corpus.scales),
         )
@@ -125,7 +125,9 @@ def _tune_kbr(tuning: Tuning) -> Candidate:
     if tuning.learners:
         return tune_fused(tuning)
     corpus, config = tuning.corpus, tuning.config
-    design = design_field(corpus, tuning.folds, config.local, tuning.trials(40), tuning.tick)
+    design = cache(
+        partial(design_field, corpus, tuning.folds, config.local, tuning.trials(40), tuning.tick)
+    )
 
     def loss(outcomes: list[Outcome]) -> float:
         return Outcome.join(outcomes).loss(corpus.scales)
@@ -135,7 +137,7 @@ def _tune_kbr(tuning: Tuning) -> Candidate:
 
     if config.method in ("low-rank", "dense"):
         return best_paper(tuning, *THOROUGH)
-    local = tune_local(tuning, design)
+    local = tune_local(tuning, design())
     if config.method == "local" or not config.effort:
         return local
     for stage in RIVAL_STAGES:

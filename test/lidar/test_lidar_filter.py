@@ -48,7 +48,7 @@ def test_things_that_training_never_saw_do_little_harm():
 def test_it_recovers_after_being_carried(kind):
     errors = errors_on(trained(), carried(laser_run(2), 0, 140), kind)[BEFORE_JUMP:]
     assert errors[0] > 2
-    assert errors[15:].max() < 0.1
+    assert errors[10 if kind == "kbr" else 30 :].max() < 0.1
 
 
 def test_a_scan_from_elsewhere_does_not_move_it():

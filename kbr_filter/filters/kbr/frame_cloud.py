@@ -27,8 +27,13 @@ PROPOSED_SHARE, PROPOSED_MASS = 0.1, 1e-3
 ACCELERATION, SIDESTEP, TURN_NOISE = 0.25, 0.15, 0.04
 # This share of the particles gets three times the noise.
 WILD_SHARE = 0.1
-# Speeds that the camera judges, relative to the teacher's, and how far its word moves a speed.
-SEEN_SPEEDS, SEEN_GAIN = np.arange(-0.5, 3.1, 0.25), 0.25
+# Speeds that the camera judges, relative to the teacher's.
+SEEN_STEP = 0.25
+SEEN_SPEEDS = np.arange(-1.5, 3.1, SEEN_STEP)
+# A proposal is far beyond this many spacings. The lead over those is at most this, in log weight.
+FAR, LONGEST_LEAD = 8.0, 16.0
+# The best of many far proposals is this much ahead by chance, in log likelihood.
+CHANCE_GAIN = 4.0
 MODE_CENTRES, RECORDED = 20, 96
 
 
@@ -93,6 +98,7 @@ class FrameCloud(Belief):
         self._step: tuple[float, Array | None, Readings | None] = (0.0, None, None)
         self._settle(None)
         self._last_view: object = None
+        self._lead = 0.0 if prior is None else LONGEST_LEAD
         if prior is not None:
             offsets = (
                 self._generator.normal(size=(self._model.count, 3)) @ np.linalg.cholesky(prior[1]).T
@@ -106,7 +112,7 @@ class FrameCloud(Belief):
         if increment is None or self._posterior is None:
             self._blind, self._moved = self._blind + dt, None
             return
-        cloud, motion = self._resampled(self._cloud), self._model.motion
+        cloud, motion = self._driven(None), self._model.motion
         normals = np.tile(self._noise(3), 2).ravel()
         still = np.zeros_like(cloud.states)
         states = particles.move(
@@ -121,12 +127,7 @@ class FrameCloud(Belief):
         fresh = [at for at in seen if not self._cameras[at].is_repeat(readings[at])]
         heard = [at for at, each in enumerate(readings) if each is not None and at not in seen]
         if seen and not fresh:
-            limit = UNNOTICED * self._model.period
-            self._blind, self._moved, self._moments = (
-                min(max(self._blind, -limit), limit),
-                None,
-                None,
-            )
+            self._note_same_view()
         if fresh or heard or self._posterior is None:
             self._condition(readings, fresh, heard)
         return verdict
@@ -182,6 +183,15 @@ class FrameCloud(Belief):
             self._moved = self._driven(None)
         return self._moved
 
+    def _note_same_view(self) -> None:
+        """Without odometry, that caps the way since the view was new, and so the speed."""
+        if self._posterior is not None and self._blind:
+            fastest = UNNOTICED * self._model.period / abs(self._blind)
+            speeds = np.clip(self._posterior.speeds, -fastest, fastest)
+            self._posterior = self._posterior._replace(speeds=speeds)
+            self._blind = math.copysign(min(abs(self._blind), self._model.period), self._blind)
+            self._moved, self._moments = None, None
+
     def _noise(self, rows: int) -> Array:
         count = self._model.count
         scale = np.where(self._generator.random(count) < WILD_SHARE, 3.0, 1.0)
@@ -195,9 +205,11 @@ class FrameCloud(Belief):
         )
 
     def _resampled(self, cloud: _Cloud) -> _Cloud:
-        count = self._model.count
-        rows = particles.draw(cloud.weights, count, self._generator.random())
-        return _Cloud(cloud.states[rows], cloud.speeds[rows], np.full(count, 1 / count))
+        """By the roots of the weights, so that a place which is behind for now keeps particles."""
+        chances = np.sqrt(cloud.weights)
+        rows = particles.draw(chances / chances.sum(), self._model.count, self._generator.random())
+        weights = cloud.weights[rows] / chances[rows]
+        return _Cloud(cloud.states[rows], cloud.speeds[rows], weights / weights.sum())
 
     def _strides(self, speeds: Array) -> Array:
         """As complex numbers in the robot's frame, over the time without odometry."""
@@ -209,27 +221,37 @@ class FrameCloud(Belief):
         """The last posterior, moved over the time without odometry."""
         assert self._posterior is not None
         if not self._blind:
-            return self._posterior
+            is_grown = len(self._posterior.weights) > self._model.count
+            return self._resampled(self._posterior) if is_grown else self._posterior
         states, speeds, weights = self._resampled(self._posterior)
         driven, noise = abs(self._blind) / self._model.period, self._noise(4)
-        speeds = np.clip(speeds + ACCELERATION * math.sqrt(driven) * noise[0], -0.5, 3.0)
+        width = ACCELERATION * math.sqrt(driven)
         if seen is None:
-            turn_rates = self._model.motion.speed_variance[self._heading]
-            turns = min(math.sqrt(turn_rates) * abs(self._blind), math.pi) * noise[1]
-        else:
-            chances = np.exp(seen.log_likelihood - seen.log_likelihood.max())
-            drawn = self._generator.permutation(
-                particles.draw(chances / chances.sum(), len(speeds), 0.5)
+            speeds = np.clip(speeds + width * noise[0], SEEN_SPEEDS[0], SEEN_SPEEDS[-1])
+            usual_turn = math.sqrt(self._model.motion.speed_variance[self._heading]) * abs(
+                self._blind
             )
-            speeds += min(SEEN_GAIN * driven, 1.0) * (SEEN_SPEEDS[seen.strides[drawn]] - speeds)
-            turns = seen.turns[drawn]
-            turns = turns + (TURN_NOISE * math.sqrt(driven) + 0.1 * np.abs(turns)) * noise[1]
+            turns = min(usual_turn, math.pi) * noise[1]
+        else:
+            speeds, turns = self._draw_moves(seen, speeds, width)
+            turns += (TURN_NOISE * math.sqrt(driven) + 0.1 * np.abs(turns)) * noise[1]
         moves = self._strides(speeds) * np.exp(0.5j * turns)
         moves += SIDESTEP * self._spacing * math.sqrt(driven) * (noise[2] + 1j * noise[3])
         moves *= np.exp(1j * states[:, self._heading])
         states[:, self._position] += np.column_stack([moves.real, moves.imag])
         states[:, self._heading] = wrap(states[:, self._heading] + turns)
         return _Cloud(states, speeds, weights)
+
+    def _draw_moves(self, seen: Moves, speeds: Array, width: float) -> tuple[Array, Array]:
+        """For each particle a speed near its own, and a turn, by how well they explain the view."""
+        likelihood = np.exp(seen.log_likelihood - seen.log_likelihood.max()) + 1e-12
+        changes = (SEEN_SPEEDS - speeds[:, None]) / (width + SEEN_STEP / 4)
+        chances = np.cumsum(likelihood.sum(axis=0) / (1 + changes**2 / 3) ** 3, axis=1)
+        uniform = self._generator.random((3, len(speeds), 1))
+        columns = np.sum(chances < uniform[0] * chances[:, -1:], axis=1)
+        chances = np.cumsum(likelihood, axis=0).T[columns]
+        rows = np.sum(chances < uniform[1] * chances[:, -1:], axis=1)
+        return SEEN_SPEEDS[columns] + SEEN_STEP * (uniform[2, :, 0] - 0.5), seen.turns[rows]
 
     def _proposals(self, count: int) -> _Cloud:
         states, masses = self._frames.particles()
@@ -261,8 +283,27 @@ class FrameCloud(Belief):
         scores = (self._kernels[at].score(readings[at], cloud.states) for at in fresh + others)
         log_likelihood = sum((each.log_likelihood for each in scores), np.zeros(len(cloud.states)))
         weights = cloud.weights * np.exp(log_likelihood - log_likelihood.max()) + 1e-300
+        if self._posterior is not None and fresh:
+            weights = self._handicapped(cloud, weights, log_likelihood)
         self._prior = None
         self._settle(cloud._replace(weights=weights / weights.sum()))
+
+    def _handicapped(self, cloud: _Cloud, weights: Array, log_likelihood: Array) -> Array:
+        """Proposals from far away must first wear down the lead that the cloud has built up.
+
+        Off the taught path no frame matches for a while, and a chance match must not win then.
+        """
+        count, places = self._model.count, cloud.states[:, self._position] @ [1, 1j]
+        is_far = np.abs(places - places[np.argmax(weights[:count])]) > FAR * self._spacing
+        is_far[:count] = False
+        own = math.log(weights[:count].sum()) + log_likelihood.max()
+        rival = (
+            log_likelihood[is_far].max() - CHANCE_GAIN
+            if is_far.mean() > PROPOSED_SHARE / 3
+            else log_likelihood.min()
+        )
+        self._lead = min(max(self._lead + own - rival, 0.0), LONGEST_LEAD)
+        return weights * np.where(is_far, math.exp(-self._lead), 1.0)
 
     def _moments_of(self, states: Array, weights: Array) -> Moments:
         space, places = self._model.space, states[:, self._position] @ [1, 1j]

@@ -28,7 +28,7 @@ ODOMETRY_FACTORS = 1 + 0.15 * (SPEEDS - SPEEDS @ CHANCES)
 # In a step of a whole frame: the chance of one frame more or less, and of a linked frame.
 SLIP, SWITCH = 0.1, 0.1
 # While the view does not change, the robot has not moved more than this many spacings.
-UNNOTICED = 1.0
+UNNOTICED = 0.5
 # The estimate is the mean within this many spacings of the heaviest place.
 MODE = 4.0
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.arrays import Array, require_indices, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.kbr.paper_belief import PaperBelief
@@ -45,7 +45,11 @@ class PaperSettings:
 
 @dataclass(frozen=True)
 class PaperModel:
-    """The training samples with their Gram factors (None when dense) and the transfer matrix."""
+    """The training samples with their Gram factors (None when dense) and the transfer matrix.
+
+    `travels` are odometry's in a period from each sample, if there is any. The `recentred` features
+    are a camera's, from which the filter takes their running mean.
+    """
 
     space: StateSpace
     settings: PaperSettings
@@ -58,6 +62,8 @@ class PaperModel:
     state_cholesky: Cholesky | None
     feature_cholesky: Cholesky | None
     transfer: Array
+    travels: Array | None = None
+    recentred: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         require_positive("the period", self.period)
@@ -72,6 +78,11 @@ class PaperModel:
         for cholesky in (self.state_cholesky, self.feature_cholesky):
             if cholesky is not None:
                 require_shape("the Gram factor", cholesky.factor, count, None)
+        if self.travels is not None:
+            require_shape("the samples' travels", self.travels, count)
+        require_indices(
+            "the camera's features", np.array(self.recentred, int), self.features.shape[1]
+        )
         side = count if self.state_cholesky is None else len(self.state_cholesky.pivots)
         require_shape("the transfer matrix", self.transfer, side, side)
 
@@ -83,6 +94,8 @@ class PaperModel:
             self.state_scales,
             self.feature_kernel,
             self.period,
+            self.travels,
+            list(self.recentred),
         )
 
     @cached_property

@@ -4,16 +4,18 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Belief, Moments, Verdict
+from kbr_filter.filters.motion.odometry import periods_travelled
 from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.camera.kernel import MEAN_MEMORY, MEAN_PRIOR
 from kbr_filter.sensors.kernel import Readings
 
 PRIOR_DRAWS = 128
 
 
 class PaperBelief(Belief):
-    """Runs a `MarkovModel` on a state space. Motion is learned, so odometry is not used."""
+    """Runs a `MarkovModel` on a state space. Motion is learned; odometry only paces it."""
 
     def __init__(
         self,
@@ -23,6 +25,8 @@ class PaperBelief(Belief):
         state_scales: Array,
         feature_kernel: GaussianKernel,
         period: float,
+        travels: Array | None,
+        recentred: list[int],
     ) -> None:
         self._markov = markov
         self._space = space
@@ -30,19 +34,26 @@ class PaperBelief(Belief):
         self._state_scales = state_scales
         self._feature_kernel = feature_kernel
         self._period = period
+        self._travels = travels
+        self._recentred = recentred
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
         self._stage = self._markov.ignorance if prior is None else self._start(*prior)
         self._moments = prior
+        self._mean, self._frames = np.zeros(len(self._recentred)), 0
 
     def predict(self, dt: float, increment: Array | None) -> None:
-        self._stage = self._markov.predict(self._stage, dt / self._period)
+        periods = dt / self._period
+        if increment is not None and self._travels is not None:
+            weights = self.particles()[1]
+            periods = periods_travelled(increment, weights @ self._travels / weights.sum())
+        self._stage = self._markov.predict(self._stage, periods)
         if dt > 0:
             self._moments = None
 
     def update(self, readings: Readings) -> Verdict:
-        observation = self._feature_kernel.embed(readings[0][None])[0]
+        observation = self._feature_kernel.embed(self._without_daylight(readings[0])[None])[0]
         novelty = self._novelty(observation)
         posterior = self._markov.update(self._stage, observation)
         if posterior is not None:
@@ -63,6 +74,17 @@ class PaperBelief(Belief):
     def smooth(self, records: list[Stage]) -> list[Moments]:
         backwards = self._markov.smooth(records)
         return [self._space.moments(self._states, weights) for weights in backwards][::-1]
+
+    def _without_daylight(self, features: Array) -> Array:
+        """A camera's features, less what this whole day has in common."""
+        key = features[self._recentred]
+        if not (len(key) and np.isfinite(key).all()):
+            return features
+        self._frames += 1
+        self._mean = self._mean + (key - self._mean) / min(MEAN_PRIOR + self._frames, MEAN_MEMORY)
+        features, centred = features.copy(), key - self._mean
+        features[self._recentred] = centred * np.sqrt((key @ key) / (centred @ centred + 1e-18))
+        return features
 
     def _start(self, mean: Array, covariance: Array) -> Stage:
         """A Gaussian as a sample, in opposite pairs so that its mean is exact."""

@@ -18,6 +18,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.kbr import weights
 from kbr_filter.filters.kbr.route import Route
+from kbr_filter.filters.motion.odometry import periods_travelled
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 # The prior's floor, from which a lost filter recovers, and the samples that stand for it.
@@ -35,7 +36,8 @@ GOLDEN = (5**0.5 - 1) / 2
 class Transfer:
     """Sample i moves in one `period` to the samples `targets[i]`, with probabilities `shares[i]`.
 
-    The belief keeps about `active` samples. A `ridge` of 0 stands for an infinite one.
+    The belief keeps about `active` samples. A `ridge` of 0 stands for an infinite one. With
+    `travels`, which are odometry's in a period from each sample, odometry takes the place of time.
     """
 
     period: float
@@ -43,11 +45,14 @@ class Transfer:
     shares: Array
     active: int
     ridge: float
+    travels: Array | None = None
 
     def __post_init__(self) -> None:
         require_shape("the transfer matrix", self.targets, None, None)
         require_shape("the transfer weights", self.shares, *self.targets.shape)
         require_indices("the transfer matrix", self.targets, len(self.targets))
+        if self.travels is not None:
+            require_shape("the samples' travels", self.travels, len(self.targets))
         if not (self.targets.size and 2 <= self.active <= MAX_ACTIVE and self.period > 0):
             raise KbrError(f"a model needs samples, a period, and 2 to {MAX_ACTIVE} active samples")
         if not (self.shares >= 0).all():
@@ -123,7 +128,10 @@ class SampleBelief(Belief):
 
     def predict(self, dt: float, increment: Array | None) -> None:
         model = self._model
-        owed = self._ahead + dt / model.transfer.period
+        periods, travels = dt / model.transfer.period, model.transfer.travels
+        if increment is not None and travels is not None:
+            periods = periods_travelled(increment, self.masses @ travels[self.rows])
+        owed = self._ahead + periods
         moves = int(min(owed + 0.5, LONGEST_COAST + 1))
         self._moves += moves
         if dt > 0:

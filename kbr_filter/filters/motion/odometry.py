@@ -17,6 +17,8 @@ from kbr_filter.errors import KbrError
 HOLD_SECONDS = 1.0
 # No robot's odometry reads more; a larger value is garbage that would overflow a covariance.
 READING_LIMIT = 1e9
+# A turn of one radian counts as this many metres of travel.
+TURN_METRES = 0.3
 
 
 def _planar_increment(start: list[float], end: list[float]) -> Array:
@@ -31,6 +33,19 @@ def _spatial_increment(start: list[float], end: list[float]) -> Array:
     turn = (origin.inv() * Rotation.from_quat(end[3:])).as_rotvec()
     middle = origin * Rotation.from_rotvec(turn / 2)
     return np.concatenate([middle.inv().apply(np.subtract(end[:3], start[:3])), turn])
+
+
+def travel(increments: Array) -> Array:
+    """How much increments (..., 6) move the robot, in metres."""
+    squares = increments * increments
+    return np.sqrt(squares[..., :3].sum(axis=-1)) + TURN_METRES * np.sqrt(
+        squares[..., 3:].sum(axis=-1)
+    )
+
+
+def periods_travelled(increment: Array, usual_travel: float) -> float:
+    """Odometry as a clock, for a belief that moves in periods of the training log."""
+    return float(travel(increment)) / max(usual_travel, 1e-12)
 
 
 class Odometer:

@@ -177,16 +177,15 @@ class CameraKernel(FrameKernel):
             cosines = best_shifts(reading.live, self._codes, used)[0][frames.reshape(rows.shape)]
         cosines *= np.exp(-0.5 * (distances / FADING) ** 2)
         scores = ((cosines.max(axis=1) + cosines.mean(axis=1)) / 2 - reading.level) / reading.spread
-        best = rows[np.argmax(scores)]
-        novelty = np.full(len(states), self.novelty(reading, best, np.ones(len(best))))
-        return Scores(WARPED_SHARPNESS * np.maximum(scores, UNSEEN_SHARE * reading.usual), novelty)
+        log_likelihood = WARPED_SHARPNESS * np.maximum(scores, UNSEEN_SHARE * reading.usual)
+        return Scores(log_likelihood, np.maximum(reading.usual - scores, 0))
 
     def moves(self, reading: View, strides: Array) -> Moves | None:
         if self.scene is None or reading.before is None:
             return None
         before = encoded(reading.before[1:2].astype(np.float32))
-        moves, cosines = self.scene.move_cosines(reading.live, before, strides)
-        return Moves(moves[:, 0].astype(int), moves[:, 1], MOVE_SHARPNESS * cosines)
+        turns, cosines = self.scene.move_cosines(reading.live, before, strides)
+        return Moves(turns, MOVE_SHARPNESS * cosines)
 
     def propose(self, reading: View, turn: int) -> Array:
         found = self.match(reading, reading.shortlist)

@@ -52,7 +52,7 @@ class Scene:
         return cosines / np.maximum(shares, LEAST_OVERLAP) ** 0.25
 
     def move_cosines(self, live: Array, before: Codes, strides: Array) -> tuple[Array, Array]:
-        """Moves since the frame `before`, as rows of a stride's index and a turn; their cosines.
+        """Turns since the frame `before`, and a row of cosines for each: one per stride.
 
         `strides` (m, 2) are steps in the robot's frame at mid-turn. Depths are the usual ones.
         """
@@ -65,7 +65,7 @@ class Scene:
         tables, frames = slot_tables(live, *before, lifts), np.zeros((len(poses), 1), np.int64)
         cosines, shares = warped_cosines(poses, frames, tables, self._usual_points, self.lens)
         scaled = cosines / np.sqrt(np.maximum(shares, LEAST_OVERLAP))
-        return np.column_stack([indices, turns]), scaled[:, 0]
+        return TURNS * self.turn, scaled.reshape(len(TURNS), len(strides))
 
     @cached_property
     def _usual_points(self) -> Array:

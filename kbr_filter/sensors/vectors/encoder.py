@@ -70,6 +70,13 @@ class Encoder:
     def width(self) -> int:
         return len(self.angles)
 
+    @property
+    def directions(self) -> list[int]:
+        """The features of the projections of which only the direction counts."""
+        sizes = [len(self.direct), *(len(each.variances) for each in self.projections)]
+        flags = [False, *(each.is_direction for each in self.projections)]
+        return np.flatnonzero(np.repeat(flags, sizes)).tolist()
+
     @cached_property
     def _is_all_direct(self) -> bool:
         return not self.projections and len(self.direct) == len(self.offsets)

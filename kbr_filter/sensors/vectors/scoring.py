@@ -16,6 +16,7 @@ from kbr_filter.sensors.vectors.embedding import Cells, distance_from_point, exp
 DEGREES_OF_FREEDOM = 5.0
 # The log likelihood that a state loses for each `reach` that it is outside the covered area.
 OUTSIDE_COST = 20.0
+HOPELESS = 1e30
 PROBES = 8
 
 
@@ -114,4 +115,7 @@ def score(
             mismatch[n] += square
     for n in range(count):
         mismatch[n] /= max(measured, 1)
+        # Thousands of kilometres from the training data, the field's trend overflows.
+        if not (abs(scores[n]) < HOPELESS and mismatch[n] < HOPELESS):
+            scores[n], mismatch[n] = -HOPELESS, HOPELESS
     return scores, mismatch
