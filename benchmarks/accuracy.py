@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import kbr_filter
+from benchmarks.camera import TOLERANCES, camera_row
 from benchmarks.datasets import CASES, prepared
 from benchmarks.lidar import lidar_row
 from benchmarks.references import SurveyedEkf, nearest_neighbours
@@ -79,6 +80,9 @@ def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, dict[str, str]
         "lost": f"{own['lost']:.1%}",
         "training": f"{seconds:.0f} s",
     }
+    if case in TOLERANCES:
+        row = camera_row(case, folder / "train", CASES[case][1], model, training, *test)
+        return {"Cameras": row, "Honesty": honesty}
     if model.occupancy():
         return {"Lasers": lidar_row(model, training, test), "Honesty": honesty}
     return {

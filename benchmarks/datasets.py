@@ -11,6 +11,7 @@ from scipy.io import loadmat
 from kbr_filter.arrays import Array
 
 _WOODS = {"state": "x,y,yaw", "angles": "yaw,bearing_*", "observation": "range_*,bearing_*"}
+_GARDENS = {"state": "s", "observation": "image"}
 _FR079 = {"state": "/truth", "observation": "/scan"}
 # A case's name, its folder, and the arguments of `train`.
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -19,6 +20,9 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "uwb": ("uwb", {"state": "x,y", "observation": "range_*"}),
     "woods": ("woods", _WOODS),
     "woods+odometry": ("woods", _WOODS | {"motion": "v,omega"}),
+    "gardens/side": ("gardens/side", _GARDENS),
+    "gardens/night": ("gardens/night", _GARDENS),
+    "rover": ("rover", {"state": "x,y,yaw", "angles": "yaw", "observation": "image"}),
     "fr079": ("fr079", _FR079 | {"motion": "/odom"}),
     "fr079-odometry": ("fr079", _FR079),
     "intel": (

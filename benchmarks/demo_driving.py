@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from kbr_filter import api
-from kbr_filter.cli.demo import FULL, TEST_SEED, TRAINING_SEED
+from kbr_filter.cli.demo import FULL, TEST_ASIDE, TEST_SEED, TRAINING_SEED
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
 from kbr_filter.simulation.robot import LAP_SECONDS, drive
 
@@ -16,7 +16,7 @@ def main() -> None:
     all_laps = parser.parse_args().laps
     print("laps  RMSE m  in ellipse    lost")
     with tempfile.TemporaryDirectory() as folder:
-        record(drive(FULL[1], TEST_SEED), test := Path(folder, "test"))
+        record(drive(FULL[1], TEST_SEED, aside=TEST_ASIDE), test := Path(folder, "test"), dusk=True)
         for laps in all_laps:
             record(drive(laps * LAP_SECONDS, TRAINING_SEED), bag := Path(folder, str(laps)))
             model = api.train(

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kbr_filter import api
-from kbr_filter.cli.demo import FULL, TEST_SEED
+from kbr_filter.cli.demo import FULL, TEST_ASIDE, TEST_SEED
 from kbr_filter.evaluation.figures import COLOURS, COVERAGE, INK
 from kbr_filter.evaluation.metrics import Evaluation
 from kbr_filter.model.model import Model
@@ -49,9 +49,12 @@ def main() -> None:
     parser.add_argument("-o", "--output", default="docs/images/demo.png")
     arguments = parser.parse_args()
     evaluation = api.evaluate(Model.load(arguments.folder / "model.npz"), arguments.folder / "test")
-    route, figure = drive(FULL[1], TEST_SEED), Figure(figsize=(11, 6.2), constrained_layout=True)
+    route, figure = (
+        drive(FULL[1], TEST_SEED, aside=TEST_ASIDE),
+        Figure(figsize=(11, 6.2), constrained_layout=True),
+    )
     panels = figure.subplot_mosaic("ABCD\nMMEE\nMMEE")
-    frames = dict(route.frames())
+    frames = dict(route.frames(dusk=True))
     for name, frame in SHOWN_FRAMES.items():
         panels[name].imshow(frames[frame * TICKS_PER_FRAME])
         panels[name].set(xticks=[], yticks=[], title=f"camera at {name}")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
+from benchmarks.camera import TOLERANCES, filter_errors
 from benchmarks.datasets import CASES, CONVERTERS, prepared
 from benchmarks.lidar import blocked, covered, rmse, scans_to_recover
 from benchmarks.robustness import outlier_growth, position_errors, recovery_errors
@@ -68,6 +69,19 @@ def test_a_laser_localises_from_nothing_behind_obstacles_and_after_jumps(data_fo
     for spoiled in (blocked(run), *(covered(run, third) for third in range(3))):
         assert rmse(position_errors(model, spoiled)) <= 2 * clear
     assert max(scans_to_recover(model, run)) <= 20
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:.*it is used")
+@pytest.mark.parametrize(
+    ("case", "wrong", "median"),
+    [("gardens/side", 0.1, 1), ("gardens/night", 0.1, 1), ("rover", 0.25, 3)],
+)
+def test_a_camera_repeats_a_route(data_folder, case, wrong, median):
+    model, (run,) = trained(data_folder, case)
+    errors = filter_errors(model, run)["KBR"]
+    assert np.mean(errors > TOLERANCES[case]) <= wrong
+    assert np.median(errors) <= median
 
 
 @pytest.mark.parametrize("name", CONVERTERS)

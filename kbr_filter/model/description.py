@@ -5,11 +5,12 @@ from typing import Any
 from kbr_filter.data import Layout
 
 
+def _constant(value: str | float) -> str:
+    return value if isinstance(value, str) else format(value, ".0f" if value >= 1000 else ".3g")
+
+
 def _constants(constants: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{name} {value if isinstance(value, str) else format(value, '.3g')}"
-        for name, value in constants.items()
-    )
+    return ", ".join(f"{name} {_constant(value)}" for name, value in constants.items())
 
 
 def describe(layout: Layout, summary: dict[str, Any]) -> str:

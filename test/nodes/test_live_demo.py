@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from kbr_filter import api
-from kbr_filter.cli.demo import FULL, TEST_SEED
+from kbr_filter.cli.demo import FULL, TEST_ASIDE, TEST_SEED
 from kbr_filter.cli.main import main
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.replay.processes import child_process
@@ -19,7 +19,7 @@ from kbr_filter.simulation.recording import record
 from kbr_filter.simulation.robot import drive
 
 DEMO = [sys.executable, "-m", "kbr_filter", "demo"]
-TEST_DRIVE = drive(FULL[1], TEST_SEED)
+TEST_DRIVE = drive(FULL[1], TEST_SEED, aside=TEST_ASIDE)
 
 
 def node_processes(folder):
@@ -70,7 +70,7 @@ def test_the_demo_ends_with_the_table_and_the_report_and_no_process(demo):
 @pytest.mark.parametrize("brightness", [0.7, 1.3])
 def test_a_change_of_brightness_hardly_matters(demo, tmp_path, brightness):
     folder, _ = demo
-    record(TEST_DRIVE, tmp_path / "bag", brightness)
+    record(TEST_DRIVE, tmp_path / "bag", brightness, dusk=True)
     assert kbr_rmse(folder, tmp_path / "bag") <= 1.2 * kbr_rmse(folder, folder / "test")
 
 

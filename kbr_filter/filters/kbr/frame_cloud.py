@@ -129,7 +129,8 @@ class FrameCloud(Belief):
         if seen and not fresh:
             self._note_same_view()
         if fresh or heard or self._posterior is None:
-            self._condition(readings, fresh, heard)
+            doubt = min((verdict.novelty[at] for at in fresh), default=1.0)
+            self._condition(readings, fresh, heard, min(doubt, 1.0) ** 2)
         return verdict
 
     def moments(self) -> Moments:
@@ -278,27 +279,32 @@ class FrameCloud(Belief):
         proposals = proposals._replace(weights=PROPOSED_MASS * proposals.weights)
         return _Cloud(*map(np.concatenate, zip(self._driven(seen), proposals, strict=True)))
 
-    def _condition(self, readings: Readings, fresh: list[int], others: list[int]) -> None:
+    def _condition(
+        self, readings: Readings, fresh: list[int], others: list[int], doubt: float
+    ) -> None:
         cloud = self._prior_cloud(readings, fresh)
         scores = (self._kernels[at].score(readings[at], cloud.states) for at in fresh + others)
         log_likelihood = sum((each.log_likelihood for each in scores), np.zeros(len(cloud.states)))
         weights = cloud.weights * np.exp(log_likelihood - log_likelihood.max()) + 1e-300
         if self._posterior is not None and fresh:
-            weights = self._handicapped(cloud, weights, log_likelihood)
+            weights = self._handicapped(cloud, weights, log_likelihood, doubt)
         self._prior = None
         self._settle(cloud._replace(weights=weights / weights.sum()))
 
-    def _handicapped(self, cloud: _Cloud, weights: Array, log_likelihood: Array) -> Array:
+    def _handicapped(
+        self, cloud: _Cloud, weights: Array, log_likelihood: Array, doubt: float
+    ) -> Array:
         """Proposals from far away must first wear down the lead that the cloud has built up.
 
         Off the taught path no frame matches for a while, and a chance match must not win then.
+        `doubt` falls from 1 to 0 as the frames' fine detail shows that theirs is no chance match.
         """
         count, places = self._model.count, cloud.states[:, self._position] @ [1, 1j]
         is_far = np.abs(places - places[np.argmax(weights[:count])]) > FAR * self._spacing
         is_far[:count] = False
         own = math.log(weights[:count].sum()) + log_likelihood.max()
         rival = (
-            log_likelihood[is_far].max() - CHANCE_GAIN
+            log_likelihood[is_far].max() - CHANCE_GAIN * doubt
             if is_far.mean() > PROPOSED_SHARE / 3
             else log_likelihood.min()
         )

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from kbr_filter.errors import KbrError
+from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.logs.bags.writer import build_message
 from kbr_filter.sensors.camera.decoder import Camera
 from kbr_filter.sensors.camera.pixels import from_message
@@ -133,7 +133,11 @@ def test_a_black_image_has_finite_features():
         (image(RGB, "h264"), "encoding 'h264'"),
         (image(RGB[:-1], "rgb8"), "too few"),
         (image(RGB[:100], "rgb8", height=100), "320 x 100 colour.*320 x 240"),
-        (image(RGB[..., 0], "mono8"), "mono.*colour"),
+        (image(MILLIMETRES, "16UC1"), "depth.*colour"),
+        (
+            build_message("sensor_msgs/msg/CompressedImage", format="h264"),
+            "(?i)h\\.?264.*republish",
+        ),
         (image(RGB, "rgb8", height=0), "pixels"),
         (image(RGB, "rgb8", height=10**6), "pixels"),
         (build_message("sensor_msgs/msg/CompressedImage", format="jpeg"), "damaged"),
@@ -145,6 +149,19 @@ def test_bad_images_are_refused_by_name(message, cause):
     reduce = Camera.fit(from_message(image(RGB, "rgb8")), None).reducer(None, "/camera")
     with pytest.raises(KbrError, match=cause):
         reduce(from_message(message))
+
+
+def test_smaller_or_grey_frames_are_used_with_one_warning():
+    trained = from_message(image(RGB, "rgb8"))
+    reduce = Camera.fit(trained, None).reducer(None, "/camera")
+    others = (
+        compressed(RGB[::2, ::2, ::-1], "png"),
+        image(cv2.cvtColor(RGB, cv2.COLOR_RGB2GRAY), "mono8"),
+    )
+    with pytest.warns(KbrWarning, match="160 x 120.*320 x 240") as caught:
+        features = [reduce(from_message(each)) for each in others]
+    assert len(caught) == 1
+    assert np.abs(features - reduce(trained)).mean() < 0.02
 
 
 def test_a_feature_function_gets_rgb_and_must_be_given_again():

@@ -1,0 +1,147 @@
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from camera_runs import CAMERA, filmed, fitted
+from worlds import position_errors, replay
+
+from kbr_filter import Config, Model, Run, api
+from kbr_filter.data import Sensor
+from kbr_filter.inference.spaces import StateSpace, wrap
+from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, record
+from kbr_filter.simulation.robot import drive
+
+LAP = 38
+
+
+@cache
+def taught(odometry=True, **config):
+    return fitted(filmed(LAP, 0, odometry), **config)
+
+
+def repeated(odometry=True):
+    return filmed(15, 1, odometry, brightness=0.7)
+
+
+def followed(model, run, kind="kbr"):
+    return replay(model.filter(kind), run)
+
+
+@pytest.mark.parametrize("odometry", [True, False])
+@pytest.mark.parametrize("belief", ["auto", "samples"])
+def test_one_lap_teaches_the_route_and_the_heading(odometry, belief):
+    model, run = taught(odometry, belief=belief), repeated(odometry)
+    estimates = followed(model, run)
+    assert model.summary["one_pass"]
+    assert np.median(position_errors(estimates, run)) < 0.4
+    turns = wrap(np.array([each.mean[2] for each in estimates]) - run.states[:, 2])
+    assert np.median(np.abs(turns)) < 0.1
+    assert np.mean([each.status == "lost" for each in estimates]) < 0.2
+
+
+def test_the_estimate_leaves_the_training_path():
+    run, path = repeated(), filmed(LAP, 0).states[:, :2]
+    on_path = np.linalg.norm(run.states[:, None, :2] - path, axis=2).min(axis=1)
+    assert np.median(position_errors(followed(taught(belief="auto"), run), run)) < np.median(
+        on_path
+    )
+
+
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+def test_the_baselines_get_the_same_descriptors(kind):
+    run = repeated()
+    assert np.median(position_errors(followed(taught(belief="auto"), run, kind), run)) < 0.5
+
+
+@pytest.mark.parametrize(
+    "config", [{"belief": "auto"}, {"belief": "samples"}, {"method": "low-rank"}]
+)
+def test_odometry_carries_every_belief_through_a_blind_stop(config):
+    def last_error(odometry):
+        # The robot stands for four seconds with a covered lens.
+        run = repeated(odometry)[np.r_[:60, [59] * 40]]
+        run.t, run.observations[60:] = 0.1 * np.arange(100), np.nan
+        means = [each.mean[:2] for each in followed(taught(odometry, **config), run)]
+        return np.linalg.norm(means[-1] - means[59])
+
+    assert last_error(True) < 0.3 < last_error(False)
+
+
+@pytest.mark.parametrize("belief", ["auto", "samples"])
+def test_it_recovers_from_a_jump_and_smooths(belief):
+    model, whole = taught(False, belief=belief), repeated(False)
+    run = whole[np.r_[:30, 100:150]]
+    run.t = 0.1 * np.arange(len(run))
+    assert position_errors(followed(model, run), run)[-15:].max() < 0.8
+    assert np.median(position_errors(model.filter().smooth(whole), whole)) < 0.4
+
+
+@pytest.mark.parametrize("level", [0.0, 0.3])
+def test_it_is_lost_in_the_dark_and_among_noise(level):
+    run = repeated()[:80]
+    run.observations[30:] = level * np.random.default_rng(0).random(run.observations[30:].shape)
+    assert followed(taught(belief="auto"), run)[-1].status == "lost"
+
+
+@pytest.mark.parametrize("kind", ["kbr", "ekf"])
+@pytest.mark.parametrize("belief", ["auto", "samples"])
+def test_no_frame_gives_a_nan(kind, belief):
+    run, generator = repeated()[:40], np.random.default_rng(0)
+    for frame in run.observations[::2]:
+        frame[generator.random(len(frame)) < generator.random() * 2] = generator.choice(
+            [np.nan, np.inf, 0, 1e300]
+        )
+    run.t = np.cumsum(generator.choice([1e-6, 0.1, 1e4], len(run)))
+    for estimate in followed(taught(belief=belief), run, kind):
+        assert np.isfinite(estimate.mean).all()
+        assert np.linalg.eigvalsh(estimate.covariance).min() > 0
+
+
+@pytest.mark.parametrize("belief", ["auto", "samples"])
+def test_a_saved_model_gives_the_same_estimates(tmp_path, belief):
+    model, run = taught(belief=belief), repeated()[:20]
+    model.save(tmp_path / "model.npz")
+    loaded = Model.load(tmp_path / "model.npz")
+    np.testing.assert_array_equal(
+        *(position_errors(followed(each, run), run) for each in (model, loaded))
+    )
+
+
+def test_a_second_camera_or_a_radio_stands_in_for_a_dead_camera():
+    def beside(run, second):
+        radio = run.states[:, :2] + np.random.default_rng(len(run)).normal(0, 0.1, (len(run), 2))
+        other = run.observations[:, ::-1] if second.geometry else radio
+        return Run(run.states, np.hstack([run.observations, other]), t=run.t, motion=run.motion)
+
+    for second in (replace(CAMERA, name="rear"), Sensor("radio", 2)):
+        model, run = (
+            fitted(beside(filmed(LAP, 0), second), (CAMERA, second)),
+            beside(repeated(), second),
+        )
+        run.observations[:, : CAMERA.width] = np.nan
+        assert np.median(position_errors(followed(model, run), run)) < 0.4
+
+
+def test_a_distance_along_the_route_is_a_state_that_odometry_can_move():
+    lap = filmed(34, 0)
+    along = np.cumsum(np.r_[0, np.linalg.norm(np.diff(lap.states[:, :2], axis=0), axis=1)])
+    run = Run(along[:, None], lap.observations, t=lap.t, motion=lap.motion)
+    # Three times the teacher's speed, and blind for the last stretch.
+    hasty = run[100:250:3]
+    hasty.t, hasty.observations[-10:] = 0.1 * np.arange(len(hasty)), np.nan
+    last = followed(fitted(run, space=StateSpace(("s",))), hasty)[-1]
+    assert last.mean == pytest.approx(hasty.states[-1], abs=0.3)
+
+
+def test_odometry_alone_teaches_a_route(tmp_path):
+    taught_drive = drive(20, 0)
+    record(taught_drive, tmp_path / "teach")
+    # The same way in less light, with an odometry that starts somewhere else.
+    moved = replace(taught_drive, odometry=taught_drive.odometry + np.array([5, -3, 0]), seed=1)
+    record(moved, tmp_path / "repeat", brightness=0.6)
+    specs = {"state": ODOMETRY_TOPIC, "observation": IMAGE_TOPIC, "motion": ODOMETRY_TOPIC}
+    model = api.train(tmp_path / "teach", **specs, config=Config(effort=0))
+    [track] = api.evaluate(model, tmp_path / "repeat", filters="kbr").tracks["kbr"]
+    offsets = (track.means - taught_drive.odometry[::2])[:, :2]
+    assert np.median(np.linalg.norm(offsets, axis=1)) < 0.15
