@@ -39,7 +39,7 @@ VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 # drops out at the first stage that it does not win.
 THOROUGH = (3500, 10)
 RIVAL_STAGES = ((700, 2), (3500, 1), THOROUGH)
-# The paper's filter is ten times slower and ignores odometry, so it must win clearly.
+# The paper's filter is ten times slower, so it must win clearly.
 RIVAL_MARGIN = 0.85
 USUAL_TRIALS = 100
 
