@@ -1,6 +1,7 @@
 """From runs to a model: tune each filter on held-out folds, calibrate it, fit it to all data."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 from kbr_filter.arrays import require_shape
 from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError
+from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.functions import import_function
 from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.model.config import Config
@@ -19,6 +20,7 @@ from kbr_filter.parallel import one_blas_thread
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
+from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate
 from kbr_filter.training.corpus import build_corpus, true_states
@@ -54,6 +56,25 @@ def fit(
 ) -> Model:
     config = config or Config()
     _check(runs, layout, config, jobs)
+    model = _fit(runs, layout, config, jobs, progress)
+    scores = model.summary["validation"]["kbr"]
+    if not (scores["poor"] and any(isinstance(each, LidarKernel) for each in model.kernels)):
+        return model
+    # Nearby scans can agree though distant ones do not, and then the walls are a blur.
+    no_scans = {each.name: False for each in layout.sensors}
+    plain = _fit(runs, layout, replace(config, scans=no_scans), jobs, progress)
+    if plain.summary["validation"]["kbr"]["poor"]:
+        return model
+    warnings.warn(
+        "the scans' walls did not locate the held-out scans, so the scans are used as plain "
+        "vectors; check that the true poses are in metres and radians, on the scans' clock",
+        KbrWarning,
+        stacklevel=2,
+    )
+    return plain
+
+
+def _fit(runs: list[Run], layout: Layout, config: Config, jobs: int, progress: bool) -> Model:
     total = 8 + round(USUAL_TRIALS * config.effort)
     with (
         one_blas_thread(),

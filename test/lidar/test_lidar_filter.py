@@ -12,6 +12,7 @@ from worlds import position_errors, replay, rms
 from benchmarks.lidar import BEFORE_JUMP, blocked, carried
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, train
 from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED
+from kbr_filter.simulation.robot import drive
 
 QUICK = Config(effort=0)
 KINDS = ["kbr", "ekf", "ukf"]
@@ -206,3 +207,15 @@ def test_no_input_gives_a_nan(kind, steps):
         estimate = running.update(np.repeat(ranges, 30))
         assert np.isfinite([*estimate.mean, *estimate.covariance.ravel(), estimate.novelty]).all()
         assert running.sample(5).shape == (5, 3)
+
+
+def test_ranges_that_agree_nearby_but_make_no_walls_are_used_as_a_vector():
+    poses = drive(110, 1).poses[::2]
+    angles = poses[:, 2:] + np.linspace(-2, 2, 25)
+    # These are distances to a wall's tangents, and not along the beams.
+    ranges = 6 + np.cos(angles) - poses[:, :1] * np.cos(angles) - poses[:, 1:2] * np.sin(angles)
+    ranges += 0.5 * np.sin(2 * angles)
+    run = Run(poses, ranges, t=0.1 * np.arange(len(poses)))
+    with pytest.warns(KbrWarning, match="did not locate"):
+        model = train(run, state="x,y,yaw", angles="yaw", config=Config(effort=0))
+    assert rms(position_errors(replay(model.filter(), run), run)) < 0.3

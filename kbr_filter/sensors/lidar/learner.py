@@ -11,8 +11,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Sensor
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
-from kbr_filter.sensors.lidar import tracking
-from kbr_filter.sensors.lidar.fans import Fan, beam_table, hits_of
+from kbr_filter.sensors.lidar.fans import Fan
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
 from kbr_filter.sensors.lidar.mounting import fit_mount
@@ -21,7 +20,6 @@ from kbr_filter.sensors.lidar.scans import SCAN_KIND
 from kbr_filter.sensors.specs import listing
 
 FEWEST_BEAMS, FEWEST_SCANS = 16, 10
-CHECKED_SCANS = 300
 # How well scans must agree: those that a message or the config calls scans, and mere columns.
 # Public logs of 13 buildings give 0.3 to 0.66.
 LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
@@ -85,19 +83,6 @@ def _stated_fans(sensor: Sensor, start: int, stated: dict[str, Any], values: Arr
     return [replace(fan, start=start + layer * count) for layer in range(layers)]
 
 
-def _makes_walls(fan: Fan, poses: Array, observations: Array) -> bool:
-    """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
-    poses, observations = (
-        each[:: len(poses) // CHECKED_SCANS + 1] for each in (poses, observations)
-    )
-    grid, beams = fit_walls([fan], poses, observations).grid, beam_table([fan])
-    novelties = [
-        tracking.score(grid, hits_of(scan, *beams, 180), pose[None])[1][0]
-        for pose, scan in zip(poses, observations, strict=True)
-    ]
-    return bool(np.median(novelties) < 2 * COVERED_NOVELTY)
-
-
 def _mounted(
     sensor: Sensor, start: int, stated: dict[str, Any] | None, poses: Array, observations: Array
 ) -> list[Fan]:
@@ -125,7 +110,7 @@ def _mounted(
             mount_known="mount" in stated,
         )
     least = LEAST_AGREEMENT if is_declared else LEAST_UNDECLARED_AGREEMENT
-    if agreement >= least and _makes_walls(fitted, poses[rows], observations[rows]):
+    if agreement >= least:
         return [replace(fitted, start=fan.start) for fan in fans]
     if is_declared:
         cause = "do not line up under any mount" if len(rows) >= FEWEST_SCANS else "are too few"
