@@ -55,9 +55,9 @@ def camera_row(
     places = np.concatenate([each.states[:, :2] for each in training])
     for name, rows in {"nearest": table.argmax(axis=1), "SeqSLAM": sequence_matches(table)}.items():
         errors[name] = np.linalg.norm(places[rows] - run.states[:, :2], axis=1)
-    config = Config(method="low-rank", rule="paper")
-    paper = kbr_filter.train(logs, **arguments, config=config)
-    errors["paper's filter"] = filter_errors(paper, run)["KBR"]
+    for rule in ("weighted", "paper"):
+        paper = kbr_filter.train(logs, **arguments, config=Config(method="low-rank", rule=rule))
+        errors[f"low-rank, {rule} rule"] = filter_errors(paper, run)["KBR"]
     errors["KBR smoothed"] = filter_errors(model, run, smooth=True)["KBR"]
     return {
         name: f"{np.mean(each > TOLERANCES[case]):.1%}, {np.median(each):.2f}"

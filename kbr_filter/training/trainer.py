@@ -44,6 +44,8 @@ RIVAL_STAGES = ((700, 2), (3500, 1), THOROUGH)
 # The paper's filter is ten times slower, so it must win clearly.
 RIVAL_MARGIN = 0.85
 USUAL_TRIALS = 100
+# Walls are in doubt beyond this median error, with an RMSE over this share of the area's spread.
+DOUBTFUL_METRES, DOUBTFUL_SHARE = 0.1, 0.3
 
 
 def fit(
@@ -57,13 +59,13 @@ def fit(
     config = config or Config()
     _check(runs, layout, config, jobs)
     model = _fit(runs, layout, config, jobs, progress)
-    scores = model.summary["validation"]["kbr"]
-    if not (scores["poor"] and any(isinstance(each, LidarKernel) for each in model.kernels)):
+    if not _has_doubtful_walls(model):
         return model
-    # Nearby scans can agree though distant ones do not, and then the walls are a blur.
     no_scans = {each.name: False for each in layout.sensors}
     plain = _fit(runs, layout, replace(config, scans=no_scans), jobs, progress)
-    if plain.summary["validation"]["kbr"]["poor"]:
+    own, other = (each.summary["validation"]["kbr"] for each in (model, plain))
+    # Steps held out of one pass are too easy to compare with.
+    if plain.summary["one_pass"] or any(other[name] > own[name] / 2 for name in ("rmse", "median")):
         return model
     warnings.warn(
         "the scans' walls did not locate the held-out scans, so the scans are used as plain "
@@ -72,6 +74,16 @@ def fit(
         stacklevel=2,
     )
     return plain
+
+
+def _has_doubtful_walls(model: Model) -> bool:
+    """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
+    scores = model.summary["validation"]["kbr"]
+    return (
+        any(isinstance(each, LidarKernel) for each in model.kernels)
+        and scores["median"] > DOUBTFUL_METRES
+        and scores["rmse"] > DOUBTFUL_SHARE * model.summary["spread"]
+    )
 
 
 def _fit(runs: list[Run], layout: Layout, config: Config, jobs: int, progress: bool) -> Model:

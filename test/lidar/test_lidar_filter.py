@@ -216,6 +216,7 @@ def test_ranges_that_agree_nearby_but_make_no_walls_are_used_as_a_vector():
     ranges = 6 + np.cos(angles) - poses[:, :1] * np.cos(angles) - poses[:, 1:2] * np.sin(angles)
     ranges += 0.5 * np.sin(2 * angles)
     run = Run(poses, ranges, t=0.1 * np.arange(len(poses)))
+    config = Config(effort=0, scans={"observation": True})
     with pytest.warns(KbrWarning, match="did not locate"):
-        model = train(run, state="x,y,yaw", angles="yaw", config=Config(effort=0))
+        model = train(run, state="x,y,yaw", angles="yaw", config=config)
     assert rms(position_errors(replay(model.filter(), run), run)) < 0.3
