@@ -31,7 +31,11 @@ STARTS = {
 # A step costs time in proportion to the samples, so tuning and the final fit thin them.
 FOLD_SAMPLES, FINAL_SAMPLES = 1500, 10_000
 # A camera's constants are fixed: frames of one day would tune the kernel too sharp for another.
-CAMERA_BANDWIDTH, CAMERA_RANK, CAMERA_DELTAS = 0.3, 400, {"weighted": 10.0, "paper": 0.01}
+CAMERA_RANK = 400
+CAMERA_RULES = {
+    "weighted": {"observation_bandwidth": 0.3, "delta": 10.0},
+    "paper": {"observation_bandwidth": 0.2, "delta": 0.01},
+}
 # Its samples' successors are taken at these speeds in turn, so that the transfer allows for them.
 CAMERA_SPEEDS = (1, 0, 2, 0.5, 3, 1, 1.5)
 
@@ -83,8 +87,7 @@ def _camera_constants(corpus: Corpus, rule: str) -> Constants:
         / median_distance(corpus.space.embed(samples.states, corpus.scales)),
         "epsilon": 0.2 / min(len(samples), FINAL_SAMPLES),
         "rank": CAMERA_RANK,
-        "observation_bandwidth": CAMERA_BANDWIDTH,
-        "delta": CAMERA_DELTAS[rule],
+        **CAMERA_RULES[rule],
     }
 
 
