@@ -27,7 +27,9 @@ def blocked(run: Run) -> Run:
     for scan in spoiled.observations:
         for start in part * np.arange(BLOCKED_SECTORS):
             sector = scan[start + generator.integers(part - part // 3) :][: part // 3]
-            sector[:] = min(generator.uniform(0.3, 2.0), 0.9 * np.nanmin(sector, initial=np.inf))
+            sector[:] = min(
+                generator.uniform(0.3, 2.0), 0.9 * np.fmin.reduce(sector, initial=np.inf)
+            )
     return spoiled
 
 

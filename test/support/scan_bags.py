@@ -61,7 +61,10 @@ def cloud_scanner(frame, mount=(0, 0, 0), turn=None):
     """`turn` is the orientation of the frame in which the points are given."""
 
     def message(stamp_ns, pose):
-        seen = room_points(composed(pose, mount)) @ (turn or Rotation.identity()).as_matrix()
+        seen = (
+            room_points(composed(pose, mount))
+            @ (Rotation.identity() if turn is None else turn).as_matrix()
+        )
         seen[::5, ::7] = np.nan
         points = np.zeros(seen.shape[:2], [(name, "<f4") for name in ("intensity", *"xyz")])
         points["x"], points["y"], points["z"] = np.moveaxis(seen, -1, 0)

@@ -64,7 +64,9 @@ def _tiles_seen(fans: Sequence[Fan], poses: Array, observations: Array) -> Array
         for start in range(0, len(poses), BATCH):
             origins, rays = _rays(fan, poses[start:][:BATCH], observations[start:][:BATCH])
             lengths = np.abs(rays)
-            for distance in np.arange(0, np.nanmax(lengths, initial=0) + SIDE * CELL, SIDE * CELL):
+            for distance in np.arange(
+                0, np.nan_to_num(lengths).max(initial=0) + SIDE * CELL, SIDE * CELL
+            ):
                 scan, beam = np.nonzero(lengths > distance - SIDE * CELL)
                 shares = np.minimum(distance / lengths[scan, beam], 1)
                 points = (origins[scan, 0] + shares * rays[scan, beam])[:, None].view(np.float64)

@@ -94,7 +94,7 @@ def fit_places(walls: Walls, path: Array) -> Places:
 @inlined
 def _code(distance: float) -> int:
     """A range as a byte, in steps of about 2% of one more than the range."""
-    return int(32 * math.log2(1 + max(distance, 0.0)) + 0.5)
+    return int(32 * np.log2(1 + max(distance, 0.0)) + 0.5)
 
 
 @compiled
