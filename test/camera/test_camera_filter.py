@@ -58,14 +58,15 @@ def test_the_baselines_get_the_same_descriptors(kind):
     "config", [{"belief": "auto"}, {"belief": "samples"}, {"method": "low-rank"}]
 )
 def test_odometry_carries_every_belief_through_a_blind_stop(config):
-    def last_error(odometry):
+    def drift(odometry):
         # The robot stands for four seconds with a covered lens.
         run = repeated(odometry)[np.r_[:60, [59] * 40]]
         run.t, run.observations[60:] = 0.1 * np.arange(100), np.nan
-        means = [each.mean[:2] for each in followed(taught(odometry, **config), run)]
-        return np.linalg.norm(means[-1] - means[59])
+        before, *_, after = followed(taught(odometry, **config), run)[59:]
+        growth = np.trace((after.covariance - before.covariance)[:2, :2])
+        return np.sqrt(np.sum((after.mean - before.mean)[:2] ** 2) + max(growth, 0))
 
-    assert last_error(True) < 0.3 < last_error(False)
+    assert drift(True) < 0.3 < drift(False)
 
 
 @pytest.mark.parametrize("belief", ["auto", "samples"])

@@ -4,13 +4,13 @@ Frames are kept as signed bytes. A sideways shift is then an offset into them.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.compiled.jit import compiled
 
 CAMERA_KIND = "camera"
 COLUMNS, ROWS, BINS = 24, 12, 12
@@ -58,12 +58,13 @@ def fine_detail(frames: Array) -> Array:
     return (detail - detail.mean(axis=1, keepdims=True)).reshape(-1, WIDTH)
 
 
-@inlined
+@compiled
 def _dot(left: Array, right: Array) -> np.int32:
-    total = np.int32(0)
+    """Numba 0.55 does not vectorise this when inlined, nor do later ones with a wider result."""
+    total: Any = 0
     for i in range(len(left)):
-        total = np.int32(total + np.int32(left[i]) * np.int32(right[i]))
-    return total
+        total += np.int32(left[i]) * np.int32(right[i])
+    return np.int32(total)
 
 
 @compiled
