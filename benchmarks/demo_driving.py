@@ -12,7 +12,7 @@ from kbr_filter.simulation.robot import LAP_SECONDS, drive
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("laps", type=int, nargs="*", default=[1, 2, 4, 8])
+    parser.add_argument("laps", type=int, nargs="*", default=[1, 2, 4])
     all_laps = parser.parse_args().laps
     print("laps  RMSE m  in ellipse    lost")
     with tempfile.TemporaryDirectory() as folder:
