@@ -19,6 +19,7 @@ from benchmarks.references import SurveyedEkf, nearest_neighbours
 from benchmarks.robustness import outlier_growth, recovery_errors
 from experiments.known_dynamics import FILTERS, track
 from kbr_filter import Config, Model, Run
+from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.simulation.systems import SYSTEM_B
@@ -27,6 +28,7 @@ from kbr_filter.training.baselines import START
 # The survey's file, and how far the sensor sits ahead of the pose.
 SURVEYS = {"uwb": ("anchors.csv", 0.0), "woods": ("landmarks.csv", 0.219)}
 SYSTEM_SEEDS = 5
+FAR_OFF = 2.0
 # Where only the KBR filter is scored. Its tuning does not depend on that of the baselines.
 UNTUNED_BASELINES = Config(baselines=START | {"length": 2.2, "ridge": 0.01})
 
@@ -64,7 +66,14 @@ def vector_row(
         print(f"{case}: worst error from 5 s after starting from nothing: {start:.3f} m")
         print(f"{case}: worst error from 10 s after a jump: {jump:.3f} m")
         print(f"{case}: RMSE with 5% outliers: {outlier_growth(model, test[0]):+.1%}")
-    return {name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()}
+    errors = [errors_of(evaluation.space, each) for each in evaluation.tracks["kbr"]]
+    frank = np.concatenate(
+        [(each.lost | (each.covered == 1))[each.position > FAR_OFF] for each in errors]
+    )
+    return {
+        **{name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()},
+        "frank when far off": f"{frank.mean():.0%} of {len(frank)}" if len(frank) else "",
+    }
 
 
 def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, dict[str, str]]:
