@@ -100,6 +100,11 @@ class MarkovModel:
         self._patterns = dict([*self._patterns.items(), (key, gram)][-self._pattern_limit :])
         return gram, observation[None, present]
 
+    def likeness(self, row: int) -> Array:
+        """The state kernel between one training state and all of them."""
+        points = self._states.coordinates
+        return self._states.kernel.between(points[row : row + 1], points)[0]
+
     def smooth(self, stages: Sequence[Stage]) -> Iterator[Array]:
         """Each stage's weights given all the observations, from the last to the first.
 

@@ -184,6 +184,13 @@ class Learner(ABC):
         """The rows that a `FrameKernel` needs as samples; None for any other kernel."""
         return None
 
+    def doubt(self, median: float, share: float) -> str:
+        """A warning if the held-out errors suggest using its sensors as vectors; else nothing.
+
+        `median` is the median error, and `share` the RMSE over that of a blind guess.
+        """
+        return ""
+
     @abstractmethod
     def fit(self, pairs: Pairs) -> SensorKernel:
         """The kernel of those pairs."""

@@ -1,6 +1,6 @@
 """Fits the observation field, and picks its constants by how well it predicts held-out readings."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.folds import Fold, nearest_samples
 from kbr_filter.training.residuals import channel_groups, heavy_tailed_covariance, residuals_of
 from kbr_filter.training.search import Constants, descend
+from kbr_filter.training.tuning import Tuning
 
 CHOICES = {
     "cell": [0.5 * 1.6**-step for step in range(14, -1, -1)],
@@ -152,14 +153,9 @@ class _Trials:
         return np.concatenate(residuals), np.concatenate(factors)
 
 
-def design_field(
-    corpus: Corpus,
-    folds: list[Fold],
-    fixed: Mapping[str, float],
-    budget: int,
-    tick: Callable[[], None],
-) -> FieldDesign:
-    trials = _Trials(corpus, folds, tick)
+def design_field(tuning: Tuning) -> FieldDesign:
+    corpus, folds = tuning.corpus, tuning.folds
+    trials = _Trials(corpus, folds, tuning.tick)
     gaps = [
         nearest_samples(corpus, corpus.scales, fold.training, fold.held_out)[0][fold.scored]
         for fold in folds
@@ -169,7 +165,7 @@ def design_field(
     has_turns = 0 < len(corpus.space.plain) < corpus.space.tangent_dim
     choices = {name: options for name, options in CHOICES.items() if name != "turn" or has_turns}
     start = {"cell": cell, "epsilon": 0.1, "length": 6.0, "turn": 1.0}
-    chosen = descend(trials.loss, start, choices, fixed, budget)
+    chosen = descend(trials.loss, start, choices, tuning.config.local, tuning.trials(40))
     trials.loss(chosen)
     # Sensors differ in smoothness, so each group takes the best kernel tried on the chosen cells.
     keys = [key for key in trials.results if key[:2] == (chosen["cell"], chosen["turn"])]

@@ -37,11 +37,6 @@ def _try(model: TrackerModel | FrameModel, vectors: VectorKernel, fold: Fold) ->
     return replay(model.belief((vectors, *fold.kernels)), model.space, fold)
 
 
-def _assembler(tuning: Tuning) -> Assembler:
-    fixed, budget = tuning.config.local, tuning.trials(40)
-    return Assembler(tuning, design_field(tuning.corpus, tuning.folds, fixed, budget, tuning.tick))
-
-
 def _lidar(tuning: Tuning) -> Candidate:
     corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
     constants, assembler = with_fixed(LIDAR_START, fixed), None
@@ -52,7 +47,7 @@ def _lidar(tuning: Tuning) -> Candidate:
         return TrackerModel(motion, some.states, some.velocities, None, constants["spread"] * radii)
 
     if corpus.encoder.width:
-        assembler = _assembler(tuning)
+        assembler = Assembler(tuning, design_field(tuning))
         assembler.basis = replace(assembler.basis, gaps=radii)
         scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
         constants = descend(
@@ -78,7 +73,7 @@ def _lidar(tuning: Tuning) -> Candidate:
 def _cameras(tuning: Tuning) -> Candidate:
     corpus, config = tuning.corpus, tuning.config
     constants = with_fixed(CAMERA_START, config.local)
-    assembler = _assembler(tuning) if corpus.encoder.width else None
+    assembler = Assembler(tuning, design_field(tuning)) if corpus.encoder.width else None
     particles = 0 if config.belief == "samples" else int(constants["particles"])
 
     def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> FrameModel:

@@ -78,11 +78,14 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
     """They hold out only stretches that see what the rest saw; nothing could place the others."""
     distinct = _distinct(learners, corpus.steps.observations[corpus.samples.row])
     steps = min(steps, MOST_STEPS if distinct is None else MOST_FRAME_STEPS)
-    # A frame shows only its own place, while a scan reaches beyond its block.
-    for blocks in (BLOCKS, SHORT_BLOCKS) if distinct is None else (FRAME_BLOCKS,):
+    counts: tuple[int, ...] = BLOCKS, SHORT_BLOCKS
+    if distinct is not None:
+        # A frame shows only its own place, while a scan reaches beyond its block.
+        counts = (
+            () if is_one_pass(corpus, make_folds(corpus, len(corpus.steps))) else (FRAME_BLOCKS,)
+        )
+    for blocks in counts:
         whole = make_folds(corpus, steps, blocks)
-        if distinct is not None and is_one_pass(corpus, make_folds(corpus, len(corpus.steps))):
-            break
         folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
         held = sum(len(each.held_out) for each in whole)
         if sum(each.scored.sum() for each in folds) >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):

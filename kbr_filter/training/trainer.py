@@ -20,7 +20,6 @@ from kbr_filter.parallel import one_blas_thread
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
-from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate
 from kbr_filter.training.corpus import build_corpus, true_states
@@ -44,8 +43,6 @@ RIVAL_STAGES = ((700, 2), (3500, 1), THOROUGH)
 # The paper's filter is ten times slower, so it must win clearly.
 RIVAL_MARGIN = 0.85
 USUAL_TRIALS = 100
-# Walls are in doubt beyond this median error, with an RMSE over this share of the area's spread.
-DOUBTFUL_METRES, DOUBTFUL_SHARE = 0.1, 0.3
 
 
 def fit(
@@ -58,38 +55,36 @@ def fit(
 ) -> Model:
     config = config or Config()
     _check(runs, layout, config, jobs)
-    model = _fit(runs, layout, config, jobs, progress)
-    if not _has_doubtful_walls(model):
-        return model
-    no_scans = {each.name: False for each in layout.sensors}
-    plain = _fit(runs, layout, replace(config, scans=no_scans), jobs, progress)
-    own, other = (each.summary["validation"]["kbr"] for each in (model, plain))
+    with one_blas_thread():
+        learners = _learners(runs, layout, config)
+        model = _fit(runs, layout, config, learners, jobs, progress)
+        own = model.summary["validation"]["kbr"]
+        doubts = [
+            each.doubt(own["median"], own["rmse"] / model.summary["spread"]) for each in learners
+        ]
+        if not any(doubts):
+            return model
+        trusted = [each for each, doubt in zip(learners, doubts, strict=True) if not doubt]
+        plain = _fit(runs, layout, config, trusted, jobs, progress)
+    other = plain.summary["validation"]["kbr"]
     # Steps held out of one pass are too easy to compare with.
     if plain.summary["one_pass"] or any(other[name] > own[name] / 2 for name in ("rmse", "median")):
         return model
-    warnings.warn(
-        "the scans' walls did not locate the held-out scans, so the scans are used as plain "
-        "vectors; check that the true poses are in metres and radians, on the scans' clock",
-        KbrWarning,
-        stacklevel=2,
-    )
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, KbrWarning, stacklevel=2)
     return plain
 
 
-def _has_doubtful_walls(model: Model) -> bool:
-    """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
-    scores = model.summary["validation"]["kbr"]
-    return (
-        any(isinstance(each, LidarKernel) for each in model.kernels)
-        and scores["median"] > DOUBTFUL_METRES
-        and scores["rmse"] > DOUBTFUL_SHARE * model.summary["spread"]
-    )
-
-
-def _fit(runs: list[Run], layout: Layout, config: Config, jobs: int, progress: bool) -> Model:
+def _fit(
+    runs: list[Run],
+    layout: Layout,
+    config: Config,
+    learners: Sequence[Learner],
+    jobs: int,
+    progress: bool,
+) -> Model:
     total = 8 + round(USUAL_TRIALS * config.effort)
     with (
-        one_blas_thread(),
         tqdm(
             total=total,
             desc="training",
@@ -105,7 +100,6 @@ def _fit(runs: list[Run], layout: Layout, config: Config, jobs: int, progress: b
             bar.total = max(bar.total, bar.n + 2)
             bar.update()
 
-        learners = _learners(runs, layout, config)
         taken = [sensor for learner in learners for sensor in learner.sensors]
         encoder = fit_encoder(runs, layout, config.components, taken)
         corpus = build_corpus(runs, layout, encoder, keep_observations=bool(learners))
@@ -158,9 +152,7 @@ def _tune_kbr(tuning: Tuning) -> Candidate:
     if tuning.learners:
         return tune_fused(tuning)
     corpus, config = tuning.corpus, tuning.config
-    design = cache(
-        partial(design_field, corpus, tuning.folds, config.local, tuning.trials(40), tuning.tick)
-    )
+    design = cache(partial(design_field, tuning))
 
     def loss(outcomes: list[Outcome]) -> float:
         return Outcome.join(outcomes).loss(corpus.scales)

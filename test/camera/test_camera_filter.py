@@ -3,6 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from building import scans
 from camera_runs import CAMERA, filmed, fitted
 from worlds import position_errors, replay
 
@@ -122,6 +123,21 @@ def test_a_second_camera_or_a_radio_stands_in_for_a_dead_camera():
         )
         run.observations[:, : CAMERA.width] = np.nan
         assert np.median(position_errors(followed(model, run), run)) < 0.4
+
+
+def test_a_camera_and_a_laser_each_stand_in_for_the_other():
+    walls = np.array([[(-4.5, -3.5), (4.5, -3.5)], [(4.5, -3.5), (4.5, 3.5)]])
+    walls = np.vstack([walls, -walls])
+
+    def beside(run):
+        both = np.hstack([run.observations, scans(run.states, walls=walls)])
+        return Run(run.states, both, t=run.t, motion=run.motion)
+
+    model, run = fitted(beside(filmed(LAP, 0)), (CAMERA, Sensor("scan", 180))), beside(repeated())
+    # The bare room looks the same to the laser after half a turn, so only the camera can tell.
+    assert np.median(position_errors(followed(model, run), run)) < 0.03
+    run.observations[:, CAMERA.width :] = np.nan
+    assert np.median(position_errors(followed(model, run), run)) < 0.4
 
 
 def test_a_distance_along_the_route_is_a_state_that_odometry_can_move():

@@ -8,10 +8,12 @@ from kbr_filter.filters.motion.odometry import periods_travelled
 from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.camera.kernel import MEAN_MEMORY, MEAN_PRIOR
+from kbr_filter.sensors.camera.cells import running_mean
 from kbr_filter.sensors.kernel import Readings
 
 PRIOR_DRAWS = 128
+# A mode reaches as far as the state kernel is above this, which is 2.5 bandwidths.
+MODE_LIKENESS = 0.044
 
 
 class PaperBelief(Belief):
@@ -62,7 +64,7 @@ class PaperBelief(Belief):
 
     def moments(self) -> Moments:
         if self._moments is None:
-            self._moments = self._space.moments(self._states, self._stage.weights)
+            self._moments = self._moments_of(self._stage.weights)
         return self._moments
 
     def particles(self) -> tuple[Array, Array]:
@@ -73,7 +75,17 @@ class PaperBelief(Belief):
 
     def smooth(self, records: list[Stage]) -> list[Moments]:
         backwards = self._markov.smooth(records)
-        return [self._space.moments(self._states, weights) for weights in backwards][::-1]
+        return [self._moments_of(weights) for weights in backwards][::-1]
+
+    def _moments_of(self, weights: Array) -> Moments:
+        """A camera confuses places far apart, so its estimate is the heaviest of them."""
+        if not self._recentred:
+            return self._space.moments(self._states, weights)
+        weights = np.maximum(weights, 0.0)
+        mode = weights * (self._markov.likeness(int(np.argmax(weights))) > MODE_LIKENESS)
+        mean = self._space.mean(self._states, mode / mode.sum())
+        offsets = self._space.minus(self._states, mean)
+        return mean, (offsets.T * (weights / weights.sum())) @ offsets
 
     def _without_daylight(self, features: Array) -> Array:
         """A camera's features, less what this whole day has in common."""
@@ -81,7 +93,7 @@ class PaperBelief(Belief):
         if not (len(key) and np.isfinite(key).all()):
             return features
         self._frames += 1
-        self._mean = self._mean + (key - self._mean) / min(MEAN_PRIOR + self._frames, MEAN_MEMORY)
+        self._mean = running_mean(self._mean, key, self._frames)
         features, centred = features.copy(), key - self._mean
         features[self._recentred] = centred * np.sqrt((key @ key) / (centred @ centred + 1e-18))
         return features

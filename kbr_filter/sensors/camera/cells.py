@@ -19,6 +19,8 @@ WIDTH = COLUMNS * HEIGHT
 # Shifts go this many cells to either side, and one up or down at this cost in the cosine.
 REACH, LIFT_COST = 8, 0.1
 LIFTS = 3
+# The live frames' mean starts as so many frames of the training mean, and remembers so many.
+MEAN_PRIOR, MEAN_MEMORY = 5, 300
 _BLUR_COLUMNS, _BLUR_ROWS = (
     gaussian_filter1d(np.eye(count, dtype=np.float32), 1.0, 0, mode="mirror", truncate=2)
     for count in (COLUMNS, ROWS)
@@ -34,6 +36,11 @@ class Codes(NamedTuple):
 
 def unit(rows: Array) -> Array:
     return rows / (np.sqrt(np.einsum("...i,...i", rows, rows))[..., None] + 1e-9)
+
+
+def running_mean(mean: Array, frame: Array, number: int) -> Array:
+    """What this whole day looks like, after its `number`-th frame."""
+    return mean + (frame - mean) / min(MEAN_PRIOR + number, MEAN_MEMORY)
 
 
 def encoded(frames: Array) -> Codes:

@@ -17,19 +17,19 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import (
+    MEAN_MEMORY,
     WIDTH,
     Codes,
     best_shifts,
     encoded,
     fine_detail,
     lifted,
+    running_mean,
     unit,
 )
 from kbr_filter.sensors.camera.scene import Scene
 from kbr_filter.sensors.kernel import Evidence, FrameKernel, Matches, Moves, Scores
 
-# The live frames' mean starts as so many frames of the training mean, and remembers so many.
-MEAN_PRIOR, MEAN_MEMORY = 5, 300
 # A frame with this cosine to the last one used is no new evidence.
 REPEAT = 0.85
 COHORT, SHORTLIST, SCANNED_KEYS = 48, 32, 4096
@@ -130,8 +130,7 @@ class CameraKernel(FrameKernel):
         if previous and unit(cells - mean) @ unit(previous.cells - mean) > REPEAT:
             return previous._replace(is_repeat=True)
         count = previous.number + 1 if previous else 1
-        # The running mean takes out what this whole day looks like.
-        mean = mean + (cells - mean) / np.float32(min(MEAN_PRIOR + count, MEAN_MEMORY))
+        mean = running_mean(mean, cells, count)
         live, shortlist = lifted(cells - mean), self._shortlist(cells - mean, count)
         cosines = best_shifts(live, self._codes, np.concatenate([self._cohort, shortlist[:4]]))[0]
         level, spread = (

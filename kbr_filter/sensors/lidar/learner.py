@@ -25,6 +25,8 @@ FEWEST_BEAMS, FEWEST_SCANS = 16, 10
 LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
+# Walls are in doubt beyond this median error, with an RMSE over this share of a blind guess's.
+DOUBTFUL_METRES, DOUBTFUL_SHARE = 0.1, 0.3
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,15 @@ class LidarLearner(Learner):
         lead = complex(self.fans[0].x, self.fans[0].y) * np.exp(1j * poses[:, 2])
         path = poses[:, :2] + np.column_stack([lead.real, lead.imag])
         return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
+
+    def doubt(self, median: float, share: float) -> str:
+        """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
+        if median <= DOUBTFUL_METRES or share <= DOUBTFUL_SHARE:
+            return ""
+        return (
+            "the scans' walls did not locate the held-out scans, so the scans are used as plain "
+            "vectors; check that the true poses are in metres and radians, on the scans' clock"
+        )
 
     def covers(self, kernel: SensorKernel, state: Array, reading: Any) -> bool:
         return bool(kernel.score(reading, state[None]).novelty[0] < COVERED_NOVELTY)
