@@ -61,7 +61,7 @@ setup(
             "ros-std-srvs==5.5.1",
         ],
         "dask": ["dask[distributed]"],
-        "test": ["evo", "hypothesis", "pytest"],
+        "test": ["evo", "hypothesis", "pytest", "pytest-xdist"],
     },
     entry_points={
         "console_scripts": [

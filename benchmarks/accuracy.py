@@ -12,23 +12,23 @@ from pathlib import Path
 import numpy as np
 
 import kbr_filter
-from benchmarks.camera import TOLERANCES, camera_row
-from benchmarks.datasets import CASES, prepared
+from benchmarks.camera import camera_row
+from benchmarks.datasets import CASES, ELSEWHERE, WRONG_BEYOND, prepared
 from benchmarks.lidar import lidar_row
 from benchmarks.references import SurveyedEkf, nearest_neighbours
 from benchmarks.robustness import outlier_growth, recovery_errors
+from benchmarks.status import lost_elsewhere, status_shares
 from experiments.known_dynamics import FILTERS, track
 from kbr_filter import Config, Model, Run
-from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.logs.formats import find_logs
-from kbr_filter.logs.reader import read_runs
+from kbr_filter.logs.reader import plan_layout, read_runs
+from kbr_filter.sensors.specs import Selection
 from kbr_filter.simulation.systems import SYSTEM_B
 from kbr_filter.training.baselines import START
 
 # The survey's file, and how far the sensor sits ahead of the pose.
 SURVEYS = {"uwb": ("anchors.csv", 0.0), "woods": ("landmarks.csv", 0.219)}
 SYSTEM_SEEDS = 5
-FAR_OFF = 2.0
 # Where only the KBR filter is scored. Its tuning does not depend on that of the baselines.
 UNTUNED_BASELINES = Config(baselines=START | {"length": 2.2, "ridge": 0.01})
 
@@ -52,7 +52,8 @@ def vector_row(
     rmses = {name.upper(): each["rmse"] for name, each in evaluation.scores.items()}
     rmses["KBR smoothed"] = scores(model, smooth=True)["rmse"]
     if not kbr_only:
-        rmses["k-NN"] = nearest_neighbours(model, training, test)
+        has_position = model.layout.space.has_position
+        rmses["k-NN"] = nearest_neighbours(model, training, test) if has_position else None
         paper = kbr_filter.train(
             logs, **arguments, config=replace(UNTUNED_BASELINES, method="low-rank", rule="paper")
         )
@@ -66,38 +67,44 @@ def vector_row(
         print(f"{case}: worst error from 5 s after starting from nothing: {start:.3f} m")
         print(f"{case}: worst error from 10 s after a jump: {jump:.3f} m")
         print(f"{case}: RMSE with 5% outliers: {outlier_growth(model, test[0]):+.1%}")
-    errors = [errors_of(evaluation.space, each) for each in evaluation.tracks["kbr"]]
-    frank = np.concatenate(
-        [(each.lost | (each.covered == 1))[each.position > FAR_OFF] for each in errors]
-    )
-    return {
-        **{name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()},
-        "frank when far off": f"{frank.mean():.0%} of {len(frank)}" if len(frank) else "",
-    }
+    return {name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()}
 
 
-def measure(case: str, folder: Path, kbr_only: bool) -> dict[str, dict[str, str]]:
+def foreign_run(data: Path, case: str) -> Run | None:
+    """The test log of a case from another place, if there is one."""
+    if case not in ELSEWHERE:
+        return None
+    name, arguments = CASES[ELSEWHERE[case]]
+    if not (data / name / "test").is_dir():
+        return None
+    path = find_logs([data / name / "test"])[0]
+    specs = [arguments[key] for key in ("state", "observation")]
+    selection = Selection(specs[0], specs[1:], arguments.get("motion"), arguments.get("angles"))
+    return read_runs(path, plan_layout([path], selection))[0].run
+
+
+def measure(
+    case: str, folder: Path, foreign: Run | None, kbr_only: bool
+) -> dict[str, dict[str, str]]:
     """The case's row in each table that it belongs to."""
     started = time.perf_counter()
     model = kbr_filter.train(folder / "train", **CASES[case][1])
     seconds = time.perf_counter() - started
     training, test = runs_in(folder / "train", model), runs_in(folder / "test", model)
-    own = kbr_filter.evaluate(model, test, filters="kbr").scores["kbr"]
-    honesty = {
+    shares = status_shares(model, test, WRONG_BEYOND[CASES[case][0]])
+    status = {
         "belief": model.summary["constants"]["kbr"].get("belief", model.method),
-        "in ellipse": f"{own['coverage95']:.1%}",
-        "lost": f"{own['lost']:.1%}",
+        "tolerance": f"{model.filter().tolerance:.2g}",
+        **{name: f"{share:.1%}" for name, share in shares.items()},
+        "lost elsewhere": f"{lost_elsewhere(model, foreign):.1%}" if foreign else "",
         "training": f"{seconds:.0f} s",
     }
-    if case in TOLERANCES:
-        row = camera_row(case, folder / "train", CASES[case][1], model, training, *test)
-        return {"Cameras": row, "Honesty": honesty}
     if model.occupancy():
-        return {"Lasers": lidar_row(model, training, test), "Honesty": honesty}
-    return {
-        "Vectors": vector_row(case, folder, model, training, test, kbr_only),
-        "Honesty": honesty,
-    }
+        return {"Lasers": lidar_row(model, training, test), "Status": status}
+    if CASES[case][1]["observation"] == "image":
+        row = camera_row(case, folder / "train", CASES[case][1], model, training, *test)
+        return {"Cameras": row, "Status": status}
+    return {"Vectors": vector_row(case, folder, model, training, test, kbr_only), "Status": status}
 
 
 def system_b() -> None:
@@ -134,7 +141,8 @@ def main() -> None:
         for case in (each for each in CASES if each in cases):
             source = arguments.data / CASES[case][0]
             if folder := prepared(source, Path(scratch), arguments.from_original):
-                for title, row in measure(case, folder, arguments.kbr_only).items():
+                foreign = foreign_run(arguments.data, case)
+                for title, row in measure(case, folder, foreign, arguments.kbr_only).items():
                     tables.setdefault(title, []).append({"set": case, **row})
             else:
                 print(f"{case}: skipped, as {source} lacks the files")

@@ -7,13 +7,12 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 import kbr_filter
+from benchmarks.datasets import WRONG_BEYOND
 from kbr_filter import Config, Model, Run
 from kbr_filter.arrays import Array
 from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.sensors.camera.cells import best_shifts, encoded, lifted
 
-# A step is wrong beyond this error, in the state's unit.
-TOLERANCES = {"gardens/side": 3.0, "gardens/night": 3.0, "rover": 5.0}
 # The constants of SeqSLAM (Milford and Wyeth, 2012), with a wider range of speeds.
 SEQUENCE, CONTRAST_WINDOW, SPEEDS = 10, 11, np.arange(0.5, 2.01, 0.1)
 
@@ -60,6 +59,6 @@ def camera_row(
         errors[f"low-rank, {rule} rule"] = filter_errors(paper, run)["KBR"]
     errors["KBR smoothed"] = filter_errors(model, run, smooth=True)["KBR"]
     return {
-        name: f"{np.mean(each > TOLERANCES[case]):.1%}, {np.median(each):.2f}"
+        name: f"{np.mean(each > WRONG_BEYOND[case]):.1%}, {np.median(each):.2f}"
         for name, each in errors.items()
     }

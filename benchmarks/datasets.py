@@ -20,6 +20,16 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "uwb": ("uwb", {"state": "x,y", "observation": "range_*"}),
     "woods": ("woods", _WOODS),
     "woods+odometry": ("woods", _WOODS | {"motion": "v,omega"}),
+    "mrclam": ("mrclam", _WOODS | {"motion": "v,omega"}),
+    "plaza": (
+        "plaza",
+        {"state": "x,y,yaw", "angles": "yaw", "observation": "range_*", "motion": "v,omega"},
+    ),
+    "starry": (
+        "starry",
+        {"state": "x,y,z,qx,qy,qz,qw", "observation": "px_*", "motion": "ox,oy,oz,oqx,oqy,oqz,oqw"},
+    ),
+    "imu": ("imu", {"state": "qx,qy,qz,qw", "observation": ["acc_*", "mag_*", "gyro_*"]}),
     "gardens/side": ("gardens/side", _GARDENS),
     "gardens/night": ("gardens/night", _GARDENS),
     "rover": ("rover", {"state": "x,y,yaw", "angles": "yaw", "observation": "image"}),
@@ -34,6 +44,22 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
             "motion": "odom_x,odom_y,odom_yaw",
         },
     ),
+}
+# A step is wrong beyond this error, in the state's unit; by folder. `imu`'s is 10 degrees.
+WRONG_BEYOND = {
+    **dict.fromkeys(("uwb", "woods", "starry"), 0.3),
+    **dict.fromkeys(("intel", "fr079", "mrclam"), 0.5),
+    **dict.fromkeys(("magnetic", "plaza"), 2.0),
+    **dict.fromkeys(("ble", "gardens/side", "gardens/night"), 3.0),
+    "rover": 5.0,
+    "imu": np.radians(10),
+}
+# For each camera and laser, a case from another place.
+ELSEWHERE = {
+    **dict.fromkeys(("gardens/side", "gardens/night"), "rover"),
+    **dict.fromkeys(("fr079", "fr079-odometry"), "intel"),
+    "rover": "gardens/side",
+    "intel": "fr079",
 }
 BLE_PERIOD = 0.5
 TRAINING_SHARE = 0.7

@@ -18,7 +18,7 @@ GATE = 4.5
 
 def rmse(runs: list[Run], positions: list[Array]) -> float:
     errors = np.concatenate(
-        [each - run.states[:, :2] for run, each in zip(runs, positions, strict=True)]
+        [each - run.states[:, : each.shape[1]] for run, each in zip(runs, positions, strict=True)]
     )
     return float(np.sqrt(np.nanmean(np.sum(errors**2, axis=1))))
 
@@ -36,7 +36,8 @@ def _fingerprints(model: Model, run: Run, hold: int) -> Array:
 def _ranked(model: Model, training: list[Run], run: Run, hold: int) -> Array:
     """For each step, the positions of its nearest training rows, nearest first."""
     known = np.concatenate([_fingerprints(model, each, hold)[each.has_truth] for each in training])
-    places = np.concatenate([each.states[each.has_truth, :2] for each in training])
+    places = np.concatenate([each.states[each.has_truth] for each in training])
+    places = places[:, model.layout.space.position]
     squares = np.sum(known**2, axis=1) - 2 * _fingerprints(model, run, hold) @ known.T
     return places[np.argsort(squares, axis=1)[:, : max(NEIGHBOUR_COUNTS)]]
 

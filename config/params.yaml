@@ -25,6 +25,8 @@
     # Skip sensor messages whose frame is not the one in the training log.
     check_frames: true
 
+    # Say lost if the expected position error is larger than this. 0: the model's.
+    tolerance: 0.0
     # Seconds without an observation before coasting. 0: five training periods, at least 1 s.
     sensor_timeout: 0.0
 

@@ -36,10 +36,10 @@ def _logs(logs: Log | Iterable[Log]) -> list[Path | Run]:
     return found
 
 
-def _config(config: Config | PathLike | None) -> Config:
-    if isinstance(config, Config):
-        return config
-    return Config() if config is None else load_config(config)
+def _config(config: Config | PathLike | None, **changes: Any) -> Config:
+    if not isinstance(config, Config):
+        config = Config() if config is None else load_config(config)
+    return replace(config, **{name: value for name, value in changes.items() if value is not None})
 
 
 def _joined(names: Names) -> str:
@@ -65,6 +65,7 @@ def train(
     angles: Names = None,
     time: str | None = None,
     method: str | None = None,
+    tolerance: float | None = None,
     config: Config | PathLike | None = None,
     jobs: int = -1,
     progress: bool = False,
@@ -74,8 +75,7 @@ def train(
     The names are the command line's SPECs; a list as `observation` has a SPEC for each sensor.
     For Runs they name the arrays' columns, and default to x0, x1, ... and y0, y1, ...
     """
-    settings = _config(config)
-    settings = replace(settings, method=method) if method else settings
+    settings = _config(config, method=method or None, tolerance=tolerance)
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time)
     given = _logs(logs)
@@ -103,6 +103,7 @@ def evaluate(
     filters: str | Sequence[str] = FILTERS,
     initial: Any = None,
     smooth: bool = False,
+    tolerance: float | None = None,
     config: Config | PathLike | None = None,
     report: PathLike | None = None,
     jobs: int = -1,
@@ -117,7 +118,9 @@ def evaluate(
     kinds = [filters] if isinstance(filters, str) else list(dict.fromkeys(filters))
     if not kinds or not set(kinds) <= set(FILTERS):
         raise KbrError(f"filters are some of {', '.join(FILTERS)}, not {filters!r}")
-    evaluation = replay_logs(model, _logs(logs), kinds, initial, _config(config), smooth, jobs)
+    evaluation = replay_logs(
+        model, _logs(logs), kinds, initial, _config(config, tolerance=tolerance), smooth, jobs
+    )
     if report is not None:
         from kbr_filter.evaluation.report import write_report
 

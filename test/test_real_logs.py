@@ -5,14 +5,26 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
-from benchmarks.camera import TOLERANCES, filter_errors
-from benchmarks.datasets import CASES, CONVERTERS, prepared
+from benchmarks.accuracy import UNTUNED_BASELINES, foreign_run, runs_in
+from benchmarks.camera import filter_errors
+from benchmarks.datasets import CASES, CONVERTERS, WRONG_BEYOND, prepared
 from benchmarks.lidar import blocked, covered, rmse, scans_to_recover
 from benchmarks.robustness import outlier_growth, position_errors, recovery_errors
+from benchmarks.status import lost_elsewhere, status_shares
 from kbr_filter import evaluate, train
 
 slow = pytest.mark.slow
+
+
+def check_status(data_folder, case):
+    model, test = trained(data_folder, case)
+    shares = status_shares(model, test, WRONG_BEYOND[CASES[case][0]])
+    assert shares["unannounced"] <= 0.03
+    assert shares["false alarms"] <= 0.05
+    assert 0.88 <= shares["in ellipse"] <= 0.995
+    assert shares["far off, not lost"] <= 0.02
+    if foreign := foreign_run(data_folder, case):
+        assert lost_elsewhere(model, foreign) >= 0.9
 
 
 @cache
@@ -34,13 +46,15 @@ def scores_of(data_folder, case, **options):
         pytest.param("uwb", 0.1, marks=slow),
         pytest.param("woods", 0.65, marks=slow),
         pytest.param("woods+odometry", 0.1, marks=slow),
+        pytest.param("mrclam", 0.33, marks=slow),
+        pytest.param("plaza", 2.0, marks=slow),
+        pytest.param("starry", 0.125, marks=slow),
     ],
 )
 def test_it_is_accurate_and_honest(data_folder, case, limit):
     scores = scores_of(data_folder, case, initial="truth" if "odometry" in case else None)
     assert scores["rmse"] <= limit
-    assert 0.88 <= scores["coverage95"] <= 0.99
-    assert scores["lost"] <= 0.05
+    check_status(data_folder, case)
 
 
 @pytest.mark.parametrize("case", ["ble", pytest.param("magnetic", marks=slow)])
@@ -69,6 +83,7 @@ def test_a_laser_localises_from_nothing_behind_obstacles_and_after_jumps(data_fo
     for spoiled in (blocked(run), *(covered(run, third) for third in range(3))):
         assert rmse(position_errors(model, spoiled)) <= 2 * clear
     assert max(scans_to_recover(model, run)) <= 20
+    check_status(data_folder, case)
 
 
 @slow
@@ -80,8 +95,9 @@ def test_a_laser_localises_from_nothing_behind_obstacles_and_after_jumps(data_fo
 def test_a_camera_repeats_a_route(data_folder, case, wrong, median):
     model, (run,) = trained(data_folder, case)
     errors = filter_errors(model, run)["KBR"]
-    assert np.mean(errors > TOLERANCES[case]) <= wrong
+    assert np.mean(errors > WRONG_BEYOND[case]) <= wrong
     assert np.median(errors) <= median
+    check_status(data_folder, case)
 
 
 @pytest.mark.parametrize("name", CONVERTERS)

@@ -4,6 +4,7 @@ import argparse
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from kbr_filter.errors import KbrError
@@ -15,10 +16,17 @@ DASK_TIMEOUT_SECONDS = 10
 
 def add_config(parser: argparse.ArgumentParser, purpose: str) -> None:
     parser.add_argument("--config", metavar="FILE.yaml", help=purpose)
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="ERROR",
+        help="say lost if the expected position error is larger (default: from held-out errors)",
+    )
 
 
 def config_of(arguments: argparse.Namespace) -> Config:
-    return load_config(arguments.config) if arguments.config else Config()
+    config = load_config(arguments.config) if arguments.config else Config()
+    return config if arguments.tolerance is None else replace(config, tolerance=arguments.tolerance)
 
 
 def add_parallel(parser: argparse.ArgumentParser) -> None:

@@ -40,7 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
     initial = None if arguments.initial is None else options.state_values(arguments.initial)
     model = Model.load(arguments.model)
     ticks = read_ticks(arguments.log, model.layout, config.features)
-    running = model.filter(arguments.filter, initial=initial, dynamics=config.dynamics)
+    running = model.filter(
+        arguments.filter, initial=initial, dynamics=config.dynamics, tolerance=config.tolerance
+    )
     estimates = (smoothed if arguments.smooth else filtered)(running, ticks)
     with one_blas_thread():
         WRITERS[kind](Path(arguments.output), model.layout, estimates)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from matplotlib.ticker import NullFormatter
 from kbr_filter.arrays import Array
 from kbr_filter.evaluation.metrics import Errors, Track, errors_of
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.model.description import WEAK_SHARE
 from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED, Occupancy
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -114,6 +116,42 @@ def trajectories(
     return (
         _maps(space, tracks, training, grid) if is_plane else _coordinates(space, tracks, training)
     )
+
+
+def weak_places(
+    space: StateSpace, places: Mapping[str, Any], training: Array | None, grid: Occupancy | None
+) -> Figure:
+    """Held-out results on a map; or, for a state with one axis, along it."""
+    centres, errors = np.array(places["centres"]), np.array(places["errors"])
+    is_weak, unit = np.array(places["lost"]) > WEAK_SHARE, " (m)" * space.has_position
+    names = [_label(name) + unit for name in places["axes"]]
+    figure, (axes,) = _grid(1, 1, 5.5 if len(names) > 1 else 2.8)
+    points = np.column_stack([centres, errors])[:, :2]
+    if len(names) > 1:
+        low, high = _limits(points)
+        if grid:
+            _draw_walls(axes, grid, (high - low).max() / 500)
+        if training is not None:
+            shown = training[_thinned(len(training) // 4)]
+            columns = [space.names.index(name) for name in places["axes"]]
+            axes.plot(*shown[:, columns].T, "o", color=COVERAGE, markersize=3, zorder=1)
+        dots = axes.scatter(points[:, 0], points[:, 1], s=60, c=errors, cmap="viridis_r", zorder=2)
+        figure.colorbar(dots, ax=axes, label="median error" + unit)
+        axes.set(ylabel=names[1], aspect="equal")
+    else:
+        axes.plot(*points.T, "o", color=COLOURS[0])
+        axes.set(ylabel="median error")
+    axes.scatter(
+        points[is_weak, 0],
+        points[is_weak, 1],
+        s=200,
+        facecolors="none",
+        edgecolors=LOST,
+        lw=2,
+        zorder=3,
+    )
+    axes.set_xlabel(names[0])
+    return figure
 
 
 def _error_range(errors: list[Errors]) -> tuple[float, float]:

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.filter import LOST
+from kbr_filter.filters.status import LOST
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.lidar.occupancy import Occupancy
 
@@ -39,17 +39,12 @@ class Errors(NamedTuple):
     lost: Array
 
 
-def scored_axes(space: StateSpace) -> list[int]:
-    """The tangent axes that count as position; a state of angles alone is scored on them all."""
-    return space.to_tangent(space.position) or list(range(space.tangent_dim))
-
-
 def errors_of(space: StateSpace, track: Track) -> Errors:
     truth = space.normalise(track.truth)
     known = np.isfinite(truth).all(axis=1)
     offsets = np.full((len(truth), space.tangent_dim), np.nan)
     offsets[known] = space.minus(truth[known], track.means[known])
-    axes = scored_axes(space)
+    axes = space.error_axes
     turns = space.to_tangent(space.angular) + list(range(len(space.scalars), space.tangent_dim))
     variances, directions = np.linalg.eigh(track.covariances[:, axes][:, :, axes])
     along = np.einsum("nij,ni->nj", directions, offsets[:, axes])
@@ -101,12 +96,16 @@ def _cell(key: str, value: float | None) -> str:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Each filter's tracks, over the same logs in the same order."""
+    """Each filter's tracks, over the same logs in the same order.
+
+    `places` are the model's held-out results by place, as `Model.summary` has them.
+    """
 
     space: StateSpace
     tracks: Mapping[str, Sequence[Track]]
     training_states: Array | None = None
     occupancy: Occupancy | None = None
+    places: Mapping[str, Any] | None = None
 
     @cached_property
     def scores(self) -> dict[str, Scores]:

@@ -86,7 +86,7 @@ def _replay_log(
         warnings.simplefilter("always")
         runs = _runs(model, log, config)
     for kind in kinds:
-        running = model.filter(kind, dynamics=config.dynamics)
+        running = model.filter(kind, dynamics=config.dynamics, tolerance=config.tolerance)
         for index, run in enumerate(runs):
             if isinstance(initial, str) and initial == TRUTH:
                 running.reset(next(iter(run.states[run.has_truth]), None))
@@ -112,4 +112,10 @@ def replay_logs(
         for warning in caught:
             warnings.warn(warning, stacklevel=2)
     tracks = {kind: [track for each, _ in results for track in each[kind]] for kind in kinds}
-    return Evaluation(model.layout.space, tracks, model.training_states, model.occupancy())
+    return Evaluation(
+        model.layout.space,
+        tracks,
+        model.training_states,
+        model.occupancy(),
+        model.summary.get("places"),
+    )

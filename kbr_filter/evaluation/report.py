@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from kbr_filter.evaluation.figures import error_history, trajectories
+from kbr_filter.evaluation.figures import error_history, trajectories, weak_places
 from kbr_filter.evaluation.metrics import Evaluation
 from kbr_filter.files import PathLike, atomic_write
 
@@ -26,6 +26,10 @@ TRAJECTORY_CAPTION = (
     "(grey). On a map, crosses mark estimates whose status is lost."
 )
 WALLS_CAPTION = " Behind them are the learned walls (dark) and free space (pale)."
+PLACES_CAPTION = (
+    "From training, not from the logs above: the KBR filter’s error on held-out steps, by place. "
+    "Red rings mark where it was often lost or out of tolerance. Drive those places again."
+)
 ERROR_CAPTION = (
     "Position error (line) and the reach of the filter’s own 95% ellipse (band), on a logarithmic "
     "scale. A red strip at the top marks the stretches where the status is lost."
@@ -71,6 +75,12 @@ def _sections(evaluation: Evaluation) -> Iterator[str]:
             caption = TRAJECTORY_CAPTION + WALLS_CAPTION * (evaluation.occupancy is not None)
             yield _figure(paths, "Trajectories", caption)
             yield _figure(error_history(one.space, tracks), "Error over time", ERROR_CAPTION)
+    if places := evaluation.places:
+        yield "<h2>Where the model is weak</h2>"
+        figure = weak_places(
+            evaluation.space, places, evaluation.training_states, evaluation.occupancy
+        )
+        yield _figure(figure, "Held-out error by place", PLACES_CAPTION)
 
 
 def write_report(

@@ -13,14 +13,15 @@ Moments = tuple[Array, Array]
 
 
 class Verdict(NamedTuple):
-    """How an observation fitted the belief.
+    """How an observation fitted the belief: a value for each kernel, NaN if its sensor was silent.
 
-    `novelty` has a value for each kernel, NaN if its sensor was silent. It is at least 0, and grows
-    with the mismatch; calibration finds its scale.
+    `novelty` is at least 0, and grows with the mismatch; calibration finds its scale. `lead` is how
+    much likelier the reading was on the predicted track than elsewhere, as a logarithm.
     `accepted` is False when the outlier gate left the observation unused.
     """
 
     novelty: Sequence[float]
+    lead: Sequence[float]
     accepted: bool = True
 
 

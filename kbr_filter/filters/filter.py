@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,48 +11,40 @@ import numpy as np
 from kbr_filter.arrays import Array, as_floats, require_shape
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError
+from kbr_filter.filters import status
 from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.motion.odometry import Odometer
+from kbr_filter.filters.status import COASTING, LOST, OK, Monitor
 from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
 
-OK, COASTING, LOST = "ok", "coasting", "lost"
 
-
-def average_novelty(average: float, novelty: float, count: int, limit: float) -> float:
-    """A capped mean over about ten observations, so that one outlier does not mean lost."""
-    return average + max(0.1, 1 / count) * (min(novelty, 4 * limit) - average)
-
-
-class Estimate(NamedTuple):
-    """A state, its tangent covariance, and whether to trust them.
-
-    `status` is "ok", "coasting" (no observation was used in this step) or "lost". `novelty` says
-    how unlike the training data the recent observations are; above 1 means lost.
-    """
-
+class _EstimateFields(NamedTuple):
     mean: Array
     covariance: Array
     status: str
     novelty: float
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """Held-out corrections: the covariance P becomes P ∘ `gain` + `floor`.
+class Estimate(_EstimateFields):
+    """A state, its tangent covariance, and whether to trust them.
 
-    A filter that could not find the robot on held-out data is not `trusted`, and is always lost.
+    `status` is "ok", "coasting" (no observation was used in this step) or "lost". `novelty` says
+    how unlike the training data the recent observations are; above 1 means lost. It unpacks to
+    those four. `reason` says why the status is not "ok"; docs/status.md lists its values.
     """
 
-    gain: Array
-    floor: Array
-    novelty_limits: tuple[float, ...]
-    trusted: bool
+    reason = ""
 
-    def __post_init__(self) -> None:
-        require_shape("the covariance gain", self.gain, None, None)
-        require_shape("the covariance floor", self.floor, *self.gain.shape)
-        if not all(limit > 0 for limit in self.novelty_limits):
-            raise KbrError("the novelty limit must be above 0")
+    def __new__(
+        cls, mean: Array, covariance: Array, status: str, novelty: float, reason: str = ""
+    ) -> "Estimate":
+        estimate = tuple.__new__(cls, (mean, covariance, status, novelty))
+        estimate.reason = reason
+        return estimate
+
+    def _replace(self, **changes: Any) -> "Estimate":
+        return Estimate(**{**self._asdict(), "reason": self.reason, **changes})
 
 
 class Filter:
@@ -79,6 +71,8 @@ class Filter:
         self._period = period
         self._calibration = calibration
         self._initial_spread = initial_spread
+        self._error_axes = np.array(self.space.error_axes)
+        self._tolerance: float = calibration.tolerance
         self.reset()
 
     def reset(self, state: Any = None, covariance: Any = None) -> None:
@@ -86,12 +80,20 @@ class Filter:
         self._belief.reset(None if state is None else self._checked_prior(state, covariance))
         self._odometer = Odometer(self._motion_kind)
         self._last_time: float | None = None
-        # Each kernel's running novelty, and the count of its readings.
-        self._novelty = [(0.0, 0)] * len(self._kernels)
-        self._worst_novelty = 0.0
+        self._monitor = Monitor(self._calibration.novelty_limits, state is not None)
         self._previous: Readings = (None,) * len(self._kernels)
-        self._has_origin = state is not None
-        self._observed = False
+        self._unused = status.NO_OBSERVATION
+
+    @property
+    def tolerance(self) -> float:
+        """The filter is lost when it expects a larger position error, in the state's unit."""
+        return self._tolerance
+
+    @tolerance.setter
+    def tolerance(self, value: float) -> None:
+        if not (isinstance(value, Real) and value > 0):
+            raise KbrError(f"the tolerance must be a number above 0, not {value!r}")
+        self._tolerance = float(value)
 
     def predict(self, dt: float | None = None, motion: Any = None) -> Estimate:
         """Advance by `dt` seconds (default: the training log's period), with odometry if any."""
@@ -130,6 +132,7 @@ class Filter:
         """A cheap copy that goes on by itself, in the same thread."""
         twin = copy.copy(self)
         twin._belief, twin._odometer = self._belief.fork(), copy.copy(self._odometer)
+        twin._monitor = copy.copy(self._monitor)
         return twin
 
     def smooth(self, steps: Iterable[Step]) -> list[Estimate]:
@@ -140,8 +143,8 @@ class Filter:
             records.append(self._belief.record())
         smoothed = self._belief.smooth(records) if records else []
         return [
-            estimate._replace(mean=mean[self._outward], covariance=self._calibrated(covariance))
-            for estimate, (mean, covariance) in zip(filtered, smoothed, strict=True)
+            self._smoothed(estimate, *moments)
+            for estimate, moments in zip(filtered, smoothed, strict=True)
         ]
 
     def sample(self, count: int = 200, seed: int = 0) -> Array:
@@ -160,22 +163,34 @@ class Filter:
     @property
     def estimate(self) -> Estimate:
         mean, covariance = self._belief.moments()
-        novelty = self._worst_novelty
-        is_anchored = self._has_origin and self._calibration.trusted
-        if novelty > 1 or not is_anchored or self._belief.remoteness() > 1:
-            status = LOST
-        else:
-            status = OK if self._observed else COASTING
-        return Estimate(mean[self._outward], self._calibrated(covariance), status, novelty)
+        monitor, calibration = self._monitor, self._calibration
+        covariance, expected = calibration.correct(covariance, monitor.novelty, self._error_axes)
+        fault = monitor.fault if calibration.trusted else status.POOR_MODEL
+        if not fault and expected > self._tolerance:
+            fault = status.TOO_WIDE
+        if not fault and self._belief.remoteness() > 1:
+            fault = status.OUTSIDE
+        word = LOST if fault else COASTING if self._unused else OK
+        return Estimate(
+            mean[self._outward], covariance, word, monitor.novelty, fault or self._unused
+        )
 
-    def _calibrated(self, covariance: Array) -> Array:
-        return covariance * self._calibration.gain + self._calibration.floor
+    def _smoothed(self, filtered: Estimate, mean: Array, covariance: Array) -> Estimate:
+        """Later observations change the belief's width, but not how this step's reading fitted."""
+        novelty, reason = filtered.novelty, filtered.reason
+        covariance, expected = self._calibration.correct(covariance, novelty, self._error_axes)
+        if expected > self._tolerance and filtered.status != LOST:
+            filtered = filtered._replace(status=LOST, reason=status.TOO_WIDE)
+        elif expected <= self._tolerance and reason == status.TOO_WIDE:
+            filtered = filtered._replace(status=OK, reason="")
+        return filtered._replace(mean=mean[self._outward], covariance=covariance)
 
     def _predict(self, dt: float, motion: Any) -> None:
         if not 0 <= dt < math.inf:
             raise KbrError(f"dt must be finite and 0 or more, not {dt}")
         self._belief.predict(dt, self._odometer.advance(dt, motion))
-        self._observed = False
+        self._monitor.wait(dt)
+        self._unused = status.NO_OBSERVATION
 
     def _read(self, observation: Any) -> Readings | None:
         values = as_floats("the observation", observation)
@@ -197,15 +212,10 @@ class Filter:
     def _update(self, readings: Readings | None) -> None:
         if readings is None:
             return
-        novelties, self._observed = self._belief.update(readings)
-        self._has_origin, self._previous = True, latest(readings, self._previous)
-        self._novelty, self._worst_novelty = self._novelty.copy(), 0.0
-        for at, limit in enumerate(self._calibration.novelty_limits):
-            average, count = self._novelty[at]
-            if not math.isnan(novelties[at]):
-                average = average_novelty(average, novelties[at], count + 1, limit)
-                self._novelty[at] = average, count + 1
-            self._worst_novelty = max(self._worst_novelty, average / limit)
+        verdict = self._belief.update(readings)
+        self._monitor.observe(verdict)
+        self._unused = "" if verdict.accepted else status.OUTLIER
+        self._previous = latest(readings, self._previous)
 
     def _checked_prior(self, state: Any, covariance: Any) -> tuple[Array, Array]:
         mean = as_floats("the initial state", state).ravel()

@@ -84,6 +84,11 @@ class StateSpace:
         return self._find("x", "y", "z") if len(self._find("x", "y")) == 2 else self.plain
 
     @cached_property
+    def error_axes(self) -> list[int]:
+        """The tangent axes along which an error is measured: the position's, or else all."""
+        return self.to_tangent(self.position) or list(range(self.tangent_dim))
+
+    @cached_property
     def heading(self) -> int | None:
         """State index of a planar pose's heading."""
         if len(self.position) < 2 or self.quaternion:

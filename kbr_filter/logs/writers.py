@@ -33,9 +33,11 @@ def _write_csv(path: Path, layout: Layout, results: Results) -> None:
         for count, (tick, estimate) in enumerate(results):
             label = [tick.label] if tick.label else []
             if count == 0:
-                writer.writerow(names + ["log_time"] * len(label))
+                writer.writerow(names + ["log_time"] * len(label) + ["reason"])
             values = [*estimate.mean.tolist(), *estimate.covariance[upper].tolist()]
-            writer.writerow([seconds_text(tick.stamp_ns), *values, estimate.status, *label])
+            writer.writerow(
+                [seconds_text(tick.stamp_ns), *values, estimate.status, *label, estimate.reason]
+            )
 
 
 def _write_tum(path: Path, layout: Layout, results: Results) -> None:

@@ -99,6 +99,7 @@ class Config:
     dynamics: str | None = None
     features: dict[str, str] = field(default_factory=dict)
     scans: dict[str, Any] = field(default_factory=dict)
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
@@ -110,6 +111,8 @@ class Config:
             "effort": _number("effort", self.effort, 0, 100),
             "components": int(_number("components", self.components, 1, 256)),
         }
+        if self.tolerance is not None:
+            clean["tolerance"] = _number("tolerance", self.tolerance, 1e-9, 1e15)
         for section, ranges in RANGES.items():
             _require_known(section, given := getattr(self, section), ranges)
             clean[section] = {

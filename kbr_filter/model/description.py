@@ -1,8 +1,31 @@
-"""A model's summary as text."""
+"""A model's summary as text. Files of format version 1 lack the entries that are read with get."""
 
+import textwrap
 from typing import Any
 
 from kbr_filter.data import Layout
+from kbr_filter.inference.spaces import StateSpace
+
+# A place is weak if the filter was lost or out of tolerance on over this share of its steps.
+WEAK_SHARE = 0.25
+NAMED_PLACES = 3
+CAUSES = {
+    "rare": "The sensors report on very few steps. Check the topics, or add odometry.",
+    "noise": "The readings are noise: they change as much from one step to the next as between "
+    "distant places. Check that --observation names the right values.",
+    "coverage": "Held-out parts lie far from all other training data. Record more passes over "
+    "the same places.",
+    "inconsistent": "The same place reads differently on different passes. Check that the logs "
+    "share one map frame, that the truth is on the sensors' clock, and that the state holds all "
+    "that the readings depend on, such as the heading.",
+    "ambiguous": "Many places read alike, so more passes will not help. Add odometry, or a sensor "
+    "that tells them apart.",
+}
+ONE_PASS = (
+    "The logs pass most places only once. Training checked that the sensors tell those places "
+    "apart, on steps held out between others. It could not check another line, speed or day, so "
+    "expect larger errors. To measure them, evaluate on a second drive."
+)
 
 
 def _constant(value: str | float) -> str:
@@ -11,6 +34,64 @@ def _constant(value: str | float) -> str:
 
 def _constants(constants: dict[str, Any]) -> str:
     return ", ".join(f"{name} {_constant(value)}" for name, value in constants.items())
+
+
+def _unit(space: StateSpace) -> str:
+    if space.has_position:
+        return "m"
+    names = ", ".join(space.names[axis] for axis in space.position)
+    return f"units of {names}" if names else "rad"
+
+
+def _table(validation: dict[str, dict[str, Any]]) -> list[str]:
+    columns = {
+        "rmse": ("RMSE", ".3g"),
+        "median": ("median", ".3g"),
+        "lost": ("lost", ".1%"),
+        "rmse_localised": ("RMSE if not lost", ".3g"),
+        "tolerance": ("tolerance", ".3g"),
+        "steps": ("steps", "d"),
+    }
+    shown = {key: column for key, column in columns.items() if key in validation["kbr"]}
+    rows = [["filter", *(title for title, _ in shown.values())]]
+    for name, scores in validation.items():
+        cells = ((scores[key], style) for key, (_, style) in shown.items())
+        rows.append([name, *("-" if each is None else format(each, to) for each, to in cells)])
+    widths = [max(map(len, column)) + 3 for column in list(zip(*rows, strict=True))[1:]]
+    return [name.ljust(6) + "".join(map(str.rjust, cells, widths)) for name, *cells in rows]
+
+
+def _weakest(places: dict[str, Any]) -> str:
+    ranked = sorted(zip(places["lost"], places["centres"], strict=True), reverse=True)
+    weak = [", ".join(f"{value:.1f}" for value in at) for share, at in ranked if share > WEAK_SHARE]
+    if not weak:
+        return ""
+    return (
+        f"It is weak at {len(weak)} of {len(ranked)} places, most of all near "
+        f"({', '.join(places['axes'])}) = ({'), ('.join(weak[:NAMED_PLACES])}). "
+        "`evaluate --report` draws them."
+    )
+
+
+def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
+    unit, cause = _unit(space), CAUSES.get(summary.get("cause") or "", "")
+    if summary["validation"]["kbr"]["poor"]:
+        consequence = ", so it will say `lost`" * space.has_position
+        guess = f"a blind guess is off by {summary['spread']:.3g} {unit}"
+        return [f"This model is poor{consequence}: {guess}. {cause}"]
+    paragraphs = [f"This model is weak. {cause}"] if cause else []
+    if (forecast := summary.get("forecast")) and forecast["errors"]:
+        median, most = forecast["errors"]
+        paragraphs.append(
+            f"Once it has found the robot on a drive like these, expect `lost` on "
+            f"{forecast['lost']:.0%} of the steps. Of the rest, half should be within {median:.2g} "
+            f"{unit}, and 95% within {most:.2g} {unit}."
+        )
+    if summary.get("one_pass"):
+        paragraphs.append(ONE_PASS)
+    if places := summary.get("places"):
+        paragraphs.append(_weakest(places))
+    return list(filter(None, paragraphs))
 
 
 def describe(layout: Layout, summary: dict[str, Any]) -> str:
@@ -26,28 +107,10 @@ def describe(layout: Layout, summary: dict[str, Any]) -> str:
         f"method       {summary['method']}: {_constants(summary['constants']['kbr'])}",
         f"baselines    {_constants(summary['constants']['baselines'])}",
         "",
-        f"Error on {summary['folds']} held-out parts of the logs, each started from nothing",
-        "('covered' is the RMSE at places that the other parts come near):",
+        f"Errors in {_unit(layout.space)}, on {summary['folds']} held-out parts of the logs, "
+        "each started from nothing:",
         "",
-        f"{'filter':<8}{'RMSE':>10}{'covered':>10}{'median':>10}{'steps':>8}",
+        *_table(summary["validation"]),
     ]
-    lines += [
-        f"{name:<8}{scores['rmse']:>10.3g}{scores['rmse_covered']:>10.3g}"
-        f"{scores['median']:>10.3g}{scores['steps']:>8}"
-        for name, scores in summary["validation"].items()
-    ]
-    if summary["validation"]["kbr"]["poor"]:
-        consequence = ", so it will say `lost`" if layout.space.has_position else ""
-        lines += [
-            "",
-            f"This model is poor{consequence}: a blind guess is off by {summary['spread']:.3g}.",
-            "Record more passes over the same places, or add a sensor that tells them apart.",
-        ]
-    elif summary.get("one_pass"):
-        lines += [
-            "",
-            "The logs pass most places only once. Training checked that the sensors tell those",
-            "places apart, on steps held out between others. It could not check another line,",
-            "speed or day, so expect larger errors. To measure them, evaluate on a second drive.",
-        ]
-    return "\n".join(lines)
+    paragraphs = (textwrap.fill(each, 100) for each in _verdict(layout.space, summary))
+    return "\n\n".join(["\n".join(lines), *paragraphs])

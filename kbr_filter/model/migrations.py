@@ -35,6 +35,13 @@ def _local_filter(old: Tree) -> tuple[Tree, Tree | None, Tree | None]:
     return belief, features, likelihood
 
 
+def _tolerance(summary: Tree, name: str) -> float:
+    """As training sets it now, with three medians for the 90th percentile that was not kept."""
+    usual = 3 * summary["validation"][name]["median"] + 1e-6 * summary["spread"]
+    # A belief as wide as the whole area must be lost, however large the errors were.
+    return float(min(5 * usual, 2**0.5 * summary["spread"]))
+
+
 def _to_version_2(model: Tree) -> Tree:
     """What belongs to the sensors moves from the belief into their kernel."""
     if model["kbr"]["type"] == "PaperModel":
@@ -45,7 +52,10 @@ def _to_version_2(model: Tree) -> Tree:
     encoder = model["encoder"] | {"projections": projections}
     kernel = _part("VectorKernel", model, encoder=encoder, samples=features, likelihood=likelihood)
     calibrations = [
-        each | {"novelty_limits": [each["novelty_limit"]]} for each in model["calibrations"]
+        each
+        | {"novelty_limits": [each["novelty_limit"]], "fading": 0.0, "novelty_floor": None}
+        | {"tolerance": _tolerance(model["summary"], name)}
+        for each, name in zip(model["calibrations"], ("kbr", "ekf", "ukf"), strict=True)
     ]
     sensors = [each | {"geometry": {}} for each in model["layout"]["sensors"]]
     return model | {

@@ -12,7 +12,8 @@ from kbr_filter.files import PathLike
 from kbr_filter.filters.baselines.dynamics import KnownDynamics, KnownFunction
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief
-from kbr_filter.filters.filter import Calibration, Filter
+from kbr_filter.filters.calibration import Calibration
+from kbr_filter.filters.filter import Filter
 from kbr_filter.filters.kbr.cloud import CloudModel
 from kbr_filter.filters.kbr.frame_cloud import FrameCloudModel
 from kbr_filter.filters.kbr.frames import FrameModel
@@ -100,12 +101,18 @@ class Model:
         return self.kbr.states[:, np.argsort(self.layout.space.canonical_order)]
 
     def filter(
-        self, kind: str = "kbr", *, initial: Any = None, dynamics: KnownFunction | str | None = None
+        self,
+        kind: str = "kbr",
+        *,
+        initial: Any = None,
+        dynamics: KnownFunction | str | None = None,
+        tolerance: float | None = None,
     ) -> Filter:
         """A new "kbr", "ekf" or "ukf" filter, which starts at `initial` or from nothing.
 
         `dynamics` is f(state, dt) -> state, or its name as "module:function". It replaces the
-        fitted motion of the EKF and the UKF; the KBR filter does not use it.
+        fitted motion of the EKF and the UKF; the KBR filter does not use it. `tolerance`
+        replaces the model's: the filter is lost when it expects a larger position error.
         """
         if kind not in FILTERS:
             raise KbrError(f"the filter is one of {', '.join(FILTERS)}, not {kind!r}")
@@ -113,6 +120,8 @@ class Model:
         ready = Filter(
             belief, self.layout, self.kernels, self.period, calibration, self.initial_spread
         )
+        if tolerance is not None:
+            ready.tolerance = tolerance
         # Two steps now, so that no real step waits for the compiler.
         for step in (0, 1.5):
             ready.step(step * self.period, self.encoder.offsets)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled import manifold
 from kbr_filter.filters.kbr.cloud import CloudModel
 from kbr_filter.filters.kbr.samples import SampleModel, Transfer
 from kbr_filter.filters.kbr.tracker import TrackerModel
@@ -26,6 +27,8 @@ from kbr_filter.training.validation import Outcome, replay
 
 TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
 FEWEST_PER_CELL = 30
+# A Gaussian over more radians cannot be linearised; other headings need hypotheses of their own.
+WIDEST_TURN = 0.5
 LocalModel = SampleModel | TrackerModel | CloudModel
 
 
@@ -131,6 +134,8 @@ def assemble(
     if belief == "samples":
         moves = replace(moves, travels=samples.travels if samples.travels.any() else None)
         return SampleModel(*route, moves), (VectorKernel(basis.encoder, features),)
+    is_turn = basis.motion.kinds >= manifold.ANGLE
+    radii = np.where(is_turn, np.minimum(radii, WIDEST_TURN), radii)
     return TrackerModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
 
 

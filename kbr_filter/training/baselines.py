@@ -17,11 +17,13 @@ from kbr_filter.training.search import Constants, descend
 from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
 
+# With this stiffness only the functions' linear trend is left: a plain Kalman filter.
+LINEAR = 1e9
 CHOICES = {
     "velocity": [0.0, 1.0],
     "bounded": [0.0, 1.0],
     # A factor on the fitted functions' ridge: a stiffer one fits worse, but linearises better.
-    "stiffness": [1.0, 100.0, 1e5],
+    "stiffness": [1.0, 100.0, 1e5, LINEAR],
     "agility": [1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0],
     "caution": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0],
 }
@@ -58,6 +60,8 @@ class _Map:
     def fitted(self, fold: int | None, stiffness: float) -> tuple[SmoothMap, Array]:
         """The map of a fold, or of all the data, and its held-out noise."""
         constants = self.constants | {"ridge": self.constants["ridge"] * stiffness}
+        if stiffness >= LINEAR:
+            constants["ridge"] = 1e15
         if stiffness not in self._validated:
             self._validated[stiffness] = self._regression.validate(*self._folds, constants)
         maps, noise, _ = self._validated[stiffness]

@@ -1,15 +1,17 @@
 """Makes covariances and the `lost` status honest, from a filter's outcome on held-out steps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtri
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.filter import Calibration, average_novelty
+from kbr_filter.filters.belief import Verdict
+from kbr_filter.filters.calibration import Calibration
+from kbr_filter.filters.status import Monitor, average_novelty
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
-from kbr_filter.training.tuning import Tuning
 from kbr_filter.training.validation import Outcome
 
 # The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
@@ -19,9 +21,19 @@ HELD_OUT_COVERAGE = 0.97
 LARGEST_MARGIN = 1.3
 # Floors to try, as multiples of the filter's usual variance.
 FLOORS = (0.05, 0.25, 1.0, 4.0, 16.0)
-NOVELTY_MARGIN = 1.5
+NOVELTY_MARGIN = 2.0
 # One pass shows only the errors along its own line, so its variances are widened by this factor.
 ONE_PASS_MARGIN = 4.0
+# The tolerance is this many times the error that nine in ten localised steps stay under, but at
+# most the distance between two random places, in errors of a blind guess.
+TOLERATED_ERRORS, TOLERATED_SPREADS = 5.0, 2**0.5
+# The gain has half faded when the belief is this many such errors wide.
+FADING_ERRORS = 0.7
+# A camera's least tolerance, in spacings.
+TOLERATED_SPACINGS = 7.0
+# A camera's gain after one pass, and its error in spacings when its novelty is 1: along a route;
+# in an area; and in an area where the estimate must stay on the path.
+ON_ROUTE, IN_AREA, ON_PATH = (0.6, 0.6), (1.0, 1.6), (1.0, 2.2)
 
 
 def _blocks(space: StateSpace) -> list[list[int]]:
@@ -36,20 +48,27 @@ def mahalanobis_squares(errors: Array, covariances: Array) -> Array:
     return (errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).sum(axis=1)
 
 
-def _gain_and_floor(errors: Array, covariances: Array, scales: Array) -> tuple[float, Array]:
-    """Of the corrections whose ellipses hold the truth often enough, the one with the smallest."""
+def _gain_and_floor(
+    errors: Array, covariances: Array, shares: Array, scales: Array
+) -> tuple[float, Array]:
+    """Of the corrections whose ellipses hold the truth often enough, the one with the smallest.
+
+    `shares` say how much of the gain each step gets.
+    """
     usual = np.median(np.diagonal(covariances, axis1=1, axis2=2), axis=0)
     usual += 1e-2 * np.median(errors**2, axis=0) + (1e-6 * scales) ** 2
     # The same in every direction: which way the training routes happen to run says little.
     usual = np.diag(np.mean(usual / scales**2) * scales**2)
-    options = []
+    options, shares = [], shares[:, None, None]
     for floor in FLOORS:
-        widened = covariances + floor * usual
-        squares = mahalanobis_squares(errors, widened)
-        exact, generous = np.quantile(squares, [0.95, HELD_OUT_COVERAGE])
-        gain = max(min(generous, LARGEST_MARGIN * exact) / chdtri(len(scales), 0.05), 1e-2)
-        volume = np.linalg.slogdet(gain * widened)[1].mean()
-        options.append((volume, gain, floor))
+        gain = 1.0
+        for _ in range(8):
+            widened = covariances * (1 - shares + shares * gain) + gain * floor * usual
+            squares = mahalanobis_squares(errors, widened)
+            exact, generous = np.quantile(squares, [0.95, HELD_OUT_COVERAGE])
+            excess = min(generous, LARGEST_MARGIN * exact) / chdtri(len(scales), 0.05)
+            gain = max(gain * excess, 1e-2)
+        options.append((np.linalg.slogdet(excess * widened + 1e-9 * usual)[1].mean(), gain, floor))
     _, gain, floor = min(options)
     return gain, gain * floor * usual
 
@@ -68,29 +87,83 @@ def _novelty_limit(outcome: Outcome, scales: Array, kernel: int) -> float:
     return float(min(limit, 1e100))
 
 
-def calibrate(
-    outcome: Outcome, tuning: Tuning, kernels: Sequence[SensorKernel], poor: bool, is_kbr: bool
+def monitored(outcome: Outcome, novelty_limits: Sequence[float]) -> tuple[Array, Array]:
+    """At each step, whether the sensors backed the track, and their running novelty."""
+    monitor, steps = Monitor(novelty_limits, False), []
+    verdicts = map(Verdict, outcome.novelty.tolist(), outcome.lead.tolist())
+    for interval, verdict in zip(outcome.intervals.tolist(), verdicts, strict=True):
+        if interval == np.inf:
+            monitor = Monitor(novelty_limits, False)
+        else:
+            monitor.wait(interval)
+        monitor.observe(verdict)
+        steps.append((not monitor.fault, monitor.novelty))
+    backed, novelty = zip(*steps, strict=True)
+    return np.array(backed), np.array(novelty)
+
+
+def localised(outcome: Outcome, calibration: Calibration, space: StateSpace) -> Array:
+    """The steps that the calibrated filter would not call lost, were it trusted."""
+    backed, novelty = monitored(outcome, calibration.novelty_limits)
+    axes = np.array(space.error_axes)
+    steps = zip(outcome.covariances, novelty.tolist(), strict=True)
+    expected = np.array([calibration.correct(*each, axes)[1] for each in steps])
+    return backed & (expected <= calibration.tolerance)
+
+
+def _for_camera(
+    fitted: Calibration, space: StateSpace, camera: FrameKernel, is_one_pass: bool
 ) -> Calibration:
-    space, scales = tuning.corpus.space, tuning.corpus.scales
-    errors, covariances = outcome.errors[outcome.scored], outcome.covariances[outcome.scored]
-    gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
-    for block in _blocks(space):
-        own = covariances[:, block][:, :, block]
-        gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
-            errors[:, block], own, scales[block]
-        )
-    if tuning.is_one_pass and isinstance(camera := kernels[-1], FrameKernel):
-        # Frames of one pass match far better than another day's will. The error follows their
-        # spacing instead, which the KBR filter's beliefs allow for themselves.
-        gains, floor = (
-            np.ones_like(gains),
-            np.diag(np.zeros(len(scales)) if is_kbr else camera.scales**2),
-        )
-    elif tuning.is_one_pass:
-        gains, floor = ONE_PASS_MARGIN * gains, ONE_PASS_MARGIN * floor
+    """Frames of one day match far better than another's will, whose errors follow the spacing."""
+    least = TOLERATED_SPACINGS * float(camera.scales[space.error_axes].max())
+    in_area = IN_AREA if camera.places_beside else ON_PATH
+    gain, spacings = ON_ROUTE if len(space.position) <= 1 else in_area
+    unsure = ON_ROUTE[1] * camera.scales
+    unsure[space.error_axes] = spacings * camera.scales[space.error_axes]
+    fitted = replace(
+        fitted, novelty_floor=np.diag(unsure**2), tolerance=max(fitted.tolerance, least)
+    )
+    if not is_one_pass:
+        return fitted
+    gains, floor = np.full_like(fitted.gain, gain), np.zeros_like(fitted.floor)
+    return replace(fitted, gain=gains, fading=least**-2, floor=floor, tolerance=least)
+
+
+def calibrate(
+    outcome: Outcome,
+    space: StateSpace,
+    scales: Array,
+    kernels: Sequence[SensorKernel],
+    spread: float,
+    is_one_pass: bool,
+) -> Calibration:
+    """`spread` is the error of a blind guess. Steps on which the filter is lost teach nothing."""
     limits = tuple(
         kernel.novelty_limit or _novelty_limit(outcome, scales, at)
         for at, kernel in enumerate(kernels)
     )
-    trusted = not (poor and space.has_position)
-    return Calibration(np.sqrt(np.outer(gains, gains)), floor, limits, trusted)
+    used = outcome.scored & monitored(outcome, limits)[0]
+    used = used if used.sum() > outcome.scored.sum() / 4 else outcome.scored
+    errors, covariances = outcome.errors[used], outcome.covariances[used]
+    margin = ONE_PASS_MARGIN if is_one_pass else 1.0
+    usual = float(np.percentile(outcome.distances(space)[used], 90)) + 1e-6 * spread
+    fading = 1 / (margin * (FADING_ERRORS * usual) ** 2)
+    shares = 1 / (1 + fading * covariances[:, space.error_axes, space.error_axes].sum(axis=1))
+    gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
+    for block in _blocks(space):
+        own = covariances[:, block][:, :, block]
+        gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
+            errors[:, block], own, shares, scales[block]
+        )
+    fitted = Calibration(
+        gain=margin * np.sqrt(np.outer(gains, gains)),
+        fading=fading,
+        floor=margin * floor,
+        novelty_floor=None,
+        novelty_limits=limits,
+        tolerance=min(TOLERATED_ERRORS * margin**0.5 * usual, TOLERATED_SPREADS * spread),
+        trusted=True,
+    )
+    if isinstance(camera := kernels[-1], FrameKernel):
+        return _for_camera(fitted, space, camera, is_one_pass)
+    return fitted

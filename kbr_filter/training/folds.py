@@ -102,14 +102,6 @@ def is_one_pass(corpus: Corpus, blocks: list[Fold]) -> bool:
     return gap > ONE_PASS_SHARE * spread
 
 
-def vector_folds(corpus: Corpus, steps: int) -> list[Fold]:
-    """Blocks of a single pass are places that training never saw, and would reward blur."""
-    blocks = make_folds(corpus, steps)
-    if not is_one_pass(corpus, blocks):
-        return blocks
-    return interleaved_folds(corpus, steps // 3, np.arange(len(corpus.samples)) // 2, 3)
-
-
 def nearest_samples(
     corpus: Corpus, scales: Array, training: Samples, steps: Steps
 ) -> tuple[Array, Array]:

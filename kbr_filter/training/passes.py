@@ -18,9 +18,9 @@ from kbr_filter.training.motion import with_least_slip
 LINKS, LINK_WIDTH = 8, 1.5
 # The teacher's clock slows down below this share of its brisk pace.
 STANDING = 0.2
-# Standard deviations that are added to the belief's, in the kernel's scales: along a route or in
+# Standard deviations that are added to the belief's, in the kernel's scales: along a route; in
 # a cloud; for a position that must stay on the path; and for a turn.
-ON_ROUTE, BESIDE_ROUTE, TURNED = 0.75, 1.5, 0.3
+ON_ROUTE, IN_CLOUD, BESIDE_ROUTE, TURNED = 0.5, 0.75, 1.5, 0.3
 
 
 def _odometry_arc(corpus: Corpus, samples: Samples) -> tuple[Array, Array]:
@@ -88,5 +88,5 @@ def frame_model(
         **vars(replace(model, motion=with_least_slip(motion, scales[space.position[0]]))),
         count=particles,
         ahead=float(np.angle(np.sum(moves / (np.abs(moves) + 1)))),
-        cloud_floor=(scales * np.where(is_turn, TURNED, ON_ROUTE)) ** 2,
+        cloud_floor=(scales * np.where(is_turn, TURNED, IN_CLOUD)) ** 2,
     )

@@ -18,14 +18,14 @@ from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
-from kbr_filter.sensors.kernel import Learner
+from kbr_filter.sensors.kernel import FrameKernel, Learner
 from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate
 from kbr_filter.training.corpus import build_corpus, true_states
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
-from kbr_filter.training.folds import vector_folds
+from kbr_filter.training.folds import interleaved_folds, is_one_pass, make_folds, spread_and_gap
 from kbr_filter.training.fusion import tune_fused
 from kbr_filter.training.local import tune_local
 from kbr_filter.training.motion import fit_motion
@@ -106,16 +106,32 @@ def _fit(
         if config.method == "dense":
             require_dense_size(corpus)
         steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
-        folds = kernel_folds(learners, corpus, steps) if learners else vector_folds(corpus, steps)
+        folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
         # Without a search, starting other processes would take longer than the work.
         tuning = Tuning(
             corpus, folds, fit_motion(corpus), config, jobs if config.effort else 1, tick, learners
         )
-        candidates = {"kbr": _tune_kbr(tuning), **tune_baselines(tuning)}
+        tuned = _tune_kbr(tuning)
+        if not learners and _rewards_blur(tuning, tuned):
+            pairs = np.arange(len(corpus.samples)) // 2
+            tuning = replace(tuning, folds=interleaved_folds(corpus, steps // 3, pairs, 3))
+            tuned = _tune_kbr(tuning)
+        candidates = {"kbr": tuned, **tune_baselines(tuning)}
         outcomes = [Outcome.join(candidates[name].outcomes) for name in FILTERS]
-        summary = summarise(tuning, len(runs), candidates)
+        kbr, kernels = tuned.build()
+        spread = spread_and_gap(corpus, tuning.folds)[0]
+        calibrations = [
+            calibrate(each, corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass)
+            for each in outcomes
+        ]
+        if tuning.is_one_pass and isinstance(camera := kernels[-1], FrameKernel):
+            # The KBR filter's beliefs allow for the frames' spacing themselves.
+            floor = np.diag(camera.scales**2)
+            calibrations[1:] = [replace(each, floor=floor) for each in calibrations[1:]]
+        if config.tolerance:
+            calibrations = [replace(each, tolerance=config.tolerance) for each in calibrations]
+        summary = summarise(tuning, len(runs), candidates, calibrations)
         typical = np.median(np.abs(outcomes[0].errors[outcomes[0].scored]), axis=0)
-        kbr, kernels = candidates["kbr"].build()
         return Model(
             layout=layout,
             period=corpus.period,
@@ -125,11 +141,18 @@ def _fit(
             kbr=kbr,
             baseline=candidates["ekf"].build(),
             calibrations=tuple(
-                calibrate(each, tuning, kernels, summary["validation"][name]["poor"], name == "kbr")
-                for name, each in zip(FILTERS, outcomes, strict=True)
+                replace(each, trusted=not (scores["poor"] and corpus.space.has_position))
+                for scores, each in zip(summary["validation"].values(), calibrations, strict=True)
             ),
             initial_spread=np.clip(3 * typical, 0.01 * corpus.scales, 0.1 * corpus.scales),
         )
+
+
+def _rewards_blur(tuning: Tuning, tuned: Candidate) -> bool:
+    """Blocks of one pass are new places. They are a fair test only if the sensors reach them."""
+    corpus, folds = tuning.corpus, tuning.folds
+    median = np.nanmedian(Outcome.join(tuned.outcomes).distances(corpus.space))
+    return is_one_pass(corpus, folds) and median > spread_and_gap(corpus, folds)[1]
 
 
 def _learners(runs: list[Run], layout: Layout, config: Config) -> Sequence[Learner]:

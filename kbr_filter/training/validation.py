@@ -13,11 +13,16 @@ from kbr_filter.training.folds import Fold
 
 @dataclass(frozen=True)
 class Outcome:
-    """Per held-out step: the tangent error (NaN without truth), covariance and novelties."""
+    """Per held-out step: the tangent error (NaN without truth), the covariance and the verdict.
+
+    `intervals` are the seconds since the step before, and infinite where a stretch starts.
+    """
 
     errors: Array
     covariances: Array
     novelty: Array
+    lead: Array
+    intervals: Array
     scored: Array
 
     @staticmethod
@@ -30,7 +35,7 @@ class Outcome:
 
     def distances(self, space: StateSpace) -> Array:
         """Position errors, or all coordinates' where the state is only angles."""
-        return np.linalg.norm(self.errors[:, space.position or slice(None)], axis=1)
+        return np.linalg.norm(self.errors[:, space.error_axes], axis=1)
 
     def rmse(self, scales: Array) -> float:
         """The scaled error over every step that has truth."""
@@ -47,7 +52,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     steps = fold.held_out
     means = np.empty((len(steps), space.dim))
     covariances = np.empty((len(steps), space.tangent_dim, space.tangent_dim))
-    novelty = np.full((len(steps), 1 + len(fold.kernels)), np.nan)
+    novelty, lead = np.full((2, len(steps), 1 + len(fold.kernels)), np.nan)
     intervals = np.maximum(np.diff(steps.t, prepend=steps.t[0]), 0).tolist()
     continues = [False, *(np.diff(steps.stretch) == 0).tolist()]
     observed = np.isfinite(steps.features).any(axis=1).tolist()
@@ -65,11 +70,12 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
         )
         previous = latest(own, previous)
         if observed[row] or any(each is not None for each in own):
-            novelty[row] = belief.update(
-                (steps.features[row] if observed[row] else None, *own)
-            ).novelty
+            readings = steps.features[row] if observed[row] else None, *own
+            novelty[row], lead[row], _ = belief.update(readings)
         means[row], covariances[row] = belief.moments()
     known = steps.has_truth
     errors = np.full((len(steps), space.tangent_dim), np.nan)
     errors[known] = space.minus(steps.states[known], means[known])
-    return Outcome(errors, covariances, novelty, fold.scored)
+    return Outcome(
+        errors, covariances, novelty, lead, np.where(continues, intervals, np.inf), fold.scored
+    )

@@ -40,7 +40,15 @@ def test_run_writes_a_row_per_step_that_evaluate_agrees_with(kind, cli, here):
     assert cli("run", "model.npz", "a.csv", "--filter", kind, "-o", "out.csv").status == 0
     rows = rows_of("out.csv")
     covariances = ["x_x", "x_y", "x_yaw", "y_y", "y_yaw", "yaw_yaw"]
-    assert list(rows[0]) == ["t", "x", "y", "yaw", *(f"cov_{n}" for n in covariances), "status"]
+    assert list(rows[0]) == [
+        "t",
+        "x",
+        "y",
+        "yaw",
+        *(f"cov_{n}" for n in covariances),
+        "status",
+        "reason",
+    ]
     assert [float(row["t"]) for row in rows] == [float(row["t"]) for row in rows_of("a.csv")]
     rmse = np.sqrt(((positions("out.csv") - positions("a.csv")) ** 2).sum(axis=1).mean())
     scores = json.loads(cli("evaluate", "model.npz", "a.csv", "--json").out)["filters"][kind]

@@ -25,6 +25,8 @@ from kbr_filter.sensors.kernel import Readings, SensorKernel
 GATE = 4.5
 # After this many gated observations in a row, the filter starts again from the next one.
 PATIENCE = 8
+# One Gaussian knows no rival place, so a reading's lead only says whether it passed the gate.
+PASSED_LEAD = 2.0
 
 
 def _definite(covariance: Array) -> tuple[Array, Array]:
@@ -60,7 +62,7 @@ class KalmanBelief(Belief):
         self._size = self._d + len(dynamics.speed_variance)
         self._expected_at_starts = observation.many(starts)
         self._anywhere = self._space.moments(starts, np.full(len(starts), 1 / len(starts)))
-        self._searches = 0
+        self._searches = self._restarts = 0
         self._build()
         self.reset(None)
 
@@ -83,6 +85,7 @@ class KalmanBelief(Belief):
         """The error's moments after a measurement with unit noise."""
 
     def reset(self, prior: Moments | None) -> None:
+        self._restarts += 1
         self._state, covariance = prior or self._anywhere
         self._velocity = np.zeros(self._size - self._d)
         floor = (1e-6 * self._observation.scales) ** 2
@@ -100,13 +103,15 @@ class KalmanBelief(Belief):
         self._absorb(error, covariance)
 
     def update(self, readings: Readings) -> Verdict:
-        novelty, accepted = [math.nan] * len(readings), False
+        novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
         for at in reversed(range(len(readings))):
             if readings[at] is not None:
                 use = partial(self._use_match, self._kernels[at]) if at else self._use_features
+                restarts = self._restarts
                 novelty[at], was_used = use(readings[at])
+                lead[at] = PASSED_LEAD if was_used and restarts == self._restarts else -math.inf
                 accepted |= was_used
-        return Verdict(novelty, accepted)
+        return Verdict(novelty, lead, accepted)
 
     def _use_match(self, kernel: SensorKernel, reading: Any) -> tuple[float, bool]:
         """The sensor's best match near the prediction is a measurement of the state."""

@@ -13,6 +13,8 @@ from kbr_filter.filters.motion.kinematics import advance
 
 # A new hypothesis starts this far behind an established leader, in log weight.
 HANDICAP = 12.0
+# In radii.
+ANOTHER_PLACE = 2.0
 
 
 class Bank(NamedTuple):
@@ -130,6 +132,16 @@ def _is_near(
         if square < limit * limit * len(kinds):
             return True
     return False
+
+
+@compiled
+def lead(bank: Bank, log_likelihood: Array, kinds: Array, radii: Array) -> float:
+    """Of the first hypothesis over the best of those at another place."""
+    first, rival = np.zeros(1, np.int64), -np.inf
+    for h in range(1, len(log_likelihood)):
+        if not _is_near(bank.states, first, bank.states[h], kinds, radii, ANOTHER_PLACE):
+            rival = max(rival, log_likelihood[h])
+    return log_likelihood[0] - rival
 
 
 @compiled

@@ -116,19 +116,24 @@ class CloudBelief(Belief):
         self._move, self._readings, self._moments = (dt, increment), None, None
 
     def update(self, readings: Readings) -> Verdict:
-        self._inject_samples()
+        injected = self._inject_samples()
         scores = [
             None if reading is None else kernel.score(reading, self._states)
             for kernel, reading in zip(self._kernels, readings, strict=True)
         ]
         log_likelihood = self._power * sum(each.log_likelihood for each in scores if each)
+        lead = [
+            particles.lead(self._weights, each.log_likelihood, injected) if each else math.nan
+            for each in scores
+        ]
         self._weights = weights = particles.reweigh(self._weights, np.asarray(log_likelihood))
         self._readings, self._moments = readings, None
         return Verdict(
             [
                 kernel.pooled_novelty(float(weights @ each.novelty)) if each else math.nan
                 for kernel, each in zip(self._kernels, scores, strict=True)
-            ]
+            ],
+            lead,
         )
 
     def moments(self) -> Moments:
@@ -197,7 +202,8 @@ class CloudBelief(Belief):
         )
         return mean, covariance
 
-    def _inject_samples(self) -> None:
+    def _inject_samples(self) -> Array:
+        """Returns the particles that they replaced."""
         places = self._generator.random(2 * INJECTED)
         slots = (places[:INJECTED] * self._model.count).astype(int)
         rows = (places[INJECTED:] * len(self._model.states)).astype(int)
@@ -207,3 +213,4 @@ class CloudBelief(Belief):
         weights = self._weights.copy()
         weights[slots] = self._model.floor / INJECTED
         self._weights = weights / weights.sum()
+        return slots

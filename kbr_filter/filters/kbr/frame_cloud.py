@@ -16,7 +16,14 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.kbr import particles
-from kbr_filter.filters.kbr.frames import MODE, UNNOTICED, FrameBelief, FrameModel
+from kbr_filter.filters.kbr.frames import (
+    FAR,
+    MODE,
+    UNNOTICED,
+    FrameBelief,
+    FrameModel,
+    beyond_chance,
+)
 from kbr_filter.filters.kbr.samples import MAX_ACTIVE
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.sensors.kernel import FrameKernel, Moves, Readings, SensorKernel
@@ -30,10 +37,12 @@ WILD_SHARE = 0.1
 # Speeds that the camera judges, relative to the teacher's.
 SEEN_STEP = 0.25
 SEEN_SPEEDS = np.arange(-1.5, 3.1, SEEN_STEP)
-# A proposal is far beyond this many spacings. The lead over those is at most this, in log weight.
-FAR, LONGEST_LEAD = 8.0, 16.0
+# The most that the cloud can be ahead of far proposals, in log weight.
+LONGEST_LEAD = 16.0
 # The best of many far proposals is this much ahead by chance, in log likelihood.
 CHANCE_GAIN = 4.0
+# With less doubt than this, a match of frames is taken to be right.
+SURE_MATCH = 0.3
 MODE_CENTRES, RECORDED = 20, 96
 
 
@@ -130,7 +139,8 @@ class FrameCloud(Belief):
             self._note_same_view()
         if fresh or heard or self._posterior is None:
             doubt = min((verdict.novelty[at] for at in fresh), default=1.0)
-            self._condition(readings, fresh, heard, min(doubt, 1.0) ** 2)
+            leads = self._condition(readings, fresh, heard, min(doubt, 1.0) ** 2)
+            return verdict._replace(lead=[leads.get(at, math.nan) for at in range(len(readings))])
         return verdict
 
     def moments(self) -> Moments:
@@ -281,28 +291,42 @@ class FrameCloud(Belief):
 
     def _condition(
         self, readings: Readings, fresh: list[int], others: list[int], doubt: float
-    ) -> None:
-        cloud = self._prior_cloud(readings, fresh)
-        scores = (self._kernels[at].score(readings[at], cloud.states) for at in fresh + others)
-        log_likelihood = sum((each.log_likelihood for each in scores), np.zeros(len(cloud.states)))
+    ) -> dict[int, float]:
+        """Returns each sensor's lead."""
+        cloud, count = self._prior_cloud(readings, fresh), self._model.count
+        fits = {
+            at: self._kernels[at].score(readings[at], cloud.states).log_likelihood
+            for at in fresh + others
+        }
+        log_likelihood = sum(fits.values(), np.zeros(len(cloud.states)))
         weights = cloud.weights * np.exp(log_likelihood - log_likelihood.max()) + 1e-300
+        places = cloud.states[:, self._position] @ [1, 1j]
+        is_far = np.abs(places - places[np.argmax(weights[:count])]) > FAR * self._spacing
+        leads = {
+            at: beyond_chance(
+                each[~is_far].max() - each[is_far].max(initial=-np.inf), CHANCE_GAIN * doubt
+            )
+            for at, each in fits.items()
+        }
+        if is_far[count:].sum() > 0.9 * len(is_far[count:]) and doubt < SURE_MATCH:
+            # The belief over frames has a sure match somewhere else.
+            leads |= dict.fromkeys(fresh, -math.inf)
         if self._posterior is not None and fresh:
-            weights = self._handicapped(cloud, weights, log_likelihood, doubt)
+            is_far[:count] = False
+            weights = self._handicapped(is_far, weights, log_likelihood, doubt)
         self._prior = None
         self._settle(cloud._replace(weights=weights / weights.sum()))
+        return leads
 
     def _handicapped(
-        self, cloud: _Cloud, weights: Array, log_likelihood: Array, doubt: float
+        self, is_far: Array, weights: Array, log_likelihood: Array, doubt: float
     ) -> Array:
         """Proposals from far away must first wear down the lead that the cloud has built up.
 
         Off the taught path no frame matches for a while, and a chance match must not win then.
         `doubt` falls from 1 to 0 as the frames' fine detail shows that theirs is no chance match.
         """
-        count, places = self._model.count, cloud.states[:, self._position] @ [1, 1j]
-        is_far = np.abs(places - places[np.argmax(weights[:count])]) > FAR * self._spacing
-        is_far[:count] = False
-        own = math.log(weights[:count].sum()) + log_likelihood.max()
+        own = math.log(weights[: self._model.count].sum()) + log_likelihood.max()
         rival = (
             log_likelihood[is_far].max() - CHANCE_GAIN * doubt
             if is_far.mean() > PROPOSED_SHARE / 3

@@ -31,6 +31,15 @@ SLIP, SWITCH = 0.1, 0.1
 UNNOTICED = 0.5
 # The estimate is the mean within this many spacings of the heaviest place.
 MODE = 4.0
+# Another place is beyond this many spacings.
+FAR = 8.0
+# The best of a shortlist from other places is often this much ahead, in log likelihood.
+CHANCE_LEAD = 2.0
+
+
+def beyond_chance(lead: float, chance: float) -> float:
+    """The track's lead, forgiving a deficit as large as `chance`."""
+    return float(max(lead, min(lead + chance, 0.0)))
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,14 @@ class FrameModel(Route):
         offsets = self.space.minus(states, mean)
         return mean, (offsets.T * masses) @ offsets + np.diag(self.floor)
 
+    def lead(self, rows: Array, track: int, log_likelihood: Array) -> float:
+        """Of the best frame near the frame `track`, over the best one far from it."""
+        squares = np.sum((self.places[rows] - self.places[track]) ** 2, axis=1)
+        own = log_likelihood[squares <= MODE**2].max()
+        return beyond_chance(
+            own - log_likelihood[squares > FAR**2].max(initial=-np.inf), CHANCE_LEAD
+        )
+
     def belief(self, kernels: Sequence[SensorKernel]) -> Belief:
         return FrameBelief(self, [kernel.for_one_filter() for kernel in kernels])
 
@@ -173,13 +190,16 @@ class FrameBelief(Belief):
                 None,
                 None,
             )
+        lead = [math.nan] * len(readings)
         if fresh or self._posterior is None:
-            self._condition(readings, fresh or repeated)
+            for at, each in self._condition(readings, fresh or repeated).items():
+                lead[at] = each
         return Verdict(
             [
                 each if readings[at] is not None else math.nan
                 for at, each in enumerate(self._novelty)
-            ]
+            ],
+            lead,
         )
 
     @property
@@ -261,19 +281,20 @@ class FrameBelief(Belief):
             reached[kept], sums[kept] / sums[kept].sum(), np.tile(masses @ steps, (len(kept), 1))
         )
 
-    def _condition(self, readings: Readings, heard: list[int]) -> None:
+    def _condition(self, readings: Readings, heard: list[int]) -> dict[int, float]:
+        """Returns the lead of each sensor that was `heard`."""
         model, cameras, self._turn = (
             self._model,
             [at for at in heard if at in self._cameras],
             self._turn + 1,
         )
-        held = self.weights
+        held, is_tracking = self.weights, self._posterior is not None
         proposed = [self._cameras[at].shortlist(readings[at]) for at in cameras]
         rows = np.unique(
             np.concatenate([held.rows, *(proposed or [self._evenly(0.618 * self._turn % 1)])])
         )
         prior = np.full(len(rows), FLOOR / len(model.states))
-        prior[np.searchsorted(rows, held.rows)] += 0 if self._posterior is None else held.masses
+        prior[np.searchsorted(rows, held.rows)] += held.masses if is_tracking else 0
         matches = [self._cameras[at].match(readings[at], rows) for at in cameras]
         steps = np.mean(
             [each.steps for each in matches] or [np.tile(held.steps[0], (len(rows), 1))], axis=0
@@ -282,8 +303,9 @@ class FrameBelief(Belief):
         scores = {
             at: self._kernels[at].score(readings[at], states) for at in heard if at not in cameras
         }
-        log_likelihood = sum((each.log_likelihood for each in matches), np.zeros(len(rows)))
-        log_likelihood += sum(each.log_likelihood for each in scores.values())
+        fits = {at: each.log_likelihood for at, each in zip(cameras, matches, strict=True)}
+        fits |= {at: each.log_likelihood for at, each in scores.items()}
+        log_likelihood = sum(fits.values())
         masses = prior * np.exp(log_likelihood - np.max(log_likelihood))
         kept = np.argsort(-masses, kind="stable")[:HELD]
         posterior = Weights(rows[kept], masses[kept] / masses[kept].sum(), steps[kept])
@@ -296,6 +318,8 @@ class FrameBelief(Belief):
             )
         self._prior, self._took = None, self._move
         self._settle(posterior)
+        track = rows[np.argmax(prior if is_tracking else masses)]
+        return {at: model.lead(rows, track, each) for at, each in fits.items()}
 
     def _near(self, mean: Array, covariance: Array) -> Weights:
         model = self._model

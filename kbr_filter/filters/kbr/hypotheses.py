@@ -71,15 +71,20 @@ class Hypotheses:
                     readings[at], bank.states, bank.covariances
                 )
                 bank = banks.condition(bank, each.accepted, each.gradient, each.information, kinds)
+        novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
+        for at, each in heard.items():
+            is_alone = len(bank.ages) == 1
+            lead[at] = (
+                math.inf if is_alone else banks.lead(bank, each.log_likelihood, kinds, self.radii)
+            )
         first, *others = (each.log_likelihood for each in heard.values())
         bank, leader = banks.reweigh(
             bank, sum(others, first), self._largest_loss, kinds, self.radii
         )
-        novelty, accepted = [math.nan] * len(readings), False
         for at, each in heard.items():
             novelty[at] = each.novelty.item(leader)
             accepted |= each.accepted.item(leader)
-        return bank, Verdict(novelty, accepted)
+        return bank, Verdict(novelty, lead, accepted)
 
     def moments(self, bank: Bank) -> Moments:
         return banks.summarise(bank, self.motion.kinds, self._around_leader)

@@ -56,11 +56,11 @@ class PaperBelief(Belief):
 
     def update(self, readings: Readings) -> Verdict:
         observation = self._feature_kernel.embed(self._without_daylight(readings[0])[None])[0]
-        novelty = self._novelty(observation)
+        novelty, lead = self._fit(observation)
         posterior = self._markov.update(self._stage, observation)
         if posterior is not None:
             self._stage, self._moments = posterior, None
-        return Verdict([novelty], accepted=posterior is not None)
+        return Verdict([novelty], [lead], accepted=posterior is not None)
 
     def moments(self) -> Moments:
         if self._moments is None:
@@ -107,10 +107,11 @@ class PaperBelief(Belief):
         coordinates = self._space.embed(draws, self._state_scales)
         return self._markov.start(coordinates, np.full(len(draws), 1 / len(draws)))
 
-    def _novelty(self, observation: Array) -> float:
-        """-log of the expected k(Y, y) under the prior, scaled up to all the channels."""
+    def _fit(self, observation: Array) -> tuple[float, float]:
+        """Novelty is -log of the prior's mean k(Y, y), scaled up to all channels. Then the lead."""
         gram, measured = self._markov.measured(observation)
         similarity = gram.kernel.between(measured, gram.coordinates)[0]
         _, weights = self.particles()
-        surprise = -np.log(similarity @ weights / weights.sum())
-        return max(float(surprise), 0.0) * observation.size / measured.size
+        surprise = -float(np.log(similarity @ weights / weights.sum()))
+        lead = -surprise - float(np.log(similarity.mean()))
+        return max(surprise, 0.0) * observation.size / measured.size, lead

@@ -64,6 +64,17 @@ def reweigh(weights: Array, log_likelihood: Array) -> Array:
     return posterior
 
 
+@compiled
+def lead(weights: Array, log_likelihood: Array, others: Array) -> float:
+    """The log of the particles' mean likelihood, over that of the rows `others`."""
+    top, own, rival = log_likelihood.max(), 1e-300, 1e-300
+    for n in range(len(weights)):
+        own += weights[n] * math.exp(log_likelihood[n] - top)
+    for n in others:
+        rival += math.exp(log_likelihood[n] - top) / len(others)
+    return math.log(own / rival)
+
+
 def draw(weights: Array, count: int, phase: float) -> Array:
     """Rows by systematic resampling, for weights that sum to 1."""
     reached = np.minimum((weights.cumsum() * count + phase).astype(int), count)

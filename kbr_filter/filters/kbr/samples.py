@@ -148,15 +148,15 @@ class SampleBelief(Belief):
         rows, prior = weights.with_floor(
             self.rows, self.masses, len(self._sums), FLOOR_SAMPLES, FLOOR, phase
         )
-        novelty = [math.nan] * len(readings)
+        novelty, lead = [math.nan] * len(readings), [math.nan] * len(readings)
         found = readings[0] is not None and self._kernels[0].compare(readings[0], rows)
         if not found:
-            return Verdict(novelty, False)
-        self.rows, self.masses, surprise, accepted = weights.condition(
+            return Verdict(novelty, lead, False)
+        self.rows, self.masses, surprise, lead[0], accepted = weights.condition(
             rows, prior, found.squares, found.offsets, self._rule, phase
         )
         novelty[0] = surprise / found.channels
-        return Verdict(novelty, accepted)
+        return Verdict(novelty, lead, accepted)
 
     def moments(self) -> Moments:
         return self._prior or self._model.moments(self.rows, self.masses, self._ahead)

@@ -208,8 +208,8 @@ def _mix(posterior: Array, prior: Array, trust: float) -> Array:
 @compiled
 def condition(
     rows: Array, prior: Array, squares: Array, offsets: Array, rule: Rule, phase: float
-) -> tuple[Array, Array, float, bool]:
-    """The posterior on an active set, the observation's surprise, and whether it passed the gate.
+) -> tuple[Array, Array, float, float, bool]:
+    """The posterior on an active set, the observation's surprise and lead, and whether it passed.
 
     `squares` and `offsets` are a `Comparison`'s, for the rows that `with_floor` gave. Those of the
     floor also show how likely the observation is as an outlier from anywhere.
@@ -238,4 +238,5 @@ def condition(
         posterior = weighted_rule(local, weights, alike, rule.ridge, rule.rank)
     for n in range(len(active)):
         active[n] = rows[active[n]]
-    return active, _mix(posterior, weights, trust), surprise, trust > 0.1
+    lead = math.log(evidence * OUTLIER_RATE / outlier)
+    return active, _mix(posterior, weights, trust), surprise, lead, trust > 0.1

@@ -6,7 +6,7 @@ from collections import Counter, deque
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from kbr_filter.filters.filter import COASTING, LOST, OK
+from kbr_filter.filters.status import COASTING, LOST, OK
 from kbr_filter.nodes.filter.columns import OBSERVATION, ROW
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.inbox import Inbox
@@ -28,7 +28,7 @@ class Diagnostics:
         self.restart()
 
     def restart(self) -> None:
-        self._status = ""
+        self._status = self._reason = ""
         self._measured = time.monotonic()
         self._counts = self._inbox.counts.copy()
         self._rates: dict[str, float] = {}
@@ -40,7 +40,7 @@ class Diagnostics:
 
     def update(self, estimator: Estimator, skipped: int) -> None:
         now = self._node.get_clock().now()
-        status = estimator.status(now.nanoseconds)
+        status, self._reason = estimator.status(now.nanoseconds)
         elapsed = time.monotonic() - self._measured
         if elapsed >= REPORT_SECONDS:
             self._measure_rates(estimator, elapsed)
@@ -65,6 +65,8 @@ class Diagnostics:
         names = self._inbox.names
         return {
             "status": self._status,
+            "reason": self._reason,
+            "tolerance": f"{estimator.filter.tolerance:.3g}",
             "model": estimator.settings.model,
             "novelty": f"{estimator.latest.novelty:.3f}",
             "steps": self._steps,

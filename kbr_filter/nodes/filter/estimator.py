@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.filter import COASTING, OK, Estimate, Filter
+from kbr_filter.filters.filter import Estimate, Filter
+from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.columns import ColumnAligner
@@ -47,13 +48,14 @@ class Estimator:
         warn: Callable[[str], None],
     ) -> None:
         model, config = load(settings)
-        self.settings = settings
         self.layout = model.layout
         self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
+        self._default_tolerance = config.tolerance or self.filter.tolerance
+        self.use(settings)
         self._period = model.period
         self._is_simulated = is_simulated
-        # The last step's status and receive time, and the stamp that estimates have reached.
-        self._step_status, self._stepped_ns, self._ahead_ns = OK, 0, 0
+        # The last step's estimate and receive time, and the stamp that estimates have reached.
+        self._stepped, self._stepped_ns, self._ahead_ns = self.filter.estimate, 0, 0
         # The stamp and receive time of the last input, from which silence is counted.
         self._heard = 0, 0
         self.aligner: Aligner | ColumnAligner = Aligner(
@@ -68,6 +70,10 @@ class Estimator:
     @property
     def timeout(self) -> float:
         return self.settings.sensor_timeout or max(TIMEOUT_PERIODS * self._period, SHORTEST_TIMEOUT)
+
+    def use(self, settings: Settings) -> None:
+        self.settings = settings
+        self.filter.tolerance = settings.tolerance or self._default_tolerance
 
     def reset(self, state: Any = None, covariance: Any = None) -> None:
         """Start again, from a state or from nothing; any stamp is accepted next."""
@@ -112,13 +118,15 @@ class Estimator:
             return []
         return [self._advance(self._tick, stamp_ns, None)]
 
-    def status(self, now_ns: int) -> str:
-        """ok, coasting or lost. A short wait for the next observation is not coasting."""
-        if self._tick is None:
-            return self.latest.status
-        if now_ns - self._stepped_ns <= self.timeout * SECOND:
-            return self._step_status
-        return COASTING if self.latest.status == OK else self.latest.status
+    def status(self, now_ns: int) -> tuple[str, str]:
+        """With its reason. A short wait for the next observation is not coasting."""
+        estimate = self.latest
+        if self._tick is not None and estimate.status != LOST:
+            if now_ns - self._stepped_ns <= self.timeout * SECOND:
+                estimate = self._stepped
+            elif estimate.status == OK:
+                return COASTING, NO_OBSERVATION
+        return estimate.status, estimate.reason
 
     def _is_regular(self, elapsed: float) -> bool:
         """A speed needs the true time, and a simulator's clock has no jitter to hide."""
@@ -138,7 +146,7 @@ class Estimator:
             self._forget_time()
         t, observation, motion, _ = tick.step
         self.latest = self.filter.step(t, observation, motion)
-        self._tick, self._step_status, self._stepped_ns = tick, self.latest.status, now_ns
+        self._tick, self._stepped, self._stepped_ns = tick, self.latest, now_ns
         self._ahead, self._ahead_ns = None, tick.stamp_ns
         self._heard = tick.stamp_ns, now_ns
         if self.wheels:

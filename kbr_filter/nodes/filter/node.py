@@ -95,7 +95,7 @@ class FilterNode(LifecycleNode):
             elif "initial_state" in values:
                 restarted = self._pipeline if self._pipeline.is_running else self._estimator
                 restarted.reset(settings.initial_state or None)
-            self._estimator.settings = settings
+            self._estimator.use(settings)
         self._settings = settings
 
     def _on_reset(self, _request: Empty.Request, response: Empty.Response) -> Empty.Response:

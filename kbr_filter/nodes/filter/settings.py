@@ -28,6 +28,11 @@ class Settings:
     transform_tolerance: float = _parameter(
         0.1, "Seconds by which the transform is post-dated.", range=(0.0, 60.0)
     )
+    tolerance: float = _parameter(
+        0.0,
+        "Say lost if the expected position error is larger. 0: the config's, or the model's.",
+        range=(0.0, 1e9),
+    )
     sensor_timeout: float = _parameter(
         0.0,
         "Seconds without an observation before coasting. 0: five training periods, at least 1.",

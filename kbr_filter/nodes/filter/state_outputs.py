@@ -7,7 +7,8 @@ from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.filter import COASTING, LOST, OK, Estimate
+from kbr_filter.filters.filter import Estimate
+from kbr_filter.filters.status import COASTING, LOST, OK
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.alignment.ticks import SECOND
 

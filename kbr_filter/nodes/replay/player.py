@@ -140,4 +140,10 @@ class Player:
                 warnings.warn(text, KbrWarning, stacklevel=2)
         tracks = {kind: [answers.track()] for kind, answers in self._answers.items()}
         model = self._model
-        return Evaluation(model.layout.space, tracks, model.training_states, model.occupancy())
+        return Evaluation(
+            model.layout.space,
+            tracks,
+            model.training_states,
+            model.occupancy(),
+            model.summary.get("places"),
+        )

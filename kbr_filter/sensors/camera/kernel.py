@@ -88,7 +88,7 @@ class CameraKernel(FrameKernel):
     chance: float
     scene: Scene | None
 
-    novelty_limit = 1.0
+    novelty_limit = 1.05
 
     def __post_init__(self) -> None:
         require_shape("the frames' states", self.states, None, self.space.dim)

@@ -38,11 +38,6 @@ COVERED = 3.0
 BATCH = 1000
 
 
-def path_axes(space: StateSpace) -> list[int]:
-    """The tangent axes along which a route is measured: the position, if there is one."""
-    return space.to_tangent(space.position) or list(range(space.tangent_dim))
-
-
 @dataclass(frozen=True)
 class CameraLearner(Learner):
     sensors: tuple[int, ...]
@@ -119,7 +114,7 @@ class _Route:
         self._space, self.states = space, states
         self._first = np.searchsorted(passes, passes)
         self._last = np.searchsorted(passes, passes, side="right") - 1
-        steps = np.linalg.norm(space.minus(states[1:], states[:-1])[:, path_axes(space)], axis=1)
+        steps = np.linalg.norm(space.minus(states[1:], states[:-1])[:, space.error_axes], axis=1)
         steps *= np.diff(passes) == 0
         self._arc = np.cumsum(np.r_[0.0, steps + 1e-9])
         probes = np.random.default_rng(0).permutation(len(states))[:PROBES]
@@ -141,7 +136,7 @@ class _Route:
         space = self._space
         scales = np.full(space.tangent_dim, 1 / FACING)
         scales[space.to_tangent(space.plain)] = self.states[:, space.plain].std(axis=0) + 1e-9
-        scales[path_axes(space)] = self.spacing
+        scales[space.error_axes] = self.spacing
         return scales
 
     def neighbours(self) -> Array:

@@ -1,0 +1,100 @@
+"""Whether a filter is localised, and if not, why.
+
+Each sensor is asked two things of its recent readings: whether they are like those of training,
+and whether they suit the track better than any other place. The second is a sequential
+likelihood-ratio test, whose running sum is called the sensor's support.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kbr_filter.filters.belief import Verdict
+
+OK, COASTING, LOST = "ok", "coasting", "lost"
+
+# The reasons for coasting.
+NO_OBSERVATION, OUTLIER = "no observation", "outlier"
+# The reasons for being lost.
+POOR_MODEL = "poor model"
+SEARCHING = "searching"
+UNFAMILIAR = "unfamiliar observations"
+FITS_ELSEWHERE = "fits better elsewhere"
+SENSORS_DISAGREE = "sensors disagree"
+OUTSIDE = "outside the trained area"
+TOO_WIDE = "too uncertain"
+
+# Bounds on what one reading adds to the support. A weak sensor's lead still counts as a vote.
+LEAST_GAIN, MOST_GAIN, MOST_LOSS = 0.5, 3.0, 4.0
+# A sensor backs the track from SETTLED on, until its support is below 0. At the least it objects.
+LEAST_SUPPORT, SETTLED, MOST_SUPPORT = -3.0, 3.0, 8.0
+# With this much novelty a sensor contradicts the others, and is not merely blinded.
+CONTRADICTING = 2.0
+# A sensor has no say once the others have been heard for this many seconds without it.
+STALE_SECONDS = 5.0
+
+
+def average_novelty(average: float, novelty: float, count: int, limit: float) -> float:
+    """A capped mean over about ten observations, so that one outlier does not mean lost."""
+    return average + max(0.1, 1 / count) * (min(novelty, 4 * limit) - average)
+
+
+class _Sensor(NamedTuple):
+    """`novelty` is a share of its limit, and `heard` the time of the last reading."""
+
+    novelty: float
+    readings: int
+    support: float
+    backs: bool
+    heard: float
+
+    def after(self, novelty: float, lead: float, now: float) -> "_Sensor":
+        novelty = average_novelty(self.novelty, novelty, self.readings + 1, 1.0)
+        support = self.support
+        if lead > 0:
+            support += min(max(lead, LEAST_GAIN), MOST_GAIN)
+        elif lead < 0:
+            support += max(lead, -MOST_LOSS)
+        support = min(max(support, LEAST_SUPPORT), 0.0 if novelty > 1 else MOST_SUPPORT)
+        backs = support >= SETTLED or (self.backs and support > 0)
+        return _Sensor(novelty, self.readings + 1, support, backs, now)
+
+    @property
+    def objects(self) -> bool:
+        return self.support <= LEAST_SUPPORT or self.novelty > CONTRADICTING
+
+
+class Monitor:
+    """Follows a belief's verdicts. `fault` is why they say lost, or empty. A copy is a fork."""
+
+    def __init__(self, novelty_limits: Sequence[float], has_prior: bool) -> None:
+        self._limits, self._now, self._has_settled = novelty_limits, 0.0, has_prior
+        support = MOST_SUPPORT if has_prior else 0.0
+        self._sensors = [_Sensor(0.0, 0, support, has_prior, -math.inf)] * len(novelty_limits)
+        self.novelty, self.fault = 0.0, "" if has_prior else SEARCHING
+
+    def wait(self, seconds: float) -> None:
+        self._now += seconds
+
+    def observe(self, verdict: Verdict) -> None:
+        sensors, now = self._sensors.copy(), self._now
+        for at, novelty in enumerate(verdict.novelty):
+            if novelty == novelty:
+                sensors[at] = sensors[at].after(novelty / self._limits[at], verdict.lead[at], now)
+        self._sensors = sensors
+        if heard := [each for each in sensors if now - each.heard <= STALE_SECONDS]:
+            self.novelty, self.fault = self._judge(heard)
+            self._has_settled |= not self.fault
+
+    def _judge(self, heard: list[_Sensor]) -> tuple[float, str]:
+        if len(heard) == 1 and heard[0].backs:
+            return heard[0].novelty, ""
+        novelty = max(each.novelty for each in heard)
+        if not (backers := [each.novelty for each in heard if each.backs]):
+            if novelty > 1:
+                return novelty, UNFAMILIAR
+            is_refuted = self._has_settled and any(each.support < 0 for each in heard)
+            return novelty, FITS_ELSEWHERE if is_refuted else SEARCHING
+        if any(each.objects for each in heard):
+            return novelty, SENSORS_DISAGREE
+        return max(backers), ""
