@@ -4,6 +4,7 @@ python -m benchmarks.accuracy DATA [--cases ble,uwb] [--from-original] [--kbr-on
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -144,6 +145,7 @@ def main() -> None:
                 foreign = foreign_run(arguments.data, case)
                 for title, row in measure(case, folder, foreign, arguments.kbr_only).items():
                     tables.setdefault(title, []).append({"set": case, **row})
+                    print(f"{case}: {row}", file=sys.stderr, flush=True)
             else:
                 print(f"{case}: skipped, as {source} lacks the files")
     for title, rows in tables.items():

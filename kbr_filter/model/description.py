@@ -26,6 +26,10 @@ ONE_PASS = (
     "apart, on steps held out between others. It could not check another line, speed or day, so "
     "expect larger errors. To measure them, evaluate on a second drive."
 )
+NEW_PLACES = (
+    "The logs pass most places only once, so these errors are at places that training did not "
+    "see. It could not check another day."
+)
 
 
 def _constant(value: str | float) -> str:
@@ -89,6 +93,8 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
         )
     if summary.get("one_pass"):
         paragraphs.append(ONE_PASS)
+    elif summary.get("new_places"):
+        paragraphs.append(NEW_PLACES)
     if places := summary.get("places"):
         paragraphs.append(_weakest(places))
     return list(filter(None, paragraphs))

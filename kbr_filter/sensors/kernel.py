@@ -83,7 +83,8 @@ class Pairs(NamedTuple):
 
 
 class SensorKernel(ABC):
-    # The novelty above which the robot is lost. None leaves it to the held-out steps.
+    # The novelty above which the robot is lost. None leaves it to the held-out steps. A kernel
+    # that searches must scale its novelty so that a misfit is above 1.
     novelty_limit: float | None = None
 
     @property
@@ -149,6 +150,10 @@ class FrameKernel(SensorKernel):
     @abstractmethod
     def places_beside(self) -> bool:
         """Whether `score` can tell planar poses apart that are off the training path."""
+
+    @abstractmethod
+    def spacings_away(self, state: Array) -> float:
+        """The distance to the nearest frame."""
 
     @abstractmethod
     def is_repeat(self, reading: Any) -> bool:

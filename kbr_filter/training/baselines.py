@@ -12,7 +12,7 @@ from kbr_filter.filters.baselines.smooth_map import SmoothMap
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.corpus import Samples
 from kbr_filter.training.folds import Fold, at_most, shortened
-from kbr_filter.training.regression import Pairs, Regression, Validated
+from kbr_filter.training.regression import NO_BUMPS, Pairs, Regression, Validated
 from kbr_filter.training.search import Constants, descend
 from kbr_filter.training.tuning import Candidate, Scorer, Tuning
 from kbr_filter.training.validation import Outcome, replay
@@ -36,6 +36,8 @@ START = {
     "caution": 2.0,
     "alpha": 1.0,
 }
+# A linear flow's errors persist from step to step, which only more noise can allow for.
+LINEAR_START = {"agility": 9.0, "caution": 1.0}
 FOLD_SAMPLES, FINAL_SAMPLES, STARTS = 4000, 30_000, 2000
 # Held-out steps to tune on; fewer where each takes a match.
 TUNING_STEPS, MATCHING_STEPS = 3000, 600
@@ -60,10 +62,12 @@ class _Map:
     def fitted(self, fold: int | None, stiffness: float) -> tuple[SmoothMap, Array]:
         """The map of a fold, or of all the data, and its held-out noise."""
         constants = self.constants | {"ridge": self.constants["ridge"] * stiffness}
+        training, held_out = self._folds
         if stiffness >= LINEAR:
-            constants["ridge"] = 1e15
+            # A plane cannot overfit, so its own residuals are its noise.
+            constants["ridge"], held_out = NO_BUMPS, training
         if stiffness not in self._validated:
-            self._validated[stiffness] = self._regression.validate(*self._folds, constants)
+            self._validated[stiffness] = self._regression.validate(training, held_out, constants)
         maps, noise, _ = self._validated[stiffness]
         return self._regression.fit(self._final, constants) if fold is None else maps[fold], noise
 
@@ -131,6 +135,7 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
     starts = [
         START
         | {"stiffness": stiffness, "velocity": velocity}
+        | (LINEAR_START if stiffness == LINEAR and not velocity and flow else {})
         | {name: fixed[name] for name in START if name in fixed}
         for stiffness in CHOICES["stiffness"]
         for velocity in CHOICES["velocity"]

@@ -27,13 +27,15 @@ ONE_PASS_MARGIN = 4.0
 # The tolerance is this many times the error that nine in ten localised steps stay under, but at
 # most the distance between two random places, in errors of a blind guess.
 TOLERATED_ERRORS, TOLERATED_SPREADS = 5.0, 2**0.5
+# A filter that is often far off gets no more tolerance: that error is at most so many medians.
+MOST_MEDIANS = 6.0
 # The gain has half faded when the belief is this many such errors wide.
 FADING_ERRORS = 0.7
 # A camera's least tolerance, in spacings.
 TOLERATED_SPACINGS = 7.0
 # A camera's gain after one pass, and its error in spacings when its novelty is 1: along a route;
 # in an area; and in an area where the estimate must stay on the path.
-ON_ROUTE, IN_AREA, ON_PATH = (0.6, 0.6), (1.0, 1.6), (1.0, 2.2)
+ON_ROUTE, IN_AREA, ON_PATH = (0.6, 0.6), (0.8, 0.6), (1.0, 2.2)
 
 
 def _blocks(space: StateSpace) -> list[list[int]]:
@@ -144,9 +146,12 @@ def calibrate(
     )
     used = outcome.scored & monitored(outcome, limits)[0]
     used = used if used.sum() > outcome.scored.sum() / 4 else outcome.scored
+    distances, margin = outcome.distances(space), ONE_PASS_MARGIN if is_one_pass else 1.0
+    median, high = np.percentile(distances[used], [50, 90])
+    usual = float(min(high, MOST_MEDIANS * median)) + 1e-6 * spread
+    # No ellipse of any use holds the errors of a filter that is sure of the wrong place.
+    used = used & (distances <= 2 * TOLERATED_ERRORS * usual)
     errors, covariances = outcome.errors[used], outcome.covariances[used]
-    margin = ONE_PASS_MARGIN if is_one_pass else 1.0
-    usual = float(np.percentile(outcome.distances(space)[used], 90)) + 1e-6 * spread
     fading = 1 / (margin * (FADING_ERRORS * usual) ** 2)
     shares = 1 / (1 + fading * covariances[:, space.error_axes, space.error_axes].sum(axis=1))
     gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))

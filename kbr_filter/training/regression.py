@@ -13,6 +13,8 @@ from kbr_filter.training.residuals import channel_groups, heavy_tailed_covarianc
 from kbr_filter.training.search import Constants, descend
 
 MAX_CENTRES = 300
+# From this ridge on, a map is its linear trend alone.
+NO_BUMPS = 1e16
 CHOICES = {
     "length": [0.7, 1.0, 1.5, 2.2, 3.3, 5.0, 7.5, 11.0, 17.0],
     "ridge": [1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0, 100.0],
@@ -77,6 +79,8 @@ class Regression:
             seen = basis[rows]
             normal = seen.T @ seen + np.diag(ridge)
             weights[:, columns] = np.linalg.solve(normal, seen.T @ outputs[rows][:, columns])
+        if constants["ridge"] >= NO_BUMPS:
+            weights[: len(self.centres)] = 0.0
         return SmoothMap(
             self.space, self.scales, self.centres, self.spacing, length, weights, self.wraps
         )

@@ -9,7 +9,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.training.calibration import localised
 from kbr_filter.training.causes import cause_of_errors
-from kbr_filter.training.folds import spread_and_gap
+from kbr_filter.training.folds import is_one_pass, spread_and_gap
 from kbr_filter.training.tuning import Candidate, Tuning
 from kbr_filter.training.validation import Outcome
 
@@ -116,6 +116,7 @@ def summarise(
         "spread": spread,
         "gap": gap,
         "one_pass": tuning.is_one_pass,
+        "new_places": is_one_pass(corpus, tuning.folds),
         "folds": len(tuning.folds),
         "validation": validation,
         "forecast": forecast,

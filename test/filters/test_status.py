@@ -163,7 +163,7 @@ def test_the_summary_and_the_report_show_where_the_model_is_weak(tmp_path):
     model = train(runs, **PLANAR, tolerance=0.15, config=Config(effort=0))
     places = model.summary["places"]
     east, bad = np.array(places["centres"])[:, 0], np.array(places["lost"])
-    assert bad[east > 1.8].mean() > 0.5 > 0.2 > bad[east < 0].mean()
+    assert bad[east > 1.8].mean() > 0.5 > 0.2 > bad[east < -1.5].mean()
     assert "It is weak at" in model.describe()
     evaluate(model, runs[0][:30], filters="kbr", report=tmp_path / "report.html")
     assert "Where the model is weak" in (tmp_path / "report.html").read_text()

@@ -121,7 +121,7 @@ class KalmanBelief(Belief):
         d = self._d
         found = kernel.refine(reading, self._state[None], np.array([self._covariance[:d, :d]]))
         novelty, accepted = found.novelty.item(), found.accepted.item()
-        is_misfit = not accepted or novelty > (kernel.novelty_limit or math.inf)
+        is_misfit = not accepted or novelty > 1
         self._misfits = self._misfits + 1 if is_misfit else max(self._misfits - 2, 0)
         if accepted:
             # A corridor leaves one direction unmeasured, so each of the others is a channel.
@@ -136,7 +136,11 @@ class KalmanBelief(Belief):
     def _use_features(self, features: Array) -> tuple[float, bool]:
         seen = np.flatnonzero(features == features)
         if self._gated >= PATIENCE:
-            return self._start_from(features, seen)
+            if not self._observation.is_linear:
+                return self._start_from(features, seen)
+            # A linear update is exact from any prior, however wide.
+            self.reset(self._anywhere)
+            self._misfits = PATIENCE
         noise = self._noise[seen][:, seen] * self._observation.doubt(self._state)
         try:
             error, covariance, innovation, spread = self._correct(

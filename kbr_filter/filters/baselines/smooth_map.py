@@ -37,8 +37,14 @@ class SmoothMap:
         rows, columns = sum(self.centres.shape) + 1, len(self.wraps) + int(self.wraps.sum())
         require_shape("the regression weights", self.weights, rows, columns)
 
+    @cached_property
+    def is_linear(self) -> bool:
+        return not self.weights[: len(self.centres)].any()
+
     def doubt(self, state: Array) -> float:
         """A factor on the noise, which grows where the map extrapolates."""
+        if self.is_linear:
+            return 1.0
         offsets = self.centres - embed(state, self._kinds, self.scales, self.centres.shape[1])[0]
         return max(np.einsum("ij,ij->i", offsets, offsets).min() / self.spacing**2, 1.0)
 

@@ -136,12 +136,13 @@ def _is_near(
 
 @compiled
 def lead(bank: Bank, log_likelihood: Array, kinds: Array, radii: Array) -> float:
-    """Of the first hypothesis over the best of those at another place."""
-    first, rival = np.zeros(1, np.int64), -np.inf
+    """Of the first hypothesis over the mixture of those at other places."""
+    first, rivals, weight = np.zeros(1, np.int64), 0.0, 0.0
     for h in range(1, len(log_likelihood)):
         if not _is_near(bank.states, first, bank.states[h], kinds, radii, ANOTHER_PLACE):
-            rival = max(rival, log_likelihood[h])
-    return log_likelihood[0] - rival
+            rivals += math.exp(bank.log_weights[h] + log_likelihood[h] - log_likelihood[0])
+            weight += math.exp(bank.log_weights[h])
+    return math.log(weight) - math.log(rivals) if rivals > 0 else np.inf
 
 
 @compiled

@@ -43,6 +43,8 @@ LONGEST_LEAD = 16.0
 CHANCE_GAIN = 4.0
 # With less doubt than this, a match of frames is taken to be right.
 SURE_MATCH = 0.3
+# A warped frame errs by this share of the way from where it was taken.
+OFF_PATH = 0.25
 MODE_CENTRES, RECORDED = 20, 96
 
 
@@ -342,4 +344,6 @@ class FrameCloud(Belief):
         mode = weights * is_near[np.argmax(is_near @ weights)]
         mean = space.mean(states, mode / mode.sum())
         offsets = space.minus(states, mean)
-        return mean, (offsets.T * weights) @ offsets + np.diag(self._model.cloud_floor)
+        floor, camera = self._model.cloud_floor.copy(), next(iter(self._cameras.values()))
+        floor[self._position] += (OFF_PATH * camera.spacings_away(mean) * self._spacing) ** 2
+        return mean, (offsets.T * weights) @ offsets + np.diag(floor)

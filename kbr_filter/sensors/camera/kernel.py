@@ -215,7 +215,10 @@ class CameraKernel(FrameKernel):
         return Evidence(*map(np.array, zip(*found, strict=True)))
 
     def remoteness(self, state: Array) -> float:
-        return float(self._nearest(state[None], 1)[0][0, 0]) / FADING
+        return self.spacings_away(state) / FADING
+
+    def spacings_away(self, state: Array) -> float:
+        return float(self._nearest(state[None], 1)[0][0, 0])
 
     def _nearest(self, states: Array, count: int) -> tuple[Array, Array]:
         points = np.clip(np.nan_to_num(self.space.embed(states, self.scales)), -1e12, 1e12)
