@@ -202,3 +202,11 @@ def test_a_warning_is_one_plain_line(cli, here):
 def test_the_module_runs_as_the_command():
     text = subprocess.check_output([sys.executable, "-m", "kbr_filter", "--version"], text=True)
     assert text.split() == ["kbr-filter", kbr_filter.__version__]
+
+
+def test_a_tolerance_on_the_command_line_gives_lost_with_its_reason(cli, here):
+    assert cli("run", "model.npz", "a.csv", "--tolerance", "1e-4", "-o", "out.csv").status == 0
+    last = rows_of("out.csv")[-1]
+    assert (last["status"], last["reason"]) == ("lost", "too uncertain")
+    refused = cli("evaluate", "model.npz", "a.csv", "--tolerance", "0")
+    assert (refused.status, "tolerance must be a number" in refused.err) == (2, True)

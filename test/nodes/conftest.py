@@ -22,9 +22,11 @@ if importlib.util.find_spec("rclpy") is None:
     collect_ignore_glob = ["test_live_*.py"]
 
 QUICK = {"config": Config(effort=0), "jobs": 1}
+# The room's ranges make no walls, which training need not find out.
+RANGES = {"observation": ["/scan"], "config": Config(effort=0, scans={"/scan": False})}
 BAG_MODELS = {
-    "scan": {"observation": ["/scan"]},
-    "rover": {"observation": ["/scan"], "motion": "/odom"},
+    "scan": RANGES,
+    "rover": {**RANGES, "motion": "/odom"},
     "depth": {"observation": ["/depth", "/depth/compressed"]},
 }
 
@@ -50,7 +52,7 @@ def model_file(tmp_path_factory):
     @cache
     def train(name):
         if name in BAG_MODELS:
-            model = api.train([bag()], state="/truth", **BAG_MODELS[name], **QUICK)
+            model = api.train([bag()], state="/truth", **QUICK | BAG_MODELS[name])
         elif name == "vector":
             run = Run(poses[:, :1], beacons(poses), t=t)
             model = api.train([run], state="level", **QUICK)
@@ -126,6 +128,7 @@ def running(probe, shared_node, model_file):
             "use_sim_time": False,
             "sensor_timeout": 600,
             "max_lag": 0.3,
+            "tolerance": 0,
             "initial_state": "",
         }
         results = client.set(**{**defaults, **changes}, model=model_file(name))

@@ -75,7 +75,19 @@ def test_diagnostics_give_rates_step_time_and_novelty_and_say_lost(running, rout
     client.probe.node.create_timer(0.02, lambda: client.send("observation", strange))
     report = client.report(lambda values: float(values[rate]) > 5 and values["status"] == "lost")
     assert report["level"] == DiagnosticStatus.ERROR
-    assert float(report["novelty"]) > 1
+    report = client.report(lambda values: float(values["novelty"]) > 1)
+    assert report["reason"] == "unfamiliar observations"
+
+
+def test_the_tolerance_can_be_changed_while_it_runs(running, route):
+    client = running("columns", tolerance=1e-4)
+    for row in beacons(route.poses)[:40:2]:
+        client.step(("observation", floats(row)))
+    report = client.report(lambda values: values["reason"] == "too uncertain")
+    assert (report["status"], report["tolerance"]) == ("lost", "0.0001")
+    client.set(tolerance=0)
+    client.step(("observation", floats(beacons(route.poses)[40])))
+    assert client.report(lambda values: values["status"] == "ok")["reason"] == ""
 
 
 def test_a_lifecycle_manager_can_run_the_node(start, probe, route, model_file):

@@ -44,7 +44,7 @@ CHANCE_GAIN = 4.0
 # With less doubt than this, a match of frames is taken to be right.
 SURE_MATCH = 0.3
 # A warped frame errs by this share of the way from where it was taken.
-OFF_PATH = 0.25
+OFF_PATH = 0.3
 MODE_CENTRES, RECORDED = 20, 96
 
 
