@@ -164,7 +164,7 @@ def test_with_every_sample_active_the_update_is_the_dense_weighted_rule(generato
     dense = np.maximum(weighted_rule(prior, gram[:40, :40], gram[40, :40], ridge or 1e9), 0)
     compared = comparing.compare(observation, np.arange(40), features, gains, np.zeros(3, bool))
     rule = weights.Rule(active=100, floor_samples=0, ridge=ridge, rank=40 if ridge else 0)
-    rows, masses, _, accepted = weights.condition(np.arange(40), prior, *compared, rule, 0.5)
+    rows, masses, *_, accepted = weights.condition(np.arange(40), prior, *compared, rule, 0.5)
     assert accepted
     assert np.bincount(rows, masses, 40) == pytest.approx(dense / dense.sum(), abs=1e-5)
 

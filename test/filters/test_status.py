@@ -160,7 +160,7 @@ def test_the_summary_and_the_report_show_where_the_model_is_weak(tmp_path):
     runs = [planar_run(330, seed) for seed in (1, 2, 3)]
     for run in runs:
         run.observations[run.states[:, 0] > 0.8] = np.nan
-    model = train(runs, **PLANAR, tolerance=0.15, config=Config(effort=0))
+    model = train(runs, **PLANAR, tolerance=0.3, config=Config(effort=0))
     places = model.summary["places"]
     east, bad = np.array(places["centres"])[:, 0], np.array(places["lost"])
     assert bad[east > 1.8].mean() > 0.5 > 0.2 > bad[east < -1.5].mean()
