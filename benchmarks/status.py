@@ -1,4 +1,4 @@
-"""The accuracy benchmark's rows for the status. See docs/status.md."""
+"""The accuracy benchmark's rows for the status. See docs/accuracy.md."""
 
 from collections.abc import Sequence
 
