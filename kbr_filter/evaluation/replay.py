@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -112,10 +112,9 @@ def replay_logs(
         for warning in caught:
             warnings.warn(warning, stacklevel=2)
     tracks = {kind: [track for each, _ in results for track in each[kind]] for kind in kinds}
-    return Evaluation(
-        model.layout.space,
-        tracks,
-        model.training_states,
-        model.occupancy(),
-        model.summary.get("places"),
-    )
+    return evaluation_of(model, tracks)
+
+
+def evaluation_of(model: Model, tracks: Mapping[str, Sequence[Track]]) -> Evaluation:
+    space, places = model.layout.space, model.summary.get("places")
+    return Evaluation(space, tracks, model.training_states, model.occupancy(), places)

@@ -14,6 +14,7 @@ from std_msgs.msg import Float64MultiArray
 
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.evaluation.metrics import Evaluation
+from kbr_filter.evaluation.replay import evaluation_of
 from kbr_filter.logs.reader import read_runs, read_ticks
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
@@ -139,11 +140,4 @@ class Player:
             if len(answers) < len(self._due_ns):
                 warnings.warn(text, KbrWarning, stacklevel=2)
         tracks = {kind: [answers.track()] for kind, answers in self._answers.items()}
-        model = self._model
-        return Evaluation(
-            model.layout.space,
-            tracks,
-            model.training_states,
-            model.occupancy(),
-            model.summary.get("places"),
-        )
+        return evaluation_of(self._model, tracks)
