@@ -84,7 +84,7 @@ def interleaved_folds(corpus: Corpus, steps: int, groups: Array, count: int) -> 
 def spread_and_gap(corpus: Corpus, folds: list[Fold]) -> tuple[float, float]:
     """The error of always guessing the middle, and the usual way to a fold's nearest sample."""
     space, states = corpus.space, corpus.samples.states
-    axes = space.position or slice(None)
+    axes = space.error_axes
     centre = space.mean(states, np.full(len(states), 1 / len(states)))
     spread = np.sqrt(np.mean(np.sum(space.minus(states, centre)[:, axes] ** 2, axis=1)))
     gaps = []

@@ -59,7 +59,7 @@ def frame_model(
     course, arc = _odometry_arc(corpus, samples)
     frames, passes = samples[kept], passes[kept]
 
-    path = space.to_tangent(space.position) or slice(None)
+    path = space.error_axes
     strides = body_increments(space, frames.states[:-1], frames.states[1:]) / scales
     paces = (np.linalg.norm(strides[:, path], axis=1) / np.diff(clock))[np.diff(passes) == 0]
     period = 1 / float(np.median(paces[paces > 0])) if paces.any() else corpus.period
