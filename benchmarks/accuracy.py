@@ -92,7 +92,8 @@ def measure(
     model = kbr_filter.train(folder / "train", **CASES[case][1])
     seconds = time.perf_counter() - started
     training, test = runs_in(folder / "train", model), runs_in(folder / "test", model)
-    shares = status_shares(model, test, WRONG_BEYOND[CASES[case][0]])
+    wrong_beyond = WRONG_BEYOND[CASES[case][0]]
+    shares = status_shares(model, test, wrong_beyond)
     status = {
         "belief": model.summary["constants"]["kbr"].get("belief", model.method),
         "tolerance": f"{model.filter().tolerance:.2g}",
@@ -100,12 +101,16 @@ def measure(
         "lost elsewhere": f"{lost_elsewhere(model, foreign):.1%}" if foreign else "",
         "training": f"{seconds:.0f} s",
     }
+    ekf, ukf = (status_shares(model, test, wrong_beyond, kind) for kind in ("ekf", "ukf"))
+    baselines = {name: f"{ekf[name]:.1%}; {ukf[name]:.1%}" for name in shares}
     if model.occupancy():
-        return {"Lasers": lidar_row(model, training, test), "Status": status}
-    if CASES[case][1]["observation"] == "image":
+        title, row = "Lasers", lidar_row(model, training, test)
+    elif CASES[case][1]["observation"] == "image":
+        title = "Cameras"
         row = camera_row(case, folder / "train", CASES[case][1], model, training, *test)
-        return {"Cameras": row, "Status": status}
-    return {"Vectors": vector_row(case, folder, model, training, test, kbr_only), "Status": status}
+    else:
+        title, row = "Vectors", vector_row(case, folder, model, training, test, kbr_only)
+    return {title: row, "Status": status, "Status of the EKF; the UKF": baselines}
 
 
 def system_b() -> None:

@@ -12,10 +12,12 @@ SETTLING_STEPS = 10
 FAR_OFF = 3
 
 
-def status_shares(model: Model, test: Sequence[Run], wrong_beyond: float) -> dict[str, float]:
-    """Shares of the KBR filter's steps that have truth, from nothing."""
-    evaluation = kbr_filter.evaluate(model, test, filters="kbr", jobs=1)
-    parts = [errors_of(evaluation.space, each) for each in evaluation.tracks["kbr"]]
+def status_shares(
+    model: Model, test: Sequence[Run], wrong_beyond: float, kind: str = "kbr"
+) -> dict[str, float]:
+    """Shares of a filter's steps that have truth, from nothing."""
+    evaluation = kbr_filter.evaluate(model, test, filters=kind, jobs=1)
+    parts = [errors_of(evaluation.space, each) for each in evaluation.tracks[kind]]
     errors = Errors(*map(np.concatenate, zip(*parts, strict=True)))
     known = np.isfinite(errors.position)
     error, inside, lost = errors.position[known], errors.covered[known] == 1, errors.lost[known]

@@ -47,6 +47,15 @@ class Estimate(_EstimateFields):
         return Estimate(**{**self._asdict(), "reason": self.reason, **changes})
 
 
+class _Signs(NamedTuple):
+    """All that decides a step's status, apart from the belief's width."""
+
+    novelty: float
+    fault: str
+    is_outside: bool
+    unused: str
+
+
 class Filter:
     """A running filter; get one from `Model.filter`.
 
@@ -137,15 +146,13 @@ class Filter:
 
     def smooth(self, steps: Iterable[Step]) -> list[Estimate]:
         """Run through a whole log, and estimate each step from the past and the future."""
-        filtered, records = [], []
+        signs, records = [], []
         for step in steps:
-            filtered.append(self.step(step.t, step.observation, step.motion))
+            self.step(step.t, step.observation, step.motion)
+            signs.append(self._signs())
             records.append(self._belief.record())
         smoothed = self._belief.smooth(records) if records else []
-        return [
-            self._smoothed(estimate, *moments)
-            for estimate, moments in zip(filtered, smoothed, strict=True)
-        ]
+        return [self._judged(*moments, each) for moments, each in zip(smoothed, signs, strict=True)]
 
     def sample(self, count: int = 200, seed: int = 0) -> Array:
         """States (count, dim) drawn from the belief; the filter is unchanged."""
@@ -162,28 +169,22 @@ class Filter:
 
     @property
     def estimate(self) -> Estimate:
-        mean, covariance = self._belief.moments()
-        monitor, calibration = self._monitor, self._calibration
-        covariance, expected = calibration.correct(covariance, monitor.novelty, self._error_axes)
-        fault = monitor.fault if calibration.trusted else status.POOR_MODEL
+        return self._judged(*self._belief.moments(), self._signs())
+
+    def _signs(self) -> _Signs:
+        fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
+        is_outside = not fault and self._belief.remoteness() > 1
+        return _Signs(self._monitor.novelty, fault, is_outside, self._unused)
+
+    def _judged(self, mean: Array, covariance: Array, signs: _Signs) -> Estimate:
+        novelty, fault, is_outside, unused = signs
+        covariance, expected = self._calibration.correct(covariance, novelty, self._error_axes)
         if not fault and expected > self._tolerance:
             fault = status.TOO_WIDE
-        if not fault and self._belief.remoteness() > 1:
+        elif is_outside:
             fault = status.OUTSIDE
-        word = LOST if fault else COASTING if self._unused else OK
-        return Estimate(
-            mean[self._outward], covariance, word, monitor.novelty, fault or self._unused
-        )
-
-    def _smoothed(self, filtered: Estimate, mean: Array, covariance: Array) -> Estimate:
-        """Later observations change the belief's width, but not how this step's reading fitted."""
-        novelty, reason = filtered.novelty, filtered.reason
-        covariance, expected = self._calibration.correct(covariance, novelty, self._error_axes)
-        if expected > self._tolerance and filtered.status != LOST:
-            filtered = filtered._replace(status=LOST, reason=status.TOO_WIDE)
-        elif expected <= self._tolerance and reason == status.TOO_WIDE:
-            filtered = filtered._replace(status=OK, reason="")
-        return filtered._replace(mean=mean[self._outward], covariance=covariance)
+        word = LOST if fault else COASTING if unused else OK
+        return Estimate(mean[self._outward], covariance, word, novelty, fault or unused)
 
     def _predict(self, dt: float, motion: Any) -> None:
         if not 0 <= dt < math.inf:

@@ -131,6 +131,13 @@ def _for_camera(
     return replace(fitted, gain=gains, fading=least**-2, floor=floor, tolerance=least)
 
 
+def with_frame_spacing(fitted: Calibration, kernels: Sequence[SensorKernel]) -> Calibration:
+    """For a baseline after one pass. The KBR filter's beliefs allow for the spacing themselves."""
+    if isinstance(camera := kernels[-1], FrameKernel):
+        return replace(fitted, floor=np.diag(camera.scales**2))
+    return fitted
+
+
 def calibrate(
     outcome: Outcome,
     space: StateSpace,

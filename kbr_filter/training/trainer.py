@@ -18,10 +18,10 @@ from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
-from kbr_filter.sensors.kernel import FrameKernel, Learner
+from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.training.baselines import tune_baselines
-from kbr_filter.training.calibration import calibrate
+from kbr_filter.training.calibration import calibrate, with_frame_spacing
 from kbr_filter.training.corpus import build_corpus, true_states
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
@@ -124,10 +124,8 @@ def _fit(
             calibrate(each, corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass)
             for each in outcomes
         ]
-        if tuning.is_one_pass and isinstance(camera := kernels[-1], FrameKernel):
-            # The KBR filter's beliefs allow for the frames' spacing themselves.
-            floor = np.diag(camera.scales**2)
-            calibrations[1:] = [replace(each, floor=floor) for each in calibrations[1:]]
+        if tuning.is_one_pass:
+            calibrations[1:] = [with_frame_spacing(each, kernels) for each in calibrations[1:]]
         if config.tolerance:
             calibrations = [replace(each, tolerance=config.tolerance) for each in calibrations]
         summary = summarise(tuning, len(runs), candidates, calibrations)

@@ -110,6 +110,17 @@ def test_a_given_state_needs_no_search():
     assert {each.status for each in replay(trained().filter(initial=run.states[0]), run)} == {"ok"}
 
 
+def test_smoothing_narrows_a_blind_stretch_but_does_not_call_it_observed():
+    run = planar_run(120, 7)
+    run.observations[50:70] = np.nan
+    model = train_planar(Config(effort=0, belief="tracker"), 600)
+    forward = replay(model.filter(), run)
+    widest = np.sqrt(np.trace(forward[69].covariance[:2, :2]))
+    assert replay(model.filter(tolerance=widest / 2), run)[69].reason == "too uncertain"
+    smoothed = model.filter(tolerance=widest / 2).smooth(run)[69]
+    assert (smoothed.status, smoothed.reason) == ("coasting", "no observation")
+
+
 def test_the_tolerance_decides_what_is_of_use(tmp_path):
     run, model = planar_run(60, 7, "twist"), trained()
     assert model.filter().tolerance == model.summary["validation"]["kbr"]["tolerance"]

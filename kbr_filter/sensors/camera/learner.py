@@ -19,10 +19,10 @@ from kbr_filter.sensors.camera.cells import (
     lifted,
     unit,
 )
-from kbr_filter.sensors.camera.kernel import FADING, CameraKernel, View, cohort_of
+from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import key_basis
 from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_scene
-from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import FrameKernel, Learner, Pairs, SensorKernel
 
 # A training frame with this cosine to the last one kept shows nothing new.
 SAME_VIEW = 0.9
@@ -99,7 +99,7 @@ class CameraLearner(Learner):
         )
 
     def covers(self, kernel: SensorKernel, state: Array, reading: View) -> bool:
-        return kernel.remoteness(state) * FADING < COVERED
+        return isinstance(kernel, FrameKernel) and kernel.spacings_away(state) < COVERED
 
     def _frames(self, observations: Array) -> tuple[Array, Array]:
         """This camera's columns, and the rows that have a frame."""
