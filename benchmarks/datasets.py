@@ -29,7 +29,14 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
         "starry",
         {"state": "x,y,z,qx,qy,qz,qw", "observation": "px_*", "motion": "ox,oy,oz,oqx,oqy,oqz,oqw"},
     ),
-    "imu": ("imu", {"state": "qx,qy,qz,qw", "observation": ["acc_*", "mag_*", "gyro_*"]}),
+    "imu": (
+        "imu",
+        {
+            "state": "qx,qy,qz,qw",
+            "observation": ["acc_*", "mag_*"],
+            "motion": "wx=gyro_x,wy=gyro_y,wz=gyro_z",
+        },
+    ),
     "gardens/side": ("gardens/side", _GARDENS),
     "gardens/night": ("gardens/night", _GARDENS),
     "rover": ("rover", {"state": "x,y,yaw", "angles": "yaw", "observation": "image"}),

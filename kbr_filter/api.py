@@ -1,36 +1,41 @@
 """Training, reading and evaluating logs, as the command line does."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from kbr_filter.data import Layout, Run, Step
 from kbr_filter.errors import KbrError
 from kbr_filter.evaluation.metrics import Evaluation
-from kbr_filter.evaluation.replay import replay_logs
+from kbr_filter.evaluation.replay import Replay, replay_logs
 from kbr_filter.files import PathLike
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
-from kbr_filter.logs.reader import plan_layout, read_runs, read_ticks
+from kbr_filter.logs.reader import plan_layout, read_ticks, sensor_file
+from kbr_filter.logs.tables.folders import state_file
+from kbr_filter.logs.training_logs import read_training_logs
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.training.trainer import fit
 
+LARGEST_OFFSET = 4e9
+
 Log = PathLike | Run
 Names = str | Sequence[str] | None
 
 
-def _logs(logs: Log | Iterable[Log]) -> list[Path | Run]:
+def _logs(logs: Log | Iterable[Log], file_of: Callable[[Path], str]) -> list[Path | Run]:
     found: list[Path | Run] = []
     for log in logs if isinstance(logs, Iterable) and not isinstance(logs, str | Run) else [logs]:
         if not isinstance(log, str | os.PathLike | Run):
             raise KbrError(
                 f"a log is a path or a Run(states, observations), not a {type(log).__name__}"
             )
-        found += [log] if isinstance(log, Run) else find_logs([log])
+        found += [log] if isinstance(log, Run) else find_logs([log], file_of(Path(log)))
     if not found:
         raise KbrError("no log was given")
     return found
@@ -40,6 +45,12 @@ def _config(config: Config | PathLike | None, **changes: Any) -> Config:
     if not isinstance(config, Config):
         config = Config() if config is None else load_config(config)
     return replace(config, **{name: value for name, value in changes.items() if value is not None})
+
+
+def _offset(seconds: float | None) -> float | None:
+    if seconds is not None and not (isinstance(seconds, Real) and abs(seconds) < LARGEST_OFFSET):
+        raise KbrError(f"the state offset must be a number of seconds, not {seconds!r}")
+    return seconds
 
 
 def _joined(names: Names) -> str:
@@ -64,6 +75,8 @@ def train(
     motion: Names = None,
     angles: Names = None,
     time: str | None = None,
+    key: str | None = None,
+    state_offset: float | None = None,
     method: str | None = None,
     tolerance: float | None = None,
     config: Config | PathLike | None = None,
@@ -74,18 +87,20 @@ def train(
 
     The names are the command line's SPECs; a list as `observation` has a SPEC for each sensor.
     For Runs they name the arrays' columns, and default to x0, x1, ... and y0, y1, ...
+    `key` names a long table's column of ids. `state_offset` seconds are added to the truth's
+    stamps; by default they are estimated.
     """
     settings = _config(config, method=method or None, tolerance=tolerance)
     observations = [observation] if isinstance(observation, str) else list(observation or ())
-    selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time)
-    given = _logs(logs)
+    selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
+    given = _logs(logs, lambda log: state_file(log, selection.state))
     layout = _layout(given, selection, settings)
-    runs = []
-    for log in given:
-        if isinstance(log, Run):
-            runs.append(log)
-        else:
-            runs += [each.run for each in read_runs(log, layout, settings.features)]
+    paths, read = [log for log in given if isinstance(log, Path)], list[list[Run]]()
+    if paths:
+        layout, read = read_training_logs(paths, layout, settings.features, _offset(state_offset))
+    elif key or state_offset:
+        raise KbrError("key and state_offset are for logs; a Run is taken as it is given")
+    runs = [run for log in given for run in ([log] if isinstance(log, Run) else read.pop(0))]
     return fit(runs, layout, settings, jobs=jobs, progress=progress)
 
 
@@ -104,6 +119,7 @@ def evaluate(
     initial: Any = None,
     smooth: bool = False,
     tolerance: float | None = None,
+    state_offset: float | None = None,
     config: Config | PathLike | None = None,
     report: PathLike | None = None,
     jobs: int = -1,
@@ -118,9 +134,10 @@ def evaluate(
     kinds = [filters] if isinstance(filters, str) else list(dict.fromkeys(filters))
     if not kinds or not set(kinds) <= set(FILTERS):
         raise KbrError(f"filters are some of {', '.join(FILTERS)}, not {filters!r}")
-    evaluation = replay_logs(
-        model, _logs(logs), kinds, initial, _config(config, tolerance=tolerance), smooth, jobs
+    replay = Replay(
+        kinds, initial, smooth, _config(config, tolerance=tolerance), _offset(state_offset)
     )
+    evaluation = replay_logs(model, _logs(logs, lambda _: sensor_file(model.layout)), replay, jobs)
     if report is not None:
         from kbr_filter.evaluation.report import write_report
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,40 @@ from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.limits import MAX_OBSERVATION_WIDTH
 
-MOTION_WIDTHS = {"none": 0, "twist": 2, "planar": 3, "spatial": 7}
+VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
+POSE_WIDTHS = {"planar": 3, "spatial": 7}
+
+
+class MotionForm(NamedTuple):
+    """A motion reading holds a pose of `pose` values, then the `VELOCITIES` at `axes`."""
+
+    pose: int
+    axes: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        return self.pose + len(self.axes)
+
+    @property
+    def has_speed(self) -> bool:
+        return bool(self.pose) or any(axis < 3 for axis in self.axes)
+
+    @property
+    def has_turn(self) -> bool:
+        return bool(self.pose) or any(axis >= 3 for axis in self.axes)
+
+
+@cache
+def motion_form(kind: str) -> MotionForm:
+    names = {"none": [], "twist": ["vx", "wz"]}.get(kind, kind.split(","))
+    pose = POSE_WIDTHS.get(names[0], 0) if names else 0
+    velocities = names[bool(pose) :]
+    if not set(velocities) <= set(VELOCITIES) or len(set(velocities)) < len(velocities):
+        raise KbrError(
+            f"motion is none, twist, planar, spatial or some of {','.join(VELOCITIES)}, "
+            f"not {kind!r}"
+        )
+    return MotionForm(pose, tuple(map(VELOCITIES.index, velocities)))
 
 
 @dataclass(frozen=True)
@@ -34,9 +68,10 @@ class Sensor:
 class Layout:
     """The meaning of a step's arrays.
 
-    `motion` is "none", "twist" (speed, turn rate), "planar" (an odometry pose x, y, yaw) or
-    "spatial" (x, y, z, qx, qy, qz, qw). `source` is JSON data that says how to get the arrays
-    from rows or messages; only `sensors` and `logs` look inside it.
+    `motion` is "none", "twist" (speed, turn rate), "planar" (an odometry pose x, y, yaw),
+    "spatial" (x, y, z, qx, qy, qz, qw), or a list of body velocities that may follow such a pose:
+    "vx,vy,wz", "planar,wx,wy,wz". `source` is JSON data that says how to get the arrays from rows
+    or messages; only `sensors` and `logs` look inside it.
     """
 
     space: StateSpace
@@ -45,8 +80,7 @@ class Layout:
     source: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.motion not in MOTION_WIDTHS:
-            raise KbrError(f"motion is one of {', '.join(MOTION_WIDTHS)}, not {self.motion!r}")
+        motion_form(self.motion)  # refuses an unknown kind
         if not 0 < self.observation_width <= MAX_OBSERVATION_WIDTH:
             raise KbrError(
                 f"an observation has 1 to {MAX_OBSERVATION_WIDTH} values, "
@@ -58,8 +92,12 @@ class Layout:
         return sum(sensor.width for sensor in self.sensors)
 
     @property
+    def motion_form(self) -> MotionForm:
+        return motion_form(self.motion)
+
+    @property
     def motion_width(self) -> int:
-        return MOTION_WIDTHS[self.motion]
+        return self.motion_form.width
 
 
 class Step(NamedTuple):

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--filter", choices=FILTERS, action="append", help="may be repeated (default: all)")
     add("--initial", metavar="X,Y,...", help=f"the state at each log's start, or the word {TRUTH}")
     add("--smooth", action="store_true", help="smooth the kbr filter's estimates")
+    options.add_state_offset(parser)
     options.add_config(parser, "dynamics and feature functions, as in training")
     options.add_parallel(parser)
     add("--json", action="store_true", help="print the scores as JSON")
@@ -36,6 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
             filters=arguments.filter or FILTERS,
             initial=initial,
             smooth=arguments.smooth,
+            state_offset=arguments.state_offset,
             config=config,
             report=arguments.report or None,
             jobs=arguments.jobs,

@@ -3,20 +3,27 @@
 import argparse
 import json
 import shlex
+import zipfile
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from kbr_filter.logs.formats import is_bag, one_log
-from kbr_filter.logs.inspection import inspect_bag, inspect_table
+from kbr_filter.logs.inspection import inspect_bag, inspect_folder, inspect_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", metavar="LOG_OR_MODEL", help="a CSV file, a bag or a model")
+    parser.add_argument(
+        "path", metavar="LOG_OR_MODEL", help="a CSV file, a folder, a bag or a model"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def _is_model(path: Path) -> bool:
+    """A damaged model counts, so that its own error is shown; an archive of data does not."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return path.suffix != ".npz" or "header.npy" in archive.namelist()
     with path.open("rb") as stream:
         return stream.read(2) == b"PK" or path.suffix == ".npz"
 
@@ -59,8 +66,7 @@ def _rows(entries: dict[str, dict[str, Any]]) -> list[str]:
     ]
 
 
-def _log(path: Path) -> tuple[dict[str, Any], str]:
-    facts = inspect_bag(path) if is_bag(path) else inspect_table(path)
+def _log(path: Path, facts: dict[str, Any]) -> tuple[dict[str, Any], str]:
     facts["train"] = shlex.join(
         ["kbr-filter", "train", str(path), *facts["train"], "-o", "model.npz"]
     )
@@ -73,8 +79,15 @@ def _log(path: Path) -> tuple[dict[str, Any], str]:
     return facts, "\n".join(lines)
 
 
+def _inspected(given: Path) -> tuple[dict[str, Any], str]:
+    if not is_bag(given) and given.is_dir() and (facts := inspect_folder(given)):
+        return _log(given, facts)
+    if is_bag(path := one_log(given)):
+        return _log(path, inspect_bag(path))
+    return _model(path) if _is_model(path) else _log(path, inspect_table(path))
+
+
 def run(arguments: argparse.Namespace) -> int:
-    path = one_log(arguments.path)
-    facts, text = _model(path) if not is_bag(path) and _is_model(path) else _log(path)
+    facts, text = _inspected(Path(arguments.path))
     print(json.dumps(facts, indent=2) if arguments.json else text)
     return 0

@@ -8,7 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.formats import find_logs, is_bag
+from kbr_filter.logs.formats import is_bag
+from kbr_filter.logs.tables.folders import TABLE_SUFFIXES
 from kbr_filter.model.config import Config, load_config
 
 DASK_TIMEOUT_SECONDS = 10
@@ -27,6 +28,15 @@ def add_config(parser: argparse.ArgumentParser, purpose: str) -> None:
 def config_of(arguments: argparse.Namespace) -> Config:
     config = load_config(arguments.config) if arguments.config else Config()
     return config if arguments.tolerance is None else replace(config, tolerance=arguments.tolerance)
+
+
+def add_state_offset(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--state-offset",
+        type=float,
+        metavar="SECONDS",
+        help="added to the truth's stamps (default: estimated)",
+    )
 
 
 def add_parallel(parser: argparse.ArgumentParser) -> None:
@@ -63,12 +73,21 @@ def state_values(text: str) -> list[float]:
         raise KbrError(f"--initial takes numbers with commas between them, not {text!r}") from None
 
 
+def _sources(given: Path) -> list[Path]:
+    """The bags and tables that an input may stand for."""
+    if not given.is_dir() or is_bag(given):
+        return [given]
+    tables = (each for depth in ("*", "*/*", "*/*/*") for each in given.glob(depth))
+    bags = [each for each in given.iterdir() if each.is_dir() and is_bag(each)]
+    return bags or [each for each in tables if each.suffix.lower() in TABLE_SUFFIXES]
+
+
 def require_output(name: str, inputs: Iterable[str | None], may_be_folder: bool = False) -> None:
     """Refuse, before any long work, an output that cannot be written or would harm an input."""
     output = Path(name)
     target = output.resolve()
     for given in map(Path, filter(None, inputs)):
-        for source in find_logs([given]) if given.is_dir() else [given]:
+        for source in _sources(given):
             is_same = source.exists() and output.exists() and output.samefile(source)
             if is_same or (source.is_dir() and source.resolve() in target.parents):
                 raise KbrError(f"{name}: would change the input {source}; name another output")

@@ -9,16 +9,19 @@ from kbr_filter.model.config import METHODS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "For a CSV, SPEC is column names or globs, separated by commas. "
+        "For a CSV, SPEC is column names or globs, separated by commas; x=COLUMN names one. "
+        "For a folder of tables it is FILE:COLUMNS. "
         "For a bag it is /topic, /topic:field.path,... or tf:PARENT:CHILD."
     )
     add = parser.add_argument
-    add("logs", nargs="+", metavar="LOG", help="CSV files or bags, each one unbroken run")
+    add("logs", nargs="+", metavar="LOG", help="CSV files, folders or bags, each one unbroken run")
     add("--state", required=True, metavar="SPEC", help="the ground truth")
     add("--observation", required=True, action="append", metavar="SPEC", help="one for each sensor")
-    add("--motion", metavar="SPEC", help="odometry: speed and turn rate, or a pose")
-    add("--angles", action="append", metavar="SPEC", help="the values that wrap, in radians")
+    add("--motion", action="append", metavar="SPEC", help="odometry, a gyro, or vx=A,vy=B,wz=C")
+    add("--angles", action="append", metavar="SPEC", help="the values that wrap")
     add("--time", metavar="COLUMN", help="a CSV's time (default: t, time, timestamp or stamp)")
+    add("--key", metavar="COLUMN", help="the id that says what each row or message is about")
+    options.add_state_offset(parser)
     add("--method", choices=METHODS, help="the kind of KBR filter (default: picked by validation)")
     options.add_config(parser, "fixed constants, dynamics and feature functions")
     options.add_parallel(parser)
@@ -37,6 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
             motion=arguments.motion,
             angles=arguments.angles,
             time=arguments.time,
+            key=arguments.key,
+            state_offset=arguments.state_offset,
             method=arguments.method,
             config=config,
             jobs=arguments.jobs,

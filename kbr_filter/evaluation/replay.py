@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from joblib import effective_n_jobs
@@ -22,6 +22,16 @@ from kbr_filter.sensors.alignment.ticks import Tick
 
 # As an initial state, this stands for each log's own first true state.
 TRUTH = "truth"
+
+
+class Replay(NamedTuple):
+    """How to replay: the arguments of `evaluate`."""
+
+    kinds: Sequence[str]
+    initial: Any
+    smooth: bool
+    config: Config
+    state_offset: float | None
 
 
 def filtered(running: Filter, ticks: Iterable[Tick]) -> Iterator[tuple[Tick, Estimate]]:
@@ -62,7 +72,7 @@ def _track(running: Filter, run: Run, name: str, smooth: bool) -> Track:
     return Track(name, run.t, run.states, np.array(means), np.array(covariances), status, step_us)
 
 
-def _runs(model: Model, log: Path | Run, config: Config) -> list[Run]:
+def _runs(model: Model, log: Path | Run, replay: Replay) -> list[Run]:
     if isinstance(log, Run):
         runs, name = [log], log.name
         if log.states.shape[1] != model.layout.space.dim:
@@ -71,20 +81,22 @@ def _runs(model: Model, log: Path | Run, config: Config) -> list[Run]:
                 f"but the model's are {','.join(model.layout.space.names)}"
             )
     else:
-        runs, name = [each.run for each in read_runs(log, model.layout, config.features)], str(log)
+        recordings = read_runs(log, model.layout, replay.config.features, replay.state_offset)
+        runs, name = [each.run for each in recordings], str(log)
     if not any(run.has_truth.any() for run in runs):
         raise KbrError(f"{name}: no row has the true state, so there is nothing to compare with")
     return runs
 
 
 def _replay_log(
-    model: Model, log: Path | Run, kinds: Sequence[str], initial: Any, config: Config, smooth: bool
+    model: Model, log: Path | Run, replay: Replay
 ) -> tuple[dict[str, list[Track]], list[Any]]:
     """The tracks, and the warnings, which would otherwise stay in a worker."""
+    kinds, initial, smooth, config, _ = replay
     tracks: dict[str, list[Track]] = {kind: [] for kind in kinds}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        runs = _runs(model, log, config)
+        runs = _runs(model, log, replay)
     for kind in kinds:
         running = model.filter(kind, dynamics=config.dynamics, tolerance=config.tolerance)
         for index, run in enumerate(runs):
@@ -97,16 +109,8 @@ def _replay_log(
     return tracks, [each.message for each in caught]
 
 
-def replay_logs(
-    model: Model,
-    logs: Sequence[Path | Run],
-    kinds: Sequence[str],
-    initial: Any,
-    config: Config,
-    smooth: bool,
-    jobs: int,
-) -> Evaluation:
-    calls = [(model, log, kinds, initial, config, smooth) for log in logs]
+def replay_logs(model: Model, logs: Sequence[Path | Run], replay: Replay, jobs: int) -> Evaluation:
+    calls, kinds = [(model, log, replay) for log in logs], replay.kinds
     results = in_parallel(_replay_log, calls, min(effective_n_jobs(jobs), len(logs)) or jobs)
     for _, caught in results:
         for warning in caught:

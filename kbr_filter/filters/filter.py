@@ -140,7 +140,7 @@ class Filter:
     def fork(self) -> "Filter":
         """A cheap copy that goes on by itself, in the same thread."""
         twin = copy.copy(self)
-        twin._belief, twin._odometer = self._belief.fork(), copy.copy(self._odometer)
+        twin._belief, twin._odometer = self._belief.fork(), self._odometer.fork()
         twin._monitor = copy.copy(self._monitor)
         return twin
 

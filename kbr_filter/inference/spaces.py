@@ -89,6 +89,11 @@ class StateSpace:
         return self.to_tangent(self.position) or list(range(self.tangent_dim))
 
     @cached_property
+    def turning_axes(self) -> list[int]:
+        """The tangent axes of the angles and the quaternion."""
+        return [*self.to_tangent(self.angular), *range(len(self.scalars), self.tangent_dim)]
+
+    @cached_property
     def heading(self) -> int | None:
         """State index of a planar pose's heading."""
         if len(self.position) < 2 or self.quaternion:

@@ -3,8 +3,10 @@
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.logs.tables.layout import column_sensor, column_source, select_angles
-from kbr_filter.sensors.specs import Selection, motion_kind, split_spec
+from kbr_filter.logs.motion_plan import Value, plan_motion
+from kbr_filter.logs.tables.columns import select_angles
+from kbr_filter.logs.tables.layout import column_sensor, column_source
+from kbr_filter.sensors.specs import Selection, split_alias, split_spec
 
 
 def _names(spec: str, width: int, what: str, prefix: str) -> list[str]:
@@ -27,8 +29,13 @@ def array_layout(run: Run, selection: Selection) -> Layout:
     )
     kind, motion = "none", split_spec(selection.motion)
     if run.motion is not None:
-        kind = motion_kind(run.motion.shape[1], f"of {run.name}")
-        _names(selection.motion or "", run.motion.shape[1], "motion", "u")
+        names = _names(selection.motion or "", run.motion.shape[1], "motion", "u")
+        values = [Value("", *split_alias(name)[::-1]) for name in names]
+        kind, parts = plan_motion(values)
+        labels = [value.label for part in parts for value in part]
+        if labels != [value.label for value in values]:
+            raise KbrError(f"the motion's columns must come in the order {','.join(labels)}")
+        motion = labels if motion else []
     elif motion:
         raise KbrError(f"motion is named, but {run.name} has none")
     entries = [{"columns": names, "camera": None} for names in groups]

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
+from kbr_filter.logs.tables.folders import files_in
 
 SQLITE, MCAP, ROS1, ZSTD = b"SQLite format 3", b"\x89MCAP", b"#ROSBAG V", b"\x28\xb5\x2f\xfd"
 BAG_SUFFIXES = (".db3", ".mcap", ".bag", ".db3.zstd", ".mcap.zstd", ".bag.active")
 METADATA = "metadata.yaml"
+ARRAY_LOADERS = {".mat": "scipy.io.loadmat", ".npz": "numpy.load", ".npy": "numpy.load"}
 
 
 def storage_format(path: Path) -> bytes:
@@ -38,6 +40,16 @@ def storage_files(folder: Path) -> list[Path]:
     return [each for each in files if each.with_name(f"{each.name}.zstd") not in files]
 
 
+def refuse_arrays(path: Path) -> None:
+    """MATLAB's and NumPy's files do not say what their arrays mean."""
+    if (loader := ARRAY_LOADERS.get(path.suffix.lower())) is not None:
+        raise KbrError(
+            f"{path}: holds arrays, which are not read as a log; save them as a CSV file with a "
+            f"header, or load them with {loader} and give kbr_filter.train a "
+            "Run(states, observations, t=t)"
+        )
+
+
 def is_bag(path: Path) -> bool:
     try:
         if path.is_dir():
@@ -51,24 +63,36 @@ def is_bag(path: Path) -> bool:
         raise KbrError(f"{path}: cannot be read: {error.strerror or error}") from error
 
 
-def find_logs(paths: Iterable[PathLike]) -> list[Path]:
-    """The given logs; a folder that is not a bag stands for the bags or CSV files in it."""
+def _logs_in(folder: Path, file: str) -> list[Path]:
+    entries = _listed(folder)
+    if file:
+        inside = [each for each in entries if each.is_dir() and files_in(each, file)]
+        return inside if inside and not files_in(folder, file) else [folder]
+    found = [each for each in entries if each.is_dir() and is_bag(each)]
+    found = found or [each for each in entries if each.suffix.lower() in (".csv", ".tsv")]
+    for entry in () if found else entries:
+        refuse_arrays(entry)
+    if not found:
+        raise KbrError(
+            f"{folder}: this folder holds no bag (.db3, .mcap, .bag) and no CSV file; if its "
+            "files make up one log, name each SPEC as FILE:COLUMNS"
+        )
+    return found
+
+
+def find_logs(paths: Iterable[PathLike], file: str = "") -> list[Path]:
+    """The given logs; a folder that is not a bag stands for the bags or CSV files in it.
+
+    With the glob of a `file` that each log has, logs are folders of tables.
+    """
     logs = []
     for path in map(Path, paths):
-        if is_bag(path) or not path.is_dir():
-            logs.append(path)
-            continue
-        entries = _listed(path)
-        found = [each for each in entries if each.is_dir() and is_bag(each)]
-        found = found or [each for each in entries if each.suffix.lower() in (".csv", ".tsv")]
-        if not found:
-            raise KbrError(f"{path}: this folder holds no bag (.db3, .mcap, .bag) and no CSV file")
-        logs += found
+        logs += [path] if is_bag(path) or not path.is_dir() else _logs_in(path, file)
     return logs
 
 
-def one_log(path: PathLike) -> Path:
-    log, *more = find_logs([path])
+def one_log(path: PathLike, file: str = "") -> Path:
+    log, *more = find_logs([path], file)
     if more:
         raise KbrError(f"{path}: holds {len(more) + 1} logs; name one, such as {log}")
     return log

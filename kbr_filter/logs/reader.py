@@ -7,12 +7,12 @@ from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
 from kbr_filter.logs.formats import is_bag, one_log
-from kbr_filter.logs.recordings import Recording, StepTable
-from kbr_filter.logs.tables.layout import csv_layout
-from kbr_filter.logs.tables.log import csv_ticks
+from kbr_filter.logs.recordings import Recording
+from kbr_filter.logs.tables.layout import table_layout
+from kbr_filter.logs.tables.log import table_recordings, table_ticks
 from kbr_filter.sensors.alignment.ticks import Tick
 from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.source import BAG, COLUMNS
+from kbr_filter.sensors.source import BAG, COLUMNS, reading_source
 from kbr_filter.sensors.specs import Selection
 
 
@@ -21,8 +21,10 @@ def plan_layout(
 ) -> Layout:
     """What a model that is trained on these logs will read."""
     bags = [path for path in paths if is_bag(path)]
+    if len({path.is_dir() for path in paths if path not in bags}) > 1:
+        raise KbrError("some of the logs are folders and some are files; train on one kind of log")
     if not bags:
-        return csv_layout(paths, selection, features)
+        return table_layout(paths, selection, features)
     if tables := [path for path in paths if path not in bags]:
         raise KbrError(f"{bags[0]} is a bag, but {tables[0]} is not; train on one kind of log")
     if selection.time:
@@ -32,9 +34,15 @@ def plan_layout(
     return bag_layout(paths, selection, features)
 
 
+def sensor_file(layout: Layout) -> str:
+    """The glob of a file that each log has, if the model's logs are folders of tables."""
+    with reading_source():
+        return next((each.get("file", "") for each in layout.source.get("observations", ())), "")
+
+
 def _suitable_log(path: PathLike, layout: Layout) -> Path:
     """The log at this path, if it is of the kind that the model was trained on."""
-    log = one_log(path)
+    log = one_log(path, sensor_file(layout))
     kind = layout.source.get("kind")
     if kind not in (BAG, COLUMNS):
         raise KbrError(
@@ -45,6 +53,8 @@ def _suitable_log(path: PathLike, layout: Layout) -> Path:
         names = ", ".join(sensor.name for sensor in layout.sensors)
         given, needed = ("not a bag", "topics") if kind == BAG else ("a bag", "CSV columns")
         raise KbrError(f"{log}: is {given}, but the model was trained on the {needed} {names}")
+    if (file := sensor_file(layout)) and not log.is_dir():
+        raise KbrError(f"{log}: is a file, but the model was trained on a folder that holds {file}")
     return log
 
 
@@ -52,17 +62,24 @@ def read_ticks(path: PathLike, layout: Layout, features: Features | None = None)
     """A log's steps as they stream, in constant memory. The log needs no state."""
     log = _suitable_log(path, layout)
     if not is_bag(log):
-        return csv_ticks(log, layout, features)
+        return table_ticks(log, layout, features)
     from kbr_filter.logs.bags.log import bag_ticks
 
     return bag_ticks(log, layout, features)
 
 
-def read_runs(path: PathLike, layout: Layout, features: Features | None = None) -> list[Recording]:
-    """A log with its true states: one recording for each stretch between jumps of the clock."""
+def read_runs(
+    path: PathLike, layout: Layout, features: Features | None = None, offset: float | None = None
+) -> list[Recording]:
+    """A log with its true states: one recording for each stretch between jumps of the clock.
+
+    `offset` seconds are added to the truth's stamps; by default they are estimated.
+    """
+    if offset is None and layout.source.get("trusts_clock"):
+        offset = 0.0
     log = _suitable_log(path, layout)
     if not is_bag(log):
-        return StepTable(log, csv_ticks(log, layout, features, with_truth=True)).recordings()
+        return table_recordings(log, layout, features, offset)
     from kbr_filter.logs.bags.log import bag_recordings
 
-    return bag_recordings(log, layout, features)
+    return bag_recordings(log, layout, features, offset)

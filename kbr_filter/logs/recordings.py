@@ -9,17 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.data import Run
+from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_SAMPLES
+from kbr_filter.logs.truth.series import Times
+from kbr_filter.logs.truth.states import Corrections, Truth, states_at_steps
 from kbr_filter.sensors.alignment.ticks import Tick
 
 
 class Recording(NamedTuple):
-    """An unbroken stretch of a log, and its steps' exact stamps."""
+    """An unbroken stretch of a log, its steps' exact stamps, and what was done to its truth."""
 
     run: Run
     stamps_ns: Array
+    corrections: Corrections
 
 
 class StepTable:
@@ -27,8 +30,8 @@ class StepTable:
         self._name = str(path)
         self._starts = [0]
         self._t = array("d")
-        self._columns = array("d"), array("d"), array("d")
-        stamps, receives = array("q"), array("q")
+        self._columns = array("d"), array("d")
+        stamps, receives, stamped = array("q"), array("q"), True
         for tick in ticks:
             if len(stamps) == MAX_SAMPLES:
                 raise KbrError(f"{path}: has more than {MAX_SAMPLES} steps; use a part of it")
@@ -37,21 +40,21 @@ class StepTable:
             stamps.append(tick.stamp_ns)
             receives.append(tick.receive_ns)
             self._t.append(tick.step.t)
-            for column, values in zip(self._columns, tick.step[1:], strict=True):
+            for column, values in zip(self._columns, tick.step[1:3], strict=True):
                 if values is not None:
                     column.frombytes(values.tobytes())
-            self.stamped = tick.stamped
-        self.stamps_ns, self.receives_ns = np.array(stamps), np.array(receives)
+            stamped = tick.stamped
+        self._times = Times(np.array(stamps), np.array(receives), stamped)
 
-    def recordings(self, states: Array | None = None) -> list[Recording]:
-        """One for each stretch between clock jumps. `states` default to the steps' own."""
+    def recordings(self, truth: Truth, layout: Layout, offset: float | None) -> list[Recording]:
+        """One for each stretch between clock jumps."""
         count = len(self._t)
-        observations, motion, own = (
+        observations, motion = (
             np.frombuffer(column).reshape(count, -1) if column else None for column in self._columns
         )
-        states = own if states is None else states
-        whole = Run(states, observations, t=self._t, motion=motion, name=self._name)
+        whole = Run(np.zeros(count), observations, t=self._t, motion=motion, name=self._name)
+        whole.states, corrections = states_at_steps(truth, layout, self._times, whole, offset)
         return [
-            Recording(whole[start:end], self.stamps_ns[start:end])
+            Recording(whole[start:end], self._times.stamps[start:end], corrections)
             for start, end in pairwise([*self._starts, count])
         ]

@@ -1,6 +1,7 @@
 """A model's summary as text. Files of format version 1 lack the entries that are read with get."""
 
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 from kbr_filter.data import Layout
@@ -100,13 +101,31 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
     return list(filter(None, paragraphs))
 
 
+def _truth_notes(source: dict[str, Any]) -> Iterator[str]:
+    if origin := source.get("state", {}).get("origin"):
+        latitude, longitude, _ = origin
+        yield f"in metres east and north of latitude {latitude:.8f}, longitude {longitude:.8f}"
+    if offset := source.get("clock_offset"):
+        yield f"with a clock offset of {offset:+.2f} s"
+    if degrees := source.get("degrees"):
+        yield f"with {', '.join(degrees)} converted from degrees to radians"
+
+
+def _channels(groups: dict[str, str]) -> Iterator[str]:
+    for verdict, names in sorted(groups.items(), key=lambda group: group[0] != "used"):
+        title, text = ("uses", names) if verdict == "used" else ("left out", f"{names}: {verdict}")
+        yield textwrap.fill(text, 100, initial_indent=title.ljust(13), subsequent_indent=" " * 13)
+
+
 def describe(layout: Layout, summary: dict[str, Any]) -> str:
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
     lines = [
         f"state        {', '.join(layout.space.names)}",
+        *(f"             {note}" for note in _truth_notes(layout.source)),
         f"observation  {sensors}"
         + f", as {summary['features']} features" * bool(summary["features"]),
         *(f"             {note}" for note in summary.get("notes", ())),
+        *_channels(summary.get("channels", {})),
         f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "
         f"one per {summary['period']:.3g} s",

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from kbr_filter.errors import KbrError
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import ScanDecoder
-from kbr_filter.sensors.poses import PLANAR, POSE_FIELDS, POSE_NAMES, SPATIAL, PoseDecoder, raw_pose
+from kbr_filter.sensors.poses import POSE_FIELDS, POSE_NAMES, PoseDecoder
 from kbr_filter.sensors.vectors.fields import FieldDecoder
 from kbr_filter.sensors.vectors.joints import JointDecoder
+from kbr_filter.sensors.vectors.keys import Keys
 from kbr_filter.sensors.vectors.ranges import RangeDecoder
 
 Decoder = (
@@ -26,7 +26,7 @@ KINDS: dict[str, type[Decoder]] = {
     "scan": ScanDecoder,
 }
 ODOMETRY, SCAN = "nav_msgs/msg/Odometry", "sensor_msgs/msg/LaserScan"
-CLOUD = "sensor_msgs/msg/PointCloud2"
+CLOUD, FIX, PATH = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/NavSatFix", "nav_msgs/msg/Path"
 JOINTS, RANGE, IMU = "sensor_msgs/msg/JointState", "sensor_msgs/msg/Range", "sensor_msgs/msg/Imu"
 TWIST_FIELDS = {
     "geometry_msgs/msg/Twist": "",
@@ -38,7 +38,8 @@ TWIST_FIELDS = {
 OBSERVED_FIELDS = {
     IMU: ("angular_velocity", "linear_acceleration"),
     "sensor_msgs/msg/MagneticField": ("magnetic_field",),
-    "sensor_msgs/msg/NavSatFix": ("latitude", "longitude", "altitude"),
+    FIX: ("latitude", "longitude", "altitude"),
+    RANGE: ("range",),
     "sensor_msgs/msg/FluidPressure": ("fluid_pressure",),
     "sensor_msgs/msg/Illuminance": ("illuminance",),
     "sensor_msgs/msg/Temperature": ("temperature",),
@@ -52,15 +53,23 @@ def names_pose(message_type: str, fields: Sequence[str]) -> bool:
 
 
 def field_decoder(
-    message_type: str, samples: Sequence[Any], fields: Sequence[str], rotations: bool = False
+    message_type: str,
+    samples: Sequence[Any],
+    fields: Sequence[str],
+    rotations: bool = False,
+    keys: Keys | None = None,
 ) -> FieldDecoder | JointDecoder:
     if message_type == JOINTS and len(samples[0].name):
         return JointDecoder.fit(samples, fields)
-    return FieldDecoder.fit(samples[0], fields, rotations)
+    return FieldDecoder.fit(samples, fields, rotations, keys)
 
 
 def observation_decoder(
-    message_type: str, samples: Sequence[Any], fields: Sequence[str], custom: FeatureFunction | None
+    message_type: str,
+    samples: Sequence[Any],
+    fields: Sequence[str],
+    custom: FeatureFunction | None,
+    keys: Keys | None = None,
 ) -> Decoder:
     if message_type in IMAGE_TYPES and not fields:
         from kbr_filter.sensors.camera.pixels import from_message
@@ -68,7 +77,7 @@ def observation_decoder(
         return Camera.fit(from_message(samples[0]), custom)
     if message_type == SCAN and tuple(fields) in ((), ("ranges",)):
         return ScanDecoder.fit(samples)
-    if message_type == RANGE and not fields:
+    if message_type == RANGE and not fields and not keys:
         return RangeDecoder.fit(samples)
     if fields and names_pose(message_type, fields):
         return PoseDecoder(message_type, tuple(fields))
@@ -76,29 +85,7 @@ def observation_decoder(
         fields = OBSERVED_FIELDS.get(message_type, ())
         if message_type == IMU and samples[0].orientation_covariance[0] != -1:
             fields = (*fields, "orientation")
-    return field_decoder(message_type, samples, fields, rotations=True)
-
-
-def motion_decoder(
-    message_type: str, samples: Sequence[Any], fields: Sequence[str], spatial: bool
-) -> Decoder:
-    if fields and not names_pose(message_type, fields):
-        return field_decoder(message_type, samples, fields)
-    is_pose = message_type in POSE_FIELDS
-    if message_type == ODOMETRY and not fields:
-        # Some drivers fill in the twist alone.
-        is_pose = len({raw_pose(sample, message_type) for sample in samples}) > 1
-    if is_pose:
-        return PoseDecoder(message_type, tuple(fields) or (SPATIAL if spatial else PLANAR))
-    if message_type in TWIST_FIELDS:
-        twist = TWIST_FIELDS[message_type]
-        return FieldDecoder.fit(samples[0], [f"{twist}linear.x", f"{twist}angular.z"])
-    if message_type.endswith("MultiArray") or message_type == "geometry_msgs/msg/Pose2D":
-        return FieldDecoder.fit(samples[0], ())
-    raise KbrError(
-        f"{message_type} is neither odometry nor a twist; "
-        "name its speed and turn rate, as in /topic:speed,turn_rate"
-    )
+    return field_decoder(message_type, samples, fields, rotations=True, keys=keys)
 
 
 def describe(decoder: Decoder) -> dict[str, Any]:

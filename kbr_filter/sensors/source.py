@@ -1,4 +1,4 @@
-"""`Layout.source` of a model trained on bags: its topics, and how each is read."""
+"""`Layout.source`: a model's topics or columns, and how each is read."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +21,8 @@ class Feed:
 
     `period_ns` and `shortest_ns` are the usual and the shortest time between its messages in
     training. `clock` is "wall", "simulated", or "none" for a topic without stamps. `edge` picks
-    one transform, parent and child, out of a tf message.
+    one transform, parent and child, out of a tf message. A `partial` feed's messages each hold a
+    few of its channels, so they may share a stamp.
     """
 
     spec: str
@@ -33,6 +34,7 @@ class Feed:
     clock: str = "wall"
     frame: str = ""
     edge: tuple[str, ...] = ()
+    partial: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "edge": list(self.edge), "decoder": describe(self.decoder)}
@@ -75,8 +77,27 @@ def model_topics(layout: Layout) -> dict[str, str]:
     if layout.source.get("kind") != BAG:
         return {}
     with reading_source():
-        feeds = filter(None, [*layout.source["observations"], layout.source["motion"]])
+        feeds = [*layout.source["observations"], *motion_feeds(layout)]
         return {feed["topic"]: feed["type"] for feed in feeds}
+
+
+def motion_feeds(layout: Layout) -> list[dict[str, Any]]:
+    """As JSON: the wheels' or the only one, then those whose values follow, such as a gyro's."""
+    return list(filter(None, [layout.source["motion"], *layout.source.get("more_motion", ())]))
+
+
+def channel_names(layout: Layout) -> list[list[str]]:
+    """For each sensor, its channels' columns or fields; numbers where they have no names."""
+    names = [[f"{each.name}[{at}]" for at in range(each.width)] for each in layout.sensors]
+    with reading_source():
+        for at, entry in enumerate(layout.source.get("observations", ())):
+            if "decoder" in entry:
+                own = list(restore(entry["decoder"]).labels)
+            else:
+                keys = [f"[{key}]" for key in entry.get("keys", ())] or [""]
+                own = [column + key for key in keys for column in entry["columns"]]
+            names[at] = own if len(own) == len(names[at]) else names[at]
+    return names
 
 
 def state_frames(layout: Layout) -> tuple[str, str]:

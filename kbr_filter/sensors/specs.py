@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
-from kbr_filter.data import MOTION_WIDTHS
 from kbr_filter.errors import KbrError
 
 TF, TF_STATIC = "/tf", "/tf_static"
@@ -27,10 +27,17 @@ class Selection(NamedTuple):
     motion: str | None = None
     angles: str | None = None
     time: str | None = None
+    key: str | None = None
 
 
 def split_spec(text: str | None) -> list[str]:
     return [item.strip() for item in (text or "").split(",") if item.strip()]
+
+
+def split_alias(item: str) -> tuple[str, str]:
+    """`x=data[0]` as x and data[0]; the alias is empty if there is none."""
+    match = re.fullmatch(r"([^=\[]+)=(.*)", item, re.DOTALL)
+    return (match[1].strip(), match[2].strip()) if match else ("", item)
 
 
 def absolute(topic: str) -> str:
@@ -47,10 +54,15 @@ def parse_topic_spec(text: str) -> TopicSpec:
     return TopicSpec(text, TF, tuple(split_spec(fields)), (parent.strip("/"), child.strip("/")))
 
 
+@lru_cache(256)
+def _glob(pattern: str) -> re.Pattern[str]:
+    expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
+    return re.compile(expression, re.IGNORECASE)
+
+
 def matches(pattern: str, name: str) -> bool:
     """A glob of * and ? alone, since names hold brackets. Letter case is ignored."""
-    expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
-    return re.fullmatch(expression, name, re.IGNORECASE) is not None
+    return _glob(pattern).fullmatch(name) is not None
 
 
 def listing(names: Sequence[str], limit: int = 60) -> str:
@@ -58,13 +70,3 @@ def listing(names: Sequence[str], limit: int = 60) -> str:
     if len(names) <= limit:
         return ", ".join(names) or "none"
     return f"{', '.join(names[: limit - 1])}, ... {names[-1]} ({len(names)} in all)"
-
-
-def motion_kind(width: int, spec: str) -> str:
-    for kind, wanted in MOTION_WIDTHS.items():
-        if width == wanted > 0:
-            return kind
-    raise KbrError(
-        f"the motion {spec} has {width} value(s), but needs 2 (speed, turn rate), "
-        "3 (x, y, yaw) or 7 (x, y, z, qx, qy, qz, qw)"
-    )

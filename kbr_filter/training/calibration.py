@@ -36,6 +36,8 @@ TOLERATED_SPACINGS = 7.0
 # A camera's gain after one pass, and its error in spacings when its novelty is 1: along a route;
 # in an area; and in an area where the estimate must stay on the path.
 ON_ROUTE, IN_AREA, ON_PATH = (0.6, 0.6), (0.8, 0.6), (1.0, 2.2)
+# A baseline's error in spacings when the novelty is 1.
+BASELINE_SPACINGS = 5.0
 
 
 def _blocks(space: StateSpace) -> list[list[int]]:
@@ -131,11 +133,16 @@ def _for_camera(
     return replace(fitted, gain=gains, fading=least**-2, floor=floor, tolerance=least)
 
 
-def with_frame_spacing(fitted: Calibration, kernels: Sequence[SensorKernel]) -> Calibration:
-    """For a baseline after one pass. The KBR filter's beliefs allow for the spacing themselves."""
-    if isinstance(camera := kernels[-1], FrameKernel):
-        return replace(fitted, floor=np.diag(camera.scales**2))
-    return fitted
+def for_baseline(
+    fitted: Calibration, space: StateSpace, kernels: Sequence[SensorKernel], is_one_pass: bool
+) -> Calibration:
+    """A Kalman filter follows a camera's wrong match, where the KBR filter weighs several."""
+    if not isinstance(camera := kernels[-1], FrameKernel):
+        return fitted
+    unsure = ON_ROUTE[1] * camera.scales
+    unsure[space.error_axes] = BASELINE_SPACINGS * camera.scales[space.error_axes]
+    floor = np.diag(camera.scales**2) if is_one_pass else fitted.floor
+    return replace(fitted, floor=floor, novelty_floor=np.diag(unsure**2))
 
 
 def calibrate(

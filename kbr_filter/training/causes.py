@@ -1,29 +1,19 @@
 """Why a model is weak. `model/description.py` has each cause's remedy."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
+from kbr_filter.sensors.vectors.revisits import UNRELATED, mean_square_difference, nearest_apart
 from kbr_filter.training.corpus import Corpus
 from kbr_filter.training.folds import at_most
 from kbr_filter.training.tuning import Tuning
 from kbr_filter.training.validation import Outcome
 
 PROBES, MOST_CHANNELS = 2000, 256
-# Readings that differ by this share of the usual difference have nothing in common.
-UNRELATED = 0.8
 # Thin coverage explains errors of up to this many times the way to the nearest training sample.
 EXPLAINED_GAPS = 3.0
 # The sensors are mostly silent if they report on less than this share of the steps.
 RARELY = 0.05
-# Another pass is at least this many steps away in the log.
-OTHER_PASS = 30
-
-
-def _difference(values: Array, others: Array) -> float:
-    """The mean square difference of each row from its row among `others`; NaN if none shows."""
-    squares = (values - values[others]) ** 2
-    return float(np.nanmean(squares)) if np.isfinite(squares).any() else np.nan
 
 
 def _differences(corpus: Corpus) -> tuple[float, float]:
@@ -37,15 +27,12 @@ def _differences(corpus: Corpus) -> tuple[float, float]:
         return np.where(np.isfinite(values), values, np.nan)
 
     count, values = len(samples), readings(samples.row)
-    anywhere = _difference(values, np.random.default_rng(0).permutation(count)) + 1e-300
+    anywhere = mean_square_difference(values, np.random.default_rng(0).permutation(count)) + 1e-300
     both = np.vstack([values, readings(np.minimum(samples.row + 1, len(corpus.steps) - 1))])
-    following = _difference(both, np.roll(np.arange(2 * count), count))
+    following = mean_square_difference(both, np.roll(np.arange(2 * count), count))
     points = corpus.space.embed(samples.states, corpus.scales)
-    near = cKDTree(points).query(points, min(2 * OTHER_PASS + 2, count))[1]
-    is_other = np.abs(samples.row[near] - samples.row[:, None]) > OTHER_PASS
-    return following / anywhere, _difference(
-        values, near[np.arange(count), is_other.argmax(1)]
-    ) / anywhere
+    revisited = mean_square_difference(values, nearest_apart(points, samples.row))
+    return following / anywhere, revisited / anywhere
 
 
 def cause_of_errors(tuning: Tuning, outcome: Outcome, gap: float) -> str:

@@ -4,12 +4,11 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
-from scipy.spatial.transform import Rotation
 
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion.odometry import Odometer, travel
+from kbr_filter.filters.motion.odometry import body_increments, increments_of, travel
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.neighbours import stay_bounds
@@ -97,25 +96,6 @@ class Corpus:
         return replace(self, steps=self.steps[:0], samples=self.samples[:0])
 
 
-def body_increments(space: StateSpace, starts: Array, ends: Array) -> Array:
-    """Tangent steps, with a pose's taken in its body frame at mid-step."""
-    steps = space.minus(ends, starts)
-    if space.heading is not None:
-        x, y = space.position[:2]
-        middle = starts[:, space.heading] + steps[:, space.heading] / 2
-        cos, sin = np.cos(middle), np.sin(middle)
-        steps[:, x], steps[:, y] = (
-            cos * steps[:, x] + sin * steps[:, y],
-            cos * steps[:, y] - sin * steps[:, x],
-        )
-    elif space.quaternion and len(steps):
-        to_body = Rotation.from_quat(space.plus(starts, steps / 2)[:, -4:]).inv()
-        steps[:, -3:] = to_body.apply(steps[:, -3:])
-        if space.is_spatial_pose:
-            steps[:, space.position] = to_body.apply(steps[:, space.position])
-    return steps
-
-
 def build_corpus(
     runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: bool = False
 ) -> Corpus:
@@ -144,19 +124,9 @@ def _join(runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: 
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
         true_states(runs, layout),
         np.concatenate([encoder.encode(run.observations) for run in runs]),
-        np.concatenate([_increments(run, layout.motion) for run in runs]),
+        np.concatenate([increments_of(run, layout.motion) for run in runs]),
         np.concatenate([run.observations[:, kept] for run in runs]),
     )
-
-
-def _increments(run: Run, kind: str) -> Array:
-    if run.motion is None:
-        return np.empty((len(run), 0))
-    increments, odometer = np.full((len(run), 6), np.nan), Odometer(kind)
-    for row, dt in enumerate(np.maximum(np.diff(run.t, prepend=run.t[:1]), 0).tolist()):
-        if (increment := odometer.advance(dt, run.motion[row])) is not None:
-            increments[row] = increment
-    return increments
 
 
 def _require_truth(steps: Steps) -> None:
@@ -194,9 +164,7 @@ def _without_standstills(space: StateSpace, steps: Steps) -> Steps:
     extent[space.to_tangent(space.position)] = extent[space.to_tangent(space.position)].max(
         initial=0
     )
-    extent[space.to_tangent(space.angular)] = 2 * np.pi
-    if space.quaternion:
-        extent[-3:] = 2 * np.pi
+    extent[space.turning_axes] = 2 * np.pi
     points = space.embed(steps.states[rows], np.where(extent > 0, extent, 1.0))
     bounds = stay_bounds(points, 0.02)
     longest = int(max(100, 10 * np.median(np.diff(bounds))))
@@ -262,7 +230,7 @@ def _scales(space: StateSpace, samples: Samples) -> Array:
         scales[position] = scales[position].max()
         if (speed := speeds[position].max()) > 0:
             # A turn counts as much as the distance that the robot covers in the same time.
-            turns = space.angular + ([-3, -2, -1] if space.quaternion else [])
+            turns = space.turning_axes
             scales[turns] = np.clip(scales[position[0]] * speeds[turns] / speed, 1.0, 30.0)
     return np.where(scales > 1e-9 * scales.max(), scales, scales.max())
 

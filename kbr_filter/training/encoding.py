@@ -9,9 +9,11 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_FEATURES
+from kbr_filter.logs.degrees import DEGREE
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.camera.keys import key_basis
 from kbr_filter.sensors.vectors.encoder import Encoder, Projection
+from kbr_filter.training.screening import Screening
 
 WIDE = 40
 FITTING_ROWS = 4000
@@ -19,10 +21,11 @@ FITTING_VALUES = 8_000_000
 
 
 def fit_encoder(
-    runs: list[Run], layout: Layout, components: int, taken: Collection[int] = ()
+    runs: list[Run], layout: Layout, components: int, taken: Collection[int], screening: Screening
 ) -> Encoder:
     """The sensors whose indices are `taken` have a kernel of their own."""
     offsets, spreads = _channel_statistics(runs, layout.observation_width)
+    spreads[list(screening.left_out)] = 0.0
     wraps, gains = np.zeros(len(offsets), bool), np.zeros(len(offsets))
     rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)))
     direct, projections, start = [np.empty(0, np.int64)], [], 0
@@ -38,7 +41,8 @@ def fit_encoder(
             continue
         channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]
         angles, plain = channels[wraps[channels]], channels[~wraps[channels]]
-        offsets[angles], gains[angles] = 0.0, 1.0
+        offsets[angles] = 0.0
+        gains[angles] = np.where(np.isin(angles, screening.degrees), DEGREE, 1.0)
         if len(plain):
             shared = np.sqrt(np.mean(spreads[plain] ** 2))
             gains[plain] = 1 / (shared if sensor.uniform else spreads[plain])

@@ -8,10 +8,12 @@ from scipy.optimize import nnls
 from kbr_filter.arrays import Array
 from kbr_filter.compiled import manifold
 from kbr_filter.compiled.manifold import coordinate_kinds
+from kbr_filter.data import MotionForm
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import Motion
-from kbr_filter.training.corpus import Corpus, body_increments
+from kbr_filter.filters.motion.odometry import body_increments
+from kbr_filter.training.corpus import Corpus
 
 VELOCITY_LAG = 5
 # Odometry is compared with the truth over about this long, so that the truth's jitter fades.
@@ -23,7 +25,7 @@ LEAST_SLIP, LEAST_VEER, LEAST_TURN_SLIP = 0.1, 0.015, 0.05
 SAME_AS_TRUTH = 1e-3
 
 
-def fit_motion(corpus: Corpus) -> Motion:
+def fit_motion(corpus: Corpus, form: MotionForm) -> Motion:
     space, samples, period = corpus.space, corpus.samples, corpus.period
     constants = np.zeros((space.tangent_dim, kinematics.COLUMNS))
     tiny = (1e-5 * corpus.scales) ** 2
@@ -40,6 +42,8 @@ def fit_motion(corpus: Corpus) -> Motion:
     if corpus.has_odometry:
         gains, noise = _fit_odometry(corpus)
         noise[:, 0] += tiny / period
+        is_turn = coordinate_kinds(space) >= manifold.ANGLE
+        noise[np.where(is_turn, not form.has_turn, not form.has_speed)] = 0.0
         constants[:, kinematics.ODOMETRY_NOISE : kinematics.ODOMETRY_GAIN] = noise
         constants[:, kinematics.ODOMETRY_GAIN :] = gains
         if _is_the_truth(corpus):

@@ -10,8 +10,9 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.kbr.frame_cloud import FrameCloudModel
 from kbr_filter.filters.kbr.frames import FrameModel
 from kbr_filter.filters.motion.model import Motion
+from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.sensors.kernel import FrameKernel
-from kbr_filter.training.corpus import Corpus, Samples, body_increments
+from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.motion import with_least_slip
 
 # Links join frames within about this many spacings, where a radian counts half as much as usual.

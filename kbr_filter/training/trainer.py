@@ -17,11 +17,10 @@ from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread
-from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.training.baselines import tune_baselines
-from kbr_filter.training.calibration import calibrate, with_frame_spacing
+from kbr_filter.training.calibration import calibrate, for_baseline
 from kbr_filter.training.corpus import build_corpus, true_states
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
@@ -29,8 +28,10 @@ from kbr_filter.training.folds import interleaved_folds, is_one_pass, make_folds
 from kbr_filter.training.fusion import tune_fused
 from kbr_filter.training.local import tune_local
 from kbr_filter.training.motion import fit_motion
+from kbr_filter.training.motion_checks import check_motion
 from kbr_filter.training.own_kernels import kernel_folds
 from kbr_filter.training.paper import require_dense_size, tune_paper
+from kbr_filter.training.screening import channel_summary, screen
 from kbr_filter.training.summary import summarise
 from kbr_filter.training.tuning import Candidate, Tuning
 from kbr_filter.training.validation import Outcome
@@ -101,16 +102,16 @@ def _fit(
             bar.update()
 
         taken = [sensor for learner in learners for sensor in learner.sensors]
-        encoder = fit_encoder(runs, layout, config.components, taken)
+        screening = screen(runs, layout, taken)
+        encoder = fit_encoder(runs, layout, config.components, taken, screening)
         corpus = build_corpus(runs, layout, encoder, keep_observations=bool(learners))
         if config.method == "dense":
             require_dense_size(corpus)
         steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
         folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
+        motion = fit_motion(corpus, layout.motion_form)
         # Without a search, starting other processes would take longer than the work.
-        tuning = Tuning(
-            corpus, folds, fit_motion(corpus), config, jobs if config.effort else 1, tick, learners
-        )
+        tuning = Tuning(corpus, folds, motion, config, jobs if config.effort else 1, tick, learners)
         tuned = _tune_kbr(tuning)
         if not learners and _rewards_blur(tuning, tuned):
             pairs = np.arange(len(corpus.samples)) // 2
@@ -124,11 +125,14 @@ def _fit(
             calibrate(each, corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass)
             for each in outcomes
         ]
-        if tuning.is_one_pass:
-            calibrations[1:] = [with_frame_spacing(each, kernels) for each in calibrations[1:]]
+        calibrations[1:] = [
+            for_baseline(each, corpus.space, kernels, tuning.is_one_pass)
+            for each in calibrations[1:]
+        ]
         if config.tolerance:
             calibrations = [replace(each, tolerance=config.tolerance) for each in calibrations]
         summary = summarise(tuning, len(runs), candidates, calibrations)
+        summary["channels"] = channel_summary(layout, screening, taken)
         typical = np.median(np.abs(outcomes[0].errors[outcomes[0].scored]), axis=0)
         return Model(
             layout=layout,
@@ -207,13 +211,6 @@ def _check(runs: list[Run], layout: Layout, config: Config, jobs: int) -> None:
         require_shape(f"{run.name}: observations", run.observations, None, layout.observation_width)
         motion = np.empty((0, 0)) if run.motion is None else run.motion
         require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
-    has_camera = any(sensor.geometry.get("kind") == CAMERA_KIND for sensor in layout.sensors)
-    if layout.motion != "none" and not (
-        space.heading is not None or space.is_spatial_pose or has_camera
-    ):
-        raise KbrError(
-            f"odometry needs a state with a heading, and {','.join(space.names)} has none; "
-            "add the heading to --state and name it in --angles, or leave out --motion"
-        )
+    check_motion(runs, layout)
     if config.dynamics is not None:
         import_function(config.dynamics)

@@ -11,11 +11,11 @@ from kbr_filter.compiled.manifold import coordinate_kinds
 from kbr_filter.filters.kbr import bank, particles, weights
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
+from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.inference.rules import weighted_rule
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.vectors import comparing, embedding, neighbours
 from kbr_filter.sensors.vectors.field import ObservationField
-from kbr_filter.training.corpus import body_increments
 
 PLANAR = StateSpace(("x", "y", "yaw"), ("yaw",))
 SPATIAL = StateSpace(("x", "y", "z", "qx", "qy", "qz", "qw"))

@@ -114,10 +114,10 @@ def test_smoothing_narrows_a_blind_stretch_but_does_not_call_it_observed():
     run = planar_run(120, 7)
     run.observations[50:70] = np.nan
     model = train_planar(Config(effort=0, belief="tracker"), 600)
-    forward = replay(model.filter(), run)
-    widest = np.sqrt(np.trace(forward[69].covariance[:2, :2]))
-    assert replay(model.filter(tolerance=widest / 2), run)[69].reason == "too uncertain"
-    smoothed = model.filter(tolerance=widest / 2).smooth(run)[69]
+    both = replay(model.filter(), run)[69], model.filter().smooth(run)[69]
+    between = np.mean([np.sqrt(np.trace(each.covariance[:2, :2])) for each in both])
+    assert replay(model.filter(tolerance=between), run)[69].reason == "too uncertain"
+    smoothed = model.filter(tolerance=between).smooth(run)[69]
     assert (smoothed.status, smoothed.reason) == ("coasting", "no observation")
 
 

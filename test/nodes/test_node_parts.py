@@ -70,7 +70,7 @@ def test_at_ten_times_the_filters_rate_the_age_is_bounded_and_every_skip_is_coun
 
 def test_a_late_backlog_keeps_fresh_odometry_and_later_lets_bursts_through_again():
     backlog = Backlog()
-    backlog.cheap = "odom"
+    backlog.cheap = ["odom"]
     backlog.extend(Arrival(topic, t, 0, t) for t in (0, 0.8, 0.9) for topic in ("odom", "scan"))
     used = [backlog.pop(1.0, 0.3)[:2] for _ in range(3)]
     assert (used, len(backlog)) == ([("odom", 0.8), ("odom", 0.9), ("scan", 0.9)], 0)

@@ -80,11 +80,12 @@ def step_terms(
     """One coordinate's step u = a + b·v and next velocity c + e·v, from its row of constants.
 
     Returns a, b, c, e, then the noise: u's variance, the covariance, the velocity's variance.
-    An empty `increment` means no odometry. A negative `dt` steps back in time.
+    An empty `increment` means no odometry, and so does a row without odometry noise, such as a
+    position's beside a gyro. A negative `dt` steps back in time.
     """
     span, sign = abs(dt), math.copysign(1.0, dt)
     tau, variance = row[PERSISTENCE], row[SPEED_VARIANCE]
-    if len(increment):
+    if len(increment) and row[ODOMETRY_NOISE] > 0:
         metres = math.sqrt(increment[0] ** 2 + increment[1] ** 2 + increment[2] ** 2)
         radians = math.sqrt(increment[3] ** 2 + increment[4] ** 2 + increment[5] ** 2)
         step = row[ODOMETRY_GAIN + 6] * dt

@@ -3,6 +3,7 @@
 In the mid-step frame an increment is close to linear in time, and its inverse is its negative.
 """
 
+import copy
 import math
 from typing import Any
 
@@ -10,15 +11,15 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.arrays import Array, as_floats
-from kbr_filter.data import MOTION_WIDTHS
+from kbr_filter.data import Run, motion_form
 from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.resets import TURN_METRES, ResetDetector
 
 # How long the last velocity stands in for readings that are missing.
 HOLD_SECONDS = 1.0
 # No robot's odometry reads more; a larger value is garbage that would overflow a covariance.
 READING_LIMIT = 1e9
-# A turn of one radian counts as this many metres of travel.
-TURN_METRES = 0.3
 
 
 def _planar_increment(start: list[float], end: list[float]) -> Array:
@@ -35,6 +36,25 @@ def _spatial_increment(start: list[float], end: list[float]) -> Array:
     return np.concatenate([middle.inv().apply(np.subtract(end[:3], start[:3])), turn])
 
 
+def body_increments(space: StateSpace, starts: Array, ends: Array) -> Array:
+    """Tangent steps, with a pose's taken in its body frame at mid-step."""
+    steps = space.minus(ends, starts)
+    if space.heading is not None:
+        x, y = space.position[:2]
+        middle = starts[:, space.heading] + steps[:, space.heading] / 2
+        cos, sin = np.cos(middle), np.sin(middle)
+        steps[:, x], steps[:, y] = (
+            cos * steps[:, x] + sin * steps[:, y],
+            cos * steps[:, y] - sin * steps[:, x],
+        )
+    elif space.quaternion and len(steps):
+        to_body = Rotation.from_quat(space.plus(starts, steps / 2)[:, -4:]).inv()
+        steps[:, -3:] = to_body.apply(steps[:, -3:])
+        if space.is_spatial_pose:
+            steps[:, space.position] = to_body.apply(steps[:, space.position])
+    return steps
+
+
 def travel(increments: Array) -> Array:
     """How much increments (..., 6) move the robot, in metres."""
     squares = increments * increments
@@ -49,18 +69,25 @@ def periods_travelled(increment: Array, usual_travel: float) -> float:
 
 
 class Odometer:
-    """Turns successive readings into increments, and bridges short runs of missing ones."""
+    """Turns successive readings into increments. It bridges resets, and short silences."""
 
     def __init__(self, kind: str) -> None:
-        self._kind = kind
+        self._form = motion_form(kind)
         self._pose: list[float] | None = None
         self._rate: Array | None = None
         self._silence = 0.0
         self._bridged: Array | float = 0.0
+        self._resets = ResetDetector()
+
+    def fork(self) -> "Odometer":
+        twin = copy.copy(self)
+        twin._resets = copy.copy(self._resets)
+        return twin
 
     def advance(self, dt: float, reading: Any) -> Array | None:
         """The increment over the `dt` seconds that end at `reading`; None if it is unknown."""
-        if self._kind == "none":
+        form = self._form
+        if not form.width:
             if reading is not None:
                 raise KbrError("this model was trained without odometry, so give it no motion")
             return None
@@ -68,15 +95,29 @@ class Odometer:
         if values is None:
             return self._bridge(dt)
         silence, self._silence = self._silence, 0.0
-        if self._kind == "twist":
-            self._rate = np.array([values[0], 0.0, 0.0, 0.0, 0.0, values[1]])
+        if not form.pose:
+            self._rate = self._with_velocities(np.zeros(6), values, 1.0)
             return self._rate * dt
-        start, self._pose = self._pose, values
+        increment = self._pose_increment(values[: form.pose], silence, dt)
+        if increment is None or not form.axes:
+            return increment
+        if self._rate is not None:
+            self._rate = self._with_velocities(self._rate.copy(), values, 1.0)
+        return self._with_velocities(increment, values, dt)
+
+    def _with_velocities(self, increment: Array, values: list[float], dt: float) -> Array:
+        for axis, value in zip(self._form.axes, values[self._form.pose :], strict=True):
+            increment[axis] = value * dt
+        return increment
+
+    def _pose_increment(self, pose: list[float], silence: float, dt: float) -> Array | None:
+        start, self._pose = self._pose, pose
         bridged, self._bridged = self._bridged, 0.0
         if start is None:
             return None
-        between = _planar_increment if self._kind == "planar" else _spatial_increment
-        increment = between(start, values)
+        if self._resets.is_reset(start, pose, silence + dt):
+            return None if self._rate is None else self._rate * dt
+        increment = (_planar_increment if len(pose) == 3 else _spatial_increment)(start, pose)
         if silence + dt > 1e-6:
             self._rate = increment / (silence + dt)
         return increment - bridged
@@ -94,12 +135,25 @@ class Odometer:
     def _usable(self, reading: Any) -> list[float] | None:
         if reading is None:
             return None
-        values = as_floats("the motion", reading).ravel().tolist()
-        if len(values) != MOTION_WIDTHS[self._kind]:
+        form, values = self._form, as_floats("the motion", reading).ravel().tolist()
+        if len(values) == 2 != form.width and not form.pose and {0, 5} <= set(form.axes):
+            # A speed and a turn rate serve any model whose velocities include them.
+            values = [{0: values[0], 5: values[1]}.get(axis, 0.0) for axis in form.axes]
+        if len(values) != form.width:
             raise KbrError(
-                f"the motion has {len(values)} values, "
-                f"but the model was trained on {MOTION_WIDTHS[self._kind]}"
+                f"the motion has {len(values)} values, but the model was trained on {form.width}"
             )
         if not all(abs(value) < READING_LIMIT for value in values):
             return None
-        return None if self._kind == "spatial" and math.hypot(*values[3:]) < 1e-9 else values
+        return None if form.pose == 7 and math.hypot(*values[3:7]) < 1e-9 else values
+
+
+def increments_of(run: Run, kind: str) -> Array:
+    """(n, 6), with NaN where the odometry is unknown; (n, 0) for a run without any."""
+    if run.motion is None:
+        return np.empty((len(run), 0))
+    increments, odometer = np.full((len(run), 6), np.nan), Odometer(kind)
+    for row, dt in enumerate(np.maximum(np.diff(run.t, prepend=run.t[:1]), 0).tolist()):
+        if (increment := odometer.advance(dt, run.motion[row])) is not None:
+            increments[row] = increment
+    return increments

@@ -1,6 +1,11 @@
 """From the SPECs that a user typed to the layout of a model trained on bags."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +17,15 @@ from kbr_filter.data import Layout, Sensor
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
+from kbr_filter.logs.bags.motion import motion_feeds, motion_specs
 from kbr_filter.logs.bags.names import find_angles, state_names
-from kbr_filter.logs.bags.series import Times
-from kbr_filter.logs.bags.survey import TopicSurvey, survey, timing
-from kbr_filter.logs.bags.transforms import chain_poses, read_chain, read_mount
-from kbr_filter.logs.bags.truth import default_coordinates, read_poses
+from kbr_filter.logs.bags.poses import read_poses, split_body, with_body
+from kbr_filter.logs.bags.survey import TopicSurvey, survey
+from kbr_filter.logs.bags.transforms import read_mount
+from kbr_filter.logs.pace import choose_pace
+from kbr_filter.logs.truth.shapes import smallest_state
 from kbr_filter.sensors import decoders
-from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import (
     IMAGE_TYPES,
     Camera,
@@ -30,96 +37,85 @@ from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.poses import (
     PLANAR,
-    POSE_NAMES,
     SPATIAL,
-    TRANSFORM,
     PoseDecoder,
     coordinates,
 )
 from kbr_filter.sensors.source import BAG, Feed
-from kbr_filter.sensors.specs import TF, Selection, TopicSpec, motion_kind, parse_topic_spec
+from kbr_filter.sensors.specs import Selection, TopicSpec, parse_topic_spec, split_alias
+from kbr_filter.sensors.vectors.keys import Keys, find_keys, with_every_name
 
-# A faster sensor, such as an IMU, sets the pace only if there is no other.
-SHORTEST_PERIOD_NS = SECOND // 40
+# So many messages in a row show whether ids take turns.
+KEYED_MESSAGES = 200
 BASE_FRAMES = ("base_link", "base_footprint")
 
 
 class State(NamedTuple):
-    """`feed` reads a state that is made of fields; a pose needs none."""
+    """`feed` reads a state that is made of fields; a pose needs none. `origin` is a fix's."""
 
+    spec: str
     names: tuple[str, ...]
     frames: tuple[str, str]
     feed: Feed | None = None
-
-
-def _feed(
-    bag: Bag, spec: TopicSpec, found: TopicSurvey, fit: Callable[[list[Any]], decoders.Decoder]
-) -> Feed:
-    """Fit to the samples, passing over bad ones at their head."""
-    samples, errors = found.samples, []
-    for start in range(len(samples)):
-        try:
-            decoder = fit(samples[start:])
-        except KbrError as error:
-            errors.append(error)
-        else:
-            return Feed(
-                spec.text, spec.topic, found.type, decoder, frame=found.frame, **found.timing
-            )
-    raise KbrError(f"{bag.path}: {spec.topic}: {errors[0]}")
-
-
-def _pose_names(spec: TopicSpec) -> tuple[str, ...]:
-    if unknown := [name for name in spec.fields if name not in POSE_NAMES]:
-        raise KbrError(f"{spec.text}: a pose has {', '.join(POSE_NAMES)}, and no {unknown[0]!r}")
-    return spec.fields
-
-
-def _tf_feed(bag: Bag, spec: TopicSpec, default: tuple[str, ...]) -> Feed:
-    """A live node follows one transform; the static rest of the chain is kept in the model."""
-    assert spec.frames is not None
-    links = read_chain(bag, *spec.frames)
-    moving = [index for index, link in enumerate(links) if not link.static]
-    if len(moving) > 1:
-        raise KbrError(
-            f"{bag.path}: {spec.text} has {len(moving)} transforms that move, but only the state "
-            "may have several; name a shorter chain, such as tf:odom:base_link"
-        )
-    link, once = links[moving[0]], Times(np.zeros(1), np.zeros(1), False)
-    before, after = (
-        tuple(chain_poses(part, once)[0].tolist())
-        for part in (links[: moving[0]], links[moving[0] + 1 :])
-    )
-    decoder = PoseDecoder(TRANSFORM, _pose_names(spec) or default, link.inverted, before, after)
-    times = link.poses.rows()[0]
-    rate = timing(times.stamps, times.stamped)
-    return Feed(spec.text, TF, "tf2_msgs/msg/TFMessage", decoder, edge=link.edge, **rate)
+    origin: list[float] | None = None
 
 
 def _field_state(bag: Bag, spec: TopicSpec) -> State:
     """A field may be given a name, as in x=data[0]."""
     found = survey(bag, [spec.topic])[spec.topic]
-    aliases, _, paths = zip(*(field.rpartition("=") for field in spec.fields or [""]), strict=True)
+    aliases, paths = zip(*map(split_alias, spec.fields or [""]), strict=True)
     fields = [path for path in paths if path] or ["position"] * (found.type == decoders.JOINTS)
-    feed = _feed(bag, spec, found, lambda each: decoders.field_decoder(found.type, each, fields))
+    feed = topic_feed(
+        bag, spec, found, lambda each: decoders.field_decoder(found.type, each, fields)
+    )
     names = state_names(feed.decoder.labels)
     if any(aliases):
         if len(aliases) != len(names):
             raise KbrError(f"{spec.text}: to name the state's values, list them one by one")
         names = tuple(alias or name for alias, name in zip(aliases, names, strict=True))
-    return State(names, (feed.frame, ""), feed)
+    return State(spec.text, names, (feed.frame, ""), feed)
 
 
-def _state(bag: Bag, others: Sequence[Path], spec: TopicSpec) -> State:
-    if not spec.frames and not decoders.names_pose(bag.types[bag.find(spec.topic)], spec.fields):
-        return _field_state(bag, spec)
-    truths = [read_poses(bag, spec)]
-    if spec.fields:
-        return State(_pose_names(spec), truths[0].frames)
-    for path in others:
-        with Bag(path) as other:
-            truths.append(read_poses(other, spec))
-    return State(default_coordinates(truths), truths[0].frames)
+def _state(bag: Bag, others: Sequence[Path], given: TopicSpec) -> State:
+    if (spec := with_body(bag, given)) is None:
+        return _field_state(bag, given)
+    first = read_poses(bag, spec)
+    names = pose_names(spec, split_body(spec)[1])
+    if not first.has_rotation and first.origin and not set(names) <= set(SPATIAL[:3]):
+        raise KbrError(f"{spec.text}: a satellite fix has x, y and z, and no heading")
+    if not names:
+        truths = [first]
+        for path in others:
+            with Bag(path) as other:
+                truths.append(read_poses(other, spec, first.origin))
+        poses = np.vstack([truth.samples for truth in truths])
+        names = smallest_state(poses, all(truth.has_rotation for truth in truths))
+        # A fix's altitude is too noisy to tell a slope from level ground.
+        names = names[:2] if first.origin else names
+    return State(spec.text, names, first.frames, origin=first.origin)
+
+
+def _every_message(paths: Sequence[Path], topic: str) -> Generator[Any, None, None]:
+    for path in paths:
+        with Bag(path) as bag:
+            yield from (message for _, message in bag.messages([bag.find(topic)]))
+
+
+def _keyed(
+    paths: Sequence[Path], spec: TopicSpec, found: TopicSurvey, key: str | None
+) -> tuple[Keys, list[Any]]:
+    """The keys of a topic's lists, and messages that show every entry in the training logs."""
+    is_standard = found.type in (*IMAGE_TYPES, decoders.SCAN, decoders.JOINTS)
+    if is_standard or (found.type in decoders.OBSERVED_FIELDS and not key):
+        return {}, []
+    with closing(_every_message(paths, spec.topic)) as messages:
+        first = list(islice(messages, KEYED_MESSAGES))
+    try:
+        own_key = key if key and attrgetter(key)(first[0]) is not None else None
+    except AttributeError:
+        own_key = None
+    keys = find_keys(first + found.samples, own_key)
+    return keys, with_every_name(_every_message(paths, spec.topic), keys) if keys else []
 
 
 def _mounts(bag: Bag, surveys: dict[str, TopicSurvey], state: State) -> dict[str, Array | None]:
@@ -138,32 +134,22 @@ def _observation(
     surveys: dict[str, TopicSurvey],
     features: Features | None,
     mount: Array | None,
+    keyed: Callable[[TopicSpec, TopicSurvey], tuple[Keys, list[Any]]],
 ) -> Feed:
     if spec.frames:
-        return _tf_feed(bag, spec, ("x", "y", "z", "yaw"))
+        return tf_feed(bag, spec, ("x", "y", "z", "yaw"))
     found = surveys[spec.topic]
     if found.type == decoders.CLOUD and not spec.fields:
         turn = None if mount is None else Rotation.from_quat(mount[3:])
-        return _feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
+        return topic_feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
     custom = find_function(features, spec.text, spec.topic) if found.type in IMAGE_TYPES else None
-    return _feed(
-        bag,
-        spec,
-        found,
-        lambda samples: decoders.observation_decoder(found.type, samples, spec.fields, custom),
-    )
+    keys, more = keyed(spec, found)
 
+    def fit(samples: list[Any]) -> decoders.Decoder:
+        return decoders.observation_decoder(found.type, samples + more, spec.fields, custom, keys)
 
-def _motion(bag: Bag, spec: TopicSpec, surveys: dict[str, TopicSurvey], spatial: bool) -> Feed:
-    if spec.frames:
-        return _tf_feed(bag, spec, SPATIAL if spatial else PLANAR)
-    found = surveys[spec.topic]
-    return _feed(
-        bag,
-        spec,
-        found,
-        lambda samples: decoders.motion_decoder(found.type, samples, spec.fields, spatial),
-    )
+    feed = topic_feed(bag, spec, found, fit)
+    return replace(feed, partial=True, frame="") if "" in keys else feed
 
 
 def _is_uniform(feed: Feed) -> bool:
@@ -174,12 +160,8 @@ def _is_uniform(feed: Feed) -> bool:
 
 
 def _pace(feeds: Sequence[Feed]) -> int:
-    """The fastest camera or scanner, or else the fastest sensor that is not too fast."""
-    wide = [feed for feed in feeds if isinstance(feed.decoder, Camera | ScanDecoder | CloudDecoder)]
-    moderate = [feed for feed in feeds if feed.period_ns >= SHORTEST_PERIOD_NS]
-    choices = wide or moderate or [max(feeds, key=lambda feed: feed.period_ns)]
-    fastest = min(feed.period_ns for feed in choices)
-    return feeds.index(next(feed for feed in choices if feed.period_ns <= 1.2 * fastest))
+    is_wide = [isinstance(feed.decoder, Camera | ScanDecoder | CloudDecoder) for feed in feeds]
+    return choose_pace([feed.period_ns for feed in feeds], is_wide)
 
 
 def _geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
@@ -210,42 +192,43 @@ def _sensor(feed: Feed, angles: set[int], geometry: dict[str, Any]) -> Sensor:
 
 def _frames(state: State, selection: Selection) -> tuple[str, str]:
     """A route taught with odometry as the state is a map: the next drive has another odom frame."""
-    truth, motion = (parse_topic_spec(each) for each in (selection.state, selection.motion or "/"))
-    is_taught = (truth.topic, truth.frames) == (motion.topic, motion.frames)
+    truth, motions = parse_topic_spec(selection.state), motion_specs(selection.motion)
+    is_taught = any((truth.topic, truth.frames) == (each.topic, each.frames) for each in motions)
     return ("map", state.frames[1]) if is_taught else state.frames
 
 
 def bag_layout(paths: Sequence[Path], selection: Selection, features: Features | None) -> Layout:
     """The first bag shows the sensors; all of them decide whether the state is planar."""
     observed = [parse_topic_spec(text) for text in selection.observations]
-    moved = [parse_topic_spec(selection.motion)] if selection.motion else []
+    moved = motion_specs(selection.motion)
+    keyed = partial(_keyed, paths, key=selection.key)
     with Bag(paths[0]) as bag:
         surveys = survey(bag, [spec.topic for spec in observed + moved if not spec.frames])
         state = _state(bag, paths[1:], parse_topic_spec(selection.state))
         mounts = _mounts(bag, surveys, state)
         feeds = [
-            _observation(bag, spec, surveys, features, mounts.get(spec.topic)) for spec in observed
+            _observation(bag, spec, surveys, features, mounts.get(spec.topic), keyed)
+            for spec in observed
         ]
         spatial = StateSpace(state.names).is_spatial_pose
-        motion = _motion(bag, moved[0], surveys, spatial) if moved else None
+        kind, motion = motion_feeds(bag, moved, surveys, spatial)
+    if selection.key and not any(feed.partial for feed in feeds):
+        raise KbrError(f"{paths[0]}: --key: no observed message has a field {selection.key!r}")
     require_used(features, [feed.topic for feed in feeds if isinstance(feed.decoder, Camera)])
     angles, channels = find_angles(selection.angles, state.feed, state.names, feeds)
     source = {
         "kind": BAG,
         "state": {
-            "spec": selection.state,
+            "spec": state.spec,
+            "origin": state.origin,
             "decoder": decoders.describe(state.feed.decoder) if state.feed else None,
         },
         "frames": list(_frames(state, selection)),
         "observations": [feed.to_json() for feed in feeds],
         "pace": _pace(feeds),
-        "motion": motion.to_json() if motion else None,
+        "motion": motion[0].to_json() if motion else None,
+        "more_motion": [feed.to_json() for feed in motion[1:]],
     }
     space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
     geometries = [_geometry(feed, mounts.get(feed.topic), space) for feed in feeds]
-    return Layout(
-        space,
-        tuple(map(_sensor, feeds, channels, geometries)),
-        motion_kind(len(motion.decoder.labels), motion.spec) if motion else "none",
-        source,
-    )
+    return Layout(space, tuple(map(_sensor, feeds, channels, geometries)), kind, source)

@@ -22,7 +22,8 @@ def state_names(labels: Sequence[str]) -> tuple[str, ...]:
 
 def _selects(field: str, label: str) -> bool:
     if (bounds := re.fullmatch(r"(.*)\[(\d*):(\d*)\]", field)) is None:
-        return any(matches(field + tail, label) for tail in ("", ".*", "[*"))
+        patterns = [field + tail for tail in ("", ".*", "[*")] + [f"*=*].{field}"]
+        return any(matches(pattern, label) for pattern in patterns)
     element = re.fullmatch(rf"{re.escape(bounds[1])}\[(\d+)\]", label)
     return bool(element and int(bounds[2] or 0) <= int(element[1]) < int(bounds[3] or 2**62))
 

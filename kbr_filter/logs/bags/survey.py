@@ -2,34 +2,17 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
-
-import numpy as np
 
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.channels import Record
-from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.logs.pace import TIMED_MESSAGES, timing
 from kbr_filter.sensors.source import header_frame, header_stamp
 from kbr_filter.sensors.specs import absolute
 
-TIMED_MESSAGES = 1000
 KEPT_MESSAGES, KEPT_BYTES = 64, 2**24
-# A wall clock passed this in 1973; a simulator would have to run for three years.
-SIMULATED_BELOW_NS = 10**8 * SECOND
-
-
-def timing(stamps: Iterable[int], stamped: bool) -> dict[str, Any]:
-    """A feed's period, shortest interval and clock."""
-    times = np.array(list(stamps), dtype=np.int64)
-    gaps = np.diff(times)
-    gaps = gaps[gaps > 0] if (gaps > 0).any() else np.array([SECOND])
-    clock = "simulated" if np.median(times) < SIMULATED_BELOW_NS else "wall"
-    return {
-        "period_ns": int(np.median(gaps)),
-        "shortest_ns": max(int(0.9 * gaps.min()), 1),
-        "clock": clock if stamped else "none",
-    }
 
 
 class TopicSurvey:
@@ -39,6 +22,7 @@ class TopicSurvey:
         self.type = message_type
         self._count, self._stride = 0, 1
         self._kept: list[Record] = []
+        self._largest: Record | None = None
         self._headers: list[int] = []
         self._receives: list[int] = []
         self._frames: Counter[str] = Counter()
@@ -57,6 +41,8 @@ class TopicSurvey:
                 self._receives.append(record.receive_ns)
                 self._frames[header_frame(message)] += 1
         self._count += 1
+        if self._largest is None or len(record.data) > len(self._largest.data):
+            self._largest = record
         if is_kept:
             self._kept.append(record)
             if len(self._kept) > max(4, min(KEPT_MESSAGES, KEPT_BYTES // len(record.data))):
@@ -64,10 +50,14 @@ class TopicSurvey:
 
     @property
     def samples(self) -> list[Any]:
-        """Those of the commonest size come first."""
+        """Those of the commonest size come first, and the largest last: its lists are not empty."""
         sizes = Counter(len(record.data) for record in self._kept)
         ranked = sorted(self._kept, key=lambda record: -sizes[len(record.data)])
-        return [Bag.decode(record) for record in ranked]
+        samples = [Bag.decode(record) for record in ranked]
+        if self._largest and len(self._largest.data) not in sizes:
+            with suppress(KbrError):
+                samples.append(Bag.decode(self._largest))
+        return samples
 
     @property
     def timing(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.bags.bag import Bag
-from kbr_filter.logs.bags.series import Series, Times
+from kbr_filter.logs.truth.series import Series, Times
 from kbr_filter.sensors.poses import (
     IDENTITY,
     SPATIAL,
@@ -63,10 +63,15 @@ def _tf_topics(bag: Bag) -> list[str]:
     return topics or [name for name in bag.types if name.endswith((TF, TF_STATIC))]
 
 
-def _transforms(bag: Bag) -> Iterator[tuple[bool, int, Any]]:
+def _every_tf_topic(bag: Bag) -> list[str]:
+    """With those of a tracker or a simulator that keeps its transforms off /tf."""
+    own = [name for name, kind in bag.types.items() if kind.lower().endswith("/tfmessage")]
+    return [*_tf_topics(bag), *(name for name in own if not name.endswith((TF, TF_STATIC)))]
+
+
+def _transforms(bag: Bag, topics: list[str]) -> Iterator[tuple[bool, int, Any]]:
     """Each transform, with whether it is static and when it was received."""
-    topics = _tf_topics(bag)
-    if not topics or len(topics) > 2:
+    if not topics or len(_tf_topics(bag)) > 2:
         bag.find(TF)
     for record, message in bag.messages(topics):
         for transform in getattr(message, "transforms", ()):
@@ -86,27 +91,34 @@ def _route(edges: Mapping[Edge, Any], start: str, end: str) -> list[tuple[Edge, 
 
 
 def tf_edges(bag: Bag) -> list[Edge]:
-    return list(dict.fromkeys(edge_of(transform) for _, _, transform in _transforms(bag)))
+    transforms = _transforms(bag, _every_tf_topic(bag))
+    return list(dict.fromkeys(edge_of(transform) for _, _, transform in transforms))
 
 
-def _find_route(bag: Bag, parent: str, child: str) -> list[tuple[Edge, bool]]:
-    edges: dict[Edge, None] = {}
-    for _, _, transform in _transforms(bag):
-        if (edge := edge_of(transform)) not in edges:
-            edges[edge] = None
-            if route := _route(edges, parent, child):
-                return route
+def _find_route(
+    bag: Bag, parent: str, child: str, choices: list[list[str]]
+) -> tuple[list[tuple[Edge, bool]], list[str]]:
+    """The route, and the first of the `choices` of topics that has one."""
+    for topics in choices:
+        edges: dict[Edge, None] = {}
+        for _, _, transform in _transforms(bag, topics):
+            if (edge := edge_of(transform)) not in edges:
+                edges[edge] = None
+                if route := _route(edges, parent, child):
+                    return route, topics
     raise KbrError(
         f"{bag.path}: no tf chain leads from {parent} to {child}; "
         f"its transforms are: {listing([' -> '.join(edge) for edge in edges])}"
     )
 
 
-def read_chain(bag: Bag, parent: str, child: str) -> list[Link]:
-    route = _find_route(bag, parent, child)
+def read_chain(bag: Bag, parent: str, child: str, any_topic: bool = False) -> list[Link]:
+    usual, every = _tf_topics(bag), _every_tf_topic(bag)
+    choices = [*filter(None, [usual]), every] if any_topic and every != usual else [usual]
+    route, topics = _find_route(bag, parent, child, choices)
     series = {edge: Series(pose_space(SPATIAL)) for edge, _ in route}
     moving = set()
-    for static, receive_ns, transform in _transforms(bag):
+    for static, receive_ns, transform in _transforms(bag, topics):
         if (edge := edge_of(transform)) in series:
             series[edge].add(header_stamp(transform), receive_ns, raw_pose(transform, TRANSFORM))
             if not static and len(series[edge]) > 1:

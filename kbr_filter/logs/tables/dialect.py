@@ -1,16 +1,14 @@
-"""How a text table was saved: its encoding, its delimiter, and where its header is."""
+"""How a text table was saved: its encoding, and how a line splits into cells."""
 
 import codecs
 import csv
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
-from kbr_filter.logs.tables.cells import MISSING, is_numeric
-from kbr_filter.logs.tables.times import find_time, is_date
+from kbr_filter.logs.tables.cells import is_numeric
+from kbr_filter.logs.tables.times import is_date
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, start no comment.
@@ -24,14 +22,6 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060"))
-# The first rows that are not blank show the dialect; more would only slow a wide table down.
-JUDGED_ROWS = 100
-
-
-class Header(NamedTuple):
-    delimiter: str
-    line: int
-    names: list[str]
 
 
 def encoding_of(start: bytes) -> str:
@@ -85,59 +75,3 @@ def tidy_name(cell: str) -> str:
 
 def is_value(cell: str) -> bool:
     return is_numeric(cell) or is_date(cell)
-
-
-def _filled_width(row: Sequence[str]) -> int:
-    return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
-
-
-def _best_header(lines: dict[int, str], delimiter: str) -> tuple[tuple[int, ...], Header] | None:
-    """The row that looks most like the names of the rows of values, and how sure that is."""
-    comments = {number for number, line in lines.items() if COMMENT.match(line)}
-    rows = {number: split_line(line, delimiter) for number, line in lines.items()}
-    for number in comments:
-        first = rows[number][0].lstrip("#%/ \t")
-        rows[number][:1] = [first] if first or delimiter != " " else []
-    valued = {number for number, row in rows.items() if any(map(is_value, row))}
-    data = [rows[number] for number in valued - comments]
-    widths = Counter(map(len, data))
-    usual = Counter(map(_filled_width, data)).most_common(1)[0][0] if data else 2
-    best = None
-    for number, row in rows.items():
-        words = {cell.strip() for cell in row if cell.strip().lower() not in MISSING}
-        if number in valued:
-            words = {word for word in words if not is_value(word)}
-        if len(words) < 2:
-            continue
-        names = [tidy_name(cell) for cell in row]
-        has_time = find_time(names) is not None
-        if not has_time and len(words) <= _filled_width(row) / 2:
-            continue
-        rank = (
-            len(row) >= usual > 1,
-            has_time,
-            number not in valued,
-            widths[len(row)] > 0,
-            number not in comments,
-            len(words),
-        )
-        if best is None or rank > best[0]:
-            best = rank, Header(delimiter, number, names)
-    return best
-
-
-def find_header(lines: Iterable[tuple[int, str]]) -> Header | None:
-    """Titles and comments may come before the header, which may itself be a comment."""
-    judged: dict[int, str] = {}
-    plain = 0
-    for number, line in lines:
-        if line.strip():
-            judged[number] = line
-            plain += not COMMENT.match(line)
-        if plain == JUDGED_ROWS or len(judged) == 100 * JUDGED_ROWS:
-            break
-    found = {each: best for each in DELIMITERS if (best := _best_header(judged, each))}
-    # Spaces stand around any delimiter, and count only where no other fits.
-    if any(each != " " and rank[0] for each, (rank, _) in found.items()):
-        found.pop(" ", None)
-    return max(found.values(), key=lambda best: best[0])[1] if found else None

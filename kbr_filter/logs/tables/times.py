@@ -8,6 +8,7 @@ from decimal import Decimal
 from itertools import pairwise
 from statistics import median
 
+from kbr_filter.logs.roles import words_of
 from kbr_filter.logs.tables.cells import MISSING, is_numeric, plain_number
 from kbr_filter.sensors.alignment.ticks import SECOND
 
@@ -17,8 +18,10 @@ UNITS = {
     **dict.fromkeys(("us", "µs", "usec", "micros", "microseconds"), 10**3),
     **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), 1),
 }
-UNIT = rf"[ _]*[\[(/]? *({'|'.join(UNITS)}) *[\])]?"
+UNIT = rf"[ _]*[\[(/]? *(?:{'|'.join(UNITS)}) *[\])]?"
 NAMES = ("t", "time", "time[ _]?stamp", "stamp", "ts", "seconds", "date[ _]?time", "date")
+ANY_NAME = "|".join(f"({name})" for name in NAMES)
+TIME = re.compile(rf"[_%#]*(?:{ANY_NAME})(?:\b|(?=_))(?:{UNIT})?", re.IGNORECASE)
 ISO = re.compile(
     r"(?:(\d{4})[-/](\d\d?)[-/](\d\d?)[t _]*)?"
     r"(?:(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? *(?:z|utc|([-+])(\d\d):?(\d\d)?)?"
@@ -31,11 +34,13 @@ EPOCH = datetime(1970, 1, 1)
 
 def find_time(names: Sequence[str]) -> int | None:
     """The column that is most plainly called time, perhaps with a unit: `t`, `timestamp [ns]`."""
-    for pattern in NAMES:
-        for index, name in enumerate(names):
-            if re.fullmatch(rf"(?:{pattern})(?:\b|(?=_))(?:{UNIT})?", name, re.IGNORECASE):
-                return index
-    return None
+    found = ((match, index) for index, name in enumerate(names) if (match := TIME.fullmatch(name)))
+    return min(((match.lastindex, index) for match, index in found), default=(0, None))[1]
+
+
+def may_be_time(name: str) -> bool:
+    """Whether the name has a word for time among others, as `M1 Time Stamp (ms)` has."""
+    return bool({"time", "timestamp", "stamp", "epoch", "elapsed", "millis"} & {*words_of(name)})
 
 
 def _iso_ns(text: str) -> int | None:
@@ -83,7 +88,8 @@ class TimeColumn:
             with suppress(ValueError):
                 values.append(float(self._decimal(cell)))
         named = re.search(rf"(?:\b|_){UNIT}$", name.lower())
-        self._unit = UNITS[named[1]] if named else _unit_of(values) if values else SECOND
+        unit = UNITS[named[0].strip(" _[]()/")] if named else None
+        self._unit = unit or (_unit_of(values) if values else SECOND)
         self.is_seconds = bool(values) and self._unit == SECOND
 
     def _decimal(self, cell: str) -> Decimal:

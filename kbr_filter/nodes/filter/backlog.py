@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 # Once behind, the backlog keeps to the newest messages until it has skipped none for this long.
@@ -23,12 +23,12 @@ class Arrival(NamedTuple):
 class Backlog:
     """A queue that lets a burst through whole, but never falls more than `max_lag` behind.
 
-    The `cheap` topic, odometry, loses only the messages that are themselves too old.
+    The `cheap` topics, odometry, lose only the messages that are themselves too old.
     """
 
     def __init__(self) -> None:
         self.skipped = 0
-        self.cheap: str | None = None
+        self.cheap: Collection[str] = ()
         self._waiting: deque[Arrival] = deque()
         self._behind_until = -math.inf
 
@@ -55,7 +55,7 @@ class Backlog:
             arrival
             for arrival in self._waiting
             if arrival is newest[arrival.topic]
-            or (arrival.topic == self.cheap and arrival.taken > expiry)
+            or (arrival.topic in self.cheap and arrival.taken > expiry)
         )
         if len(kept) < len(self):
             self.skipped += len(self) - len(kept)

@@ -36,8 +36,8 @@ class ColumnAligner:
     ) -> None:
         self.dropped = self.jumps = 0
         self.topics = {OBSERVATION: ARRAY_TYPE, ROW: ARRAY_TYPE}
-        self.motion_topic = None if layout.motion == "none" else ODOM
-        if self.motion_topic:
+        self.motion_topics = [] if layout.motion == "none" else [ODOM]
+        if self.motion_topics:
             self.topics[ODOM] = ODOMETRY_TYPE
         self._layout = layout
         self._period = period
@@ -49,7 +49,7 @@ class ColumnAligner:
     def reset(self) -> None:
         self.odometry: Odometry | None = None
         self._odometry_received_ns = 0
-        self._twists, self._twist_count = np.zeros(2), 0
+        self._forget_twists()
         self._last: Tick | None = None
 
     def push(self, topic: str, message: Any, receive_ns: int) -> list[Tick]:
@@ -99,20 +99,21 @@ class ColumnAligner:
                 elapsed = self._period
             t = 0.0 if restart else self._last.step.t + elapsed
         self.jumps += restart
-        self._twists, self._twist_count = np.zeros(2), 0
+        self._forget_twists()
         self._last = Tick(Step(t, values, motion), stamp_ns, restart, receive_ns, stamped)
         return self._last
 
     def _take_odometry(self, message: Any, receive_ns: int) -> None:
-        if self._layout.motion == "twist":
-            motion = np.array([message.twist.twist.linear.x, message.twist.twist.angular.z])
-            if not np.isfinite(motion).all():
-                raise KbrError(f"{ODOM}: the twist is not finite")
-            self._twists += motion
-            self._twist_count += 1
-        else:
-            labels = PLANAR if self._layout.motion == "planar" else SPATIAL
-            motion = PoseDecoder(ODOMETRY_TYPE, labels)(message)
+        form, twist = self._layout.motion_form, message.twist.twist
+        every = [getattr(part, axis) for part in (twist.linear, twist.angular) for axis in "xyz"]
+        motion = velocities = np.array([every[axis] for axis in form.axes])
+        if not np.isfinite(velocities).all():
+            raise KbrError(f"{ODOM}: the twist is not finite")
+        if form.pose:
+            pose = PoseDecoder(ODOMETRY_TYPE, PLANAR if form.pose == 3 else SPATIAL)(message)
+            motion = np.concatenate([pose, velocities])
+        self._twists += velocities
+        self._twist_count += 1
         # Odometry is paired by arrival, so its time is put on the observations' clock.
         offset_ns = self._last.stamp_ns - self._last.receive_ns if self._last else 0
         frames = header_frame(message), message.child_frame_id
@@ -123,7 +124,13 @@ class ColumnAligner:
         age_ns = abs(receive_ns - self._odometry_received_ns)
         if self.odometry is None or age_ns > longest_gap(self._period * SECOND):
             return None
-        return self._twists / self._twist_count if self._twist_count else self.odometry.motion
+        motion = self.odometry.motion.copy()
+        if self._twist_count:
+            motion[self._layout.motion_form.pose :] = self._twists / self._twist_count
+        return motion
+
+    def _forget_twists(self) -> None:
+        self._twists, self._twist_count = np.zeros(len(self._layout.motion_form.axes)), 0
 
     @staticmethod
     def _require_size(topic: str, values: Array, *sizes: int) -> None:

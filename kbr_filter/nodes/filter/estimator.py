@@ -63,8 +63,8 @@ class Estimator:
         )
         if not self.aligner.topics:
             self.aligner = ColumnAligner(self.layout, model.period, self._is_regular, warn)
-        topic = self.aligner.motion_topic
-        self.wheels = Wheels(self.layout.motion, self.aligner.topics[topic]) if topic else None
+        types = [self.aligner.topics[topic] for topic in self.aligner.motion_topics]
+        self.wheels = Wheels(self.layout.motion_form, types[0]) if types else None
         self.reset(settings.initial_state or None)
 
     @property
@@ -89,7 +89,7 @@ class Estimator:
         outputs = [self._step(tick, receive_ns) for tick in ticks]
         if self.aligner.jumps > jumps and not any(tick.restart for tick in ticks):
             self._forget_time()
-        is_odometry = topic == self.aligner.motion_topic and self.aligner.dropped == dropped
+        is_odometry = topic in self.aligner.motion_topics[:1] and self.aligner.dropped == dropped
         if is_odometry and self.wheels and (odometry := self.aligner.odometry):
             self.wheels.note_message(odometry, message)
         return outputs
@@ -130,9 +130,8 @@ class Estimator:
 
     def _is_regular(self, elapsed: float) -> bool:
         """A speed needs the true time, and a simulator's clock has no jitter to hide."""
-        return (
-            self.layout.motion != "twist" and not self._is_simulated() and elapsed <= self.timeout
-        )
+        has_speeds = bool(self.layout.motion_form.axes)
+        return not has_speeds and not self._is_simulated() and elapsed <= self.timeout
 
     def _forget_time(self) -> None:
         self._tick: Tick | None = None

@@ -59,7 +59,7 @@ class Pipeline:
             self._poses = self._poses or PoseOutputs(self._node, estimator)
             self._poses.follow(estimator)
         self._backlog.clear()
-        self._backlog.cheap = estimator.aligner.motion_topic
+        self._backlog.cheap = estimator.aligner.motion_topics
         self._diagnostics.restart()
         self._inbox.listen(input_classes(estimator))
 

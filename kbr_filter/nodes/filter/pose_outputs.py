@@ -66,7 +66,8 @@ class PoseOutputs:
 
     def _publish_odometry(self, pose: Floats, covariance: Array) -> None:
         wheels, twist = self._estimator.wheels, self._odometry.twist
-        velocity = (wheels or self._speedometer).twist
+        velocity = self._speedometer.twist
+        velocity = wheels.twist(velocity) if wheels else velocity
         set_vector(twist.twist.linear, velocity[:3])
         set_vector(twist.twist.angular, velocity[3:])
         stated = wheels.twist_covariance if wheels else None

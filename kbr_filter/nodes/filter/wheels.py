@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from kbr_filter.arrays import Array
+from kbr_filter.data import MotionForm
 from kbr_filter.nodes.filter.rigid import Floats, from_planar
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.sensors.alignment.aligner import Odometry
@@ -13,12 +14,12 @@ VELOCITY_SECONDS = 0.1
 
 
 class Wheels:
-    """The newest odometry of a model whose `Layout.motion` is `kind`, sent as `type_name`."""
+    """The newest odometry of a model whose motion has this `form`, sent as `type_name`."""
 
-    def __init__(self, kind: str, type_name: str) -> None:
-        self.has_frame = kind != "twist" or type_name in POSE_FIELDS
+    def __init__(self, form: MotionForm, type_name: str) -> None:
+        self.has_frame = bool(form.pose) or type_name in POSE_FIELDS
         self.frame = ""
-        self._kind = kind
+        self._form = form
         self._type_name = type_name
         self.reset()
 
@@ -35,24 +36,29 @@ class Wheels:
         if motion is None or not math.isfinite(sum(motion.tolist())):
             return
         self._reading = motion
-        if self._kind != "twist" and (pose := self.pose(motion)):
+        if self._form.pose and (pose := self.pose(motion)):
             self._speedometer.add(stamp_ns, pose)
 
     def pose(self, motion: Array | None) -> Floats | None:
         """The robot in the odom frame at a step with this motion, if that is known."""
-        if self._kind == "twist":
+        if not self._form.pose:
             has_pose = self.has_frame and self._message is not None
             return _unit(raw_pose(self._message, self._type_name)) if has_pose else None
-        if motion is None or not math.isfinite(sum(values := motion.tolist())):
+        if motion is None or not math.isfinite(sum(values := motion[: self._form.pose].tolist())):
             return None
-        return from_planar(*values) if self._kind == "planar" else _unit(values)
+        return from_planar(*values) if len(values) == 3 else _unit(values)
 
-    @property
-    def twist(self) -> list[float]:
-        if self._kind != "twist" or self._reading is None:
-            return self._speedometer.twist
-        speed, turn_rate = self._reading.tolist()
-        return [speed, 0.0, 0.0, 0.0, 0.0, turn_rate]
+    def twist(self, estimated: list[float]) -> list[float]:
+        """The body's velocity. What the odometry does not measure is the `estimated` one's."""
+        form, twist = self._form, self._speedometer.twist
+        if not form.has_speed:
+            twist[:3] = estimated[:3]
+        if not form.has_turn:
+            twist[3:] = estimated[3:]
+        if self._reading is not None:
+            for axis, value in zip(form.axes, self._reading[form.pose :].tolist(), strict=True):
+                twist[axis] = value
+        return twist
 
     @property
     def twist_covariance(self) -> Array | None:

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError, KbrWarning
@@ -23,6 +25,7 @@ from kbr_filter.sensors.source import (
     header_frame,
     header_stamp,
     model_topics,
+    motion_feeds,
     pick,
     reading_source,
 )
@@ -66,7 +69,7 @@ class Aligner:
         self.spans: dict[str, tuple[int, int]] = {}
         self._warn = warn or _warn
         self._unstamped: set[str] = set()
-        self._motion: MotionStream | None = None
+        self._motions: list[MotionStream] = []
         self._motion_frames = ("", "")
         if self.topics:
             with reading_source():
@@ -76,21 +79,24 @@ class Aligner:
     def _subscribe(self, layout: Layout, features: Features | None, check_frames: bool) -> None:
         feeds = [Feed.from_json(feed) for feed in layout.source["observations"]]
         sensors = [Stream(feed, features, feed.frame if check_frames else "") for feed in feeds]
-        if layout.motion != "none":
-            kind = TwistStream if layout.motion == "twist" else PoseStream
-            self._motion = kind(Feed.from_json(layout.source["motion"]))
+        for feed in motion_feeds(layout):
+            is_pose = layout.motion_form.pose and not self._motions
+            self._motions.append((PoseStream if is_pose else TwistStream)(Feed.from_json(feed)))
         self._pace = sensors[layout.source["pace"]]
-        self._pairing = Pairing(sensors, self._pace, self._motion)
+        self._pairing = Pairing(sensors, self._pace, self._motions)
 
     @property
-    def motion_topic(self) -> str | None:
-        return self._motion.feed.topic if self._motion else None
+    def motion_topics(self) -> list[str]:
+        """The wheels' comes first."""
+        return [stream.feed.topic for stream in self._motions]
 
     @property
     def odometry(self) -> Odometry | None:
-        if self._motion is None or (last := self._motion.last) is None:
+        newest = [stream.last for stream in self._motions if stream.last]
+        if not newest or len(newest) < len(self._motions):
             return None
-        return Odometry(last.stamp_ns, last.values, *self._motion_frames)
+        values = np.concatenate([sample.values for sample in newest])
+        return Odometry(newest[0].stamp_ns, values, *self._motion_frames)
 
     def reset(self) -> None:
         """Forget all samples and stamps, so that older stamps are accepted again."""
@@ -101,16 +107,22 @@ class Aligner:
         self._restart = False
         self._before_jump_ns: int | None = None
 
-    def push(self, topic: str, message: Any, receive_ns: int) -> list[Tick]:
-        """Take a message, and return the steps that it completes. A bad one changes nothing."""
+    def push(
+        self, topic: str, message: Any, receive_ns: int, stamp_ns: int | None = None
+    ) -> list[Tick]:
+        """Take a message, and return the steps that it completes. A bad one changes nothing.
+
+        A table's row has no header, and comes with its `stamp_ns`.
+        """
         if topic not in self.topics:
             raise KbrError(f"the model does not use the topic {topic}")
         ticks = []
         for stream, part, values in self._decode(topic, message):
-            sample = Sample(self._stamp(stream, part, receive_ns), receive_ns, values)
+            own_ns = self._stamp(stream, part, receive_ns) if stamp_ns is None else stamp_ns
+            sample = Sample(own_ns, receive_ns, values)
             if self._is_jump(stream, sample.stamp_ns):
                 ticks += self._jump()
-            if self._add(stream, sample) and stream is self._motion:
+            if self._add(stream, sample) and stream in self._motions[:1]:
                 self._motion_frames = header_frame(part), getattr(part, "child_frame_id", "")
         return ticks + self.poll(receive_ns)
 
@@ -184,7 +196,7 @@ class Aligner:
 
     def _is_late(self, stream: Stream, stamp_ns: int) -> bool:
         if stream.last is not None:
-            return stamp_ns <= stream.last.stamp_ns
+            return not stream.is_after(stamp_ns, stream.last.stamp_ns)
         # Another topic saw the clock jump first, and this message was sent before the jump.
         old_ns, new_ns = self._before_jump_ns, self._pairing.newest_ns
         if old_ns is None or new_ns is None:

@@ -28,13 +28,13 @@ class Pair(NamedTuple):
 
 class Pairing:
     def __init__(
-        self, sensors: Sequence[Stream], pace: Stream, motion: MotionStream | None
+        self, sensors: Sequence[Stream], pace: Stream, motions: Sequence[MotionStream]
     ) -> None:
         self._sensors = sensors
         self._pace = pace
-        self._motion = motion
+        self._motions = motions
         self._others = [stream for stream in sensors if stream is not pace]
-        self.streams = [*sensors, *([motion] if motion else [])]
+        self.streams = [*sensors, *motions]
         self._period_ns = pace.feed.period_ns
         # A sample older than this at a step is too stale for it.
         self._stale_ns = 5 * self._period_ns // 2
@@ -55,7 +55,8 @@ class Pairing:
         self._first = self._first or sample
         stream.add(sample)
         done_ns = self._last_step_ns
-        if stream is self._pace and done_ns is not None and sample.stamp_ns <= done_ns:
+        is_paced = stream is self._pace and done_ns is not None
+        if is_paced and not stream.is_after(sample.stamp_ns, done_ns or 0):
             stream.samples.pop()
             return False
         return True
@@ -110,8 +111,7 @@ class Pairing:
     def _are_in(self, needs: list[tuple[Stream, int]], lead: Sample, now_ns: int | None) -> bool:
         if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
             return True
-        if self._motion:
-            needs = [*needs, (self._motion, lead.stamp_ns)]
+        needs = [*needs, *((stream, lead.stamp_ns) for stream in self._motions)]
         waited_ns = abs(now_ns - lead.receive_ns)
         return all(
             stream.is_complete(stamp_ns)
@@ -140,7 +140,7 @@ class Pairing:
         for stream in self._sensors:
             reach_ns = 0 if stream is self._pace else self._reach(stream)
             taken = stream.take(lead.stamp_ns, lead.stamp_ns + reach_ns)
-            is_fresh = taken and lead.stamp_ns - taken[0].stamp_ns <= self._stale_ns
-            parts.append(taken[0].values if is_fresh else stream.missing())
-        motion = self._motion.advance(lead.stamp_ns) if self._motion else None
-        return Pair(lead, np.concatenate(parts), motion)
+            fresh = [each for each in taken if lead.stamp_ns - each.stamp_ns <= self._stale_ns]
+            parts.append(stream.merged(fresh))
+        motion = [stream.advance(lead.stamp_ns) for stream in self._motions]
+        return Pair(lead, np.concatenate(parts), np.concatenate(motion) if motion else None)

@@ -10,6 +10,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.poses import PLANAR, SPATIAL, interpolate, pose_space
+from kbr_filter.sensors.resets import ResetDetector
 from kbr_filter.sensors.source import Feed, header_frame
 
 QUEUE_LENGTH = 4096
@@ -68,6 +69,16 @@ class Stream:
     def missing(self) -> Array:
         return np.full(self.width, np.nan)
 
+    def merged(self, samples: list[Sample]) -> Array:
+        """The first sample's values. If the feed is partial, the others fill in what it lacks."""
+        values = samples[0].values if samples else self.missing()
+        for sample in samples[1:] if self.feed.partial else ():
+            values = np.where(np.isnan(values), sample.values, values)
+        return values
+
+    def is_after(self, stamp_ns: int, earlier_ns: int) -> bool:
+        return stamp_ns > earlier_ns or (stamp_ns == earlier_ns and self.feed.partial)
+
 
 class MotionStream(Stream):
     """Odometry. Of the samples up to the last step, only the newest is kept."""
@@ -106,11 +117,23 @@ class TwistStream(MotionStream):
 
 
 class PoseStream(MotionStream):
-    """A step's odometry pose is interpolated to its stamp."""
+    """A step's odometry pose is interpolated to its stamp, but not across a reset."""
 
     def __init__(self, feed: Feed) -> None:
         super().__init__(feed)
         self._space = pose_space(PLANAR if self.width == len(PLANAR) else SPATIAL)
+
+    def clear(self) -> None:
+        super().clear()
+        self._detector = ResetDetector()
+        self._resets_ns: deque[int] = deque(maxlen=16)
+
+    def add(self, sample: Sample) -> None:
+        if (last := self.last) is not None:
+            seconds = (sample.stamp_ns - last.stamp_ns) / SECOND
+            if self._detector.is_reset(last.values.tolist(), sample.values.tolist(), seconds):
+                self._resets_ns.append(sample.stamp_ns)
+        super().add(sample)
 
     def decode(self, message: Any) -> Array:
         values = super().decode(message)
@@ -125,7 +148,8 @@ class PoseStream(MotionStream):
         if before.stamp_ns == stamp_ns or not self.samples:
             return before.values
         after = self.samples[0]
-        if (gap := after.stamp_ns - before.stamp_ns) > self._gap_ns:
+        gap = after.stamp_ns - before.stamp_ns
+        if gap > self._gap_ns or after.stamp_ns in self._resets_ns:
             return before.values
         share = (stamp_ns - before.stamp_ns) / gap
         return interpolate(self._space, before.values, after.values, share)

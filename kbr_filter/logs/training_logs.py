@@ -1,0 +1,48 @@
+"""Reads the training logs, and keeps in the layout what they showed about themselves."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from kbr_filter.data import Layout, Run
+from kbr_filter.errors import KbrWarning
+from kbr_filter.logs.motion_fit import values_in_degrees
+from kbr_filter.logs.reader import read_runs
+from kbr_filter.logs.recordings import Recording
+from kbr_filter.logs.truth.clock import SMALLEST_OFFSET
+from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.source import COLUMNS
+
+
+def _with(layout: Layout, **entries: Any) -> Layout:
+    return replace(layout, source=layout.source | entries)
+
+
+def read_training_logs(
+    logs: Sequence[Path], layout: Layout, features: Features | None, offset: float | None
+) -> tuple[Layout, list[list[Run]]]:
+    """The runs of each log. Later logs are taken to have the same units and clocks."""
+
+    def read() -> list[list[Recording]]:
+        return [read_runs(log, layout, features, offset) for log in logs]
+
+    recorded = read()
+    degrees = {name for first, *_ in recorded for name in first.corrections.degrees}
+    is_unsettled = any(len(first.corrections.degrees) < len(degrees) for first, *_ in recorded)
+    layout = _with(layout, degrees=sorted(degrees))
+    runs = [each.run for own in recorded for each in own]
+    if layout.source["kind"] == COLUMNS and (turns := values_in_degrees(runs, layout)):
+        names = ", ".join(layout.source["motion"][at] for at in turns)
+        text = f"{logs[0]}: {names} is in degrees, and is converted; live odometry is in radians"
+        warnings.warn(text, KbrWarning, stacklevel=2)
+        layout, is_unsettled = _with(layout, motion_degrees=turns), True
+    if is_unsettled:
+        recorded = read()
+    found = median(first.corrections.offset for first, *_ in recorded)
+    unseen = median(first.corrections.unseen_offset for first, *_ in recorded)
+    unseen = unseen if found and abs(unseen) >= SMALLEST_OFFSET else 0.0
+    layout = _with(layout, clock_offset=found, unseen_offset=unseen, trusts_clock=offset == 0)
+    return layout, [[each.run for each in own] for own in recorded]

@@ -1,0 +1,105 @@
+"""Samples of the truth that cannot be true: frozen ones, those at the origin, and jumps.
+
+Each shows in a step that is far longer than the robot's pace around it allows. A robot that
+really stands, or really passes the origin, leaves without one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from kbr_filter.arrays import Array
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.resets import TURN_METRES
+
+# A step's pace is the median of so many moving steps around it.
+PACE_STEPS = 11
+# In paces: the step that catches up after a freeze, and a jump.
+CATCH_UP, JUMP = 2.5, 6.0
+# A jump is at least so many metres. A state that is no place counts as this many metres across.
+SHORTEST_JUMP, NOMINAL_METRES = 0.15, 3.0
+# Two jumps that undo each other enclose a detour, of at most this share of the log.
+LONGEST_DETOUR = 0.2
+# The last pose is frozen if odometry went on for so many paces.
+UNSEEN_PACES = 10.0
+FEWEST_SAMPLES = 2 * PACE_STEPS
+
+
+class Faults(NamedTuple):
+    """Masks over the samples, which do not overlap."""
+
+    frozen: Array
+    at_origin: Array
+    jumped: Array
+
+
+def _in_metres(space: StateSpace, states: Array, steps: Array) -> Array:
+    if space.has_position:
+        units = np.zeros(space.tangent_dim)
+        units[space.to_tangent(space.position)] = 1.0
+    else:
+        extents = np.ptp(states[:, space.scalars], axis=0) + 1e-300
+        units = np.append(NOMINAL_METRES / extents, np.zeros(space.tangent_dim - len(extents)))
+    units[space.turning_axes] = TURN_METRES
+    return steps * units
+
+
+def _paces(ways: Array, seconds: Array) -> Array:
+    """How long each step could be expected to be."""
+    moving = np.flatnonzero(ways > 0)
+    usual = np.median(seconds[seconds > 0]) if (seconds > 0).any() else 1.0
+    local = median_filter(ways[moving], PACE_STEPS, mode="mirror")
+    local = np.maximum(local, np.median(ways[moving]))
+    return np.interp(np.arange(len(ways)), moving, local) * np.maximum(seconds / usual, 1.0)
+
+
+def _stretches(mask: Array) -> Array:
+    """(n, 2): where each run of True starts, and one past its end."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def repeats_of_a_slow_truth(space: StateSpace, states: Array) -> Array:
+    """The copies of a truth that is slower than its rows, and is held until its next sample."""
+    changes = (states[1:] != states[:-1]).any(axis=1)
+    holds = np.diff(np.flatnonzero(changes))
+    is_held = space.has_position and len(holds) >= FEWEST_SAMPLES and np.mean(holds > 1) > 0.9
+    return np.append(False, ~changes & is_held)
+
+
+def _detours(jumps: Array, steps: Array, paces: Array) -> Array:
+    marked, covered = np.zeros(len(steps) + 1, bool), np.cumsum(paces)
+    pending = np.flatnonzero(jumps)
+    while len(pending):
+        out, pending = pending[0], pending[1:]
+        later = pending[:PACE_STEPS][pending[:PACE_STEPS] - out <= LONGEST_DETOUR * len(steps)]
+        size = np.linalg.norm(steps[out])
+        slack = np.minimum(0.3 * size + covered[later] - covered[out], 0.7 * size)
+        undoing = later[np.linalg.norm(steps[later] + steps[out], axis=1) < slack]
+        back = undoing[0] if len(undoing) else out + 1
+        marked[out + 1 : back + 1] = True
+        pending = pending[pending > back] if len(undoing) else pending
+    return marked
+
+
+def find_faults(space: StateSpace, seconds: Array, states: Array, travel: Array) -> Faults:
+    """`seconds` and odometry's `travel` in metres, which may be NaN, are between the `states`."""
+    frozen, at_origin = np.zeros((2, len(states)), bool)
+    repeats = (states[1:] == states[:-1]).all(axis=1)
+    steps = _in_metres(space, states, space.minus(states[1:], states[:-1])) * ~repeats[:, None]
+    ways = np.linalg.norm(steps, axis=1)
+    if np.count_nonzero(ways) < FEWEST_SAMPLES:
+        return Faults(frozen, at_origin, frozen)
+    paces = _paces(ways, seconds)
+    is_sudden = np.r_[False, (ways > CATCH_UP * paces) & ~(travel > ways / 2), False]
+    if len(space.position) > 1:
+        for start, end in _stretches(np.count_nonzero(states[:, space.position], axis=1) == 0):
+            at_origin[start:end] = is_sudden[start] or is_sudden[end]
+    for start, end in _stretches(repeats):
+        is_unseen = end == len(ways) and np.nansum(travel[start:]) > UNSEEN_PACES * paces[start]
+        frozen[start + 1 : end + 1] = (is_sudden[end + 1] or is_unseen) and not at_origin[end]
+    known = ~(frozen | at_origin)
+    jumps = (
+        is_sudden[1:-1] & (ways > JUMP * paces) & (ways > SHORTEST_JUMP) & known[1:] & known[:-1]
+    )
+    return Faults(frozen, at_origin, _detours(jumps, steps, paces) & known)

@@ -1,0 +1,114 @@
+"""Paths into a message: `pose.position`, `data[2]`, `data[0:4]`, `anchors[id=3].range`."""
+
+import re
+from functools import cache
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from kbr_filter.errors import KbrError
+
+PART = re.compile(
+    r"\.?([A-Za-z_]\w*)|\[(-?\d+)\]|\.(\d+)|\[(-?\d*):(-?\d*)\]|\[([\w.]+)=([^\]]*)\]|\[(\*)\]"
+)
+# Flags by which a message or an entry says that it holds no measurement, and their value then.
+VOID_FLAGS = {
+    **dict.fromkeys(("valid", "is_valid", "tracked", "is_tracked", "tracking_valid"), False),
+    "occluded": True,
+}
+
+
+class Entry(NamedTuple):
+    """The entry of a list whose field `key` reads as `name`."""
+
+    key: str
+    name: str
+
+
+EVERY = Entry("", "*")
+Part = str | int | slice | Entry
+
+
+@cache
+def parts_of(path: str) -> tuple[Part, ...]:
+    parts: list[Part] = []
+    position = 0
+    while position < len(path):
+        if (match := PART.match(path, position)) is None:
+            raise KbrError(
+                f"{path!r} is not a field path such as pose.position.x, data[0:3] or "
+                "poses[name=robot].pose"
+            )
+        name, index, dotted, start, stop, key, entry, star = match.groups()
+        if name or index or dotted:
+            parts.append(name or int(index or dotted))
+        elif key or star:
+            parts.append(EVERY if star else Entry(key, entry.strip().strip("'\"/")))
+        else:
+            parts.append(slice(int(start) if start else None, int(stop) if stop else None))
+        position = match.end()
+    return tuple(parts)
+
+
+def _name_of(key: Any) -> str:
+    """An id as text that can stand in a path; rosbags and rclpy give the same."""
+    if isinstance(key, str):
+        return key.strip().strip("'\"/").replace("]", ")")
+    if isinstance(key, bytes):
+        return str(int.from_bytes(key, "little", signed=True))
+    return "-".join(map(_name_of, key)) if hasattr(key, "__len__") else str(int(key))
+
+
+def names_in(parent: Any, items: Any, key: str) -> list[str]:
+    """Each entry's name: from its own field `key`, or else from that list beside the `items`."""
+    if not hasattr(items, "__len__"):
+        return [_name_of(attrgetter(key)(items))]
+    if len(items) and hasattr(items[0], key.partition(".")[0]):
+        return [_name_of(attrgetter(key)(item)) for item in items]
+    return list(map(_name_of, getattr(parent, key)[: len(items)])) if len(items) else []
+
+
+def entries_of(parent: Any, items: Any, key: str) -> dict[str, Any]:
+    """By name. A message that is no list is its own only entry."""
+    listed = items if hasattr(items, "__len__") else [items]
+    return dict(zip(names_in(parent, items, key), listed, strict=False))
+
+
+@cache
+def _void_fields(kind: type) -> tuple[str, ...]:
+    fields = {name.lstrip("_") for name in (*dir(kind), *getattr(kind, "__annotations__", ()))}
+    is_fix = {"latitude", "status"} <= fields
+    return (*(name for name in VOID_FLAGS if name in fields), *["status"] * is_fix)
+
+
+def is_void(message: Any) -> bool:
+    """Whether it says that it holds no measurement, as a satellite fix without one does."""
+    kind: type = type(message)
+    for name in _void_fields(kind):
+        value = getattr(message, name)
+        if getattr(value, "status", 0) < 0 if name == "status" else value is VOID_FLAGS[name]:
+            return True
+    return False
+
+
+class Lookup:
+    """Values of one message by path; None for an entry that is absent or void."""
+
+    def __init__(self, message: Any) -> None:
+        self._message = message
+        self._entries: dict[tuple[int, str], dict[str, Any]] = {}
+
+    def __call__(self, path: str) -> Any:
+        parent, value = None, self._message
+        for part in parts_of(path):
+            if isinstance(part, str):
+                if is_void(value):
+                    return None
+                parent, value = value, getattr(value, part)
+            elif isinstance(part, Entry):
+                if (known := (id(value), part.key)) not in self._entries:
+                    self._entries[known] = entries_of(parent, value, part.key)
+                if (value := self._entries[known].get(part.name)) is None:
+                    return None
+            else:
+                value = value[part]
+        return None if is_void(value) else value

@@ -1,0 +1,41 @@
+"""Refuses odometry that cannot move this state, or that is not what it was taken for."""
+
+import warnings
+from collections.abc import Sequence
+
+from kbr_filter.data import Layout, Run
+from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.logs.motion_fit import is_velocity, values_in_degrees
+from kbr_filter.sensors.camera.cells import CAMERA_KIND
+
+
+def _require_suited_state(layout: Layout) -> None:
+    space, form = layout.space, layout.motion_form
+    has_camera = any(sensor.geometry.get("kind") == CAMERA_KIND for sensor in layout.sensors)
+    names = ",".join(space.names)
+    if form.has_speed and not (space.heading is not None or space.is_spatial_pose or has_camera):
+        remedy = "add the heading to --state and name it in --angles, or leave out --motion"
+        if space.quaternion:
+            remedy = "name a gyro's values as --motion wx=A,wy=B,wz=C"
+        raise KbrError(f"odometry needs a state with a heading, and {names} has none; {remedy}")
+    if not form.has_speed and not (space.angular or space.quaternion):
+        raise KbrError(f"a turn rate needs a state with an angle or a quaternion, not {names}")
+    if not form.has_speed and has_camera and space.position:
+        raise KbrError("a camera's odometry needs a speed too; add one, or leave out --motion")
+
+
+def check_motion(runs: Sequence[Run], layout: Layout) -> None:
+    if layout.motion == "none":
+        return
+    _require_suited_state(layout)
+    in_degrees = values_in_degrees(runs, layout)
+    if in_degrees and min(in_degrees) < layout.motion_form.pose:
+        raise KbrError("the odometry's heading is in degrees; convert it to radians")
+    if is_velocity(runs, layout):
+        raise KbrError(
+            "three motion values are an odometry pose (x, y, yaw), but these move as velocities "
+            "do; name them, as in --motion vx=A,vy=B,wz=C"
+        )
+    if in_degrees:
+        text = "the turn rate is in degrees; the model learns its scale, and needs the same live"
+        warnings.warn(text, KbrWarning, stacklevel=2)
