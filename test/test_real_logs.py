@@ -60,6 +60,11 @@ def test_it_is_accurate_and_honest(data_folder, case, limit):
     check_status(data_folder, case)
 
 
+@slow
+def test_a_gyro_drives_an_attitude(data_folder):
+    assert np.degrees(scores_of(data_folder, "imu")["rmse"]) <= 2.6
+
+
 @pytest.mark.parametrize("case", ["ble", pytest.param("magnetic", marks=slow)])
 def test_smoothing_cuts_the_error(data_folder, case):
     assert (

@@ -11,6 +11,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Camera, Features
 from kbr_filter.sensors.decoders import Decoder, describe, restore
+from kbr_filter.sensors.specs import is_same_source
 
 BAG, COLUMNS = "bag", "columns"
 
@@ -84,6 +85,16 @@ def model_topics(layout: Layout) -> dict[str, str]:
 def motion_feeds(layout: Layout) -> list[dict[str, Any]]:
     """As JSON: the wheels' or the only one, then those whose values follow, such as a gyro's."""
     return list(filter(None, [layout.source["motion"], *layout.source.get("more_motion", ())]))
+
+
+def has_own_truth(layout: Layout) -> bool:
+    """Whether the state is known to come from other topics or columns than the odometry."""
+    if not (state := layout.source.get("state")):
+        return False
+    if layout.source["kind"] == COLUMNS:
+        return not set(state["columns"]) & set(layout.source["motion"])
+    truth, motions = state["spec"], [feed["spec"] for feed in motion_feeds(layout)]
+    return not any(is_same_source(truth, motion) for motion in motions)
 
 
 def channel_names(layout: Layout) -> list[list[str]]:

@@ -54,6 +54,11 @@ def parse_topic_spec(text: str) -> TopicSpec:
     return TopicSpec(text, TF, tuple(split_spec(fields)), (parent.strip("/"), child.strip("/")))
 
 
+def is_same_source(first: str, second: str) -> bool:
+    """Whether two SPECs read one topic or one tf chain."""
+    return len({(each.topic, each.frames) for each in map(parse_topic_spec, (first, second))}) == 1
+
+
 @lru_cache(256)
 def _glob(pattern: str) -> re.Pattern[str]:
     expression = re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")

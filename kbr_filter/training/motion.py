@@ -25,7 +25,8 @@ LEAST_SLIP, LEAST_VEER, LEAST_TURN_SLIP = 0.1, 0.015, 0.05
 SAME_AS_TRUTH = 1e-3
 
 
-def fit_motion(corpus: Corpus, form: MotionForm) -> Motion:
+def fit_motion(corpus: Corpus, form: MotionForm, may_be_taught: bool) -> Motion:
+    """If the route `may_be_taught` by odometry alone, exact odometry is not taken at its word."""
     space, samples, period = corpus.space, corpus.samples, corpus.period
     constants = np.zeros((space.tangent_dim, kinematics.COLUMNS))
     tiny = (1e-5 * corpus.scales) ** 2
@@ -46,7 +47,7 @@ def fit_motion(corpus: Corpus, form: MotionForm) -> Motion:
         noise[np.where(is_turn, not form.has_turn, not form.has_speed)] = 0.0
         constants[:, kinematics.ODOMETRY_NOISE : kinematics.ODOMETRY_GAIN] = noise
         constants[:, kinematics.ODOMETRY_GAIN :] = gains
-        if _is_the_truth(corpus):
+        if may_be_taught and _is_the_truth(corpus):
             return with_least_slip(Motion(space, constants), 0.3)
     return Motion(space, constants)
 

@@ -1,4 +1,4 @@
-"""Finds the channels that are no observations: clocks, counters, status codes and ids.
+"""Finds the channels that are no observations: clocks, counters, codes, ids, things that move.
 
 They stay in the observation vector, so that a log or a message needs no editing, and are ignored.
 """
@@ -19,15 +19,17 @@ from kbr_filter.sensors.source import channel_names
 from kbr_filter.sensors.specs import listing
 from kbr_filter.sensors.vectors.keys import is_key_name
 from kbr_filter.sensors.vectors.revisits import UNRELATED, mean_square_difference, on_another_pass
+from kbr_filter.training.movers import moving_channels
 
 CONSTANT, CLOCK, CODE, ID = "constant", "a clock or a counter", "a status code", "an id"
+MOVER = "of something that moves"
 CLOCK_WORDS = re.compile("seq|sequence|counter|sec|secs|nanosec|nsec|nsecs|stamp|timestamp|uptime")
 CODE_WORDS = re.compile("status|mode|flags?|errno|valid|type")
 # A channel is judged by its values if it has so many, and they change so often.
 FEWEST_VALUES, FEWEST_CHANGES = 50, 8
 MOST_CODES, MOST_IDS, PROBES = 8, 256, 2000
-# An id is sought among so many channels at most.
-NARROW = 16
+# An id is sought among so many channels at most, and a landmark that moves among so many.
+NARROW, MOST_LANDMARK_CHANNELS = 16, 512
 
 
 class Screening(NamedTuple):
@@ -49,13 +51,13 @@ def _follows_time(column: Array) -> bool | None:
     # A landmark that is seen on one approach comes ever nearer, but only for a while.
     if len(rows) < FEWEST_VALUES or len(steps) < FEWEST_CHANGES or np.ptp(rows) < len(column) / 2:
         return None
-    steps = steps * np.sign(np.median(steps))
-    if np.mean(steps <= 0) <= 0.01:
-        return True
-    low, usual, high = np.percentile(steps[steps > 0], [25, 50, 75]) if steps.any() else (0, 0, 1)
+    steps = steps if 2 * np.count_nonzero(steps > 0) > len(steps) else -steps
+    backward = np.count_nonzero(steps < 0) / len(steps)
+    if backward <= 0.01 or backward >= 0.35 or not _is_whole(values):
+        return bool(backward <= 0.01)
+    low, usual, high = np.percentile(steps[steps > 0], [25, 50, 75])
     wraps = -steps[steps < 0] > np.ptp(values) / 2
-    is_even = high - low < usual / 4 or np.mean(steps > 0) > 0.9
-    return bool(_is_whole(values) and is_even and wraps.mean() > 0.9 and np.mean(steps < 0) < 0.35)
+    return bool((high - low < usual / 4 or backward < 0.1) and wraps.mean() > 0.9)
 
 
 def _separates(ids: Array, others: Array) -> bool:
@@ -99,6 +101,14 @@ class _Judge:
         is_code = count <= MOST_CODES and self._is_unrelated(column, known & self._has_truth)
         return CODE if is_code or CODE_WORDS.fullmatch(word) else ""
 
+    def movers(self, channels: range, names: list[str], angles: Sequence[int]) -> list[int]:
+        if len(channels) > MOST_LANDMARK_CHANNELS or not self._has_truth.any():
+            return []
+        states, readings = self._states[self._has_truth], self.column([*channels])[self._has_truth]
+        return [
+            channels[at] for at in moving_channels(self._space, states, readings, names, angles)
+        ]
+
     def _is_unrelated(self, column: Array, known: Array) -> bool:
         rows = np.flatnonzero(known)
         rows = rows[:: len(rows) // PROBES + 1]
@@ -139,6 +149,7 @@ def screen(runs: Sequence[Run], layout: Layout, taken: Collection[int]) -> Scree
             if reason := judge.reason(channel, name, others):
                 left_out[channel] = reason
             is_any_kept |= not reason
+        left_out = dict.fromkeys(judge.movers(channels, every[at], sensor.angles), MOVER) | left_out
     if not is_any_kept and (doubted := [at for at, why in left_out.items() if why != CONSTANT]):
         named, why = listing([names[at] for at in doubted], 10), left_out[doubted[0]]
         _warn(f"{named} looks like {why}, but is used, as there is nothing else")

@@ -19,6 +19,7 @@ from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
+from kbr_filter.sensors.source import has_own_truth
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate, for_baseline
 from kbr_filter.training.corpus import build_corpus, true_states
@@ -109,7 +110,7 @@ def _fit(
             require_dense_size(corpus)
         steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
         folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
-        motion = fit_motion(corpus, layout.motion_form)
+        motion = fit_motion(corpus, layout.motion_form, bool(learners) or not has_own_truth(layout))
         # Without a search, starting other processes would take longer than the work.
         tuning = Tuning(corpus, folds, motion, config, jobs if config.effort else 1, tick, learners)
         tuned = _tune_kbr(tuning)

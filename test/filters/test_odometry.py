@@ -48,3 +48,33 @@ def test_readings_of_the_wrong_kind_are_refused():
         increments("twist", [(1, 2, 3)])
     with pytest.raises(KbrError, match="without odometry"):
         increments("none", [(1, 2)])
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [((8, 3, 1), (0, 0, 0)), ((0.6, 0, 0), (0, 0, 0)), ((8, 3, 1), (-40, 7, 2))],
+    ids=["to zero", "to zero from nearby", "to anywhere"],
+)
+def test_a_reset_is_not_motion(before, after):
+    def driving(x, y, yaw, steps):
+        return [(x + 0.1 * n * np.cos(yaw), y + 0.1 * n * np.sin(yaw), yaw) for n in steps]
+
+    steps = increments("planar", driving(*before, range(-5, 1)) + driving(*after, range(5)))
+    np.testing.assert_allclose(steps[1:], [[0.1, 0, 0, 0, 0, 0]] * 10, atol=1e-9)
+
+
+@given(st.integers(0, 1000), st.sampled_from([0.02, 0.1, 3.0]))
+def test_stopping_and_going_is_no_reset(seed, dt):
+    generator = np.random.default_rng(seed)
+    ways = dt * np.repeat(generator.choice([0, 0.3, 2.0], 20), 5)
+    steps = increments("planar", [(x, 0, 0) for x in np.cumsum(ways)], dt)
+    np.testing.assert_allclose([step[0] for step in steps[1:]], ways[1:], atol=1e-9)
+
+
+def test_a_gyro_replaces_the_turn_of_a_pose():
+    steps = increments("planar,wz", [(0, 0, 0, 9), (1, 0, 0, 2), None])
+    np.testing.assert_allclose(steps[1:], [[1, 0, 0, 0, 0, 0.2]] * 2)
+
+
+def test_a_speed_and_a_turn_rate_serve_a_model_with_sideways_speed():
+    assert increments("vx,vy,wz", [(1, 2)])[0] == pytest.approx([0.1, 0, 0, 0, 0, 0.2])

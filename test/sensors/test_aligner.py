@@ -95,6 +95,15 @@ def test_a_twist_is_the_mean_since_the_last_step():
     assert list(rows[:3, -1]) == [0, 60, 150]
 
 
+def test_odometry_is_not_interpolated_across_a_reset():
+    odometry = [
+        ("/odom", point(EPOCH + ms * MS, ms / 1000 + 50 * (ms < 1000)), EPOCH + ms * MS)
+        for ms in range(0, 3000, 30)
+    ]
+    positions = table(play(make_aligner(motion="planar"), traffic("/main") + odometry))[:, -1]
+    assert not ((positions > 3) & (positions < 50)).any()
+
+
 def test_an_odometry_heading_is_interpolated_through_pi():
     odometry = [
         ("/odom", point(EPOCH + ms * MS, 0.0, z), EPOCH) for ms, z in ((0, 3.1), (40, -3.1))

@@ -11,13 +11,16 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.message_types import standard_types
 from kbr_filter.logs.bags.writer import build_message, pose_fields
 from kbr_filter.sensors import decoders, poses
+from kbr_filter.sensors.vectors.keys import find_keys
 
 NAN, INF = np.nan, np.inf
 
 
 def fitted(*samples, fields=()):
     """The decoder, after a trip through a model file's JSON."""
-    decoder = decoders.observation_decoder(samples[0].__msgtype__, samples, fields, None)
+    kind = samples[0].__msgtype__
+    keys = find_keys(samples) if kind.startswith("diagnostic") else None
+    decoder = decoders.observation_decoder(kind, samples, fields, None, keys)
     return decoders.restore(json.loads(json.dumps(decoders.describe(decoder))))
 
 
@@ -121,7 +124,7 @@ def test_a_wrong_field_lists_the_right_ones_and_a_wrong_size_is_refused():
         fitted(array([1, 2, 3]))(array([1, 2]))
 
 
-@given(st.text("dat[]:.-012_", max_size=10))
+@given(st.text("dat[]:.-012_*=", max_size=10))
 def test_any_field_path_is_read_or_refused(path):
     try:
         decode = fitted(array([1, 2, 3]), fields=[path])
@@ -145,6 +148,11 @@ def test_joints_are_read_by_name():
         imu([0, 0.6, 0, 0.8]),
         joints(["hip"], [0.5]),
         build_message("std_msgs/msg/Byte", data=7),
+        build_message("sensor_msgs/msg/NavSatFix", status={"status": -1}, latitude=48.0),
+        build_message(
+            "diagnostic_msgs/msg/DiagnosticArray",
+            status=[{"name": "left", "level": 1}, {"name": "right", "level": 2}],
+        ),
     ],
     ids=lambda message: message.__msgtype__,
 )

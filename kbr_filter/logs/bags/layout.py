@@ -42,7 +42,13 @@ from kbr_filter.sensors.poses import (
     coordinates,
 )
 from kbr_filter.sensors.source import BAG, Feed
-from kbr_filter.sensors.specs import Selection, TopicSpec, parse_topic_spec, split_alias
+from kbr_filter.sensors.specs import (
+    Selection,
+    TopicSpec,
+    is_same_source,
+    parse_topic_spec,
+    split_alias,
+)
 from kbr_filter.sensors.vectors.keys import Keys, find_keys, with_every_name
 
 # So many messages in a row show whether ids take turns.
@@ -192,8 +198,9 @@ def _sensor(feed: Feed, angles: set[int], geometry: dict[str, Any]) -> Sensor:
 
 def _frames(state: State, selection: Selection) -> tuple[str, str]:
     """A route taught with odometry as the state is a map: the next drive has another odom frame."""
-    truth, motions = parse_topic_spec(selection.state), motion_specs(selection.motion)
-    is_taught = any((truth.topic, truth.frames) == (each.topic, each.frames) for each in motions)
+    is_taught = any(
+        is_same_source(state.spec, each.text) for each in motion_specs(selection.motion)
+    )
     return ("map", state.frames[1]) if is_taught else state.frames
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import accumulate, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from kbr_filter.logs.tables.cells import MISSING
@@ -41,6 +41,8 @@ def _names(line: str, delimiter: str, width: int) -> tuple[list[str], bool]:
     """The cells of a line of words, as many as the rows have if it can be; and if it took help."""
     text = re.sub(r'^(\s*"?)[#%/]+[ \t]*', r"\1", line) if COMMENT.match(line) else line
     own = split_line(text, delimiter)
+    if delimiter == " " and all(name.endswith((",", ";")) for name in own[:-1]):
+        own = [name.rstrip(",;") for name in own]
     is_doubtful = len(own) == 1 or _filled_width(own) > width or delimiter == " "
     if width > 1 and len(own) != width and is_doubtful and len(own) < 10 * JUDGED_CELLS:
         for other in _other_splits(text, delimiter):
@@ -63,7 +65,9 @@ def _joined(top: Sequence[str], below: Sequence[str]) -> list[str] | None:
     has_own_time = find_time(top) is not None and find_time(below) is None
     if not (is_top_short and (_has_repeats(below) or has_own_time)):
         return None
-    titles: list[str] = list(accumulate(top, lambda last, title: title or last))
+    titles = list(top)
+    for at in range(1, len(titles)):
+        titles[at] = titles[at] or titles[at - 1]
     spans = Counter(titles)
     names = [
         f"{title} {name}".strip() if spans[title] > 1 or not title else title
@@ -99,7 +103,7 @@ def _best_header(lines: dict[int, str], delimiter: str) -> tuple[tuple[int, ...]
         if not has_time and len(words) <= _filled_width(row[:JUDGED_CELLS]) / 2:
             continue
         rank = (
-            len(row) >= usual > 1,
+            len(row) >= usual > 1 and bool(data),
             has_time,
             number not in valued,
             widths[len(row)] > 0 or len(row) == usual,

@@ -197,7 +197,7 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
     (file, items), *more = _by_table(log, selection.state)
     if more:
         raise KbrError(f"{log}: the state {selection.state} must come from one file")
-    names, source["state"] = plan_state(logs, source, file, items, taken(file))
+    names, source["state"] = plan_state(logs, tables(file), source, file, items, taken(file))
     taken(file).extend(state := source["state"]["columns"])
     values = [
         Value(file, column.name, column.alias)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from kbr_filter.data import VELOCITIES
@@ -34,7 +35,7 @@ class Columns(NamedTuple):
 
 
 def _spelled(file: str, items: Iterable[str]) -> str:
-    return f"{file}:{','.join(items)}" if file else ",".join(items)
+    return f"{file}:{','.join(items)}".rstrip(":") if file else ",".join(items)
 
 
 def _named(roles: dict[str, str], order: Sequence[str]) -> list[str]:
@@ -86,10 +87,12 @@ def _state(tables: list[Columns]) -> tuple[Columns, dict[str, str]] | None:
 
 
 def _state_items(file: str, roles: dict[str, str], every: list[str]) -> list[str]:
-    """A pose is given by a glob where one fits, so that training can tell if it is planar."""
+    """A pose is given by its file or a glob, so that training can tell if it is planar."""
+    if file and [own for own in pose_columns(every).values() if "qw" in own] == [roles]:
+        return []
     if "qw" in roles and roles["qw"].lower() != "qw":
-        stem = re.match(r"(.*).*(\n\1.*)*$", "\n".join(roles.values()))
-        glob = f"{stem[1] if stem else ''}*"
+        letters = takewhile(lambda own: len(set(own)) == 1, zip(*roles.values(), strict=False))
+        glob = "".join(own[0] for own in letters) + "*"
         caught = pose_columns([name for name in every if matches(glob, name)])
         if len(glob) > 1 and list(caught.values()) == [roles]:
             return [glob]

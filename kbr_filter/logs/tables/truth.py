@@ -88,10 +88,14 @@ def _fix_origin(table: Table, source: dict[str, Any], columns: list[Column]) -> 
 
 
 def plan_state(
-    logs: Sequence[Path], source: dict[str, Any], file: str, items: list[str], taken: list[str]
+    logs: Sequence[Path],
+    table: Table,
+    source: dict[str, Any],
+    file: str,
+    items: list[str],
+    taken: list[str],
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The state's names, and its entry in `source`. No `items` stand for a whole file."""
-    table = Table(one_file(logs[0], file))
     is_computed = file and set(items) <= set(POSE_NAMES) and not all(map(table.has, items or [""]))
     if is_computed and (pose := _pose_among(table.names)):
         return _pose_state(logs, source, file, pose, items)

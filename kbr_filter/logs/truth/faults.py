@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from kbr_filter.arrays import Array
-from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.resets import TURN_METRES
 
 # A step's pace is the median of so many moving steps around it.
@@ -67,7 +67,7 @@ def repeats_of_a_slow_truth(space: StateSpace, states: Array) -> Array:
     return np.append(False, ~changes & is_held)
 
 
-def _detours(jumps: Array, steps: Array, paces: Array) -> Array:
+def _detours(jumps: Array, steps: Array, paces: Array, turning: list[int]) -> Array:
     marked, covered = np.zeros(len(steps) + 1, bool), np.cumsum(paces)
     pending = np.flatnonzero(jumps)
     while len(pending):
@@ -75,7 +75,9 @@ def _detours(jumps: Array, steps: Array, paces: Array) -> Array:
         later = pending[:PACE_STEPS][pending[:PACE_STEPS] - out <= LONGEST_DETOUR * len(steps)]
         size = np.linalg.norm(steps[out])
         slack = np.minimum(0.3 * size + covered[later] - covered[out], 0.7 * size)
-        undoing = later[np.linalg.norm(steps[later] + steps[out], axis=1) < slack]
+        left = steps[later] + steps[out]
+        left[:, turning] = TURN_METRES * wrap(left[:, turning] / TURN_METRES)
+        undoing = later[np.linalg.norm(left, axis=1) < slack]
         back = undoing[0] if len(undoing) else out + 1
         marked[out + 1 : back + 1] = True
         pending = pending[pending > back] if len(undoing) else pending
@@ -102,4 +104,4 @@ def find_faults(space: StateSpace, seconds: Array, states: Array, travel: Array)
     jumps = (
         is_sudden[1:-1] & (ways > JUMP * paces) & (ways > SHORTEST_JUMP) & known[1:] & known[:-1]
     )
-    return Faults(frozen, at_origin, _detours(jumps, steps, paces) & known)
+    return Faults(frozen, at_origin, _detours(jumps, steps, paces, space.turning_axes) & known)

@@ -19,13 +19,18 @@ def nearest_apart(points: Array, rows: Array) -> Array:
     return near[np.arange(len(points)), is_other.argmax(axis=1)]
 
 
-def on_another_pass(space: StateSpace, states: Array) -> Array:
-    """The same for states in order of time. A radian counts as much as the area's spread."""
+def place_points(space: StateSpace, states: Array) -> Array:
+    """The states as points, in which a radian counts as much as the area's spread."""
     scales = np.ones(space.tangent_dim)
     scales[space.to_tangent(space.plain)] = states[:, space.plain].std(axis=0) + 1e-9
     if space.has_position:
         scales[space.error_axes] = scales[space.error_axes].max()
-    return nearest_apart(space.embed(states, scales), np.arange(len(states)))
+    return space.embed(states, scales)
+
+
+def on_another_pass(space: StateSpace, states: Array) -> Array:
+    """`nearest_apart` for states in order of time."""
+    return nearest_apart(place_points(space, states), np.arange(len(states)))
 
 
 def mean_square_difference(values: Array, others: Array) -> float:
