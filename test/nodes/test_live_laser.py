@@ -16,7 +16,7 @@ def test_a_node_localises_a_real_laser_bag_from_nothing(start, probe, data_folde
     topics, items = playlist(folder / "test/corridor", model.layout, None)
     for topic, data, _ in items:
         client.send(topic[1:], deserialize_message(data, message_class(topics[topic])))
-    ((run, stamps),) = read_runs(folder / "test/corridor", model.layout)
+    ((run, stamps, _),) = read_runs(folder / "test/corridor", model.layout)
     probe.wait(lambda: len(client.states) == len(run) and stamp_of(client.poses[-1]) == stamps[-1])
     poses = {stamp_of(message): pose_of(message) for message in client.poses}
     offsets = np.array([poses[stamp] for stamp in stamps]) - run.states

@@ -15,6 +15,8 @@ VOID_FLAGS = {
     **dict.fromkeys(("valid", "is_valid", "tracked", "is_tracked", "tracking_valid"), False),
     "occluded": True,
 }
+# Those of a satellite fix: NavSatFix's status is negative, and a receiver's own type below 2-D.
+FIX_FLAGS, FIRST_FIX_TYPE = ("status", "fix_type"), 2
 
 
 class Entry(NamedTuple):
@@ -76,8 +78,8 @@ def entries_of(parent: Any, items: Any, key: str) -> dict[str, Any]:
 @cache
 def _void_fields(kind: type) -> tuple[str, ...]:
     fields = {name.lstrip("_") for name in (*dir(kind), *getattr(kind, "__annotations__", ()))}
-    is_fix = {"latitude", "status"} <= fields
-    return (*(name for name in VOID_FLAGS if name in fields), *["status"] * is_fix)
+    is_fix = bool({"latitude", "lat", "latitude_deg"} & fields)
+    return tuple(name for name in (*VOID_FLAGS, *FIX_FLAGS * is_fix) if name in fields)
 
 
 def is_void(message: Any) -> bool:
@@ -85,7 +87,13 @@ def is_void(message: Any) -> bool:
     kind: type = type(message)
     for name in _void_fields(kind):
         value = getattr(message, name)
-        if getattr(value, "status", 0) < 0 if name == "status" else value is VOID_FLAGS[name]:
+        if name in VOID_FLAGS:
+            says_none = value is VOID_FLAGS[name]
+        else:
+            says_none = (
+                value < FIRST_FIX_TYPE if name == "fix_type" else getattr(value, name, 0) < 0
+            )
+        if says_none:
             return True
     return False
 
