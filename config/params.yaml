@@ -11,11 +11,15 @@
     # The state to start from, such as "1.0, 2.0, 0.0". Empty: the filter finds it.
     initial_state: ""
 
-    # map -> odom for a model with odometry, else map -> base_link. One node only may do this.
+    # map -> odom where there is odometry, else map -> base_link. One node only may do this.
     publish_tf: true
 
-    # Seconds by which the transform is post-dated.
+    # Seconds by which map -> odom is post-dated.
     transform_tolerance: 0.1
+
+    # Also offer amcl's topics and services, and with them a laser model's map.
+    nav2: false
+    publish_map: true
 
     # Empty names come from the training log and the odometry, else map, odom and base_link.
     map_frame: ""

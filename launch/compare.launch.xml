@@ -1,6 +1,6 @@
 <launch>
   <arg name="model" description="The model file, from kbr-filter train."/>
-  <arg name="namespace" default="/" description="The robot's namespace."/>
+  <arg name="namespace" default="" description="The robot's namespace."/>
   <arg name="use_sim_time" default="false" description="Follow /clock."/>
   <arg name="params_file" default="$(find-pkg-share kbr_filter)/config/params.yaml"
        description="The nodes' other parameters."/>

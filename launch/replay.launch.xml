@@ -3,7 +3,7 @@
   <arg name="bag" description="The bag or CSV log to replay. It must hold the true state."/>
   <arg name="report" default="report.html" description="Where to write the report."/>
   <arg name="rate" default="1.0" description="Speed against real time. 0: as fast as the nodes go."/>
-  <arg name="namespace" default="/" description="The robot's namespace."/>
+  <arg name="namespace" default="" description="The robot's namespace."/>
   <arg name="params_file" default="$(find-pkg-share kbr_filter)/config/params.yaml"
        description="The nodes' other parameters."/>
 

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parents[1]
+# Humble's pytest 6 has no pythonpath setting.
+sys.path[:0] = [str(ROOT), str(ROOT / "test" / "support")]
 
 
 @pytest.fixture(scope="session")

@@ -116,6 +116,14 @@ def test_the_manifest_names_every_library_that_is_not_optional():
     assert manifest.findtext("version") == kbr_filter.__version__
 
 
+def test_rosdep_takes_pip_and_its_keys_after_all_of_apts():
+    keys = [
+        each.text for each in ElementTree.parse(ROOT / "package.xml").iter() if "depend" in each.tag
+    ]
+    from_pip = [key for key in keys if key.endswith("-pip") and key != "python3-pip"]
+    assert keys[-len(from_pip) - 1 :] == ["python3-pip", *from_pip]
+
+
 def test_the_wheel_holds_the_package_and_its_shared_files(checkout, tmp_path):
     output_of([sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, checkout])
     stem = f"kbr_filter-{kbr_filter.__version__}"

@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: it rounds differently in a process that compiled a function and in one that loaded
 # it from the cache, and results must not depend on which process ran a job.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _IMPORT = re.compile(r"^from (kbr_filter\.[\w.]+) import", re.MULTILINE)
 
 

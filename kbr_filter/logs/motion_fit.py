@@ -14,6 +14,10 @@ from kbr_filter.logs.degrees import DEGREE
 WINDOW, MOST_WINDOWS, FEWEST_WINDOWS = 5, 2000, 10
 
 
+def _clipped_mean(sizes: Array) -> float:
+    return float(np.minimum(sizes, np.percentile(sizes, 95)).mean())
+
+
 def unexplained(targets: Array, readings: Array) -> float:
     """The share of the targets' variation (n, k) that no linear function of the readings gives."""
     readings = np.column_stack([readings, np.ones(len(readings))])
@@ -22,8 +26,8 @@ def unexplained(targets: Array, readings: Array) -> float:
         gains = np.linalg.lstsq(readings * weights[:, None], targets * weights[:, None], None)[0]
         misses = np.linalg.norm(targets - readings @ gains, axis=1)
         weights = 1 / np.sqrt(1 + (misses / (3 * np.median(misses) + 1e-12)) ** 2)
-    variation = np.linalg.norm(targets - targets.mean(axis=0), axis=1).mean()
-    return float(np.minimum(misses, np.percentile(misses, 95)).mean() / (variation + 1e-12))
+    variation = np.linalg.norm(targets - np.median(targets, axis=0), axis=1)
+    return _clipped_mean(misses) / (_clipped_mean(variation) + 1e-12)
 
 
 def _windows(runs: Sequence[Run], layout: Layout) -> tuple[Array, Array]:
@@ -50,20 +54,29 @@ def _windows(runs: Sequence[Run], layout: Layout) -> tuple[Array, Array]:
 
 def is_velocity(runs: Sequence[Run], layout: Layout) -> bool:
     """Whether three values that were taken for a planar pose are speeds and a turn rate."""
+    if layout.motion_form.pose != 3 or (
+        layout.space.heading is None and not layout.space.is_spatial_pose
+    ):
+        return False
     velocities, readings = _windows(runs, layout)
-    if layout.motion_form.pose != 3 or len(velocities) < FEWEST_WINDOWS:
+    if len(velocities) < FEWEST_WINDOWS:
         return False
     # A pose follows the path's turns as well, so it is fitted through its changes.
     changes = np.diff(readings[..., :3], axis=1)
     ahead = (changes[..., 0] + 1j * changes[..., 1]) * np.exp(-1j * readings[:, 1:, 2])
     moves = np.stack([ahead.real, ahead.imag, wrap(changes[..., 2])], axis=-1).sum(axis=1)
     truth, means = velocities.mean(axis=1), readings[:, 1:, :3].mean(axis=1)
-    speeds = np.linalg.norm(truth[:, layout.space.position], axis=1)
-    is_as_fast = 0.5 < np.hypot(*means[:, :2].T).mean() / (speeds.mean() + 1e-12) < 2
-    as_velocity = unexplained(truth, means)
-    return as_velocity < (0.9 if is_as_fast else 0.5) * unexplained(truth, moves) and (
-        as_velocity < 0.5 or is_as_fast
+    ways, own = truth[:, layout.space.canonical.position[:2]] @ [1, 1j], moves[:, :2] @ [1, 1j]
+    # A pose's changes keep their angle to the true way, however it is mounted.
+    turned = np.exp(1j * np.angle(own * ways.conj())) * np.minimum(
+        np.abs(ways), _clipped_mean(np.abs(ways))
     )
+    if np.abs(turned.sum()) > 0.5 * np.abs(turned).sum():
+        return False
+    is_as_fast = (
+        0.5 < _clipped_mean(np.hypot(*means[:, :2].T)) / (_clipped_mean(np.abs(ways)) + 1e-12) < 2
+    )
+    return is_as_fast or unexplained(truth, means) < 0.5 * unexplained(truth, moves)
 
 
 def values_in_degrees(runs: Sequence[Run], layout: Layout) -> list[int]:

@@ -125,6 +125,7 @@ class Model:
         # Two steps now, so that no real step waits for the compiler.
         for step in (0, 1.5):
             ready.step(step * self.period, self.encoder.offsets)
+        belief.remoteness()
         ready.reset(initial)
         return ready
 

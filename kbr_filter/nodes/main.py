@@ -80,7 +80,7 @@ def _spin_filter(kind: str) -> None:
         try:
             executor.spin_once()
         except RuntimeError as error:
-            # rcl raises this when a service's client has gone, and on Humble for a bad transition.
+            # rcl raises this when a service's client has gone.
             warn(f"ROS reported an error: {error}")
     node.destroy_node()
 

@@ -11,7 +11,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Camera, Features
 from kbr_filter.sensors.decoders import Decoder, describe, restore
-from kbr_filter.sensors.specs import is_same_source
+from kbr_filter.sensors.specs import is_same_source, parse_topic_spec
 
 BAG, COLUMNS = "bag", "columns"
 
@@ -51,6 +51,11 @@ class Feed:
 
         reduce = self.decoder.reducer(features, self.spec, self.topic)
         return lambda message: reduce(from_message(message))
+
+
+def chain_frames(feed: Feed) -> tuple[str, str] | None:
+    """The ends of a tf feed's chain, which its one moving transform may not reach."""
+    return parse_topic_spec(feed.spec).frames if feed.edge else None
 
 
 def edge_of(transform: Any) -> tuple[str, str]:

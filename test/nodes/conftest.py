@@ -27,6 +27,7 @@ RANGES = {"observation": ["/scan"], "config": Config(effort=0, scans={"/scan": F
 BAG_MODELS = {
     "scan": RANGES,
     "rover": {**RANGES, "motion": "/odom"},
+    "gyro": {**RANGES, "motion": ["/odom", "/imu"]},
     "depth": {"observation": ["/depth", "/depth/compressed"]},
 }
 
@@ -141,16 +142,25 @@ def running(probe, shared_node, model_file):
 
 @pytest.fixture(scope="session")
 def tf_environment(tmp_path_factory):
-    """Makes tf2_msgs importable here, and gives the environment in which a node finds it."""
-    if importlib.util.find_spec("tf2_msgs"):
-        return {}
+    return _with_interface("tf2_msgs", tmp_path_factory, {})
+
+
+@pytest.fixture(scope="session")
+def nav2_environment(tmp_path_factory, tf_environment):
+    return _with_interface("nav2_msgs", tmp_path_factory, tf_environment)
+
+
+def _with_interface(name, tmp_path_factory, others):
+    """Makes a package importable here, and gives the environment in which a node finds it too."""
+    if importlib.util.find_spec(name):
+        return others
     if not shutil.which("cmake") or not importlib.util.find_spec("ament_package"):
-        pytest.skip("building tf2_msgs needs cmake and requirements/colcon.txt")
-    folder = tmp_path_factory.mktemp("tf2_msgs")
+        pytest.skip(f"building {name} needs cmake and requirements/colcon.txt")
+    folder = tmp_path_factory.mktemp(name)
     environment = {**os.environ, "AMENT_PREFIX_PATH": sys.prefix, "CMAKE_PREFIX_PATH": sys.prefix}
     options = [f"-DCMAKE_INSTALL_PREFIX={folder}", f"-DPython3_EXECUTABLE={sys.executable}"]
     for arguments in (
-        ["-S", Path(__file__).with_name("tf_package"), "-B", folder / "build", *options],
+        ["-S", Path(__file__).with_name("interfaces") / name, "-B", folder / "build", *options],
         ["--build", folder / "build", "--parallel", "2", "--target", "install"],
     ):
         subprocess.run(
@@ -165,6 +175,6 @@ def tf_environment(tmp_path_factory):
     sys.path.append(packages)
     paths = {"PYTHONPATH": packages, "LD_LIBRARY_PATH": str(folder / "lib")}
     return {
-        name: os.pathsep.join(filter(None, [path, os.environ.get(name)]))
+        name: os.pathsep.join(filter(None, [path, (os.environ | others).get(name)]))
         for name, path in paths.items()
     }

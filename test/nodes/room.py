@@ -6,7 +6,7 @@ from rclpy.serialization import serialize_message
 from ros_harness import SECOND, odometry, stamped
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
-from sensor_msgs.msg import CompressedImage, Image, LaserScan
+from sensor_msgs.msg import CompressedImage, Image, Imu, LaserScan
 
 from kbr_filter.simulation.camera import ROOM_HALF_SIZE
 
@@ -41,6 +41,12 @@ def scan(seconds, pose, beams=25, frame="laser"):
     return stamped(message, seconds, frame)
 
 
+def gyro(seconds, before, pose, dt):
+    message = Imu()
+    message.angular_velocity.z = float(np.angle(np.exp(1j * (pose[2] - before[2]))) / dt)
+    return stamped(message, seconds, "imu")
+
+
 def depth_pixels(pose):
     return np.outer(np.linspace(900, 1100, 12), ranges(pose, 16)).astype("<u2")
 
@@ -70,10 +76,11 @@ def compressed_depth(seconds, pose, with_header=False):
 def write_room_bag(path, drive):
     store = get_typestore(Stores.ROS2_HUMBLE)
     with Writer(path, version=8) as bag:
-        connections = {}
+        connections, before = {}, drive.poses[0]
         for t, pose, wheels in zip(START + drive.t, drive.poses, drive.odometry, strict=True):
             truth = stamped(odometry(t, pose), t, "map")
             messages = {"/truth": truth, "/odom": odometry(t, wheels)}
+            messages["/imu"], before = gyro(t, before, pose, 0.05), pose
             if round(20 * t) % 2 == 0:
                 messages["/scan"] = scan(t, pose)
                 messages["/depth"] = depth_image(t, pose)

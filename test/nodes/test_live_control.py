@@ -1,5 +1,7 @@
+import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from lifecycle_msgs.srv import ChangeState, GetState
 from room import START, beacons, scan
 from ros_harness import floats, initial_pose
 
+from kbr_filter import Model
 from kbr_filter.nodes.replay.processes import node_command
 
 BLANK_ROW = ("stamped_observation", floats([0.0] + [np.nan] * 4))
@@ -166,3 +169,38 @@ def test_a_bad_start_exits_with_its_reason(ros_context, parameters, complaint):
     assert result.returncode == 2
     assert complaint in result.stderr
     assert "Traceback" not in result.stderr
+
+
+def test_a_topic_that_ros_2_cannot_have_is_named_at_start_up(ros_context, model_file, tmp_path):
+    model = Model.load(model_file("scan"))
+    model.layout.source["observations"][0]["topic"] = "/2d_scan"
+    model.save(tmp_path / "ros1.npz")
+    command = node_command("kbr_node", {"model": tmp_path / "ros1.npz"})
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
+    assert result.returncode == 2
+    assert "/2d_scan is no valid name in ROS 2" in result.stderr
+
+
+def test_a_node_says_that_it_compiles_and_the_command_does_it_ahead(
+    start, route, model_file, tmp_path
+):
+    path, environment = (
+        model_file("depth"),
+        {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+    )
+    client = start(model=path, autostart=False, environment=environment)
+    client.probe.wait(lambda: client.probe.node.count_publishers("/diagnostics"))
+    client.probe.call(f"{client.node.name}/get_state", GetState)
+    change = client.probe.node.create_client(ChangeState, f"{client.node.name}/change_state")
+    client.probe.wait(change.service_is_ready)
+    configured = change.call_async(ChangeState.Request(transition=Transition(label="configure")))
+    assert client.report()["reason"] == "compiling"
+    client.probe.wait(configured.done)
+    client.probe.call(change.srv_name, ChangeState, transition=Transition(label="activate"))
+    assert float(client.report(lambda values: "steps" in values)["compile_time_s"]) > 0
+    assert "kbr-filter compile" in client.node.log
+    cached = {file.name.partition(".")[0] for file in (tmp_path / "cache").rglob("*.nbi")}
+    assert "cells" in cached
+    assert not cached & {"tracking", "bank", "places"}
+    command = [sys.executable, "-m", "kbr_filter", "compile", path, "--filter", "kbr"]
+    assert b"Nothing to compile" in subprocess.check_output(command, env=environment)

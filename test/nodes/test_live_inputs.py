@@ -1,8 +1,14 @@
+import time
+
 import numpy as np
 import pytest
-from room import START, beacons, compressed_depth, depth_image, scan
-from ros_harness import floats, odometry
+from room import START, beacons, compressed_depth, depth_image, gyro, scan
+from ros_harness import floats, odometry, unique
 from sensor_msgs.msg import LaserScan
+from std_msgs.msg import Float64MultiArray
+
+from kbr_filter.nodes.filter.inbox import Inbox
+from kbr_filter.nodes.filter.waiting import NodeTime
 
 
 def after_reset(client, *messages):
@@ -141,3 +147,27 @@ def test_two_robots_share_a_network_by_namespace_and_remapping(start, route, mod
     for client, tick in ((first, 0), (second, 200), (third, 400)):
         [state] = client.states
         assert state.data[:2] == pytest.approx(route.poses[tick, :2], abs=0.7)
+
+
+def test_messages_of_several_topics_are_handed_over_in_the_order_of_their_arrival(probe):
+    rings, names = [], [unique("/first"), unique("/second")]
+    inbox = Inbox(probe.node, NodeTime(probe.node), lambda: rings.append(True))
+    inbox.listen(dict.fromkeys(names, Float64MultiArray))
+    publishers = [probe.connect(name, Float64MultiArray) for name in names]
+    for count, which in enumerate([0, 1, 0, 0, 1, 0]):
+        publishers[which].publish(floats([count]))
+        time.sleep(0.01)
+    probe.wait(lambda: rings)
+    assert [arrival.message.data[0] for arrival in inbox.take()] == [0, 1, 2, 3, 4, 5]
+
+
+def test_a_gyro_joins_the_wheels_and_a_reset_of_theirs_is_no_motion(start, route, model_file):
+    client = start(model=model_file("gyro"), sensor_timeout=600).listen()
+    for tick in range(0, 80, 2):
+        t, wheels = START + route.t[tick], route.odometry[tick]
+        wheels = wheels + 30 * (tick < 60) * np.array([1, 0, 0])
+        turned = ("imu", gyro(t, route.poses[max(tick - 2, 0)], route.poses[tick], 0.1))
+        state = client.step(
+            turned, ("odom", odometry(t, wheels)), ("scan", scan(t, route.poses[tick]))
+        )
+        assert tick < 40 or np.hypot(*(state - route.poses[tick])[:2]) < 0.5

@@ -13,6 +13,7 @@ from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.filter.state_outputs import unpack
+from kbr_filter.nodes.filter.tf_tree import TfTree
 
 
 def drive_scans(client, route, ticks):
@@ -145,8 +146,8 @@ def test_tf_links_map_to_odom_or_else_to_the_base(start, route, model_file, tf_e
     client.listen().set(sensor_timeout=600)
     messages = client.probe.collect("/tf", TFMessage)
 
-    def transform_at(tick):
-        stamp = round((START + route.t[tick] + 2) * SECOND)
+    def transform_at(tick, ahead):
+        stamp = round((START + route.t[tick] + ahead) * SECOND)
         client.probe.wait(lambda: messages and stamp_of(messages[-1].transforms[0]) == stamp)
         [link] = messages[-1].transforms
         pose = planar(link.transform.translation, link.transform.rotation)
@@ -154,7 +155,7 @@ def test_tf_links_map_to_odom_or_else_to_the_base(start, route, model_file, tf_e
 
     drive_rover(client, route, range(200, 240, 2))
     client.send("odom", odometry(START + route.t[239], route.odometry[239]))
-    frames, (x, y, yaw) = transform_at(239)
+    frames, (x, y, yaw) = transform_at(239, ahead=2)
     assert frames == ("map", "odom")
     place = complex(x, y) + np.exp(1j * yaw) * complex(*route.odometry[239, :2])
     chained = np.array([place.real, place.imag, yaw + route.odometry[239, 2]])
@@ -164,7 +165,7 @@ def test_tf_links_map_to_odom_or_else_to_the_base(start, route, model_file, tf_e
 
     client.set(model=model_file("scan"), map_frame="site", base_link_frame="r1/base")
     [state] = drive_scans(client, route, [300])
-    frames, pose = transform_at(300)
+    frames, pose = transform_at(300, ahead=0)
     assert frames == ("site", "r1/base")
     assert distance(pose, state) < 1e-9
 
@@ -185,7 +186,11 @@ def test_without_tf2_msgs_the_node_says_so_once_and_publishes_the_rest(start, ro
 
 def test_the_belief_is_sampled_only_while_someone_listens(probe, route, model_file, monkeypatch):
     estimator = Estimator("kbr", Settings(model=model_file("scan")), lambda: False, print)
-    outputs, sampled, sample = PoseOutputs(probe.node, estimator), [], estimator.filter.sample
+    outputs, sampled, sample = (
+        PoseOutputs(probe.node, estimator, TfTree(), None),
+        [],
+        estimator.filter.sample,
+    )
     monkeypatch.setattr(
         estimator.filter, "sample", lambda count: sampled.append(count) or sample(count)
     )

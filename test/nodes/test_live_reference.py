@@ -100,7 +100,7 @@ def test_the_parameter_file_holds_every_setting_at_its_default():
 def launched(name):
     """The nodes that a launch file starts, those of its includes too."""
     root = ElementTree.parse(ROOT / "launch" / name).getroot()
-    nodes = root.findall("node")
+    nodes = root.findall("node[@pkg='kbr_filter']")
     for include in root.findall("include"):
         path = ROOT / include.get("file").removeprefix("$(find-pkg-share kbr_filter)/")
         assert path.is_file()
@@ -113,7 +113,12 @@ def launched(name):
 
 @pytest.mark.parametrize(
     ("name", "kinds"),
-    [("filter", "kbr"), ("compare", "kbr ekf ukf"), ("replay", "kbr ekf ukf replay")],
+    [
+        ("filter", "kbr"),
+        ("localization", "kbr"),
+        ("compare", "kbr ekf ukf"),
+        ("replay", "kbr ekf ukf replay"),
+    ],
 )
 def test_launch_files_use_real_executables_parameters_and_arguments(name, kinds):
     name = f"{name}.launch.xml"
@@ -126,12 +131,17 @@ def test_launch_files_use_real_executables_parameters_and_arguments(name, kinds)
         values = {each.get("name"): each.get("value") for each in node if each.get("name")}
         known = REPLAY_PARAMETERS if executable == "replay_node" else {*SETTINGS, "use_sim_time"}
         assert {"model"} <= set(values) <= set(known)
-        assert node.get("namespace") == "$(var namespace)"
+        assert node.get("namespace") in ("$(var namespace)", "$(var kbr_namespace)")
         if "publish_tf" in known and values.get("publish_tf") != "false":
             tf_publishers.append(executable)
     assert tf_publishers == ["kbr_node"]
-    arguments = {each.get("name") for each in ElementTree.fromstring(text).findall("arg")}
-    assert set(re.findall(r"\$\(var (\w+)\)", text)) <= arguments
+    root = ElementTree.fromstring(text)
+    arguments, derived = (
+        {each.get("name") for each in root.findall(tag)} for tag in ("arg", "let")
+    )
+    assert set(re.findall(r"\$\(var (\w+)\)", text)) <= arguments | derived
+    # An absolute default would escape the namespace that a parent launch file pushed.
+    assert root.find("arg[@name='namespace']").get("default") == ""
     assert arguments == set(re.findall(r"\w+", table("Launch files")[name][0]))
 
 

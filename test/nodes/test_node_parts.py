@@ -110,7 +110,7 @@ def test_a_bad_setting_is_refused_by_name(values):
 
 def test_answers_follow_a_looping_log_past_skipped_steps():
     laps = [Run(np.arange(4) + first, np.zeros(4)) for first in (0, 4)]
-    answers = Answers([Recording(lap, np.arange(4) * 10**9) for lap in laps], tolerance=0.5)
+    answers = Answers([Recording(lap, np.arange(4) * 10**9, None) for lap in laps], tolerance=0.5)
     for t in (0, 2.1, 50, 3, 1, 3):
         answers.add(t, Estimate(np.array([t]), np.eye(1), "ok", 0.0), step_us=1.0)
     assert answers.track().truth.ravel().tolist() == [0, 2, 3, 5, 7]

@@ -8,6 +8,7 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.corpus import build_corpus
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.folds import make_folds
+from kbr_filter.training.screening import Screening
 from kbr_filter.training.search import descend
 
 QUICK = Config(effort=0)
@@ -15,7 +16,9 @@ QUICK = Config(effort=0)
 
 def corpus_of(*runs):
     layout = Layout(StateSpace(("a",)), (Sensor("y", 1),))
-    return build_corpus(list(runs), layout, fit_encoder(list(runs), layout, 32))
+    return build_corpus(
+        list(runs), layout, fit_encoder(list(runs), layout, 32, (), Screening({}, []))
+    )
 
 
 def ramp(t, start=0.0):

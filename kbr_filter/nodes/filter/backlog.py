@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
+from kbr_filter.sensors.specs import TF_STATIC
+
 # Once behind, the backlog keeps to the newest messages until it has skipped none for this long.
 RECOVERY_SECONDS = 0.5
 # A bound on memory, whatever `max_lag` is.
@@ -23,7 +25,8 @@ class Arrival(NamedTuple):
 class Backlog:
     """A queue that lets a burst through whole, but never falls more than `max_lag` behind.
 
-    The `cheap` topics, odometry, lose only the messages that are themselves too old.
+    The `cheap` topics, odometry and tf, lose only the messages that are themselves too old.
+    Static transforms are sent once, and are never skipped.
     """
 
     def __init__(self) -> None:
@@ -55,6 +58,7 @@ class Backlog:
             arrival
             for arrival in self._waiting
             if arrival is newest[arrival.topic]
+            or arrival.topic == TF_STATIC
             or (arrival.topic in self.cheap and arrival.taken > expiry)
         )
         if len(kept) < len(self):

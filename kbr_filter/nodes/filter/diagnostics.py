@@ -6,12 +6,14 @@ from collections import Counter, deque
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from kbr_filter.compiled.progress import Compiling
 from kbr_filter.filters.status import COASTING, LOST, OK
 from kbr_filter.nodes.filter.columns import OBSERVATION, ROW
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.inbox import Inbox
 
 LEVELS = {OK: DiagnosticStatus.OK, COASTING: DiagnosticStatus.WARN, LOST: DiagnosticStatus.ERROR}
+COMPILING = "compiling"
 REPORT_SECONDS = 1.0
 SILENCE_SECONDS = 3.0
 
@@ -21,6 +23,7 @@ class Diagnostics:
 
     def __init__(self, node: Node, inbox: Inbox) -> None:
         self._steps = self.bad_messages = 0
+        self.compile_seconds, self._next_notice = 0.0, 0.0
         self._node = node
         self._inbox = inbox
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -38,26 +41,38 @@ class Diagnostics:
         self._steps += 1
         self._step_us.append(step_us)
 
-    def update(self, estimator: Estimator, skipped: int) -> None:
-        now = self._node.get_clock().now()
-        status, self._reason = estimator.status(now.nanoseconds)
+    def note_compiling(self, compiling: Compiling) -> None:
+        """The executor stands still meanwhile, so the compiler itself calls this."""
+        if compiling.functions == 1:
+            self._node.get_logger().info(
+                "compiling what this model needs, once for this machine; "
+                "`kbr-filter compile MODEL` does it ahead of time"
+            )
+        if (now := time.monotonic()) >= self._next_notice:
+            self._next_notice = now + REPORT_SECONDS
+            self._publish(LOST, {"status": LOST, "reason": COMPILING})
+
+    def update(self, estimator: Estimator, skipped: int, now_ns: int) -> None:
+        status, self._reason = estimator.status(now_ns)
         elapsed = time.monotonic() - self._measured
         if elapsed >= REPORT_SECONDS:
             self._measure_rates(estimator, elapsed)
         elif status == self._status:
             return
         self._status = status
+        self._publish(status, self._values(estimator, skipped))
+
+    def _publish(self, status: str, values: dict[str, object]) -> None:
         name = f"{self._node.get_namespace().rstrip('/')}/{self._node.get_name()}"
-        values = self._values(estimator, skipped).items()
         report = DiagnosticStatus(
             level=LEVELS[status],
             name=f"{name.lstrip('/')}: filter",
             message=status,
             hardware_id=name,
-            values=[KeyValue(key=key, value=str(value)) for key, value in values],
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )
         message = DiagnosticArray(status=[report])
-        message.header.stamp = now.to_msg()
+        message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
 
     def _values(self, estimator: Estimator, skipped: int) -> dict[str, object]:
@@ -71,6 +86,7 @@ class Diagnostics:
             "novelty": f"{estimator.latest.novelty:.3f}",
             "steps": self._steps,
             "step_time_ms": f"{step_us / 1e3:.3f}",
+            "compile_time_s": f"{self.compile_seconds:.1f}",
             "skipped": skipped,
             "dropped_stamps": estimator.aligner.dropped,
             "bad_messages": self.bad_messages,

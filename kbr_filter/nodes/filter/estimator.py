@@ -48,7 +48,7 @@ class Estimator:
         warn: Callable[[str], None],
     ) -> None:
         model, config = load(settings)
-        self.layout = model.layout
+        self.model, self.layout = model, model.layout
         self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
         self._default_tolerance = config.tolerance or self.filter.tolerance
         self.use(settings)

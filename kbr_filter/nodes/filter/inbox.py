@@ -1,22 +1,26 @@
 """Subscriptions that hear any publisher, and hand over all that has arrived, in order.
 
 rclpy's executor takes one message a topic at each turn, which would hide how far behind the node
-is and starve the faster topics. So each turn empties every subscription.
+is and starve the faster topics. So it only wakes the inbox, which empties every subscription.
 """
 
 import importlib
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
+from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
+from rclpy.validate_topic_name import validate_topic_name
 
 from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.backlog import Arrival
+from kbr_filter.nodes.filter.waiting import Bell, NodeTime, Unwatched, is_simulated, taken_from
+from kbr_filter.sensors.specs import TF, TF_STATIC
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -24,8 +28,6 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 DEPTH, IMAGE_DEPTH = 1000, 100
-# Humble's callbacks are not told when a message arrived.
-UNKNOWN_ARRIVAL = {"received_timestamp": 0, "source_timestamp": 0}
 
 
 def message_class(type_name: str) -> Any:
@@ -42,19 +44,26 @@ def message_class(type_name: str) -> Any:
 def local_name(node: Node, topic: str) -> str:
     """A log's topic, moved into the node's namespace unless it is there or is remapped."""
     stays = (
-        topic == "/tf"
+        topic in (TF, TF_STATIC)
         or topic.startswith(f"{node.get_namespace()}/")
         or node.resolve_topic_name(topic) != topic
     )
     return topic if stays else topic.lstrip("/")
 
 
-def is_simulated(node: Node) -> bool:
-    return bool(node.get_parameter("use_sim_time").value)
+def require_valid_name(topic: str) -> None:
+    try:
+        validate_topic_name(topic)
+    except InvalidTopicNameException as error:
+        raise KbrError(
+            f"the model's topic {topic} is no valid name in ROS 2 ({str(error).splitlines()[0]}); "
+            "rename it in the bag, and train again"
+        ) from None
 
 
-def input_qos(message_type: Any, reliable: bool = True) -> QoSProfile:
+def input_qos(message_type: Any, reliable: bool = True, latched: bool = False) -> QoSProfile:
     return QoSProfile(
+        durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         depth=IMAGE_DEPTH if "Image" in message_type.__name__ else DEPTH,
         reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
     )
@@ -68,67 +77,64 @@ def _arrival_order(received: tuple[Any, str, Any]) -> int:
 class Inbox:
     """Calls `on_message` when there is something to `take`."""
 
-    def __init__(self, node: Node, on_message: Callable[[], None]) -> None:
+    def __init__(self, node: Node, clock: NodeTime, on_message: Callable[[], None]) -> None:
         self.counts: Counter[str] = Counter()
-        self._node = node
-        self._on_message = on_message
+        self._node, self._clock = node, clock
+        self._bell, self._group = Bell(node, on_message), Unwatched()
+        self._quiet: Collection[str] = ()
         self._subscriptions: dict[str, Subscription] = {}
-        self._received: list[tuple[Any, str, Any]] = []
 
     @property
     def names(self) -> dict[str, str]:
         """What each topic is called after namespaces and remapping."""
         return {topic: entity.topic_name for topic, entity in self._subscriptions.items()}
 
-    def listen(self, topics: dict[str, Any]) -> None:
-        """Subscribe to these topics, given with their classes, and to no others."""
+    def listen(self, topics: dict[str, Any], quiet: Collection[str] = ()) -> None:
+        """Subscribe to these topics, given with their classes, and to no others.
+
+        The `quiet` ones among them wait for a `take` that something else causes.
+        """
+        self._quiet = quiet
         for topic, subscription in list(self._subscriptions.items()):
             if topics.get(topic) is not subscription.msg_type:
                 self._node.destroy_subscription(self._subscriptions.pop(topic))
         for topic, message_type in topics.items():
             if topic not in self._subscriptions:
                 self._subscribe(topic, message_type, reliable=True)
+        self._rewire()
 
     def take(self) -> list[Arrival]:
-        for topic, subscription in self._subscriptions.items():
-            with subscription.handle:
-                for _ in range(subscription.qos_profile.depth):
-                    taken = subscription.handle.take_message(subscription.msg_type, False)
-                    if taken is None:
-                        break
-                    self._keep(topic, *taken)
-        return self._hand_over() if self._received else []
+        received = [
+            (info, topic, message)
+            for topic, subscription in self._subscriptions.items()
+            for message, info in taken_from(subscription)
+        ]
+        return self._arrivals(sorted(received, key=_arrival_order)) if received else []
 
-    def _hand_over(self) -> list[Arrival]:
-        received, self._received = sorted(self._received, key=_arrival_order), []
+    def _arrivals(self, received: list[tuple[Any, str, Any]]) -> list[Arrival]:
         simulated, now = is_simulated(self._node), time.monotonic()
-        receive_ns, arrivals = self._node.get_clock().now().nanoseconds, []
+        receive_ns, arrivals = self._clock.now_ns(), []
         for info, topic, message in reversed(received):
+            self.counts[topic] += 1
             if not simulated:
                 # Messages without stamps need a time each, though they were taken together.
                 receive_ns = min(info["received_timestamp"] or receive_ns, receive_ns - 1)
             arrivals.append(Arrival(topic, message, receive_ns, now))
         return arrivals[::-1]
 
-    def _keep(self, topic: str, message: Any, info: Any) -> None:
-        self.counts[topic] += 1
-        self._received.append((info, topic, message))
-
-    def _deliver(self, topic: str, message: Any, info: Any) -> None:
-        self._keep(topic, message, info)
-        self._on_message()
+    def _rewire(self) -> None:
+        entries = self._subscriptions.items()
+        self._bell.subscriptions = [each for topic, each in entries if topic not in self._quiet]
 
     def _subscribe(self, topic: str, message_type: Any, reliable: bool) -> None:
-        callback = partial(self._deliver, topic)
-        if not hasattr(Subscription, "CallbackType"):
-            callback = partial(callback, info=UNKNOWN_ARRIVAL)
         events = SubscriptionEventCallbacks(incompatible_qos=partial(self._relax, topic))
         self._subscriptions[topic] = self._node.create_subscription(
             message_type,
             local_name(self._node, topic),
-            callback,
-            input_qos(message_type, reliable),
-            event_callbacks=events if reliable else None,
+            lambda _message: None,
+            input_qos(message_type, reliable, latched=topic == TF_STATIC),
+            callback_group=self._group,
+            event_callbacks=events if reliable and topic != TF_STATIC else None,
         )
 
     def _relax(self, topic: str, _event: Any) -> None:
@@ -136,3 +142,4 @@ class Inbox:
         if (subscription := self._subscriptions.get(topic)) is not None:
             self._node.destroy_subscription(subscription)
             self._subscribe(topic, subscription.msg_type, reliable=False)
+            self._rewire()

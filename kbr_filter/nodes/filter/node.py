@@ -3,21 +3,21 @@
 from typing import Any
 
 from rcl_interfaces.msg import SetParametersResult
-from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.lifecycle import TransitionCallbackReturn
 from rclpy.parameter import Parameter
 from std_srvs.srv import Empty
 
+from kbr_filter.compiled.progress import watch_compiler
 from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.estimator import Estimator
-from kbr_filter.nodes.filter.inbox import is_simulated
+from kbr_filter.nodes.filter.lifecycle import SUCCESS, ManagedNode
 from kbr_filter.nodes.filter.parameters import declare_settings
 from kbr_filter.nodes.filter.pipeline import Pipeline, input_classes
 from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.nodes.filter.waiting import is_simulated
 
-SUCCESS, FAILURE = TransitionCallbackReturn.SUCCESS, TransitionCallbackReturn.FAILURE
 
-
-class FilterNode(LifecycleNode):
+class FilterNode(ManagedNode):
     """Configuring loads the model, and activating subscribes to its topics."""
 
     def __init__(self, kind: str) -> None:
@@ -25,29 +25,21 @@ class FilterNode(LifecycleNode):
         self._kind = kind
         self._settings = declare_settings(self)
         self._estimator: Estimator | None = None
-        self._pipeline = Pipeline(self)
+        self._pipeline = Pipeline(self, self._settings.nav2)
         self.add_on_set_parameters_callback(self._on_parameters)
         self.create_service(Empty, "~/reset", self._on_reset)
         self.create_service(Empty, "~/reinitialize_global_localization", self._on_relocalise)
+        if self._settings.nav2:
+            # nav2's Python navigator waits for a node of this name to be active.
+            self.answer_as("amcl")
         if self._settings.autostart:
-            # Loaded here, so that a bad model ends the process with its reason.
-            self._estimator = self._load(self._settings)
-            self.trigger_configure()
-            self.trigger_activate()
+            self.start_up()
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
-        try:
-            self._estimator = self._estimator or self._load(self._settings)
-        except KbrError as error:
-            self.get_logger().error(str(error))
-            return FAILURE
-        return SUCCESS
+        return self.attempt(self._configure)
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
-        if self._estimator is None:
-            return FAILURE
-        self._run(self._estimator)
-        return SUCCESS
+        return self.attempt(self._run)
 
     def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
         self._pipeline.stop()
@@ -60,16 +52,26 @@ class FilterNode(LifecycleNode):
 
     on_shutdown = on_error = on_cleanup
 
+    def _configure(self) -> None:
+        self._estimator = self._load(self._settings)
+
     def _load(self, settings: Settings) -> Estimator:
-        estimator = Estimator(self._kind, settings, lambda: is_simulated(self), self._warn)
-        # A message type that is not installed must refuse the model now, before it replaces one.
+        diagnostics = self._pipeline.diagnostics
+        with watch_compiler(diagnostics.note_compiling) as compiling:
+            estimator = Estimator(self._kind, settings, lambda: is_simulated(self), self._warn)
+        diagnostics.compile_seconds += compiling.seconds
+        if compiling.functions:
+            self.get_logger().info(f"compiled in {compiling.seconds:.0f} s")
+        # A topic that cannot be subscribed to must refuse the model now, before it replaces one.
         input_classes(estimator)
         return estimator
 
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)
 
-    def _run(self, estimator: Estimator) -> None:
+    def _run(self) -> None:
+        if (estimator := self._estimator) is None:
+            raise KbrError("no model is loaded")
         self._pipeline.start(estimator)
         state = ",".join(estimator.layout.space.names)
         self.get_logger().info(f"estimating {state} with {estimator.settings.model}")
@@ -91,7 +93,7 @@ class FilterNode(LifecycleNode):
                     if "initial_state" not in values:
                         # The robot has moved since it started.
                         self._estimator.reset()
-                    self._run(self._estimator)
+                    self._run()
             elif "initial_state" in values:
                 restarted = self._pipeline if self._pipeline.is_running else self._estimator
                 restarted.reset(settings.initial_state or None)

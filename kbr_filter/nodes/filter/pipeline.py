@@ -14,19 +14,26 @@ from kbr_filter.nodes.filter.backlog import Arrival, Backlog
 from kbr_filter.nodes.filter.diagnostics import Diagnostics
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
-from kbr_filter.nodes.filter.inbox import Inbox, message_class
+from kbr_filter.nodes.filter.inbox import Inbox, message_class, require_valid_name
+from kbr_filter.nodes.filter.nav2 import Nav2
 from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.state_outputs import StateOutputs
+from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.nodes.filter.transforms import tf_class
+from kbr_filter.nodes.filter.waiting import NodeTime
 from kbr_filter.nodes.warner import Warner
 from kbr_filter.sensors.source import header_frame
+from kbr_filter.sensors.specs import TF, TF_STATIC
 
 INITIAL_POSE = "initialpose"
 POLL_SECONDS = 0.1
-# However busy the filter is, services, timers and /clock get a turn this often.
+# However busy the filter is, services and timers get a turn this often.
 TURN_SECONDS = 0.02
 
 
 def input_classes(estimator: Estimator) -> dict[str, Any]:
+    for topic in estimator.aligner.topics:
+        require_valid_name(topic)
     classes = {topic: message_class(name) for topic, name in estimator.aligner.topics.items()}
     if estimator.layout.space.has_position:
         classes[INITIAL_POSE] = PoseWithCovarianceStamped
@@ -34,15 +41,17 @@ def input_classes(estimator: Estimator) -> dict[str, Any]:
 
 
 class Pipeline:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, for_nav2: bool) -> None:
         self._node = node
         self._estimator: Estimator | None = None
         self._warn = Warner(node.get_logger().warning)
-        self._inbox = Inbox(node, self._work)
+        self._clock, self._tree = NodeTime(node), TfTree()
+        self._inbox = Inbox(node, self._clock, self._work)
+        self._nav2 = Nav2(node, self._tree, self._set_pose, self.reset) if for_nav2 else None
         self._backlog = Backlog()
         self._states = StateOutputs(node)
         self._poses: PoseOutputs | None = None
-        self._diagnostics = Diagnostics(node, self._inbox)
+        self.diagnostics = Diagnostics(node, self._inbox)
         self._more_work = node.create_guard_condition(self._work)
         # A steady clock, so that diagnostics go on while a simulator is paused.
         node.create_timer(POLL_SECONDS, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -56,12 +65,16 @@ class Pipeline:
         self._estimator = estimator
         self._states.describe(estimator.layout.space)
         if estimator.layout.space.has_position:
-            self._poses = self._poses or PoseOutputs(self._node, estimator)
+            self._poses = self._poses or PoseOutputs(self._node, estimator, self._tree, self._nav2)
             self._poses.follow(estimator)
         self._backlog.clear()
-        self._backlog.cheap = estimator.aligner.motion_topics
-        self._diagnostics.restart()
-        self._inbox.listen(input_classes(estimator))
+        self._backlog.cheap = [*estimator.aligner.motion_topics, TF]
+        self.diagnostics.restart()
+        if self._nav2:
+            self._nav2.start(estimator)
+        inputs, kind = input_classes(estimator), tf_class()
+        tf = dict.fromkeys((TF, TF_STATIC), kind) if kind and INITIAL_POSE in inputs else {}
+        self._inbox.listen(tf | inputs, quiet=tf.keys() - inputs.keys())
 
     def stop(self) -> None:
         self._estimator = None
@@ -89,35 +102,42 @@ class Pipeline:
         self._survive(self._follow_odometry, estimator)
 
     def _poll(self) -> None:
+        now_ns = self._clock.now_ns()
         if (estimator := self._estimator) is None:
             return
         # What has arrived comes first: a stall of this process is not a silent sensor.
         self._work()
         if not self._backlog:
-            self._survive(self._publish_all, estimator, estimator.poll, self._now_ns())
-        self._diagnostics.update(estimator, self._backlog.skipped)
+            self._survive(self._publish_all, estimator, estimator.poll, self._clock.now_ns())
+            if self._poses and estimator.layout.space.has_position:
+                self._survive(self._poses.refresh_transform)
+        self.diagnostics.update(estimator, self._backlog.skipped, now_ns)
 
     def _survive(self, action: Callable[..., None], *arguments: Any) -> None:
         try:
             action(*arguments)
         except KbrError as error:
-            self._diagnostics.bad_messages += 1
+            self.diagnostics.bad_messages += 1
             self._warn(f"skipped a message: {error}")
         except Exception:  # noqa: BLE001 (a robot is better served by a reset than by no node)
-            self._diagnostics.bad_messages += 1
+            self.diagnostics.bad_messages += 1
             self._warn(f"the filter failed and starts again: {traceback.format_exc()}")
             self.reset()
 
     def _use(self, estimator: Estimator, arrival: Arrival) -> None:
         topic, message, receive_ns, _ = arrival
+        if topic in (TF, TF_STATIC):
+            self._tree.add(
+                message.transforms, topic == TF_STATIC, frames_of(estimator).map.strip("/")
+            )
         if topic == INITIAL_POSE:
             self._start_from(estimator, message)
-        else:
+        elif topic in estimator.aligner.topics:
             self._publish_all(estimator, estimator.push, topic, message, receive_ns)
 
     def _follow_odometry(self, estimator: Estimator) -> None:
         if estimator.wheels:
-            self._publish_all(estimator, estimator.follow_odometry, self._now_ns())
+            self._publish_all(estimator, estimator.follow_odometry, self._clock.now_ns())
 
     def _publish_all(
         self, estimator: Estimator, compute: Callable[..., list[Output]], *arguments: Any
@@ -130,15 +150,17 @@ class Pipeline:
                 self._poses.publish(output)
             if output.tick:
                 self._states.publish(output.stamp_ns, output.estimate, step_us)
-                self._diagnostics.note_step(step_us)
+                self.diagnostics.note_step(step_us)
+
+    def _set_pose(self, pose: PoseWithCovarianceStamped) -> None:
+        if self._estimator is not None:
+            self._survive(self._start_from, self._estimator, pose)
 
     def _start_from(self, estimator: Estimator, pose: PoseWithCovarianceStamped) -> None:
         frame, wanted = header_frame(pose), frames_of(estimator).map
         if frame not in ("", wanted.strip("/")):
             raise KbrError(f"{INITIAL_POSE} is in the frame {frame!r}, but must be in {wanted!r}")
         if self._poses:
+            pose = self._nav2.of_the_state(pose) if self._nav2 else pose
             self.reset(*self._poses.axes.prior(pose, estimator.latest))
             self._node.get_logger().info(f"starting again from {INITIAL_POSE}")
-
-    def _now_ns(self) -> int:
-        return self._node.get_clock().now().nanoseconds

@@ -11,7 +11,9 @@ from kbr_filter.arrays import Array
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.messages import PoseAxes, set_pose, set_stamp, set_vector
+from kbr_filter.nodes.filter.nav2 import Nav2
 from kbr_filter.nodes.filter.rigid import Floats, conjugate, rotate
+from kbr_filter.nodes.filter.tf_tree import TfTree
 from kbr_filter.nodes.filter.transforms import Transforms
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.sensors.poses import to_pose
@@ -22,11 +24,12 @@ CLOUD_SIZE, CLOUD_SECONDS = 200, 0.1
 
 
 class PoseOutputs:
-    def __init__(self, node: Node, estimator: Estimator) -> None:
+    def __init__(self, node: Node, estimator: Estimator, tree: TfTree, nav2: Nav2 | None) -> None:
+        self._nav2 = nav2
         self._poses = node.create_publisher(PoseWithCovarianceStamped, "~/pose", DEPTH)
         self._odometries = node.create_publisher(Odometry, "~/odometry", DEPTH)
         self._clouds = node.create_publisher(PoseArray, "~/particle_cloud", 1)
-        self._transforms = Transforms(node)
+        self._transforms = Transforms(node, tree, estimator)
         self._pose = PoseWithCovarianceStamped()
         self._odometry = Odometry(header=self._pose.header, pose=self._pose.pose)
         self._cloud = PoseArray(header=self._pose.header, poses=[Pose() for _ in range(CLOUD_SIZE)])
@@ -38,7 +41,7 @@ class PoseOutputs:
         self._estimator = estimator
         self.axes = PoseAxes(estimator.layout.space)
         self._speedometer = Speedometer(VELOCITY_SECONDS)
-        self._transforms.forget()
+        self._transforms.follow(estimator)
 
     def publish(self, output: Output) -> None:
         estimator = self._estimator
@@ -54,15 +57,21 @@ class PoseOutputs:
         set_pose(self._pose.pose.pose.position, self._pose.pose.pose.orientation, pose)
         self._pose.pose.covariance[:] = covariance.ravel()
         self._poses.publish(self._pose)
+        if self._nav2 and output.tick:
+            self._nav2.publish(self._pose)
 
         self._speedometer.add(output.stamp_ns, pose)
         if self._odometries.get_subscription_count():
             self._odometry.child_frame_id = frames.base_link
             self._publish_odometry(pose, covariance)
         if estimator.settings.publish_tf:
-            self._transforms.publish(estimator, output, pose, frames)
+            self._transforms.publish(output, pose)
         if output.tick and self._clouds.get_subscription_count():
             self._publish_cloud()
+
+    def refresh_transform(self) -> None:
+        if self._estimator.settings.publish_tf:
+            self._transforms.refresh()
 
     def _publish_odometry(self, pose: Floats, covariance: Array) -> None:
         wheels, twist = self._estimator.wheels, self._odometry.twist

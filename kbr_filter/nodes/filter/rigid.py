@@ -38,6 +38,21 @@ def invert(pose: Floats) -> list[float]:
     return [-value for value in rotate(back, pose[:3])] + back
 
 
+def unit(pose: Floats) -> Floats | None:
+    """With a unit quaternion; None if it is no pose."""
+    norm = math.hypot(*pose[3:])
+    if not math.isfinite(sum(pose)) or norm < 1e-6:
+        return None
+    return [*pose[:3], *(value / norm for value in pose[3:])]
+
+
+def blend(start: Floats, end: Floats, share: float) -> Floats:
+    """The pose `share` of the way between two near ones."""
+    if sum(a * b for a, b in zip(start[3:], end[3:], strict=True)) < 0:
+        end = [*end[:3], *(-value for value in end[3:])]
+    return unit([a + share * (b - a) for a, b in zip(start, end, strict=True)]) or start
+
+
 def from_planar(x: float, y: float, yaw: float) -> list[float]:
     return [x, y, 0.0, 0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)]
 

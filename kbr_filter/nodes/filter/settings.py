@@ -19,14 +19,18 @@ class Settings:
         (), "The state to start from, as a list or as 'X,Y,...'. Empty: find it."
     )
     publish_tf: bool = _parameter(True, "Publish map to odom, or map to base without odometry.")
+    nav2: bool = _parameter(False, "Also offer amcl's topics and services.", read_only=True)
+    publish_map: bool = _parameter(True, "With nav2: publish a laser model's map.", read_only=True)
     map_frame: str = _parameter("", "Empty: the training log's, or 'map'.")
     odom_frame: str = _parameter("", "Empty: the odometry message's, or 'odom'.")
-    base_link_frame: str = _parameter("", "Empty: the training log's, or 'base_link'.")
+    base_link_frame: str = _parameter(
+        "", "The state's frame. Empty: the training log's, or 'base_link'."
+    )
     check_frames: bool = _parameter(
         True, "Skip messages whose frame is not the training log's.", read_only=True
     )
     transform_tolerance: float = _parameter(
-        0.1, "Seconds by which the transform is post-dated.", range=(0.0, 60.0)
+        0.1, "Seconds by which map to odom is post-dated.", range=(0.0, 60.0)
     )
     tolerance: float = _parameter(
         0.0,

@@ -1,60 +1,82 @@
-"""tf by REP-105: map to odom where there is odometry, else map to the base."""
+"""The node's transform on /tf."""
+
+from typing import Any
 
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
 from kbr_filter.errors import KbrError
+from kbr_filter.nodes.filter.anchor import Anchor, Link, WheelPose
 from kbr_filter.nodes.filter.estimator import Estimator, Output
-from kbr_filter.nodes.filter.frames import Frames
+from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.inbox import message_class
 from kbr_filter.nodes.filter.messages import set_pose, set_stamp
-from kbr_filter.nodes.filter.rigid import Floats, compose, invert
+from kbr_filter.nodes.filter.rigid import Floats
+from kbr_filter.nodes.filter.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.specs import TF
 
 DEPTH = 100
+# Between estimates, the transform is sent again once tf is this far ahead of it.
+REFRESH_NS = SECOND // 20
+
+
+def tf_class() -> Any:
+    """None where tf2_msgs is not installed."""
+    try:
+        return message_class("tf2_msgs/msg/TFMessage")
+    except KbrError:
+        return None
 
 
 class Transforms:
-    def __init__(self, node: Node) -> None:
-        self._logger = node.get_logger()
+    def __init__(self, node: Node, tree: TfTree, estimator: Estimator) -> None:
+        self._logger, self._tree = node.get_logger(), tree
         self._transform = TransformStamped()
         self._has_warned = False
-        self.forget()
-        try:
-            self._message = message_class("tf2_msgs/msg/TFMessage")(transforms=[self._transform])
-        except KbrError:
-            self._publisher = None
-        else:
-            self._publisher = node.create_publisher(type(self._message), "/tf", DEPTH)
+        self._publisher = None
+        if kind := tf_class():
+            self._message = kind(transforms=[self._transform])
+            self._publisher = node.create_publisher(kind, TF, DEPTH)
+        self.follow(estimator)
 
-    def forget(self) -> None:
+    def follow(self, estimator: Estimator) -> None:
         """Accept any stamp next, and wait for new odometry."""
-        self._correction: Floats | None = None
+        self._estimator, self._anchor = estimator, Anchor(self._tree, estimator.layout.space)
         self._last_ns: int | None = None
 
-    def publish(self, estimator: Estimator, output: Output, pose: Floats, frames: Frames) -> None:
+    def publish(self, output: Output, pose: Floats) -> None:
         if self._publisher is None:
             self._warn_once("tf2_msgs is not installed, so all but tf is published")
             return
-        child, transform = frames.base_link, pose
-        if estimator.wheels and estimator.wheels.has_frame:
-            if odometry := estimator.wheels.pose(output.motion):
-                self._correction = compose(pose, invert(odometry))
-            if self._correction is None:
-                return
-            child, transform = frames.odom, self._correction
-        if child == frames.map:
-            self._warn_once(f"tf is not published: {child} would be its own parent; set map_frame")
+        frames, wheels = frames_of(self._estimator), self._wheels(output)
+        self._send(self._anchor.after_estimate(output.stamp_ns, pose, frames, wheels), 0)
+
+    def refresh(self) -> None:
+        self._send(
+            self._anchor.after_tf(frames_of(self._estimator), self._wheels(None)), REFRESH_NS
+        )
+
+    def _wheels(self, output: Output | None) -> WheelPose | None:
+        if not (wheels := self._estimator.wheels) or not wheels.has_frame:
+            return None
+        return WheelPose(wheels.child_frame, wheels.pose(output.motion) if output else None)
+
+    def _send(self, link: Link | None, least_gap_ns: int) -> None:
+        if link is None or self._publisher is None:
             return
-        # Listeners ignore a stamp that they have had. The next odometry brings the correction.
-        if self._last_ns is not None and output.stamp_ns <= self._last_ns:
+        parent, settings = frames_of(self._estimator).map, self._estimator.settings
+        if link.child == parent:
+            self._warn_once(f"tf is not published: {parent} would be its own parent; set map_frame")
             return
-        self._last_ns = output.stamp_ns
-        message = self._transform
-        message.header.frame_id, message.child_frame_id = frames.map, child
-        tolerance_ns = round(estimator.settings.transform_tolerance * SECOND)
-        set_stamp(message.header.stamp, output.stamp_ns + tolerance_ns)
-        set_pose(message.transform.translation, message.transform.rotation, transform)
+        # Listeners ignore a stamp that they have had. The next one brings the correction.
+        if self._last_ns is not None and link.stamp_ns <= self._last_ns + least_gap_ns:
+            return
+        self._last_ns, message = link.stamp_ns, self._transform
+        message.header.frame_id, message.child_frame_id = parent, link.child
+        ahead_ns = round(settings.transform_tolerance * SECOND) if link.drifts else 0
+        set_stamp(message.header.stamp, link.stamp_ns + ahead_ns)
+        set_pose(message.transform.translation, message.transform.rotation, link.pose)
         self._publisher.publish(self._message)
 
     def _warn_once(self, text: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 from kbr_filter.arrays import Array
 from kbr_filter.data import MotionForm
-from kbr_filter.nodes.filter.rigid import Floats, from_planar
+from kbr_filter.nodes.filter.rigid import Floats, from_planar, unit
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.sensors.alignment.aligner import Odometry
 from kbr_filter.sensors.poses import POSE_FIELDS, raw_pose
@@ -18,7 +18,7 @@ class Wheels:
 
     def __init__(self, form: MotionForm, type_name: str) -> None:
         self.has_frame = bool(form.pose) or type_name in POSE_FIELDS
-        self.frame = ""
+        self.frame = self.child_frame = ""
         self._form = form
         self._type_name = type_name
         self.reset()
@@ -30,6 +30,7 @@ class Wheels:
 
     def note_message(self, odometry: Odometry, message: Any) -> None:
         self._message, self.frame = message, odometry.frame
+        self.child_frame = odometry.child_frame.strip("/")
         self.note_reading(odometry.stamp_ns, odometry.motion)
 
     def note_reading(self, stamp_ns: int, motion: Array | None) -> None:
@@ -43,10 +44,10 @@ class Wheels:
         """The robot in the odom frame at a step with this motion, if that is known."""
         if not self._form.pose:
             has_pose = self.has_frame and self._message is not None
-            return _unit(raw_pose(self._message, self._type_name)) if has_pose else None
+            return unit(raw_pose(self._message, self._type_name)) if has_pose else None
         if motion is None or not math.isfinite(sum(values := motion[: self._form.pose].tolist())):
             return None
-        return from_planar(*values) if len(values) == 3 else _unit(values)
+        return from_planar(*values) if len(values) == 3 else unit(values)
 
     def twist(self, estimated: list[float]) -> list[float]:
         """The body's velocity. What the odometry does not measure is the `estimated` one's."""
@@ -65,10 +66,3 @@ class Wheels:
         """As the odometry message states it, if it does."""
         stated = getattr(getattr(self._message, "twist", None), "covariance", None)
         return stated if stated is not None and 0 < stated.sum() < math.inf else None
-
-
-def _unit(pose: Floats) -> Floats | None:
-    norm = math.hypot(*pose[3:])
-    if not math.isfinite(sum(pose)) or norm < 1e-6:
-        return None
-    return [*pose[:3], *(value / norm for value in pose[3:])]

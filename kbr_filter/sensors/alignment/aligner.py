@@ -22,6 +22,7 @@ from kbr_filter.sensors.alignment.ticks import SECOND, Tick
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import (
     Feed,
+    chain_frames,
     header_frame,
     header_stamp,
     model_topics,
@@ -123,7 +124,8 @@ class Aligner:
             if self._is_jump(stream, sample.stamp_ns):
                 ticks += self._jump()
             if self._add(stream, sample) and stream in self._motions[:1]:
-                self._motion_frames = header_frame(part), getattr(part, "child_frame_id", "")
+                own = header_frame(part), getattr(part, "child_frame_id", "")
+                self._motion_frames = chain_frames(stream.feed) or own
         return ticks + self.poll(receive_ns)
 
     def poll(self, now_ns: int | None) -> list[Tick]:

@@ -1,9 +1,7 @@
-cmake_minimum_required(VERSION 3.20)
-project(tf2_msgs)
-
 find_package(ament_cmake REQUIRED)
 find_package(rosidl_default_generators REQUIRED)
 find_package(geometry_msgs REQUIRED)
+find_package(service_msgs QUIET)
 
 # The PyPI packages name Python's include folders on the machine that built them.
 foreach(package builtin_interfaces geometry_msgs service_msgs std_msgs)
@@ -13,5 +11,5 @@ foreach(package builtin_interfaces geometry_msgs service_msgs std_msgs)
   endif()
 endforeach()
 
-rosidl_generate_interfaces(tf2_msgs msg/TFMessage.msg DEPENDENCIES geometry_msgs)
+rosidl_generate_interfaces(${PROJECT_NAME} ${INTERFACE_FILE} DEPENDENCIES geometry_msgs)
 ament_package()

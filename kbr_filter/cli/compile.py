@@ -1,0 +1,29 @@
+"""kbr-filter compile."""
+
+import argparse
+
+from kbr_filter.compiled.progress import Compiling, watch_compiler
+from kbr_filter.model.model import FILTERS, Model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="the model that the robot will run")
+    add("--filter", choices=FILTERS, action="append", help="may be repeated (default: all)")
+
+
+def _announce(compiling: Compiling) -> None:
+    if compiling.functions == 1:
+        print("Compiling what this model needs ...", flush=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    with watch_compiler(_announce) as compiling:
+        model = Model.load(arguments.model)
+        for kind in arguments.filter or FILTERS:
+            model.filter(kind)
+    if compiling.functions:
+        print(f"Compiled {compiling.functions} functions in {compiling.seconds:.0f} s")
+    else:
+        print("Nothing to compile: all that this model needs is cached")
+    return 0

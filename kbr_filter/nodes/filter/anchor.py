@@ -1,0 +1,94 @@
+"""Where the map joins the robot's tf tree, by REP-105. It knows poses and stamps, but not rclpy.
+
+The map must be the parent of the tree's root, since a frame has only one. That root is the odom
+frame where there is odometry, and else the base.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.nodes.filter.frames import Frames
+from kbr_filter.nodes.filter.rigid import Floats, compose, from_planar, invert, yaw_of
+from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.poses import IDENTITY
+
+# An estimate waits this long for tf to reach its stamp, and then takes tf's newest pose.
+LONGEST_WAIT_NS = SECOND
+MOST_WAITING = 1000
+
+
+class Link(NamedTuple):
+    """The pose of `child` in the map at a stamp. One that `drifts` slowly may be post-dated."""
+
+    stamp_ns: int
+    child: str
+    pose: Floats
+    drifts: bool
+
+
+class WheelPose(NamedTuple):
+    """From the motion topic: the pose of `frame` in the odom frame, if it is known just now."""
+
+    frame: str
+    pose: Floats | None
+
+
+class Anchor:
+    def __init__(self, tree: TfTree, space: StateSpace) -> None:
+        self._tree, self._space = tree, space
+        self._waiting: deque[tuple[int, Floats]] = deque(maxlen=MOST_WAITING)
+        self._correction: tuple[str, Floats] | None = None
+
+    def after_estimate(
+        self, stamp_ns: int, pose: Floats, frames: Frames, wheels: WheelPose | None
+    ) -> Link | None:
+        """`pose` is the state's, whose frame is `frames.base_link`."""
+        body, root = self._chain(frames, wheels)
+        if self._tree.newest_ns(root, body) is not None:
+            self._waiting.append((stamp_ns, pose))
+            self._settle(body, root)
+        elif wheels is None:
+            mount = self._tree.pose(root, body, stamp_ns) or IDENTITY
+            return Link(stamp_ns, root, self._without(pose, mount), drifts=False)
+        elif wheels.pose is not None:
+            mount = self._tree.pose(wheels.frame or body, body, stamp_ns) or IDENTITY
+            self._correction = frames.odom, self._without(pose, compose(wheels.pose, mount))
+        return Link(stamp_ns, *self._correction, drifts=True) if self._correction else None
+
+    def after_tf(self, frames: Frames, wheels: WheelPose | None) -> Link | None:
+        """The correction at tf's newest stamp, which keeps it fresh between slow estimates."""
+        body, root = self._chain(frames, wheels)
+        if (newest_ns := self._tree.newest_ns(root, body)) is None:
+            return None
+        self._settle(body, root)
+        return Link(newest_ns, *self._correction, drifts=True) if self._correction else None
+
+    def _chain(self, frames: Frames, wheels: WheelPose | None) -> tuple[str, str]:
+        """The state's frame, or the base if tf does not know that; and the root above it."""
+        body = frames.base_link.strip("/")
+        above = self._tree.ancestry(body)
+        if len(above) == 1 and wheels and wheels.frame:
+            stand_in = self._tree.ancestry(wheels.frame)
+            above = above if body in stand_in else stand_in
+        odom = frames.odom.strip("/")
+        return above[0], odom if odom in above else above[-1]
+
+    def _settle(self, body: str, root: str) -> None:
+        """Pair the newest estimate that tf has reached with tf's pose at its stamp."""
+        newest_ns, ready = self._tree.newest_ns(root, body) or 0, None
+        while self._waiting and not 0 < self._waiting[0][0] - newest_ns < LONGEST_WAIT_NS:
+            ready = self._waiting.popleft()
+        if ready and (odometry := self._tree.pose(root, body, ready[0])):
+            self._correction = root, self._without(ready[1], odometry)
+
+    def _without(self, pose: Floats, part: Floats) -> Floats:
+        """`pose` after the inverse of `part`, of which only what the state also has counts."""
+        space = self._space
+        if not space.quaternion:
+            flat = from_planar(
+                part[0], part[1], yaw_of(part[3:]) if space.heading is not None else 0.0
+            )
+            part = [*flat[:2], part[2] * (len(space.position) > 2), *flat[3:]]
+        return compose(pose, invert(part))

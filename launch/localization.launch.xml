@@ -1,0 +1,44 @@
+<launch>
+  <arg name="model" description="The model file, from kbr-filter train."/>
+  <arg name="map" default="" description="A map for nav2's map server. Empty: the laser model's own."/>
+  <arg name="namespace" default="" description="The robot's namespace."/>
+  <arg name="use_sim_time" default="false" description="Follow /clock."/>
+  <arg name="params_file" default="$(find-pkg-share kbr_filter)/config/nav2.yaml"
+       description="The node's other parameters; nav2's own file will do."/>
+  <arg name="autostart" default="true" description="False waits for a lifecycle manager."/>
+  <arg name="use_lifecycle_manager" default="false"
+       description="Start nav2's lifecycle manager, which RViz's panel talks to. A map implies it."/>
+
+  <!-- Takes the place of nav2's localization_launch.py. -->
+  <let name="kbr_serves_map" value="$(eval 'len(r&quot;$(var map)&quot;) == 0')"/>
+  <let name="kbr_is_managed"
+       value="$(eval 'not $(var kbr_serves_map) or &quot;$(var use_lifecycle_manager)&quot;.lower() in (&quot;true&quot;, &quot;1&quot;)')"/>
+  <!-- nav2's bringup pushes the namespace and also passes it, so it must not be added twice. -->
+  <let name="kbr_namespace"
+       value="$(eval '&quot;$(var namespace)&quot; * (not &quot;$(var ros_namespace /)&quot;.endswith(&quot;/&quot; + &quot;$(var namespace)&quot;.strip(&quot;/&quot;)))')"/>
+
+  <node pkg="kbr_filter" exec="kbr_node" name="kbr_node" namespace="$(var kbr_namespace)" output="screen">
+    <param from="$(find-pkg-share kbr_filter)/config/nav2.yaml"/>
+    <param from="$(var params_file)"/>
+    <param name="model" value="$(var model)" type="str"/>
+    <param name="use_sim_time" value="$(var use_sim_time)"/>
+    <param name="autostart" value="$(var autostart)"/>
+    <param name="nav2" value="true"/>
+    <param name="publish_map" value="$(var kbr_serves_map)"/>
+    <remap from="/tf" to="tf"/>
+    <remap from="/tf_static" to="tf_static"/>
+  </node>
+
+  <node unless="$(var kbr_serves_map)" pkg="nav2_map_server" exec="map_server" name="map_server"
+        namespace="$(var kbr_namespace)" output="screen">
+    <param name="yaml_filename" value="$(var map)" type="str"/>
+    <param name="use_sim_time" value="$(var use_sim_time)"/>
+  </node>
+  <node if="$(var kbr_is_managed)" pkg="nav2_lifecycle_manager" exec="lifecycle_manager"
+        name="lifecycle_manager_localization" namespace="$(var kbr_namespace)" output="screen">
+    <param name="node_names" value="$(eval '[&quot;map_server&quot;] * (not $(var kbr_serves_map)) + [&quot;kbr_node&quot;]')"/>
+    <param name="autostart" value="$(var autostart)"/>
+    <param name="bond_timeout" value="0.0"/>
+    <param name="use_sim_time" value="$(var use_sim_time)"/>
+  </node>
+</launch>
