@@ -44,7 +44,7 @@ $(VENV)/.demo: $(CREATED) setup.py
 	$(INSTALL) $(DEMO_PACKAGES)
 	touch $@
 
-$(VENV)/.test: $(CREATED) setup.py requirements/colcon.txt requirements/humble.txt
+$(VENV)/.test: $(CREATED) setup.py requirements/colcon.txt requirements/humble.txt requirements/jazzy.txt
 	$(INSTALL) $(TEST_PACKAGES)
 	touch $@
 

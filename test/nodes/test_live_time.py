@@ -2,9 +2,13 @@ import time
 
 import numpy as np
 import pytest
+import rclpy
 from diagnostic_msgs.msg import DiagnosticStatus
+from rclpy.executors import SingleThreadedExecutor
 from room import START, beacons, scan
-from ros_harness import SECOND, floats, initial_pose, odometry, stamp_of
+from ros_harness import SECOND, floats, initial_pose, odometry, stamp_of, unique
+
+from kbr_filter.nodes.filter.waiting import NodeTime
 
 
 def lap(client, route, start, ticks=range(0, 40, 2), wheels=False):
@@ -98,3 +102,19 @@ def test_simulated_time_pauses_runs_and_jumps(running, probe, route):
         twist = message.twist.twist
         numbers = [*message.pose.covariance, *message.twist.covariance, twist.linear.x]
         assert np.isfinite([*numbers, twist.angular.z, message.pose.pose.position.x]).all()
+
+
+def test_a_simulators_ticks_do_not_wake_the_executor(probe):
+    node = rclpy.create_node(
+        unique("idle"),
+        context=probe.node.context,
+        cli_args=["--ros-args", "-p", "use_sim_time:=true"],
+    )
+    executor, clock = SingleThreadedExecutor(context=node.context), NodeTime(node)
+    executor.add_node(node)
+    assert clock.now_ns() == 0
+    probe.set_clock(7.0)
+    executor.spin_once(0.2)
+    assert node.get_clock().now().nanoseconds == 0
+    probe.wait(lambda: clock.now_ns() == 7 * SECOND)
+    node.destroy_node()

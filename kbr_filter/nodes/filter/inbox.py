@@ -80,7 +80,7 @@ class Inbox:
     def __init__(self, node: Node, clock: NodeTime, on_message: Callable[[], None]) -> None:
         self.counts: Counter[str] = Counter()
         self._node, self._clock = node, clock
-        self._bell, self._group = Bell(node, on_message), Unwatched()
+        self._bell = Bell(node, on_message)
         self._quiet: Collection[str] = ()
         self._subscriptions: dict[str, Subscription] = {}
 
@@ -94,9 +94,9 @@ class Inbox:
 
         The `quiet` ones among them wait for a `take` that something else causes.
         """
-        self._quiet = quiet
+        changed, self._quiet = set(self._quiet) ^ set(quiet), quiet
         for topic, subscription in list(self._subscriptions.items()):
-            if topics.get(topic) is not subscription.msg_type:
+            if topics.get(topic) is not subscription.msg_type or topic in changed:
                 self._node.destroy_subscription(self._subscriptions.pop(topic))
         for topic, message_type in topics.items():
             if topic not in self._subscriptions:
@@ -133,8 +133,8 @@ class Inbox:
             local_name(self._node, topic),
             lambda _message: None,
             input_qos(message_type, reliable, latched=topic == TF_STATIC),
-            callback_group=self._group,
-            event_callbacks=events if reliable and topic != TF_STATIC else None,
+            callback_group=Unwatched(events=topic not in self._quiet),
+            event_callbacks=events if reliable else None,
         )
 
     def _relax(self, topic: str, _event: Any) -> None:

@@ -15,10 +15,18 @@ from rosgraph_msgs.msg import Clock
 
 
 class Unwatched(CallbackGroup):
-    """Keeps its subscriptions out of the executor's wait, but not their QoS events."""
+    """Keeps its subscriptions out of the executor's wait, and their QoS events unless `events`.
+
+    On Fast DDS a wait for an event ends whenever its subscription holds a message. So one whose
+    messages are left to lie would make the executor spin.
+    """
+
+    def __init__(self, events: bool) -> None:
+        super().__init__()
+        self._events = events
 
     def can_execute(self, entity: Any) -> bool:
-        return not isinstance(entity, Subscription)
+        return self._events and not isinstance(entity, Subscription)
 
     def beginning_execution(self, entity: Any) -> bool:
         return True
@@ -76,13 +84,15 @@ class NodeTime:
     """The node's clock. It reads /clock when asked, and not at each of a simulator's ticks."""
 
     def __init__(self, node: Node) -> None:
-        self._node, self._group = node, Unwatched()
+        self._node, self._group = node, Unwatched(events=False)
 
     def now_ns(self) -> int:
         # rclpy makes this subscription whenever use_sim_time is turned on.
         for subscription in self._node.subscriptions:
             if subscription.msg_type is Clock:
                 subscription.callback_group = self._group
+                for handler in subscription.event_handlers:
+                    handler.callback_group = self._group
                 for message, _ in taken_from(subscription):
                     cast(Callable[[Any], None], subscription.callback)(message)
         return int(self._node.get_clock().now().nanoseconds)
