@@ -34,7 +34,7 @@ def stepper(model: Model, kind: str = "kbr", initial: Array | None = None) -> St
     return lambda step: running.step(step.t, step.observation, step.motion)
 
 
-def step_times(run: Run, *steppers: Stepper) -> Array:
+def step_times(run: Run, *steppers: Stepper, skipped: int = WARM_UP) -> Array:
     """Microseconds, a row per stepper."""
     steps, times = list(run), np.empty((len(steppers), len(run)))
     for start in range(0, len(steps), BLOCK):
@@ -43,7 +43,7 @@ def step_times(run: Run, *steppers: Stepper) -> Array:
                 began = time.perf_counter()
                 take(step)
                 times[row, column] = time.perf_counter() - began
-    return 1e6 * times[:, WARM_UP:]
+    return 1e6 * times[:, skipped:]
 
 
 def show(measure: str, own: float, other: float, unit: str = "µs") -> None:
@@ -64,14 +64,17 @@ def show_tail(measure: str, run: Run, model: Model, initial: Array | None = None
         )
 
 
+def peak_megabytes() -> float:
+    # getrusage would count the parent's memory too, from before the exec.
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+
+
 def _fit(samples: int, path: Path) -> tuple[float, float]:
     run = SYSTEM_B.simulate(samples, 0)
     kbr_filter.train(run[:300], config=Config(effort=0))
     began = time.perf_counter()
     kbr_filter.train(run, jobs=1).save(path)
-    # getrusage would count the parent's memory too, from before the exec.
-    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return time.perf_counter() - began, int(peak) / 1e3
+    return time.perf_counter() - began, peak_megabytes()
 
 
 def fitted_apart(samples: int) -> tuple[Model, float, float]:

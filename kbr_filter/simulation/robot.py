@@ -31,10 +31,12 @@ class Drive:
     seed: int
     image_size: tuple[int, int]
 
-    def frames(self, brightness: float = 1.0, dusk: bool = False) -> Iterator[tuple[int, Array]]:
-        """The index and the noisy RGB image of every tick at which the camera fires."""
+    def frames(
+        self, brightness: float = 1.0, dusk: bool = False, every: int = 1
+    ) -> Iterator[tuple[int, Array]]:
+        """The index and the noisy RGB image of the ticks at which the camera fires."""
         camera, generator = Camera(*self.image_size, dusk), np.random.default_rng([self.seed, 1])
-        for tick in range(0, len(self.t), TICKS_PER_FRAME):
+        for tick in range(0, len(self.t), every * TICKS_PER_FRAME):
             light = brightness * camera.render(self.poses[tick]).astype(np.float32)
             light += PIXEL_NOISE * generator.standard_normal(light.shape, dtype=np.float32)
             yield tick, np.clip(light, 0, 255).round().astype(np.uint8)

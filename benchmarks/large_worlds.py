@@ -1,0 +1,97 @@
+"""Made-up logs of any size, for timing alone: a warehouse with a laser, a road with a camera."""
+
+from collections.abc import Iterator
+
+import cv2
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter import Run
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout, Sensor
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.camera.cells import CAMERA_KIND, WIDTH
+from kbr_filter.sensors.camera.gradients import SIZE, gradient_cells
+from kbr_filter.sensors.camera.pixels import Picture
+from kbr_filter.sensors.lidar.scans import SCAN_KIND
+
+BAY, STRIDE, RANGE, BOXES = 10, 0.5, 15.0, 5
+ANGLES = np.radians(np.arange(-180, 180.0, 2))
+SCANNER = {
+    "kind": SCAN_KIND,
+    "angle_min": -np.pi,
+    "angle_increment": np.radians(2),
+    "no_return": 0.0,
+}
+LASER = Layout(
+    StateSpace(("x", "y", "yaw"), ("yaw",)),
+    (Sensor("scan", len(ANGLES), (), True, SCANNER),),
+    "planar",
+)
+CAMERA = Layout(StateSpace(("s",)), (Sensor("image", WIDTH, (), True, {"kind": CAMERA_KIND}),))
+# Pixels that the roadside moves from one frame to the next, and frames in one painted stretch.
+PIXELS_PER_FRAME, STRETCH = 5, 1000
+
+
+def _walls(bays: int) -> Array:
+    """(n, 2), as complex ends. A bay has the same boxes in a warehouse of any size."""
+    walls = []
+    for column, row in np.ndindex(bays, bays):
+        generator = np.random.default_rng([column, row])
+        sides = generator.choice([-1, 1], BOXES) * generator.uniform(2, 4, BOXES)
+        centres = BAY * (column + generator.random(BOXES)) + 1j * (BAY * (row + 0.5) + sides)
+        spokes = generator.uniform(0.5, 1.1, BOXES) * np.exp(2j * np.pi * generator.random(BOXES))
+        corners = centres[:, None] + spokes[:, None] * 1j ** np.arange(4)
+        walls.append(np.stack([corners, np.roll(corners, 1, axis=1)], axis=-1).reshape(-1, 2))
+    return np.concatenate(walls)
+
+
+def _scan(place: complex, yaw: float, walls: Array) -> Array:
+    rays, (starts, ends) = np.exp(1j * (yaw + ANGLES))[:, None], (walls - place).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        across = (rays.conj() * (ends - starts)).imag
+        ways, shares = (starts.conj() * ends).imag / across, (starts.conj() * rays).imag / across
+    is_hit = (ways > 0) & (ways < RANGE) & (shares >= 0) & (shares <= 1)
+    return np.where(is_hit, ways, np.inf).min(axis=1, initial=np.inf)
+
+
+def warehouse(
+    side: float, seed: int = 0, aisles: int | None = None, length: float | None = None
+) -> list[Run]:
+    """A run along each aisle of a square of `side` metres, or along a part of the first few."""
+    walls, generator = _walls(round(side / BAY)), np.random.default_rng(seed)
+    tree, runs = cKDTree(walls[:, :1].copy().view(float)), []
+    for aisle in range(aisles or round(side / BAY)):
+        x = np.arange(0, length or side, STRIDE)
+        phase = x / 3 + generator.uniform(0, 6)
+        poses = np.column_stack([x, BAY * (aisle + 0.5) + 0.3 * np.sin(phase), 0.1 * np.cos(phase)])
+        near = tree.query_ball_point(poses[:, :2], RANGE)
+        scans = [
+            _scan(complex(*at[:2]), at[2], walls[rows])
+            for at, rows in zip(poses, near, strict=True)
+        ]
+        noisy = scans + generator.normal(0, 0.01, (len(x), len(ANGLES)))
+        wheels = poses + np.cumsum(generator.normal(0, [0.01, 0.01, 0.001], poses.shape), axis=0)
+        runs.append(Run(poses, noisy, t=x, motion=wheels))
+    return runs
+
+
+def _frames(count: int, seed: int) -> Iterator[Array]:
+    (width, height), noise = SIZE, np.random.default_rng(seed)
+    for stretch in range(-(-count // STRETCH)):
+        length = STRETCH * PIXELS_PER_FRAME + width
+        blots = np.random.default_rng(stretch).integers(
+            30, 220, (height // 8, length // 8), np.uint8
+        )
+        roadside = cv2.resize(blots, (length, height), interpolation=cv2.INTER_CUBIC)
+        for start in PIXELS_PER_FRAME * np.arange(min(STRETCH, count - stretch * STRETCH)):
+            pixels = roadside[:, start : start + width] + noise.integers(0, 8, SIZE[::-1], np.uint8)
+            yield gradient_cells(Picture(pixels, "mono"))
+
+
+def road(frames: int, seed: int = 0) -> Run:
+    """The first `frames` of one road, on which every frame shows something new."""
+    cells = np.empty((frames, WIDTH))
+    for row, own in enumerate(_frames(frames, seed)):
+        cells[row] = own
+    return Run(np.arange(frames), cells, t=np.arange(frames) / 10)
