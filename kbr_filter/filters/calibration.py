@@ -43,15 +43,8 @@ class Calibration:
 
     def correct(self, covariance: Array, novelty: float, axes: Array) -> tuple[Array, float]:
         """The covariance, and the RMS error that it expects along the tangent `axes`."""
-        return _correct(
-            np.ascontiguousarray(covariance),
-            axes,
-            self.gain,
-            self.fading,
-            self.floor,
-            self._novelty_floor,
-            novelty,
-        )
+        corrected, floors = covariance.copy(), (self.floor, self._novelty_floor)
+        return corrected, _correct(corrected, axes, self.gain, self.fading, *floors, novelty)
 
 
 @compiled
@@ -63,16 +56,15 @@ def _correct(
     floor: Array,
     novelty_floor: Array,
     novelty: float,
-) -> tuple[Array, float]:
+) -> float:
     before = after = 0.0
     for i in axes:
         before += covariance[i, i]
     share, doubt = 1 / (1 + fading * before), min(novelty, 1.0) ** 2
-    corrected = np.empty_like(covariance)
     for i in range(len(gain)):
         for j in range(len(gain)):
-            corrected[i, j] = covariance[i, j] * (1 - share + share * gain[i, j])
-            corrected[i, j] += floor[i, j] + doubt * novelty_floor[i, j]
+            covariance[i, j] *= 1 - share + share * gain[i, j]
+            covariance[i, j] += floor[i, j] + doubt * novelty_floor[i, j]
     for i in axes:
-        after += corrected[i, i]
-    return corrected, math.sqrt(max(after, 0.0))
+        after += covariance[i, i]
+    return math.sqrt(max(after, 0.0))

@@ -47,13 +47,9 @@ class Estimate(_EstimateFields):
         return Estimate(**{**self._asdict(), "reason": self.reason, **changes})
 
 
-class _Signs(NamedTuple):
-    """All that decides a step's status, apart from the belief's width."""
-
-    novelty: float
-    fault: str
-    is_outside: bool
-    unused: str
+# All that decides a step's status, apart from the belief's width: the novelty, the monitor's fault,
+# whether the state is outside the trained area, and why no observation was used.
+_Signs = tuple[float, str, bool, str]
 
 
 class Filter:
@@ -77,6 +73,7 @@ class Filter:
         self._observation_shape = (layout.observation_width,)
         self._motion_kind = layout.motion
         self._kernels = kernels
+        self._remembers = any(kernel.reads_previous for kernel in kernels)
         self._period = period
         self._calibration = calibration
         self._initial_spread = initial_spread
@@ -174,7 +171,7 @@ class Filter:
     def _signs(self) -> _Signs:
         fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
         is_outside = not fault and self._belief.remoteness() > 1
-        return _Signs(self._monitor.novelty, fault, is_outside, self._unused)
+        return self._monitor.novelty, fault, is_outside, self._unused
 
     def _judged(self, mean: Array, covariance: Array, signs: _Signs) -> Estimate:
         novelty, fault, is_outside, unused = signs
@@ -184,7 +181,7 @@ class Filter:
         elif is_outside:
             fault = status.OUTSIDE
         word = LOST if fault else COASTING if unused else OK
-        return Estimate(mean[self._outward], covariance, word, novelty, fault or unused)
+        return Estimate(mean.take(self._outward), covariance, word, novelty, fault or unused)
 
     def _predict(self, dt: float, motion: Any) -> None:
         if not 0 <= dt < math.inf:
@@ -202,13 +199,11 @@ class Filter:
                     f"but the model was trained on {self._observation_shape[0]}"
                 )
             values = values.ravel()
-        readings = tuple(
-            [
-                kernel.read(values, last)
-                for kernel, last in zip(self._kernels, self._previous, strict=True)
-            ]
-        )
-        return readings if any(each is not None for each in readings) else None
+        readings, is_heard = [], False
+        for at, kernel in enumerate(self._kernels):
+            readings.append(reading := kernel.read(values, self._previous[at]))
+            is_heard = is_heard or reading is not None
+        return tuple(readings) if is_heard else None
 
     def _update(self, readings: Readings | None) -> None:
         if readings is None:
@@ -216,7 +211,8 @@ class Filter:
         verdict = self._belief.update(readings)
         self._monitor.observe(verdict)
         self._unused = "" if verdict.accepted else status.OUTLIER
-        self._previous = latest(readings, self._previous)
+        if self._remembers:
+            self._previous = latest(readings, self._previous)
 
     def _checked_prior(self, state: Any, covariance: Any) -> tuple[Array, Array]:
         mean = as_floats("the initial state", state).ravel()

@@ -36,7 +36,8 @@ STALE_SECONDS = 5.0
 
 def average_novelty(average: float, novelty: float, count: int, limit: float) -> float:
     """A capped mean over about ten observations, so that one outlier does not mean lost."""
-    return average + max(0.1, 1 / count) * (min(novelty, 4 * limit) - average)
+    capped = novelty if novelty < 4 * limit else 4 * limit
+    return average + (capped - average) / (count if count < 10 else 10)
 
 
 class _Sensor(NamedTuple):
@@ -51,6 +52,8 @@ class _Sensor(NamedTuple):
     def after(self, novelty: float, lead: float, now: float) -> "_Sensor":
         novelty = average_novelty(self.novelty, novelty, self.readings + 1, 1.0)
         support = self.support
+        if lead > 0 and support == MOST_SUPPORT and novelty <= 1:
+            return _Sensor(novelty, self.readings + 1, support, True, now)
         if lead > 0:
             support += min(max(lead, LEAST_GAIN), MOST_GAIN)
         elif lead < 0:

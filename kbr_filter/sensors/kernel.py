@@ -18,7 +18,7 @@ Readings = tuple[Any, ...]
 
 def latest(readings: Readings, previous: Readings) -> Readings:
     """Each kernel's newest reading."""
-    return tuple([old if new is None else new for new, old in zip(readings, previous, strict=True)])
+    return tuple([previous[at] if new is None else new for at, new in enumerate(readings)])
 
 
 class Comparison(NamedTuple):
@@ -86,6 +86,10 @@ class SensorKernel(ABC):
     # The novelty above which the robot is lost. None leaves it to the held-out steps. A kernel
     # that searches must scale its novelty so that a misfit is above 1.
     novelty_limit: float | None = None
+    # False if no state is remote.
+    is_bounded = True
+    # Whether `read` needs the last reading.
+    reads_previous = False
 
     @property
     def search_turns(self) -> int:

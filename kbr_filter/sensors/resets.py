@@ -18,7 +18,7 @@ def way_between(start: Sequence[float], end: Sequence[float]) -> float:
     """In metres, between two planar or two spatial poses."""
     if len(start) == 3:
         turn = abs(math.remainder(end[2] - start[2], math.tau))
-        return math.dist(start[:2], end[:2]) + TURN_METRES * turn
+        return math.hypot(end[0] - start[0], end[1] - start[1]) + TURN_METRES * turn
     dot = sum(a * b for a, b in zip(start[3:], end[3:], strict=True))
     cosine = abs(dot) / (math.hypot(*start[3:]) * math.hypot(*end[3:]))
     return math.dist(start[:3], end[:3]) + TURN_METRES * 2 * math.acos(min(cosine, 1.0))

@@ -1,4 +1,8 @@
-"""A bank of Gaussian hypotheses, and the compiled steps on it. Each returns a new bank."""
+"""A bank of Gaussian hypotheses, and the compiled steps on it.
+
+Handing a new bank back to Python costs more than a tracking step's sums. So `predict` and
+`condition` work in place, on a copy of its `Gaussians`.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,6 +19,8 @@ from kbr_filter.filters.motion.kinematics import advance
 HANDICAP = 12.0
 # In radii.
 ANOTHER_PLACE = 2.0
+# A bank's states, velocities and covariances.
+Gaussians = tuple[Array, Array, Array]
 
 
 class Bank(NamedTuple):
@@ -29,6 +35,9 @@ class Bank(NamedTuple):
     states: Array
     velocities: Array
     covariances: Array
+
+    def copy_gaussians(self) -> Gaussians:
+        return self.states.copy(), self.velocities.copy(), self.covariances.copy()
 
 
 @compiled
@@ -50,19 +59,18 @@ def take(bank: Bank, rows: Array) -> Bank:
 
 
 @compiled
-def predict(bank: Bank, dt: float, increment: Array, kinds: Array, constants: Array) -> Bank:
+def predict(
+    gaussians: Gaussians, dt: float, increment: Array, kinds: Array, constants: Array
+) -> None:
     """P ← FPFᵀ + Q."""
-    bank = take(bank, np.arange(len(bank.ages)))
-    for h in range(len(bank.ages)):
-        covariance = bank.covariances[h]
-        jacobian, noise = advance(
-            bank.states[h], bank.velocities[h], dt, increment, kinds, constants
-        )
+    states, velocities, covariances = gaussians
+    for h in range(len(states)):
+        covariance = covariances[h]
+        jacobian, noise = advance(states[h], velocities[h], dt, increment, kinds, constants)
         moved = sandwich(jacobian, covariance)
         for i in range(len(moved)):
             for j in range(len(moved)):
                 covariance[i, j] = moved[i, j] + noise[i, j]
-    return bank
 
 
 @compiled
@@ -107,17 +115,16 @@ def _multiply(covariance: Array, gradient: Array, information: Array) -> Array:
 
 @compiled
 def condition(
-    bank: Bank, accepted: Array, gradient: Array, information: Array, kinds: Array
-) -> Bank:
+    gaussians: Gaussians, accepted: Array, gradient: Array, information: Array, kinds: Array
+) -> None:
     """Multiply each hypothesis by the Gaussian factor that a sensor's `Evidence` has for it."""
-    bank, d = take(bank, np.arange(len(bank.ages))), len(kinds)
-    for h in range(len(bank.ages)):
+    (states, velocities, covariances), d = gaussians, len(kinds)
+    for h in range(len(states)):
         if accepted[h]:
-            shift = _multiply(bank.covariances[h], gradient[h], information[h])
-            plus(bank.states[h], shift, kinds)
+            shift = _multiply(covariances[h], gradient[h], information[h])
+            plus(states[h], shift, kinds)
             for i in range(d):
-                bank.velocities[h, i] += shift[d + i]
-    return bank
+                velocities[h, i] += shift[d + i]
 
 
 @compiled

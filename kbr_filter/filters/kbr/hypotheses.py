@@ -13,6 +13,9 @@ from kbr_filter.filters.kbr.bank import Bank
 from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
+# For a bank of one: its log weights, and what a step adds to its ages.
+_ALONE, _ONE = np.zeros(1), np.ones(1)
+
 
 class TrackRecord(NamedTuple):
     """A step's bank, the move that led to it, and its observation."""
@@ -59,32 +62,39 @@ class Hypotheses:
 
     def predict(self, bank: Bank, dt: float, increment: Array | None) -> Bank:
         odometry = NO_ODOMETRY if increment is None else increment
-        return banks.predict(bank, float(dt), odometry, self.motion.kinds, self.motion.constants)
+        gaussians = bank.copy_gaussians()
+        banks.predict(gaussians, float(dt), odometry, self.motion.kinds, self.motion.constants)
+        return Bank(bank.log_weights, bank.ages, *gaussians)
 
     def update(self, bank: Bank, readings: Readings) -> tuple[Bank, Verdict]:
         """The posterior, and how the observation fitted its leader."""
-        kinds, heard = self.motion.kinds, {}
+        kinds, heard, gaussians = self.motion.kinds, {}, bank.copy_gaussians()
+        states, _, covariances = gaussians
         # The vector sensors come last, to be linearised where the others have put the state.
-        for at in reversed(range(len(readings))):
+        for at in range(len(readings) - 1, -1, -1):
             if readings[at] is not None:
-                heard[at] = each = self._kernels[at].refine(
-                    readings[at], bank.states, bank.covariances
-                )
-                bank = banks.condition(bank, each.accepted, each.gradient, each.information, kinds)
+                heard[at] = each = self._kernels[at].refine(readings[at], states, covariances)
+                banks.condition(gaussians, each.accepted, each.gradient, each.information, kinds)
         novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
-        for at, each in heard.items():
-            is_alone = len(bank.ages) == 1
-            lead[at] = (
-                math.inf if is_alone else banks.lead(bank, each.log_likelihood, kinds, self.radii)
+        if len(bank.ages) == 1:
+            bank, leader = Bank(_ALONE, bank.ages + _ONE, *gaussians), 0
+            for at in heard:
+                lead[at] = math.inf
+        else:
+            bank = Bank(bank.log_weights, bank.ages, *gaussians)
+            for at, each in heard.items():
+                lead[at] = banks.lead(bank, each.log_likelihood, kinds, self.radii)
+            first, *others = (each.log_likelihood for each in heard.values())
+            bank, leader = banks.reweigh(
+                bank, sum(others, first), self._largest_loss, kinds, self.radii
             )
-        first, *others = (each.log_likelihood for each in heard.values())
-        bank, leader = banks.reweigh(
-            bank, sum(others, first), self._largest_loss, kinds, self.radii
-        )
         for at, each in heard.items():
             novelty[at] = each.novelty.item(leader)
             accepted |= each.accepted.item(leader)
         return bank, Verdict(novelty, lead, accepted)
 
     def moments(self, bank: Bank) -> Moments:
+        if len(bank.ages) == 1:
+            d = len(self.radii)
+            return bank.states[0], bank.covariances[0, :d, :d]
         return banks.summarise(bank, self.motion.kinds, self._around_leader)

@@ -62,13 +62,18 @@ class TrackerModel(Route):
 
 
 class TrackerBelief(Belief):
+    _move: tuple[float, Array | None]
+    _readings: Readings | None
+    _moments: Moments | None
+
     def __init__(self, model: TrackerModel, kernels: Sequence[SensorKernel]) -> None:
         self._model, self._kernels = model, kernels
         self._searching = [at for at, kernel in enumerate(kernels) if kernel.search_turns]
+        self._limits = [kernel.novelty_limit or 1.0 for kernel in kernels]
         self._sweep_steps = CONFIRMING_STEPS + max(kernel.search_turns for kernel in kernels)
+        self._is_boundless = not all(kernel.is_bounded for kernel in kernels)
         self._steps = Hypotheses(model.motion, kernels, model.radii)
         self._samples = model.samples.belief(kernels) if model.samples else None
-        self._moments: Moments | None = None
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
@@ -79,13 +84,13 @@ class TrackerBelief(Belief):
             bank = self._steps.single(*prior)._replace(ages=np.full(1, float(SETTLING_STEPS)))
         self._gated, self._is_doubtful, self._searches = 0.0, False, 0
         self._trust = float(prior is not None)
-        self._set(TrackRecord(bank, 0.0, None, None))
+        self._bank, self._move, self._readings, self._moments = bank, (0.0, None), None, None
 
     def predict(self, dt: float, increment: Array | None) -> None:
         if self._samples:
             self._samples.predict(dt, increment)
-        bank = self._steps.predict(self._last.bank, dt, increment)
-        self._set(TrackRecord(bank, dt, increment, None))
+        self._bank = self._steps.predict(self._bank, dt, increment)
+        self._move, self._readings, self._moments = (dt, increment), None, None
 
     def update(self, readings: Readings) -> Verdict:
         if self._samples:
@@ -94,23 +99,25 @@ class TrackerBelief(Belief):
             bank, verdict = self._update_by_search(readings, searching)
         else:
             bank, verdict = self._update_by_samples(readings)
-        self._set(TrackRecord(bank, self._last.dt, self._last.increment, readings))
+        self._bank, self._readings, self._moments = bank, readings, None
         return verdict
 
     def moments(self) -> Moments:
         if self._moments is None:
-            if len(self._last.bank.ages):
-                self._moments = self._steps.moments(self._last.bank)
+            if len(self._bank.ages):
+                self._moments = self._steps.moments(self._bank)
             else:
                 self._moments = self._samples.moments() if self._samples else self._model.anywhere
         return self._moments
 
     def remoteness(self) -> float:
-        states = self._last.bank.states
-        return min(each.remoteness(states[0]) for each in self._kernels) if len(states) else 0.0
+        states = self._bank.states
+        if self._is_boundless or not len(states):
+            return 0.0
+        return min([each.remoteness(states[0]) for each in self._kernels])
 
     def particles(self) -> tuple[Array, Array] | None:
-        bank = self._last.bank
+        bank = self._bank
         if len(bank.ages) and np.exp(bank.log_weights[1:]).sum() < 0.05:
             return None
         if self._searching and len(bank.ages):
@@ -124,17 +131,13 @@ class TrackerBelief(Belief):
         return twin
 
     def record(self) -> TrackRecord:
-        return self._last
+        return TrackRecord(self._bank, *self._move, self._readings)
 
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
         return [each or self._model.anywhere for each in smooth_tracks(self._steps, records)]
 
-    def _set(self, record: TrackRecord) -> None:
-        self._last = record
-        self._moments = None
-
     def _update_by_search(self, readings: Readings, searching: list[int]) -> tuple[Bank, Verdict]:
-        bank = self._last.bank
+        bank = self._bank
         age = bank.ages.item(0) if len(bank.ages) else 0.0
         if self._is_doubtful or age < self._sweep_steps:
             weight = -HANDICAP * max(self._trust, min(age / SETTLING_STEPS, 1.0))
@@ -144,15 +147,14 @@ class TrackerBelief(Belief):
                 bank = self._steps.admit(bank, self._steps.start(states, weight), SEARCHING[0])
             self._searches += 1
         bank, verdict = self._steps.update(bank, readings)
-        novelty = min(
-            verdict.novelty[at] / (self._kernels[at].novelty_limit or 1) for at in searching
-        )
+        novelty = min([verdict.novelty[at] / self._limits[at] for at in searching])
         self._is_doubtful = novelty > DOUBTFUL_SHARE
-        self._trust += TRUST_RATE * (min(max(2 - 2 * novelty, 0.0), 1.0) - self._trust)
+        fit = max(2 - 2 * novelty, 0.0) if self._is_doubtful else 1.0
+        self._trust += TRUST_RATE * (fit - self._trust)
         return bank, verdict
 
     def _update_by_samples(self, readings: Readings) -> tuple[Bank, Verdict]:
-        bank = self._last.bank
+        bank = self._bank
         if not len(bank.ages):
             return self._steps.update(self._with_samples(bank, 0.0), readings)
         bank, verdict = self._steps.update(bank, readings)

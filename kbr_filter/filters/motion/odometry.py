@@ -73,10 +73,11 @@ class Odometer:
 
     def __init__(self, kind: str) -> None:
         self._form = motion_form(kind)
+        self._width = self._form.width
         self._pose: list[float] | None = None
         self._rate: Array | None = None
         self._silence = 0.0
-        self._bridged: Array | float = 0.0
+        self._bridged: Array | None = None
         self._resets = ResetDetector()
 
     def fork(self) -> "Odometer":
@@ -87,7 +88,7 @@ class Odometer:
     def advance(self, dt: float, reading: Any) -> Array | None:
         """The increment over the `dt` seconds that end at `reading`; None if it is unknown."""
         form = self._form
-        if not form.width:
+        if not self._width:
             if reading is not None:
                 raise KbrError("this model was trained without odometry, so give it no motion")
             return None
@@ -112,7 +113,7 @@ class Odometer:
 
     def _pose_increment(self, pose: list[float], silence: float, dt: float) -> Array | None:
         start, self._pose = self._pose, pose
-        bridged, self._bridged = self._bridged, 0.0
+        bridged, self._bridged = self._bridged, None
         if start is None:
             return None
         if self._resets.is_reset(start, pose, silence + dt):
@@ -120,7 +121,7 @@ class Odometer:
         increment = (_planar_increment if len(pose) == 3 else _spatial_increment)(start, pose)
         if silence + dt > 1e-6:
             self._rate = increment / (silence + dt)
-        return increment - bridged
+        return increment if bridged is None else increment - bridged
 
     def _bridge(self, dt: float) -> Array | None:
         self._silence += dt
@@ -129,21 +130,21 @@ class Odometer:
         if self._rate is None:
             return None if self._pose is None else np.zeros(6)
         increment = self._rate * dt
-        self._bridged = self._bridged + increment
+        self._bridged = increment if self._bridged is None else self._bridged + increment
         return increment
 
     def _usable(self, reading: Any) -> list[float] | None:
         if reading is None:
             return None
         form, values = self._form, as_floats("the motion", reading).ravel().tolist()
-        if len(values) == 2 != form.width and not form.pose and {0, 5} <= set(form.axes):
+        if len(values) == 2 != self._width and not form.pose and {0, 5} <= set(form.axes):
             # A speed and a turn rate serve any model whose velocities include them.
             values = [{0: values[0], 5: values[1]}.get(axis, 0.0) for axis in form.axes]
-        if len(values) != form.width:
+        if len(values) != self._width:
             raise KbrError(
                 f"the motion has {len(values)} values, but the model was trained on {form.width}"
             )
-        if not all(abs(value) < READING_LIMIT for value in values):
+        if not math.hypot(*values) < READING_LIMIT:
             return None
         return None if form.pose == 7 and math.hypot(*values[3:7]) < 1e-9 else values
 

@@ -89,6 +89,7 @@ class CameraKernel(FrameKernel):
     scene: Scene | None
 
     novelty_limit = 1.05
+    reads_previous = True
 
     def __post_init__(self) -> None:
         require_shape("the frames' states", self.states, None, self.space.dim)

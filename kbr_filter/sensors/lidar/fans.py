@@ -63,8 +63,9 @@ def hits_of(observation: Array, channels: Array, beams: Array, most: int) -> Arr
             valid[count] = beam
             count += 1
     hits = np.empty((min(count, most), 5))
+    stride = count / max(len(hits), 1)
     for n in range(len(hits)):
-        beam = valid[n * count // len(hits)]
+        beam = valid[int(n * stride)]
         distance = observation[channels[beam]]
         hits[n, FROM_X], hits[n, FROM_Y] = beams[beam, 2], beams[beam, 3]
         hits[n, X] = beams[beam, 2] + distance * beams[beam, 0]

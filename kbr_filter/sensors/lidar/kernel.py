@@ -31,6 +31,7 @@ class LidarKernel(SensorKernel):
     places: Places
 
     novelty_limit = 1.0
+    is_bounded = False
 
     @property
     def search_turns(self) -> int:
@@ -58,7 +59,11 @@ class LidarKernel(SensorKernel):
         return poses.take(np.argsort(self.axes), axis=1)
 
     def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
-        return Evidence(*tracking.evidence(self.walls.grid, reading, means, covariances, self.axes))
+        # Arrays are far cheaper to make here than to hand back from compiled code.
+        h, zeros = len(means), np.zeros
+        out = zeros(h), zeros(h), zeros(h, np.bool_), zeros((h, 3)), zeros((h, 3, 3))
+        tracking.evidence(self.walls.grid, reading, means, covariances, self.axes, out)
+        return Evidence(*out)
 
     @cached_property
     def _beams(self) -> tuple[Array, Array]:

@@ -7,6 +7,8 @@ kernel starts wide and narrows, and its heavy tail lets go of hits on things tha
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.compiled.manifold import wrap
@@ -38,6 +40,10 @@ WIDEST, WIDEST_TURN, NARROWING = 0.25, 0.05, 0.6
 # Neighbouring beams share their errors, so a scan counts as this many independent ones.
 INDEPENDENT_BEAMS = 180.0
 COARSE_BEAMS, COARSE_STEPS, FINE_STEPS = 40, 8, 8
+# A descent ends with a step of less than this many metres.
+SETTLED = 0.01
+# The heavy tail makes each step fall short, so the fine ones are lengthened.
+OVER_RELAXATION = 1.4
 TRACED_BEAMS = 30
 # A beam has gone through a wall if it ends this far behind it, and misses its edge by ASIDE.
 THROUGH, ASIDE = 0.3, 0.08
@@ -118,11 +124,13 @@ def normal_equations(
     floor = NOISE**2 + (widening * WIDEST) ** 2
     growth = NOISE_PER_METRE**2 + (widening * WIDEST_TURN) ** 2
     xx = xy = yy = xt = yt = tt = gx = gy = gt = 0.0
-    for n in range(0, len(hits), stride):
+    for beam in range(0, len(hits), stride):
+        n = np.uint64(beam)
         arm_x, arm_y = cos * hits[n, X] - sin * hits[n, Y], sin * hits[n, X] + cos * hits[n, Y]
-        patch = patch_at(directory, nearest, pose[0] + arm_x, pose[1] + arm_y)
-        if patch < 0:
+        found = patch_at(directory, nearest, pose[0] + arm_x, pose[1] + arm_y)
+        if found < 0:
             continue
+        patch = np.uint64(found)
         dx, dy = patches[patch, AT_X] - pose[0] - arm_x, patches[patch, AT_Y] - pose[1] - arm_y
         nx, ny = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
         along = ALONG * patches[patch, ROUNDNESS]
@@ -186,17 +194,15 @@ def descend(
     With a `widening` it uses few beams and narrows the kernel; with 0, all of them.
     """
     stride = max(len(hits) // COARSE_BEAMS, 1) if widening else 1
+    gain = 1.0 if widening else OVER_RELAXATION
     information = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for _ in range(COARSE_STEPS if widening else FINE_STEPS):
         information, pull = normal_equations(grid, hits, pose, stride, widening)
         back = times(precision, step_between(pose, mean))
         total = pull[0] + back[0], pull[1] + back[1], pull[2] + back[2]
         dx, dy, turn = times(inverse(added(information, precision)), total)
-        pose = pose[0] + dx, pose[1] + dy, pose[2] + turn
-        if (
-            dx * dx + dy * dy + 9 * turn * turn < (0.01 if stride > 1 else 0.002) ** 2
-            and widening < 0.25
-        ):
+        pose = pose[0] + gain * dx, pose[1] + gain * dy, pose[2] + gain * turn
+        if dx * dx + dy * dy + 9 * turn * turn < SETTLED**2 and widening < 0.25:
             break
         widening *= NARROWING
     return pose, information

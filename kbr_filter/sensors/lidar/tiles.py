@@ -32,7 +32,7 @@ def tiles_of_keys(keys: Array) -> Array:
 
 def directory_of(tiles: Array) -> Array:
     """A hash table with rows of a key and its tile's number, or of −1 in a free slot."""
-    size = 1 << (4 * len(tiles)).bit_length()
+    size = 1 << (8 * len(tiles)).bit_length()
     directory, keys = np.full((size, 2), -1, np.int64), tile_keys(tiles)
     for number, slot in enumerate(((keys * _MIXER >> 40) & (size - 1)).tolist()):
         while directory[slot, 1] >= 0:
@@ -54,9 +54,10 @@ def cell_at(directory: Array, x: float, y: float) -> int:
         return -1
     column, row = math.floor(x * (1 / CELL)), math.floor(y * (1 / CELL))
     key, mask = ((column >> SIDE_BITS) << 32) + (row >> SIDE_BITS), len(directory) - 1
-    slot = (key * _MIXER >> 40) & mask
+    # An unsigned index spares numba's check for a negative one.
+    slot = np.uint64((key * _MIXER >> 40) & mask)
     while directory[slot, 0] != key and directory[slot, 1] >= 0:
-        slot = (slot + 1) & mask
+        slot = np.uint64((np.int64(slot) + 1) & mask)
     if directory[slot, 1] < 0:
         return -1
     return directory[slot, 1] * TILE_CELLS + (row & (SIDE - 1)) * SIDE + (column & (SIDE - 1))

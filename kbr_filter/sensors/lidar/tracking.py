@@ -36,6 +36,9 @@ MOST_STARTS = 120
 SLIP, SLIP_TURN = 0.25, 0.2
 # A match with less novelty needs no second search.
 CLEAR_FIT = 0.35
+# A hypothesis without rivals is judged at a glance, with so many beams traced, if none of those
+# goes through a wall and this share of its scan is on walls.
+GLANCED_BEAMS, GLANCE_ON_WALLS = 8, 0.85
 # The second search's match must be this much better, in log posterior.
 LEAST_GAIN = 2.0
 # A match is used if it has these shares of its beams on walls, and at most through them.
@@ -96,7 +99,7 @@ def _search(
 
 @compiled
 def match(
-    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, starts: int
+    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, starts: int, is_alone: bool
 ) -> tuple[Triple, Symmetric, Fit, float]:
     """The matched pose, the scan's information and its fit there, and the log posterior."""
     precision = inverse(covariance)
@@ -106,7 +109,9 @@ def match(
     )
     pose = descend(grid, hits, mean, mean, precision, min(max(2 * reach, 0.4), 1.0))[0]
     pose, information = descend(grid, hits, pose, mean, precision, 0.0)
-    fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
+    fit = measure(grid, hits, pose, COARSE_BEAMS, GLANCED_BEAMS) if is_alone else Fit(0.0, 0.0, 0.0)
+    if fit.through > 0 or fit.on_walls < GLANCE_ON_WALLS:
+        fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
     score = _log_posterior(fit, pose, mean, precision)
     if novelty(fit) > CLEAR_FIT or reach > 2:
         slip = SLIP * min(max(2 * novelty(fit), 1.0), 2.0)
@@ -120,17 +125,16 @@ def match(
 
 @compiled
 def evidence(
-    grid: Grid, hits: Array, means: Array, covariances: Array, axes: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The fields of an `Evidence`. `axes` are the places of x, y and yaw in the state."""
+    grid: Grid, hits: Array, means: Array, covariances: Array, axes: Array, out: tuple[Array, ...]
+) -> None:
+    """Fill `out`, the zeroed fields of an `Evidence`. `axes` place x, y and yaw in the state."""
     count, x, y, t = len(means), axes[0], axes[1], axes[2]
-    likelihood, novelties, accepted = np.empty(count), np.empty(count), np.empty(count, np.bool_)
-    gradient, information = np.zeros((count, 3)), np.zeros((count, 3, 3))
+    likelihood, novelties, accepted, gradient, information = out
     for h in range(count):
         mean, p = (means[h, x], means[h, y], means[h, t]), covariances[h]
         covariance = p[x, x], p[x, y], p[y, y], p[x, t], p[y, t], p[t, t]
         starts = MOST_STARTS // (count - 1) if h else MOST_STARTS
-        pose, own, fit, score = match(grid, hits, mean, covariance, starts)
+        pose, own, fit, score = match(grid, hits, mean, covariance, starts, count == 1)
         if h == 0:
             score += ON_WALLS * LEADER_CREDIT * min(fit.unseen, fit.on_walls)
         # A prior too wide to invert gives NaN.
@@ -144,7 +148,6 @@ def evidence(
             j = information[h]
             j[x, x], j[x, y], j[y, y], j[x, t], j[y, t], j[t, t] = own
             j[y, x], j[t, x], j[t, y] = own[1], own[3], own[4]
-    return likelihood, novelties, accepted, gradient, information
 
 
 @compiled

@@ -7,7 +7,6 @@ the local mean of the hits and the direction in which they line up.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,15 +23,9 @@ PATCH_COLUMNS = 7
 # A cell knows its nearest patch within this many metres.
 REACH = 0.6
 NO_PATCH = -1
-
-
-class Grid(NamedTuple):
-    """For each cell of the tiles in `directory`: its `nearest` patch, and a bit in `free`."""
-
-    directory: Array
-    nearest: Array
-    free: Array
-    patches: Array
+# The tiles' directory; for each of their cells its nearest patch, and a bit if it is free; and the
+# patches. Compiled code takes a plain tuple more quickly than a named one.
+Grid = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -56,7 +49,7 @@ class Walls:
         directory = directory_of(self.tiles)
         nearest = np.full(len(self.tiles) * TILE_CELLS, NO_PATCH, np.int32)
         _mark_nearest(directory, self.patches, nearest)
-        return Grid(directory, nearest, self.free.ravel(), self.patches)
+        return directory, nearest, self.free.ravel(), self.patches
 
     def __getstate__(self) -> dict[str, Array]:
         # The grid is quicker to build again than to send to another process.
@@ -87,7 +80,7 @@ def _mark_nearest(directory: Array, patches: Array, nearest: Array) -> None:
 @inlined
 def patch_at(directory: Array, nearest: Array, x: float, y: float) -> int:
     cell = cell_at(directory, x, y)
-    return NO_PATCH if cell < 0 else nearest[cell]
+    return NO_PATCH if cell < 0 else nearest[np.uint64(cell)]
 
 
 @inlined

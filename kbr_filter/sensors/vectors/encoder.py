@@ -83,6 +83,8 @@ class Encoder:
 
     def encode_one(self, observation: Array) -> Array | None:
         """Features of one observation, or None if it measures nothing that the model uses."""
+        if not len(self.angles):
+            return None
         scaled = np.array(observation, dtype=np.float64)
         if not scale_channels(scaled, self.offsets, self.gains, FEATURE_LIMIT):
             return None
