@@ -6,12 +6,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled.neighbours import stay_bounds
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.motion.odometry import body_increments, increments_of, travel
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.vectors.encoder import Encoder
-from kbr_filter.sensors.vectors.neighbours import stay_bounds
 
 MIN_SAMPLES = 20
 VELOCITY_HALF_WINDOW = 2

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled.neighbours import arrange
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.sensors.vectors.field import ObservationField
-from kbr_filter.sensors.vectors.neighbours import arrange
 from kbr_filter.training.corpus import Corpus, Samples
 from kbr_filter.training.folds import Fold, nearest_samples
 from kbr_filter.training.residuals import channel_groups, heavy_tailed_covariance, residuals_of

@@ -6,15 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from kbr_filter.compiled import manifold
+from kbr_filter.compiled import manifold, neighbours
 from kbr_filter.compiled.manifold import coordinate_kinds
+from kbr_filter.compiled.numbering import numbered
 from kbr_filter.filters.kbr import bank, particles, weights
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.inference.rules import weighted_rule
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.vectors import comparing, embedding, neighbours
+from kbr_filter.sensors.vectors import comparing, embedding
 from kbr_filter.sensors.vectors.field import ObservationField
 
 PLANAR = StateSpace(("x", "y", "yaw"), ("yaw",))
@@ -173,12 +174,30 @@ def test_with_every_sample_active_the_update_is_the_dense_weighted_rule(generato
 def test_a_gaussian_factor_is_a_kalman_update(generator, measured):
     root, slopes = generator.normal(size=(6, 8)), generator.normal(size=(measured, 3))
     covariance, residuals = root @ root.T, generator.normal(size=measured)
-    one = bank.Bank(np.zeros(1), np.zeros(1), np.zeros((1, 3)), np.zeros((1, 3)), covariance[None])
-    factor = (slopes.T @ residuals)[None], (slopes.T @ slopes)[None]
-    updated = bank.condition(one, np.ones(1, bool), *factor, np.full(3, manifold.PLAIN))
+    states, velocities, covariances = np.zeros((1, 3)), np.zeros((1, 3)), covariance[None].copy()
+    factor, kinds = (
+        ((slopes.T @ residuals)[None], (slopes.T @ slopes)[None]),
+        np.full(3, manifold.PLAIN),
+    )
+    bank.condition((states, velocities, covariances), np.ones(1, bool), *factor, kinds)
     jacobian = np.pad(slopes, [(0, 0), (0, 3)])
     gain = np.linalg.solve(
         jacobian @ covariance @ jacobian.T + np.eye(measured), jacobian @ covariance
     ).T
-    assert [*updated.states[0], *updated.velocities[0]] == pytest.approx(gain @ residuals)
-    assert updated.covariances[0] == pytest.approx(covariance - gain @ jacobian @ covariance)
+    assert [*states[0], *velocities[0]] == pytest.approx(gain @ residuals)
+    assert covariances[0] == pytest.approx(covariance - gain @ jacobian @ covariance)
+
+
+@given(GENERATORS, st.integers(1, 10**6))
+def test_rows_are_numbered_as_they_first_appear(generator, largest):
+    rows = generator.integers(largest, size=(30, 3)) * 64
+    distinct, places = numbered(rows)
+    assert distinct.tolist() == list(dict.fromkeys(rows.ravel().tolist()))
+    assert np.array_equal(distinct[places], rows)
+
+
+@given(GENERATORS, st.floats(0, 0.999))
+def test_resampling_gives_each_row_its_share(generator, phase):
+    weights = generator.dirichlet(np.full(20, 0.3))
+    counts = np.bincount(particles.draw(weights, 50, phase), minlength=20)
+    assert np.abs(counts - 50 * weights).max() <= 1

@@ -37,10 +37,11 @@ def test_every_point_finds_its_own_cell(generator, extent):
 
 @given(GENERATORS)
 def test_a_cell_knows_its_nearest_patch(generator):
-    grid, points = mapped()[1].grid, (generator.integers(0, (280, 180), (20, 2)) + 0.5) * tiles.CELL
-    distances = cdist(points, grid.patches[:, :2])
+    directory, nearest, _, patches = mapped()[1].grid
+    points = (generator.integers(0, (280, 180), (20, 2)) + 0.5) * tiles.CELL
+    distances = cdist(points, patches[:, :2])
     for point, row in zip(points, distances, strict=True):
-        patch = walls.patch_at(grid.directory, grid.nearest, *point)
+        patch = walls.patch_at(directory, nearest, *point)
         assert row.min() > walls.REACH - 2 * tiles.CELL or row[patch] == pytest.approx(row.min())
 
 
@@ -63,8 +64,8 @@ def test_the_normal_equations_are_weighted_least_squares(generator, widening):
     normal, pull = np.zeros((3, 3)), np.zeros(3)
     for arm, share in zip(hits[:, :2] @ [1, 1j] * np.exp(1j * pose[2]), hits[:, -1], strict=True):
         end = pose[:2] + np.array([arm.real, arm.imag])
-        if (at := walls.patch_at(grid.directory, grid.nearest, *end)) >= 0:
-            patch, jacobian = grid.patches[at], np.array([[1, 0, -arm.imag], [0, 1, arm.real]])
+        if (at := walls.patch_at(*grid[:2], *end)) >= 0:
+            patch, jacobian = fitted.patches[at], np.array([[1, 0, -arm.imag], [0, 1, arm.real]])
             variance = matching.NOISE**2 + (matching.NOISE_PER_METRE * abs(arm)) ** 2
             variance += widening**2 * (matching.WIDEST**2 + (matching.WIDEST_TURN * abs(arm)) ** 2)
             residual, along = patch[:2] - end, matching.ALONG * patch[walls.ROUNDNESS]
@@ -101,3 +102,20 @@ def test_the_search_compares_every_place_at_every_heading(generator):
 def test_standing_still_adds_no_scans():
     poses = np.vstack([np.full((1000, 3), 0.1), np.outer(np.arange(1, 11), [1, 0, 0])])
     assert distinct_rows(poses).tolist() == [0, 500, *range(1000, 1010)]
+
+
+def test_a_descent_stops_near_where_plain_steps_would_end():
+    (run, fitted), misses = mapped(), []
+    precision, noise = (400.0, 0.0, 400.0, 0.0, 0.0, 400.0), np.random.default_rng(0)
+    for state, observation in zip(run.states[::5], run.observations[::5], strict=True):
+        hits = hits_of(observation, *beam_table([FAN]), 180)
+        mean = plain = tuple(state + noise.normal(0, [0.02, 0.02, 0.005]))
+        for _ in range(50):
+            information, pull = matching.normal_equations(fitted.grid, hits, plain, 1, 0.0)
+            total = tuple(pull + 400 * np.subtract(mean, plain))
+            inverse = matching.inverse(matching.added(information, precision))
+            plain = tuple(np.add(plain, matching.times(inverse, total)))
+        quick = matching.descend(fitted.grid, hits, mean, mean, precision, 0.0)[0]
+        misses.append(np.hypot(*np.subtract(quick, plain)[:2]))
+    assert np.median(misses) < 0.003
+    assert max(misses) < 0.01

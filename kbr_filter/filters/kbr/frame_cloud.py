@@ -16,6 +16,7 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.kbr import particles
+from kbr_filter.filters.kbr.frame_loops import draw_moves, heaviest_place
 from kbr_filter.filters.kbr.frames import (
     FAR,
     MODE,
@@ -258,13 +259,9 @@ class FrameCloud(Belief):
     def _draw_moves(self, seen: Moves, speeds: Array, width: float) -> tuple[Array, Array]:
         """For each particle a speed near its own, and a turn, by how well they explain the view."""
         likelihood = np.exp(seen.log_likelihood - seen.log_likelihood.max()) + 1e-12
-        changes = (SEEN_SPEEDS - speeds[:, None]) / (width + SEEN_STEP / 4)
-        chances = np.cumsum(likelihood.sum(axis=0) / (1 + changes**2 / 3) ** 3, axis=1)
-        uniform = self._generator.random((3, len(speeds), 1))
-        columns = np.sum(chances < uniform[0] * chances[:, -1:], axis=1)
-        chances = np.cumsum(likelihood, axis=0).T[columns]
-        rows = np.sum(chances < uniform[1] * chances[:, -1:], axis=1)
-        return SEEN_SPEEDS[columns] + SEEN_STEP * (uniform[2, :, 0] - 0.5), seen.turns[rows]
+        uniform = self._generator.random((3, len(speeds)))
+        rows, columns = draw_moves(likelihood, SEEN_SPEEDS, speeds, width + SEEN_STEP / 4, uniform)
+        return SEEN_SPEEDS[columns] + SEEN_STEP * (uniform[2] - 0.5), seen.turns[rows]
 
     def _proposals(self, count: int) -> _Cloud:
         states, masses = self._frames.particles()
@@ -338,11 +335,9 @@ class FrameCloud(Belief):
         return weights * np.where(is_far, math.exp(-self._lead), 1.0)
 
     def _moments_of(self, states: Array, weights: Array) -> Moments:
-        space, places = self._model.space, states[:, self._position] @ [1, 1j]
-        centres = places[particles.draw(weights, MODE_CENTRES, 0.5)]
-        is_near = np.abs(centres[:, None] - places) <= MODE * self._spacing
-        mode = weights * is_near[np.argmax(is_near @ weights)]
-        mean = space.mean(states, mode / mode.sum())
+        space, places = self._model.space, states.take(self._position, axis=1)
+        centres = particles.draw(weights, MODE_CENTRES, 0.5)
+        mean = space.mean(states, heaviest_place(places, weights, centres, MODE * self._spacing))
         offsets = space.minus(states, mean)
         floor, camera = self._model.cloud_floor.copy(), next(iter(self._cameras.values()))
         floor[self._position] += (OFF_PATH * camera.spacings_away(mean) * self._spacing) ** 2

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.compiled.numbering import numbered
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
+from kbr_filter.filters.kbr.frame_loops import heaviest_place, spread_along
 from kbr_filter.filters.kbr.route import Route
 from kbr_filter.filters.kbr.samples import pull_back
 from kbr_filter.sensors.kernel import FrameKernel, Readings, SensorKernel
@@ -89,27 +91,21 @@ class FrameModel(Route):
             if metres is None
             else (self.arc, ODOMETRY_FACTORS * metres)
         )
-        goals = along[rows, None] + moves
-        below = np.clip(np.searchsorted(along, goals) - 1, 0, len(along) - 2)
-        part = np.clip((goals - along[below]) / (along[below + 1] - along[below]), 0, 1)
         pace = min(abs(seconds) / self.period, 1.0) if metres is None else float(metres != 0)
-        slip, switch = SLIP * pace, SWITCH * pace
-        spread = np.array([[slip, 1 - 2 * slip, slip, 0], [0, slip, 1 - 2 * slip, slip]])
-        shares = np.stack([1 - part, part], axis=-1) @ spread * ((1 - switch) * CHANCES[:, None])
-        targets = (below[..., None] + np.arange(-1, 3)).reshape(len(rows), -1)
-        targets = np.clip(targets, self.bounds[rows, :1], self.bounds[rows, 1:])
+        switch = SWITCH * pace
+        targets, shares = spread_along(
+            along, self.bounds, rows, moves, (1 - switch) * CHANCES, SLIP * pace
+        )
         usual = targets[:, 4 * int(np.argmax(CHANCES)) + 2]
         return (
             np.hstack([targets, self.links[usual]]),
-            np.hstack([shares.reshape(len(rows), -1), switch * self.link_shares[usual]]),
+            np.hstack([shares, switch * self.link_shares[usual]]),
         )
 
     def moments(self, rows: Array, masses: Array, steps: Array) -> Moments:
         """The mean of the heaviest place, since that of two would be neither; the spread of all."""
         places, states = self.places[rows], self.space.plus(self.states[rows], steps)
-        is_near = np.sum((places[:, None] - places) ** 2, axis=2) <= MODE**2
-        mode = masses * is_near[np.argmax(is_near @ masses)]
-        mean = self.space.mean(states, mode / mode.sum())
+        mean = self.space.mean(states, heaviest_place(places, masses, np.arange(len(rows)), MODE))
         offsets = self.space.minus(states, mean)
         return mean, (offsets.T * masses) @ offsets + np.diag(self.floor)
 
@@ -274,7 +270,7 @@ class FrameBelief(Belief):
             )
         rows, masses, steps = self._posterior
         targets, shares = self._model.transition(rows, *self._move)
-        reached, slots = np.unique(targets, return_inverse=True)
+        reached, slots = numbered(targets)
         sums = np.bincount(slots.ravel(), (shares * masses[:, None]).ravel())
         kept = np.argsort(-sums, kind="stable")[:HELD]
         return Weights(
@@ -296,9 +292,8 @@ class FrameBelief(Belief):
         prior = np.full(len(rows), FLOOR / len(model.states))
         prior[np.searchsorted(rows, held.rows)] += held.masses if is_tracking else 0
         matches = [self._cameras[at].match(readings[at], rows) for at in cameras]
-        steps = np.mean(
-            [each.steps for each in matches] or [np.tile(held.steps[0], (len(rows), 1))], axis=0
-        )
+        shown = [each.steps for each in matches] or [np.tile(held.steps[0], (len(rows), 1))]
+        steps = sum(shown[1:], shown[0]) / len(shown)
         states = model.space.plus(model.states[rows], steps)
         scores = {
             at: self._kernels[at].score(readings[at], states) for at in heard if at not in cameras

@@ -75,11 +75,16 @@ def lead(weights: Array, log_likelihood: Array, others: Array) -> float:
     return math.log(own / rival)
 
 
+@compiled
 def draw(weights: Array, count: int, phase: float) -> Array:
     """Rows by systematic resampling, for weights that sum to 1."""
-    reached = np.minimum((weights.cumsum() * count + phase).astype(int), count)
-    reached[-1] = count
-    return np.repeat(np.arange(len(weights)), np.diff(reached, prepend=0))
+    rows, row, level = np.empty(count, np.int64), 0, weights[0]
+    for n in range(count):
+        while level * count + phase < n + 1 and row < len(weights) - 1:
+            row += 1
+            level += weights[row]
+        rows[n] = row
+    return rows
 
 
 def agreement(ahead: Array, behind: Array) -> Array:

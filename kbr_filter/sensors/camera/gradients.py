@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.camera.cells import BINS, COLUMNS, ROWS
 from kbr_filter.sensors.camera.pixels import Picture
 
@@ -18,9 +19,7 @@ SIZE = COLUMNS * CELL_PIXELS, ROWS * CELL_PIXELS
 DARK = 8.0
 # A cell is normalised by its own edges plus this many times the frame's mean.
 CONTRAST_FLOOR = 2.0
-_HALF_ROWS, _HALF_COLUMNS = np.indices(SIZE[::-1]) // (CELL_PIXELS // 2)
-# Each pixel's first bin among those of the half cells. Two spare bins take the wrap-around.
-_FIRST_BINS = ((_HALF_ROWS * 2 * COLUMNS + _HALF_COLUMNS) * (BINS + 2)).ravel()
+HALF_CELL = CELL_PIXELS // 2
 
 
 def _resized(plane: Array) -> Array:
@@ -52,22 +51,45 @@ def _log_plane(picture: Picture) -> Array:
     return np.log(grey + DARK * (1 if pixels.dtype == np.uint8 else grey.max() / 255 + 1e-9))
 
 
+@compiled
+def _votes(strengths: Array, angles: Array) -> Array:
+    """Each half cell's edges by direction. A pixel's edge is shared between two adjacent bins."""
+    votes = np.zeros((2 * ROWS, 2 * COLUMNS, BINS), np.float32)
+    for y in range(SIZE[1]):
+        for x in range(SIZE[0]):
+            place = angles[y, x] * (BINS / math.tau)
+            if not 0 <= place <= BINS + 1:
+                continue
+            row, column, lower = y // HALF_CELL, x // HALF_CELL, int(place)
+            upper = strengths[y, x] * (place - lower)
+            votes[row, column, lower % BINS] += strengths[y, x] - upper
+            votes[row, column, (lower + 1) % BINS] += upper
+    return votes
+
+
+@compiled
+def _normalised(halves: Array) -> Array:
+    """Whole cells, column by column, as the roots of each direction's share of the edges."""
+    cells, totals, total = np.zeros((COLUMNS, ROWS, BINS)), np.zeros((COLUMNS, ROWS)), 0.0
+    for row in range(2 * ROWS):
+        for column in range(2 * COLUMNS):
+            own = 0.0
+            for k in range(BINS):
+                cells[column // 2, row // 2, k] += halves[row, column, k]
+                own += halves[row, column, k]
+            totals[column // 2, row // 2] += own
+            total += own
+    floor = CONTRAST_FLOOR * total / totals.size + 1e-3
+    for column in range(COLUMNS):
+        for row in range(ROWS):
+            gain = 1 / (totals[column, row] + floor)
+            for k in range(BINS):
+                cells[column, row, k] = np.float32(math.sqrt(max(cells[column, row, k], 0) * gain))
+    return cells.ravel()
+
+
 def gradient_cells(picture: Picture) -> Array:
     """COLUMNS × ROWS × BINS numbers from 0 to 1, whatever the picture's size."""
     plane = cv2.GaussianBlur(_log_plane(picture).astype(np.float32), (5, 5), 0.7)
     slopes = cv2.Sobel(plane, -1, 1, 0, ksize=1), cv2.Sobel(plane, -1, 0, 1, ksize=1)
-    strengths, angles = (each.ravel() for each in cv2.cartToPolar(*slopes))
-    angles = angles * np.float32(BINS / math.tau)
-    lower = np.floor(angles)
-    bins, upper = _FIRST_BINS + lower.astype(int), strengths * (angles - lower)
-    size = 4 * ROWS * COLUMNS * (BINS + 2)
-    votes = np.bincount(bins, strengths - upper, size) + np.bincount(bins + 1, upper, size)
-    sharp = votes.astype(np.float32).reshape(2 * ROWS, 2 * COLUMNS, BINS + 2)
-    sharp[..., :2] += sharp[..., BINS:]
-    halves = cv2.GaussianBlur(sharp, (5, 5), 0.7)
-    cells = (halves[::2, ::2] + halves[1::2, ::2] + halves[::2, 1::2] + halves[1::2, 1::2])[
-        ..., :BINS
-    ]
-    totals = cells.sum(axis=2, keepdims=True)
-    shares = np.maximum(cells, 0) / (totals + CONTRAST_FLOOR * totals.mean() + 1e-3)
-    return np.sqrt(shares).transpose(1, 0, 2).astype(np.float64).ravel()
+    return _normalised(cv2.GaussianBlur(_votes(*cv2.cartToPolar(*slopes)), (5, 5), 0.7))

@@ -10,10 +10,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.arrays import Array, require_shape
+from kbr_filter.compiled import manifold
+from kbr_filter.compiled.neighbours import arrange, nearest, nearest_to_each
+from kbr_filter.compiled.numbering import numbered
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import (
@@ -27,6 +29,7 @@ from kbr_filter.sensors.camera.cells import (
     running_mean,
     unit,
 )
+from kbr_filter.sensors.camera.keys import key_of
 from kbr_filter.sensors.camera.scene import Scene
 from kbr_filter.sensors.kernel import Evidence, FrameKernel, Matches, Moves, Scores
 
@@ -70,10 +73,10 @@ class View(NamedTuple):
 class CameraKernel(FrameKernel):
     """One camera, whose cells start at channel `start`. It has a frame for each of the `states`.
 
-    A frame is its centred cells as `bytes`, and its row of `keys`; `basis` gives a live one's key.
-    `turns` (2, d) are the body-frame rotation per cell of shift and lift. In units of `scales`, a
-    step of 1 changes the view about as much in any direction. `chance` is the cosine of the fine
-    detail of unrelated frames.
+    A frame is its centred cells as `bytes`, and its row of `keys`; `basis` and its `gains` give a
+    live one's key. `turns` (2, d) are the body-frame rotation per cell of shift and lift. In units
+    of `scales`, a step of 1 changes the view about as much in any direction. `chance` is the cosine
+    of the fine detail of unrelated frames.
     """
 
     start: int
@@ -83,6 +86,7 @@ class CameraKernel(FrameKernel):
     mean: Array
     bytes: Array
     basis: Array
+    gains: Array
     keys: Array
     turns: Array
     chance: float
@@ -96,12 +100,16 @@ class CameraKernel(FrameKernel):
         require_shape("the camera's scales", self.scales, self.space.tangent_dim)
         require_shape("the mean frame", self.mean, WIDTH)
         require_shape("the frames", self.bytes, len(self.states), WIDTH)
-        require_shape("the keys' basis", self.basis, WIDTH, None)
-        require_shape("the keys", self.keys, len(self.states), self.basis.shape[1])
+        require_shape("the keys' basis", self.basis, None, WIDTH)
+        require_shape("the keys' gains", self.gains, len(self.basis))
+        require_shape("the keys", self.keys, len(self.states), len(self.basis))
         require_shape("the turn per cell", self.turns, 2, self.space.tangent_dim)
         if self.scene:
             require_shape("the columns' depths", self.scene.nearness, len(self.states), None)
-        if self.bytes.dtype != np.int8 or not (len(self.states) and self.chance > 0):
+        are_bytes = all(
+            each.dtype == np.int8 and each.flags.c_contiguous for each in (self.bytes, self.basis)
+        )
+        if not (are_bytes and len(self.states) and self.chance > 0):
             raise KbrError("the camera has no frames, or they are not bytes")
 
     def __getstate__(self) -> dict[str, object]:
@@ -132,7 +140,8 @@ class CameraKernel(FrameKernel):
             return previous._replace(is_repeat=True)
         count = previous.number + 1 if previous else 1
         mean = running_mean(mean, cells, count)
-        live, shortlist = lifted(cells - mean), self._shortlist(cells - mean, count)
+        live = lifted(cells - mean)
+        shortlist = self._shortlist(live[1], count)
         cosines = best_shifts(live, self._codes, np.concatenate([self._cohort, shortlist[:4]]))[0]
         level, spread = (
             cosines[: len(self._cohort)].mean(),
@@ -173,17 +182,19 @@ class CameraKernel(FrameKernel):
         if self.scene:
             cosines = self.scene.cosines(reading.live, self._codes, self.states, states, rows)
         else:
-            used, frames = np.unique(rows, return_inverse=True)
-            cosines = best_shifts(reading.live, self._codes, used)[0][frames.reshape(rows.shape)]
+            used, frames = numbered(rows)
+            cosines = best_shifts(reading.live, self._codes, used)[0][frames]
         cosines *= np.exp(-0.5 * (distances / FADING) ** 2)
-        scores = ((cosines.max(axis=1) + cosines.mean(axis=1)) / 2 - reading.level) / reading.spread
+        # numpy is slow to reduce along a short last axis.
+        cosines = np.ascontiguousarray(cosines.T)
+        scores = ((cosines.max(axis=0) + cosines.mean(axis=0)) / 2 - reading.level) / reading.spread
         log_likelihood = WARPED_SHARPNESS * np.maximum(scores, UNSEEN_SHARE * reading.usual)
         return Scores(log_likelihood, np.maximum(reading.usual - scores, 0))
 
     def moves(self, reading: View, strides: Array) -> Moves | None:
         if self.scene is None or reading.before is None:
             return None
-        before = encoded(reading.before[1:2].astype(np.float32))
+        before = encoded(reading.before[1:2])
         turns, cosines = self.scene.move_cosines(reading.live, before, strides)
         return Moves(turns, MOVE_SHARPNESS * cosines)
 
@@ -219,16 +230,20 @@ class CameraKernel(FrameKernel):
         return self.spacings_away(state) / FADING
 
     def spacings_away(self, state: Array) -> float:
-        return float(self._nearest(state[None], 1)[0][0, 0])
+        _, points, axes = self._tree
+        query = manifold.embed(state, self._kinds, self.scales, points.shape[1])[0]
+        return math.sqrt(min(nearest(points, axes, 0, len(points), query, 1)[1].item(), 1e24))
 
     def _nearest(self, states: Array, count: int) -> tuple[Array, Array]:
-        points = np.clip(np.nan_to_num(self.space.embed(states, self.scales)), -1e12, 1e12)
-        return self._tree.query(points, list(range(1, min(count, len(self.states)) + 1)))
+        order, points, axes = self._tree
+        queries = self.space.embed(states, self.scales)
+        rows, squares = nearest_to_each(points, axes, 0, len(points), queries, count)
+        return np.sqrt(np.minimum(squares, 1e24)), order[rows]
 
-    def _shortlist(self, centred: Array, turn: int) -> Array:
+    def _shortlist(self, frame: Array, turn: int) -> Array:
         """The frames with the nearest keys, best first. A large model's frames take turns."""
         stride = self.search_turns
-        similarity = self.keys[turn % stride :: stride] @ (centred @ self.basis)
+        similarity = self.keys[turn % stride :: stride] @ key_of(frame, self.basis, self.gains)
         best = np.argpartition(-similarity, min(SHORTLIST, len(similarity)) - 1)[:SHORTLIST]
         return turn % stride + stride * best[np.argsort(-similarity[best], kind="stable")]
 
@@ -241,12 +256,19 @@ class CameraKernel(FrameKernel):
         return Codes(self.bytes, 1 / np.sqrt(np.maximum(np.concatenate(squares), 1)))
 
     @cached_property
+    def _kinds(self) -> Array:
+        return manifold.coordinate_kinds(self.space)
+
+    @cached_property
     def _cohort(self) -> Array:
         return cohort_of(len(self.states))
 
     @cached_property
-    def _tree(self) -> cKDTree:
-        return cKDTree(self.space.embed(self.states, self.scales))
+    def _tree(self) -> tuple[Array, Array, Array]:
+        """The frames in the order of a k-d tree, their embedded states, and its split axes."""
+        points = self.space.embed(self.states, self.scales)
+        order, axes = arrange(points)
+        return order, points[order], axes
 
 
 def cohort_of(frames: int) -> Array:

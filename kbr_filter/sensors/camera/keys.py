@@ -7,7 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from kbr_filter.arrays import Array
-from kbr_filter.sensors.camera.cells import BINS, COLUMNS, ROWS, WIDTH, unit
+from kbr_filter.compiled.jit import compiled
+from kbr_filter.sensors.camera.cells import BINS, COLUMNS, ROWS, WIDTH, dot, encoded, unit
 
 KEY_LENGTH, FITTED_FRAMES = 128, 1000
 # In cells: sideways, and up and down.
@@ -34,3 +35,19 @@ def key_basis(centred: Array) -> Array:
         unit(axes[:, kept].T @ broad) / (powers + 0.3 * powers.mean() + 1e-9)[:, None] ** WHITENING
     )
     return np.ascontiguousarray(_smeared(components).T, np.float32)
+
+
+def byte_basis(centred: Array) -> tuple[Array, Array]:
+    """`key_basis` as bytes (keys, WIDTH), and each row's gain."""
+    components = key_basis(centred).T
+    rounded, scales = encoded(components / (np.abs(components).max(axis=1, keepdims=True) + 1e-30))
+    return rounded, (scales * np.linalg.norm(components, axis=1)).astype(np.float32)
+
+
+@compiled
+def key_of(frame: Array, basis: Array, gains: Array) -> Array:
+    """The unscaled key of a frame's bytes."""
+    key = np.empty(len(basis), np.float32)
+    for n in range(len(basis)):
+        key[n] = gains[n] * dot(basis[n], frame)
+    return key

@@ -20,7 +20,7 @@ from kbr_filter.sensors.camera.cells import (
     unit,
 )
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
-from kbr_filter.sensors.camera.keys import key_basis
+from kbr_filter.sensors.camera.keys import byte_basis
 from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_scene
 from kbr_filter.sensors.kernel import FrameKernel, Learner, Pairs, SensorKernel
 
@@ -68,11 +68,12 @@ class CameraLearner(Learner):
         rows = rows[np.minimum(np.searchsorted(rows, pairs.samples), len(rows) - 1)]
         some = frames[rows[:: len(rows) // BATCH + 1]].astype(np.float32)
         mean = some.mean(axis=0)
-        basis, parts, keys = key_basis(some - mean), [], []
+        basis, gains = byte_basis(some - mean)
+        matrix, parts, keys = basis.T * gains, [], []
         for batch in np.array_split(rows, len(rows) // BATCH + 1):
             centred = frames[batch].astype(np.float32) - mean
             parts.append(encoded(centred))
-            keys.append(unit(centred @ basis))
+            keys.append(unit(centred @ matrix))
         codes = Codes(*map(np.concatenate, zip(*parts, strict=True)))
         route = _Route(self.space, pairs.states[pairs.samples], pairs.passes[pairs.samples], codes)
         scene = None
@@ -92,6 +93,7 @@ class CameraLearner(Learner):
             mean=mean,
             bytes=codes.bytes,
             basis=basis,
+            gains=gains,
             keys=np.concatenate(keys),
             turns=route.turns,
             chance=_chance(codes),
@@ -120,7 +122,7 @@ class _Route:
         probes = np.random.default_rng(0).permutation(len(states))[:PROBES]
         others = self._on_pass(probes, probes[:, None] + PROBE_STEPS)
         found = [
-            best_shifts(lifted(codes.bytes[row].astype(np.float32)), codes, near)
+            best_shifts(lifted(codes.bytes[row]), codes, near)
             for row, near in zip(probes, others, strict=True)
         ]
         cosines, shifts = map(np.array, zip(*found, strict=True))

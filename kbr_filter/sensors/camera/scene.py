@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.compiled.numbering import numbered
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.camera.cells import COLUMNS, Codes, best_shifts
 from kbr_filter.sensors.camera.warping import Lens, column_points, slot_tables, warped_cosines
@@ -41,28 +42,25 @@ class Scene:
         self, live: Array, codes: Codes, stored_states: Array, states: Array, rows: Array
     ) -> Array:
         """Of the live frame with frames `rows` (n, k), warped to the `states` (n, 3)."""
-        used, frames = np.unique(rows, return_inverse=True)
+        used, frames = numbered(rows)
         lifts = best_shifts(live, codes, used)[1][:, 1]
-        tables = slot_tables(live, codes.bytes[used], codes.scales[used], lifts)
+        tables = slot_tables(live, codes, used, lifts)
         points = column_points(self.lens, stored_states[used][:, self.axes], self.nearness[used])
         poses = np.ascontiguousarray(states[:, self.axes])
-        cosines, shares = warped_cosines(
-            poses, frames.reshape(rows.shape), tables, points, self.lens
-        )
-        return cosines / np.maximum(shares, LEAST_OVERLAP) ** 0.25
+        cosines, shares = warped_cosines(poses, frames, tables, points, self.lens)
+        return cosines / np.sqrt(np.sqrt(np.maximum(shares, LEAST_OVERLAP)))
 
     def move_cosines(self, live: Array, before: Codes, strides: Array) -> tuple[Array, Array]:
         """Turns since the frame `before`, and a row of cosines for each: one per stride.
 
         `strides` (m, 2) are steps in the robot's frame at mid-turn. Depths are the usual ones.
         """
-        indices, turns = (
-            each.ravel() for each in np.meshgrid(np.arange(len(strides)), TURNS * self.turn)
-        )
-        ends = strides[indices] @ [1, 1j] * np.exp(0.5j * turns)
-        poses = np.column_stack([ends.real, ends.imag, turns])
-        lifts = best_shifts(live, before, np.zeros(1, np.int64))[1][:, 1]
-        tables, frames = slot_tables(live, *before, lifts), np.zeros((len(poses), 1), np.int64)
+        turns, only = TURNS[:, None] * self.turn, np.zeros(1, np.int64)
+        ends = (strides[:, 0] + 1j * strides[:, 1]) * np.exp(0.5j * turns)
+        poses = np.empty((*ends.shape, 3))
+        poses[..., 0], poses[..., 1], poses[..., 2] = ends.real, ends.imag, turns
+        tables = slot_tables(live, before, only, best_shifts(live, before, only)[1][:, 1])
+        poses, frames = poses.reshape(-1, 3), np.zeros((ends.size, 1), np.int64)
         cosines, shares = warped_cosines(poses, frames, tables, self._usual_points, self.lens)
         scaled = cosines / np.sqrt(np.maximum(shares, LEAST_OVERLAP))
         return TURNS * self.turn, scaled.reshape(len(TURNS), len(strides))

@@ -32,10 +32,9 @@ class _Pairs(NamedTuple):
 
 
 def _pairs(codes: Codes, poses: Array, row: int, neighbours: Array) -> _Pairs:
-    own = codes.bytes[row : row + 1], codes.scales[row : row + 1]
-    lifts = -best_shifts(lifted(own[0][0].astype(np.float32)), codes, neighbours)[1][:, 1:]
+    lifts = -best_shifts(lifted(codes.bytes[row]), codes, neighbours)[1][:, 1:]
     tables = [
-        slot_tables(lifted(codes.bytes[other].astype(np.float32)), *own, lift)[0]
+        slot_tables(lifted(codes.bytes[other]), codes, np.array([row]), lift)[0]
         for other, lift in zip(neighbours, lifts, strict=True)
     ]
     return _Pairs(poses[row], poses[neighbours], np.array(tables))
@@ -44,7 +43,7 @@ def _pairs(codes: Codes, poses: Array, row: int, neighbours: Array) -> _Pairs:
 def _fits(lens: Lens, pairs: _Pairs, spacing: float) -> Array:
     """How well each column fits at each depth: (DEPTHS, COLUMNS)."""
     points = column_points(lens, pairs.pose, 1 / (DEPTHS[:, None] * spacing))
-    slots = slots_of(points.reshape(-1, 3), pairs.others, lens).reshape(-1, len(DEPTHS), COLUMNS)
+    slots = slots_of(points, pairs.others, lens)
     found = pairs.tables[np.arange(len(slots))[:, None, None], np.arange(COLUMNS), slots]
     return found.sum(axis=0) @ _POOL
 

@@ -12,13 +12,16 @@ from scipy.interpolate import CubicSpline
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
-from kbr_filter.sensors.camera.cells import COLUMNS, column_products
+from kbr_filter.sensors.camera.cells import COLUMNS, LIFTS, Codes, column_products
 
 # Live columns are interpolated to this many slots each, between two that mean out of view.
 FINE = 4
 SLOTS = FINE * COLUMNS + 2
 _PLACES = np.clip((np.arange(SLOTS - 2) + 0.5) / FINE - 0.5, 0, COLUMNS - 1)
-_INTERPOLATION = CubicSpline(np.arange(COLUMNS), np.eye(COLUMNS), bc_type="natural")(_PLACES).T
+_INTERPOLATION = CubicSpline(np.arange(COLUMNS), np.eye(COLUMNS), bc_type="natural")(_PLACES)
+_INTERPOLATION = np.ascontiguousarray(_INTERPOLATION.T)
+# A camera's x and y, and the cosine and sine of where it looks.
+Eye = tuple[float, float, float, float]
 
 
 class Lens(NamedTuple):
@@ -35,58 +38,95 @@ class Lens(NamedTuple):
         return self.mount + (np.arctan(angles) if self.is_pinhole else angles)
 
 
-def _slot_weights(live: Array) -> Array:
+@compiled
+def _slot_weights(gram: Array) -> Array:
     """The matrix (COLUMNS, SLOTS) from a frame's columns to its slots, scaled to a unit frame.
 
-    A blend of two columns is shorter than either, which would draw matches to whole cells.
+    `gram` holds the products of its columns. A blend of two columns is shorter than either,
+    which would draw matches to whole cells.
     """
-    gram = column_products(live, live)
-    blended = np.sqrt(np.maximum(np.sum(_INTERPOLATION * (gram @ _INTERPOLATION), axis=0), 1))
-    lengths = np.interp(_PLACES, np.arange(COLUMNS), np.sqrt(gram.diagonal() / (gram.trace() + 1)))
+    mixed, trace = np.zeros((COLUMNS, SLOTS - 2)), 1.0
+    for i in range(COLUMNS):
+        trace += gram[i, i]
+        for j in range(COLUMNS):
+            for slot in range(SLOTS - 2):
+                mixed[i, slot] += gram[i, j] * _INTERPOLATION[j, slot]
     weights = np.zeros((COLUMNS, SLOTS), np.float32)
-    weights[:, 1:-1] = _INTERPOLATION * (lengths / blended)
+    for slot in range(SLOTS - 2):
+        square, left = 0.0, min(int(_PLACES[slot]), COLUMNS - 2)
+        for i in range(COLUMNS):
+            square += _INTERPOLATION[i, slot] * mixed[i, slot]
+        length = math.sqrt(gram[left, left] / trace)
+        length += (_PLACES[slot] - left) * (math.sqrt(gram[left + 1, left + 1] / trace) - length)
+        gain = length / math.sqrt(max(square, 1.0))
+        for i in range(COLUMNS):
+            weights[i, slot + 1] = gain * _INTERPOLATION[i, slot]
     return weights
 
 
-def slot_tables(live: Array, stored: Array, scales: Array, lifts: Array) -> Array:
+def slot_tables(live: Array, codes: Codes, rows: Array, lifts: Array) -> Array:
     """Each stored column's share of the cosine, were it to land in each slot: (n, COLUMNS, SLOTS).
 
-    `live` is `lifted`, and `lifts` are −1, 0 or 1 for each of the n `stored` frames.
+    `live` is `lifted`, and `lifts` are −1, 0 or 1 for each of the n `rows`.
     """
-    tables = np.empty((len(stored), COLUMNS, SLOTS), np.float32)
-    for lift in np.unique(lifts).astype(int):
-        rows = np.flatnonzero(lifts == lift)
-        products = np.array([column_products(live[lift + 1], stored[row]) for row in rows])
-        tables[rows] = products @ _slot_weights(live[lift + 1])
-    return tables * scales.astype(np.float32)[:, None, None]
+    tables = np.empty((len(rows), COLUMNS, SLOTS), np.float32)
+    for lift in range(LIFTS):
+        if len(own := np.flatnonzero(lifts == lift - 1)):
+            products = column_products(live[lift], codes.bytes, rows[own])
+            products *= codes.scales[rows[own], None, None].astype(np.float32)
+            gram = column_products(live[lift], live, np.full(1, lift))[0]
+            slots = products.reshape(-1, COLUMNS) @ _slot_weights(gram)
+            tables[own] = slots.reshape(-1, COLUMNS, SLOTS)
+    return tables
 
 
 def column_points(lens: Lens, poses: Array, nearness: Array) -> Array:
-    """Columns seen from poses (..., 3), at inverse depths, as homogeneous (..., COLUMNS, 3)."""
+    """Columns seen from poses (..., 3), at inverse depths, as homogeneous (..., 3, COLUMNS)."""
     angles = poses[..., 2:] + lens.bearings
-    parts = np.cos(angles) + nearness * poses[..., :1], np.sin(angles) + nearness * poses[..., 1:2]
-    return np.stack(np.broadcast_arrays(*parts, nearness), axis=-1).astype(np.float64)
+    points = np.empty((*np.broadcast(angles, nearness).shape[:-1], 3, COLUMNS))
+    points[..., 0, :] = np.cos(angles) + nearness * poses[..., :1]
+    points[..., 1, :] = np.sin(angles) + nearness * poses[..., 1:2]
+    points[..., 2, :] = nearness
+    return points
 
 
 @inlined
-def _slot(ahead: float, left: float, lens: Lens) -> int:
-    bearing = left / max(ahead, 1e-3) if lens.is_pinhole else math.atan2(left, ahead)
-    place = FINE * (COLUMNS / 2 - bearing / lens.turn) + 1
-    return int(place) if 1 <= place < SLOTS - 1 else 0
+def _angle(y: float, x: float) -> float:
+    """`atan2` to within 2e-5, by Abramowitz and Stegun's 4.4.47, in a form that is vectorised."""
+    is_steep = abs(y) > abs(x)
+    ratio = (abs(x) if is_steep else abs(y)) / ((abs(y) if is_steep else abs(x)) + 1e-300)
+    s = ratio * ratio
+    angle = ratio * (0.999866 + s * (-0.3302995 + s * (0.180141 + s * (-0.085133 + s * 0.0208351))))
+    angle = math.pi / 2 - angle if is_steep else angle
+    return math.copysign(math.pi - angle if x < 0 else angle, y)
+
+
+@compiled
+def _land(points: Array, frame: int, eye: Eye, lens: Lens, slots: Array) -> None:
+    """Write where a frame's columns land as seen from the `eye`, with 0 for out of view."""
+    (at_x, at_y, cos, sin), per_radian, own = eye, FINE / lens.turn, np.uint64(frame)
+    for c in range(len(slots)):
+        x = points[own, 0, c] - points[own, 2, c] * at_x
+        y = points[own, 1, c] - points[own, 2, c] * at_y
+        ahead, left = cos * x + sin * y, cos * y - sin * x
+        bearing = left / max(ahead, 1e-3) if lens.is_pinhole else _angle(left, ahead)
+        place = FINE * COLUMNS / 2 + 1 - bearing * per_radian
+        slots[c] = np.int32(place if (place >= 1) & (place < SLOTS - 1) else 0.0)
+
+
+@inlined
+def _eye(pose: Array, lens: Lens) -> Eye:
+    return pose[0], pose[1], math.cos(pose[2] + lens.mount), math.sin(pose[2] + lens.mount)
 
 
 @compiled
 def slots_of(points: Array, poses: Array, lens: Lens) -> Array:
-    """Where points (n, 3) land as seen from poses (m, 3): (m, n), with 0 for out of view."""
-    slots = np.empty((len(poses), len(points)), np.int64)
+    """Where n frames' `column_points` land as seen from poses (m, 3): (m, n, COLUMNS)."""
+    slots = np.empty((len(poses), len(points), COLUMNS), np.int32)
     for m in range(len(poses)):
-        cos, sin = math.cos(poses[m, 2] + lens.mount), math.sin(poses[m, 2] + lens.mount)
+        eye = _eye(poses[m], lens)
         for n in range(len(points)):
-            x, y = (
-                points[n, 0] - points[n, 2] * poses[m, 0],
-                points[n, 1] - points[n, 2] * poses[m, 1],
-            )
-            slots[m, n] = _slot(cos * x + sin * y, cos * y - sin * x, lens)
+            _land(points, n, eye, lens, slots[m, n])
     return slots
 
 
@@ -96,15 +136,14 @@ def warped_cosines(
 ) -> tuple[Array, Array]:
     """For each pose (n, 3) and its `frames` (n, k): the cosine, and the share that is in view."""
     cosines, shares = np.empty(frames.shape), np.empty(frames.shape)
+    slots = np.empty(points.shape[2], np.int32)
     for n in range(len(poses)):
-        cos, sin = math.cos(poses[n, 2] + lens.mount), math.sin(poses[n, 2] + lens.mount)
+        eye = _eye(poses[n], lens)
         for k in range(frames.shape[1]):
-            frame, total, seen = frames[n, k], 0.0, 0
+            _land(points, frames[n, k], eye, lens, slots)
+            frame, total, seen = np.uint64(frames[n, k]), np.float32(0), 0
             for c in range(COLUMNS):
-                x = points[frame, c, 0] - points[frame, c, 2] * poses[n, 0]
-                y = points[frame, c, 1] - points[frame, c, 2] * poses[n, 1]
-                slot = _slot(cos * x + sin * y, cos * y - sin * x, lens)
-                total += tables[frame, c, slot]
-                seen += slot > 0
+                total += tables[frame, c, np.uint64(slots[c])]
+                seen += slots[c] > 0
             cosines[n, k], shares[n, k] = total, seen / COLUMNS
     return cosines, shares

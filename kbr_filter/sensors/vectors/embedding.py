@@ -14,7 +14,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import cholesky, solve_lower, solve_upper
 from kbr_filter.compiled.manifold import embed, wrap
-from kbr_filter.sensors.vectors.neighbours import nearest
+from kbr_filter.compiled.neighbours import nearest
 
 ACTIVE_CELLS = 32
 LEVEL, TREND = 4.0, 0.5

@@ -6,7 +6,7 @@ The middle point of a range splits it along `axes[middle]`; ranges of LEAF point
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.jit import compiled, inlined
 
 LEAF = 12
 
@@ -30,12 +30,35 @@ def nearest(
     points: Array, axes: Array, start: int, stop: int, query: Array, count: int
 ) -> tuple[Array, Array]:
     """Rows and squared distances of the `count` points of one tree nearest to `query`, sorted."""
-    count = min(count, stop - start)
-    rows, squares = np.empty(count, np.int64), np.empty(count)
-    for n in range(count):
-        rows[n], squares[n] = start, np.inf
-    pending, bounds = np.empty((96, 2), np.int64), np.empty(96)
-    pending[0, 0], pending[0, 1], bounds[0], depth, found = start, stop, 0.0, 1, 0
+    rows, squares = nearest_to_each(points, axes, start, stop, query.reshape(1, -1), count)
+    return rows[0], squares[0]
+
+
+@compiled
+def nearest_to_each(
+    points: Array, axes: Array, start: int, stop: int, queries: Array, count: int
+) -> tuple[Array, Array]:
+    """`nearest`, with a row for each of the `queries`."""
+    shape = len(queries), min(count, stop - start)
+    rows, squares = np.full(shape, start), np.full(shape, np.inf)
+    stack = np.empty((96, 2), np.int64), np.empty(96)
+    for n in range(len(queries)):
+        _search(points, axes, (start, stop), queries[n], rows[n], squares[n], stack)
+    return rows, squares
+
+
+@inlined
+def _search(
+    points: Array,
+    axes: Array,
+    span: tuple[int, int],
+    query: Array,
+    rows: Array,
+    squares: Array,
+    stack: tuple[Array, Array],
+) -> None:
+    (pending, bounds), count = stack, len(rows)
+    pending[0, 0], pending[0, 1], bounds[0], depth, found = span[0], span[1], 0.0, 1, 0
     while depth:
         depth -= 1
         low, high = pending[depth, 0], pending[depth, 1]
@@ -62,7 +85,6 @@ def nearest(
                     rows[place], squares[place] = rows[place - 1], squares[place - 1]
                     place -= 1
                 rows[place], squares[place] = row, square
-    return rows, squares
 
 
 @compiled
