@@ -16,7 +16,7 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.kbr import particles
-from kbr_filter.filters.kbr.frame_loops import draw_moves, heaviest_place
+from kbr_filter.filters.kbr.frame_loops import draw_moves, drive, heaviest_place
 from kbr_filter.filters.kbr.frames import (
     FAR,
     MODE,
@@ -26,7 +26,6 @@ from kbr_filter.filters.kbr.frames import (
     beyond_chance,
 )
 from kbr_filter.filters.kbr.samples import MAX_ACTIVE
-from kbr_filter.inference.spaces import wrap
 from kbr_filter.sensors.kernel import FrameKernel, Moves, Readings, SensorKernel
 
 # Proposals join as this share of the particles, with this share of the weight.
@@ -249,11 +248,8 @@ class FrameCloud(Belief):
         else:
             speeds, turns = self._draw_moves(seen, speeds, width)
             turns += (TURN_NOISE * math.sqrt(driven) + 0.1 * np.abs(turns)) * noise[1]
-        moves = self._strides(speeds) * np.exp(0.5j * turns)
-        moves += SIDESTEP * self._spacing * math.sqrt(driven) * (noise[2] + 1j * noise[3])
-        moves *= np.exp(1j * states[:, self._heading])
-        states[:, self._position] += np.column_stack([moves.real, moves.imag])
-        states[:, self._heading] = wrap(states[:, self._heading] + turns)
+        slips = SIDESTEP * self._spacing * math.sqrt(driven) * (noise[2] + 1j * noise[3])
+        drive(states, (*self._position, self._heading), self._strides(speeds), turns, slips)
         return _Cloud(states, speeds, weights)
 
     def _draw_moves(self, seen: Moves, speeds: Array, width: float) -> tuple[Array, Array]:

@@ -1,9 +1,12 @@
 """The compiled loops of a camera's two beliefs."""
 
+import math
+
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.manifold import wrap
 
 
 @compiled
@@ -89,3 +92,21 @@ def _count_below(sums: Array, share: float) -> int:
     for n in range(len(sums)):
         count += sums[n] < level
     return count
+
+
+@compiled
+def drive(
+    states: Array, axes: tuple[int, ...], strides: Array, turns: Array, slips: Array
+) -> None:
+    """Move poses in place, whose x, y and yaw are at `axes`.
+
+    Strides are in the robot's frame at mid-turn and slips in that before it, as complex numbers.
+    """
+    x, y, yaw = axes
+    for n in range(len(states)):
+        half = complex(math.cos(turns[n] / 2), math.sin(turns[n] / 2))
+        heading = complex(math.cos(states[n, yaw]), math.sin(states[n, yaw]))
+        move = (strides[n] * half + slips[n]) * heading
+        states[n, x] += move.real
+        states[n, y] += move.imag
+        states[n, yaw] = wrap(states[n, yaw] + turns[n])

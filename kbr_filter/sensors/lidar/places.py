@@ -17,6 +17,7 @@ from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
     TRACED_BEAMS,
+    Fit,
     descend,
     log_likelihood,
     measure,
@@ -100,9 +101,9 @@ def _code(distance: float) -> int:
 @compiled
 def _views(grid: Grid, points: Array) -> Array:
     views = np.empty((len(points) // BLOCK, DIRECTIONS, BLOCK), np.uint8)
-    for direction in range(DIRECTIONS):
-        cos, sin = turned(1.0, 0.0, direction * 2 * math.pi / DIRECTIONS)
-        for n in range(len(points)):
+    rays = [turned(1.0, 0.0, at * 2 * math.pi / DIRECTIONS) for at in range(DIRECTIONS)]
+    for n in range(len(points)):
+        for direction, (cos, sin) in enumerate(rays):
             distance = cast(grid, points[n, 0], points[n, 1], cos, sin, FARTHEST)[0]
             views[n // BLOCK, direction, n % BLOCK] = _code(distance)
     return views
@@ -158,7 +159,12 @@ def _match_all(
         x, y = turned(eye[0], eye[1], headings[n])
         start = points[n, 0] - x, points[n, 1] - y, headings[n]
         pose = descend(grid, hits, start, start, loose, 1.0)[0]
-        fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
+        # Tracing beams is the slow part, and cannot redeem a misfit.
+        fit = measure(grid, hits, pose, COARSE_BEAMS, 0)
+        if novelty(fit) < 1:
+            fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
+        else:
+            fit = Fit(fit.on_walls, fit.unseen, 1.0)
         found[n, 0], found[n, 1], found[n, 2] = step_between((0.0, 0.0, 0.0), pose)
         found[n, 3], found[n, 4] = log_likelihood(fit), novelty(fit)
     return found

@@ -30,7 +30,7 @@ from kbr_filter.sensors.lidar.walls import Grid
 # One descent finds a pose from this many metres and radians away.
 BASIN, BASIN_TURN = 0.3, 0.12
 # Descents per scan, for the first hypothesis and for all the others together.
-MOST_STARTS = 120
+MOST_STARTS, RIVALS_STARTS = 120, 60
 # Wheels slip: a second search takes the prior to be this much wider, in metres and radians;
 # up to twice the metres after a misfit.
 SLIP, SLIP_TURN = 0.25, 0.2
@@ -133,7 +133,7 @@ def evidence(
     for h in range(count):
         mean, p = (means[h, x], means[h, y], means[h, t]), covariances[h]
         covariance = p[x, x], p[x, y], p[y, y], p[x, t], p[y, t], p[t, t]
-        starts = MOST_STARTS // (count - 1) if h else MOST_STARTS
+        starts = RIVALS_STARTS // (count - 1) if h else MOST_STARTS
         pose, own, fit, score = match(grid, hits, mean, covariance, starts, count == 1)
         if h == 0:
             score += ON_WALLS * LEADER_CREDIT * min(fit.unseen, fit.on_walls)
