@@ -177,6 +177,10 @@ def warehouse(_data: Path, folder: Path) -> None:
     times = _median_times(
         run, *(partial(stepper, each, initial=run.states[0]) for each in (large, small))
     )
+    for model in (large, small):
+        means = [each.mean for each in map(stepper(model, initial=run.states[0]), run)]
+        if np.abs(means - run.states).max() > 0.1:
+            raise RuntimeError("the filter lost the robot, so those were not tracking steps")
     show("tracking step, 300 m × 300 m against 30 m × 30 m", *times)
     megabytes = _apart(_memory_of_a_run, paths[300], run)
     print(f"| running the large one, with a stray pose 7 km away | {megabytes:.0f} MB | | |")

@@ -19,6 +19,7 @@ from kbr_filter.logs.tables.folders import state_file
 from kbr_filter.logs.training_logs import read_training_logs
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import FILTERS, Model
+from kbr_filter.parallel import require_jobs
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.training.trainer import fit
 
@@ -90,6 +91,7 @@ def train(
     `key` names a long table's column of ids. `state_offset` seconds are added to the truth's
     stamps; by default they are estimated.
     """
+    require_jobs(jobs)
     settings = _config(config, method=method or None, tolerance=tolerance)
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
@@ -97,7 +99,8 @@ def train(
     layout = _layout(given, selection, settings)
     paths, read = [log for log in given if isinstance(log, Path)], list[list[Run]]()
     if paths:
-        layout, read = read_training_logs(paths, layout, settings.features, _offset(state_offset))
+        offset = _offset(state_offset)
+        layout, read = read_training_logs(paths, layout, settings.features, offset, jobs)
     elif key or state_offset:
         raise KbrError("key and state_offset are for logs; a Run is taken as it is given")
     runs = [run for log in given for run in ([log] if isinstance(log, Run) else read.pop(0))]
@@ -129,8 +132,7 @@ def evaluate(
     `initial` is the state at each log's start, or "truth" for the log's own first true state.
     `smooth` applies to the kbr filter. `report` names an HTML file to write.
     """
-    if jobs == 0:
-        raise KbrError("jobs must be 1 or more, or -1 for one per core")
+    require_jobs(jobs)
     kinds = [filters] if isinstance(filters, str) else list(dict.fromkeys(filters))
     if not kinds or not set(kinds) <= set(FILTERS):
         raise KbrError(f"filters are some of {', '.join(FILTERS)}, not {filters!r}")

@@ -1,5 +1,7 @@
 """Sizes beyond which input is refused at once. All are far above real use."""
 
+from kbr_filter.errors import KbrError
+
 MAX_SAMPLES = 10_000_000
 MAX_STATE_WIDTH = 64
 MAX_OBSERVATION_WIDTH = 65_536
@@ -9,3 +11,13 @@ MAX_MODEL_BYTES = 8 * 2**30
 MAX_DENSE_SAMPLES = 5_000
 # Of a lidar's map, 3.2 m square each.
 MAX_TILES = 40_000
+# Of one camera, in all the training logs.
+MAX_FRAMES = 200_000
+
+
+def require_few_frames(name: str, count: int) -> None:
+    if count > MAX_FRAMES:
+        raise KbrError(
+            f"{name} has {count:,} frames, and training takes {MAX_FRAMES:,}; lower the camera's "
+            "rate (topic_tools throttle), or train a model for each part of the route"
+        )

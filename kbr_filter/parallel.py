@@ -1,12 +1,15 @@
 """Jobs in other processes, with results that do not depend on their number."""
 
 import os
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+
+from kbr_filter.errors import KbrError
 
 Result = TypeVar("Result")
 
@@ -34,3 +37,26 @@ def in_parallel(
     # Memory-mapped arguments would be read-only, for which numba compiles everything again.
     pool = Parallel(n_jobs=jobs, max_nbytes=None)
     return pool(delayed(_call)(function, arguments, Path.cwd()) for arguments in calls)
+
+
+def _with_warnings(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[Any]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return function(*arguments), [each.message for each in caught]
+
+
+def for_each_log(
+    function: Callable[..., Result], calls: Sequence[tuple[Any, ...]], jobs: int
+) -> list[Result]:
+    """With no more processes than calls, whose warnings would otherwise stay in a worker."""
+    jobs = min(effective_n_jobs(jobs), len(calls)) or jobs
+    results = in_parallel(_with_warnings, [(function, *each) for each in calls], jobs)
+    for _, caught in results:
+        for warning in caught:
+            warnings.warn(warning, stacklevel=2)
+    return [result for result, _ in results]
+
+
+def require_jobs(jobs: int) -> None:
+    if jobs == 0:
+        raise KbrError("jobs must be 1 or more, or -1 for one per core")

@@ -1,14 +1,12 @@
 """Logs through filters, with a job for each log."""
 
 import time
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
@@ -17,7 +15,7 @@ from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
-from kbr_filter.parallel import in_parallel
+from kbr_filter.parallel import for_each_log
 from kbr_filter.sensors.alignment.ticks import Tick
 
 # As an initial state, this stands for each log's own first true state.
@@ -88,15 +86,10 @@ def _runs(model: Model, log: Path | Run, replay: Replay) -> list[Run]:
     return runs
 
 
-def _replay_log(
-    model: Model, log: Path | Run, replay: Replay
-) -> tuple[dict[str, list[Track]], list[Any]]:
-    """The tracks, and the warnings, which would otherwise stay in a worker."""
+def _replay_log(model: Model, log: Path | Run, replay: Replay) -> dict[str, list[Track]]:
     kinds, initial, smooth, config, _ = replay
     tracks: dict[str, list[Track]] = {kind: [] for kind in kinds}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        runs = _runs(model, log, replay)
+    runs = _runs(model, log, replay)
     for kind in kinds:
         running = model.filter(kind, dynamics=config.dynamics, tolerance=config.tolerance)
         for index, run in enumerate(runs):
@@ -106,16 +99,12 @@ def _replay_log(
                 running.reset(None if index else initial)
             name = f"{run.name}, part {index + 1}" if len(runs) > 1 else run.name
             tracks[kind].append(_track(running, run, name, smooth and kind == "kbr"))
-    return tracks, [each.message for each in caught]
+    return tracks
 
 
 def replay_logs(model: Model, logs: Sequence[Path | Run], replay: Replay, jobs: int) -> Evaluation:
-    calls, kinds = [(model, log, replay) for log in logs], replay.kinds
-    results = in_parallel(_replay_log, calls, min(effective_n_jobs(jobs), len(logs)) or jobs)
-    for _, caught in results:
-        for warning in caught:
-            warnings.warn(warning, stacklevel=2)
-    tracks = {kind: [track for each, _ in results for track in each[kind]] for kind in kinds}
+    results = for_each_log(_replay_log, [(model, log, replay) for log in logs], jobs)
+    tracks = {kind: [track for each in results for track in each[kind]] for kind in replay.kinds}
     return evaluation_of(model, tracks)
 
 

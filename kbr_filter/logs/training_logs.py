@@ -8,11 +8,12 @@ from statistics import median
 from typing import Any
 
 from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrWarning
+from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.logs.motion_fit import values_in_degrees
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.logs.truth.clock import SMALLEST_OFFSET
+from kbr_filter.parallel import for_each_log
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import COLUMNS
 
@@ -21,13 +22,35 @@ def _with(layout: Layout, **entries: Any) -> Layout:
     return replace(layout, source=layout.source | entries)
 
 
+def _read_if_possible(*arguments: Any) -> list[Recording] | None:
+    """A worker on another machine may lack the log, or the module of a feature function."""
+    try:
+        return read_runs(*arguments)
+    except KbrError:
+        return None
+
+
+def _is_worth_jobs(layout: Layout, features: Features | None) -> bool:
+    """Images and scans are. A function that was given as an object may not survive being sent."""
+    is_named = all(isinstance(each, str) for each in (features or {}).values())
+    return is_named and any(each.uniform or each.geometry for each in layout.sensors)
+
+
 def read_training_logs(
-    logs: Sequence[Path], layout: Layout, features: Features | None, offset: float | None
+    logs: Sequence[Path],
+    layout: Layout,
+    features: Features | None,
+    offset: float | None,
+    jobs: int = 1,
 ) -> tuple[Layout, list[list[Run]]]:
     """The runs of each log. Later logs are taken to have the same units and clocks."""
 
     def read() -> list[list[Recording]]:
-        return [read_runs(log, layout, features, offset) for log in logs]
+        calls = [(log, layout, features, offset) for log in logs]
+        if jobs == 1 or len(logs) == 1 or not _is_worth_jobs(layout, features):
+            return [read_runs(*each) for each in calls]
+        done = zip(for_each_log(_read_if_possible, calls, jobs), calls, strict=True)
+        return [recordings or read_runs(*call) for recordings, call in done]
 
     recorded = read()
     degrees = {name for first, *_ in recorded for name in first.corrections.degrees}

@@ -193,6 +193,10 @@ class Learner(ABC):
         """The rows that a `FrameKernel` needs as samples; None for any other kernel."""
         return None
 
+    def tuning_samples(self, states: Array) -> int:
+        """How many of the samples, which have these states, are enough to fit the folds to."""
+        return len(states)
+
     def doubt(self, median: float, share: float) -> str:
         """A warning if the held-out errors suggest using its sensors as vectors; else nothing.
 

@@ -27,6 +27,6 @@ def find_learners(
         if belief in ("auto", "tracker")
         else None
     )
-    cameras = camera_learners(layout) if lidar or belief != "tracker" else []
+    cameras = camera_learners(layout, observations) if lidar or belief != "tracker" else []
     # Kernels are asked from the last to the first, so the most exact one leads.
     return [*cameras, *filter(None, [lidar])]

@@ -38,9 +38,11 @@ class Fold:
         return replace(self, held_out=self.held_out[:count], scored=self.scored[:count])
 
 
-def make_folds(corpus: Corpus, steps: int, block_count: int = BLOCKS) -> list[Fold]:
-    """Folds whose held-out parts have about `steps` steps in all."""
-    samples = _tuning_samples(corpus)
+def make_folds(
+    corpus: Corpus, steps: int, block_count: int = BLOCKS, most: int = TUNING_SAMPLES
+) -> list[Fold]:
+    """Folds whose held-out parts have about `steps` steps in all, from the `most` samples."""
+    samples = _tuning_samples(corpus, min(most, TUNING_SAMPLES))
     blocks = _blocks(corpus.steps.stretch[samples.row], samples.row, block_count)
     count = min(blocks[-1] + 1, MAX_FOLDS)
     parts, places = [], []
@@ -113,17 +115,17 @@ def nearest_samples(
     return distances, rows
 
 
-def _tuning_samples(corpus: Corpus) -> Samples:
+def _tuning_samples(corpus: Corpus, most: int) -> Samples:
     """All samples or, of a long log, the chunks that best overlap a few evenly spaced ones."""
     samples = corpus.samples
-    if len(samples) <= TUNING_SAMPLES:
+    if len(samples) <= most:
         return samples
     chunks = len(samples) // CHUNK
     points = corpus.space.embed(samples.states[: chunks * CHUNK : 20], corpus.scales)
     points = points.reshape(chunks, CHUNK // 20, -1)
     seeds = points[np.linspace(0, chunks - 1, 3).astype(int)].reshape(-1, points.shape[-1])
     distances = np.median(cKDTree(seeds).query(points)[0], axis=1)
-    best = np.sort(np.argsort(distances, kind="stable")[: TUNING_SAMPLES // CHUNK])
+    best = np.sort(np.argsort(distances, kind="stable")[: most // CHUNK])
     return samples[(best[:, None] * CHUNK + np.arange(CHUNK)).ravel()]
 
 

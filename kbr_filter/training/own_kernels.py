@@ -84,8 +84,9 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
         counts = (
             () if is_one_pass(corpus, make_folds(corpus, len(corpus.steps))) else (FRAME_BLOCKS,)
         )
+    most = min(each.tuning_samples(corpus.samples.states) for each in learners)
     for blocks in counts:
-        whole = make_folds(corpus, steps, blocks)
+        whole = make_folds(corpus, steps, blocks, most)
         folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
         held = sum(len(each.held_out) for each in whole)
         if sum(each.scored.sum() for each in folds) >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):

@@ -16,7 +16,7 @@ from kbr_filter.functions import import_function
 from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
-from kbr_filter.parallel import one_blas_thread
+from kbr_filter.parallel import one_blas_thread, require_jobs
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.sensors.source import has_own_truth
@@ -205,8 +205,7 @@ def _check(runs: list[Run], layout: Layout, config: Config, jobs: int) -> None:
     space, rows = layout.space, sum(len(run) for run in runs)
     if not 0 < rows <= MAX_SAMPLES:
         raise KbrError(f"training takes 1 to {MAX_SAMPLES:,} rows, and the logs have {rows:,}")
-    if jobs == 0:
-        raise KbrError("jobs must be 1 or more, or -1 for one per core")
+    require_jobs(jobs)
     for run in runs:
         require_shape(f"{run.name}: states", run.states, None, space.dim)
         require_shape(f"{run.name}: observations", run.observations, None, layout.observation_width)

@@ -1,3 +1,4 @@
+import os
 from dataclasses import replace
 from functools import cache
 
@@ -7,10 +8,10 @@ from building import scans
 from camera_runs import CAMERA, filmed, fitted
 from worlds import position_errors, replay
 
-from kbr_filter import Config, Model, Run, api
+from kbr_filter import Config, KbrError, KbrWarning, Model, Run, api, limits
 from kbr_filter.data import Sensor
 from kbr_filter.inference.spaces import StateSpace, wrap
-from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, record
+from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
 from kbr_filter.simulation.robot import drive
 
 LAP = 38
@@ -162,3 +163,38 @@ def test_odometry_alone_teaches_a_route(tmp_path):
     [track] = api.evaluate(model, tmp_path / "repeat", filters="kbr").tracks["kbr"]
     offsets = (track.means - taught_drive.odometry[::2])[:, :2]
     assert np.median(np.linalg.norm(offsets, axis=1)) < 0.15
+
+
+@pytest.fixture(scope="module")
+def two_bags(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bags")
+    for seed in range(2):
+        record(drive(6, seed), folder / str(seed))
+    return [folder / "0", folder / "1"], {"state": TRUTH_TOPIC, "observation": IMAGE_TOPIC}
+
+
+def test_bags_are_read_in_other_processes_with_the_same_result(two_bags, tmp_path, monkeypatch):
+    (tmp_path / "telling.py").write_text(
+        "import os, warnings, kbr_filter\n"
+        "def rows(image):\n"
+        "    warnings.warn(str(os.getpid()), kbr_filter.KbrWarning)\n"
+        "    return image.mean(axis=(0, 2))[::8]\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    (bags, specs), config = two_bags, Config(effort=0, features={IMAGE_TOPIC: "telling:rows"})
+    with pytest.warns(KbrWarning) as caught:
+        models = [api.train(bags, **specs, config=config, jobs=jobs) for jobs in (1, 2)]
+    assert {each for warning in caught if (each := str(warning.message)).isdigit()} > {
+        str(os.getpid())
+    }
+    assert models[0].summary["validation"] == models[1].summary["validation"]
+
+
+def test_too_many_frames_are_refused(two_bags, monkeypatch):
+    bags, specs = two_bags
+    monkeypatch.setattr(limits, "MAX_FRAMES", 100)
+    with pytest.raises(KbrError, match="has 120 frames, and training takes 100; lower"):
+        api.train(bags, **specs, jobs=1)
+    monkeypatch.setattr(limits, "MAX_FRAMES", 50)
+    with pytest.raises(KbrError, match=f"{bags[0]}: {IMAGE_TOPIC} has 60 frames"):
+        api.train(bags, **specs, jobs=1)

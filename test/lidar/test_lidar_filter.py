@@ -11,6 +11,7 @@ from worlds import position_errors, replay, rms
 
 from benchmarks.lidar import BEFORE_JUMP, blocked, carried
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, train
+from kbr_filter.sensors.lidar import mapping
 from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED
 from kbr_filter.simulation.robot import drive
 
@@ -161,6 +162,13 @@ def test_a_stray_pose_far_away_costs_little():
     assert len(model.kernels[1].walls.tiles) < 3 * len(trained().kernels[1].walls.tiles)
     assert model.occupancy().cells.shape == trained().occupancy().cells.shape
     assert rms(errors_on(model, laser_run(2))[9:]) < 0.03
+
+
+def test_a_site_beyond_the_limit_is_refused_before_any_map_is_made(monkeypatch):
+    monkeypatch.setattr(mapping, "MAX_TILES", 10)
+    monkeypatch.delattr(mapping, "directory_of")
+    with pytest.raises(KbrError, match="and the limit is 102 m²; check that"):
+        train(laser_run(1), **PLANAR, config=QUICK)
 
 
 def test_it_fuses_with_a_vector_sensor_and_outlives_either():

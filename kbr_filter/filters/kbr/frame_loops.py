@@ -95,9 +95,7 @@ def _count_below(sums: Array, share: float) -> int:
 
 
 @compiled
-def drive(
-    states: Array, axes: tuple[int, ...], strides: Array, turns: Array, slips: Array
-) -> None:
+def drive(states: Array, axes: tuple[int, ...], strides: Array, turns: Array, slips: Array) -> None:
     """Move poses in place, whose x, y and yaw are at `axes`.
 
     Strides are in the robot's frame at mid-turn and slips in that before it, as complex numbers.

@@ -16,6 +16,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Sensor
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.limits import require_few_frames
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
 from kbr_filter.logs.bags.motion import motion_feeds, motion_specs
@@ -155,6 +156,8 @@ def _observation(
         return decoders.observation_decoder(found.type, samples + more, spec.fields, custom, keys)
 
     feed = topic_feed(bag, spec, found, fit)
+    if isinstance(feed.decoder, Camera) and feed.decoder.geometry:
+        require_few_frames(f"{bag.path}: {spec.topic}", found.count)
     return replace(feed, partial=True, frame="") if "" in keys else feed
 
 

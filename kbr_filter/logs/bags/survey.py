@@ -20,7 +20,7 @@ class TopicSurvey:
 
     def __init__(self, message_type: str) -> None:
         self.type = message_type
-        self._count, self._stride = 0, 1
+        self.count, self._stride = 0, 1
         self._kept: list[Record] = []
         self._largest: Record | None = None
         self._headers: list[int] = []
@@ -29,7 +29,7 @@ class TopicSurvey:
         self.failure = "it has no messages"
 
     def add(self, record: Record) -> None:
-        is_kept = self._count % self._stride == 0
+        is_kept = self.count % self._stride == 0
         if is_kept or len(self._receives) < TIMED_MESSAGES:
             try:
                 message = Bag.decode(record)
@@ -40,7 +40,7 @@ class TopicSurvey:
                 self._headers.append(header_stamp(message) or 0)
                 self._receives.append(record.receive_ns)
                 self._frames[header_frame(message)] += 1
-        self._count += 1
+        self.count += 1
         if self._largest is None or len(record.data) > len(self._largest.data):
             self._largest = record
         if is_kept:

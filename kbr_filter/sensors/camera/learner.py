@@ -9,6 +9,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.limits import require_few_frames
 from kbr_filter.sensors.camera.cells import (
     CAMERA_KIND,
     WIDTH,
@@ -172,10 +173,11 @@ def _chance(codes: Codes) -> float:
     )
 
 
-def camera_learners(layout: Layout) -> list[CameraLearner]:
-    starts = np.cumsum([0, *(sensor.width for sensor in layout.sensors)]).tolist()
-    return [
-        CameraLearner((at,), (), starts[at], layout.space.canonical)
-        for at, sensor in enumerate(layout.sensors)
-        if sensor.geometry.get("kind") == CAMERA_KIND
-    ]
+def camera_learners(layout: Layout, observations: Array) -> list[CameraLearner]:
+    learners, start = [], 0
+    for at, sensor in enumerate(layout.sensors):
+        if sensor.geometry.get("kind") == CAMERA_KIND:
+            require_few_frames(sensor.name, int(np.isfinite(observations[:, start]).sum()))
+            learners.append(CameraLearner((at,), (), start, layout.space.canonical))
+        start += sensor.width
+    return learners

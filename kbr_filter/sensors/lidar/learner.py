@@ -13,7 +13,7 @@ from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
 from kbr_filter.sensors.lidar.fans import Fan
 from kbr_filter.sensors.lidar.kernel import LidarKernel
-from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
+from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, tiles_seen
 from kbr_filter.sensors.lidar.mounting import fit_mount
 from kbr_filter.sensors.lidar.places import fit_places
 from kbr_filter.sensors.lidar.scans import SCAN_KIND
@@ -25,6 +25,8 @@ FEWEST_BEAMS, FEWEST_SCANS = 16, 10
 LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
+# Each fold makes a map, so the folds of a large site share only so many distinct scans.
+TUNING_SCANS = 4000
 # Walls are in doubt beyond this median error, with an RMSE over this share of a blind guess's.
 DOUBTFUL_METRES, DOUBTFUL_SHARE = 0.1, 0.3
 
@@ -44,6 +46,9 @@ class LidarLearner(Learner):
         lead = complex(self.fans[0].x, self.fans[0].y) * np.exp(1j * poses[:, 2])
         path = poses[:, :2] + np.column_stack([lead.real, lead.imag])
         return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
+
+    def tuning_samples(self, states: Array) -> int:
+        return len(states) * TUNING_SCANS // max(len(distinct_rows(states[:, self.axes])), 1)
 
     def doubt(self, median: float, share: float) -> str:
         """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
@@ -167,4 +172,9 @@ def lidar_learner(
         start += sensor.width
     notes = tuple(_note(layout.sensors[at], fans[0]) for at, fans in found.items())
     every = tuple(fan for fans in found.values() for fan in fans)
-    return LidarLearner(tuple(found), notes, every, axes) if found else None
+    if not found:
+        return None
+    # A site that is too large is refused now, and not after the tuning.
+    rows = distinct_rows(states[:, axes])
+    tiles_seen(every, states[rows][:, axes], observations[rows])
+    return LidarLearner(tuple(found), notes, every, axes)

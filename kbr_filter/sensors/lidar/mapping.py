@@ -57,7 +57,7 @@ def _rays(fan: Fan, poses: Array, observations: Array) -> tuple[Array, Array]:
     return origins, heading * np.exp(1j * fan.angles) * fan.ranges(observations)
 
 
-def _tiles_seen(fans: Sequence[Fan], poses: Array, observations: Array) -> Array:
+def tiles_seen(fans: Sequence[Fan], poses: Array, observations: Array) -> Array:
     """The tiles that the rays cross, and their neighbours."""
     found = [np.empty(0, np.int64)]
     for fan in fans:
@@ -173,7 +173,7 @@ def _trace(
 
 def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
     """From poses (n, 3) as x, y, yaw, and the observations made there."""
-    tiles = _tiles_seen(fans, poses, observations)
+    tiles = tiles_seen(fans, poses, observations)
     directory, owners = directory_of(tiles), np.full(len(tiles) * TILE_CELLS, -1, np.int32)
     batches = [slice(start, start + BATCH) for start in range(0, len(poses), BATCH)]
     sums, count = np.zeros((0, 3)), 0
