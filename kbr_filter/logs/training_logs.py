@@ -32,8 +32,9 @@ def _read_if_possible(*arguments: Any) -> list[Recording] | None:
 
 def _is_worth_jobs(layout: Layout, features: Features | None) -> bool:
     """Images and scans are. A function that was given as an object may not survive being sent."""
-    is_named = all(isinstance(each, str) for each in (features or {}).values())
-    return is_named and any(each.uniform or each.geometry for each in layout.sensors)
+    if features:
+        return all(isinstance(each, str) for each in features.values())
+    return any(each.uniform or each.geometry for each in layout.sensors)
 
 
 def read_training_logs(

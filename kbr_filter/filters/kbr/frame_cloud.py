@@ -100,6 +100,7 @@ class FrameCloud(Belief):
         }
         self._frames = FrameBelief(model, kernels)
         self._position, self._heading = model.space.position, model.space.heading
+        self._axes = (*self._position, *model.space.angular)
         self._spacing = model.scales[self._position[0]]
         self.reset(None)
 
@@ -249,7 +250,7 @@ class FrameCloud(Belief):
             speeds, turns = self._draw_moves(seen, speeds, width)
             turns += (TURN_NOISE * math.sqrt(driven) + 0.1 * np.abs(turns)) * noise[1]
         slips = SIDESTEP * self._spacing * math.sqrt(driven) * (noise[2] + 1j * noise[3])
-        drive(states, (*self._position, self._heading), self._strides(speeds), turns, slips)
+        drive(states, self._axes, self._strides(speeds), turns, slips)
         return _Cloud(states, speeds, weights)
 
     def _draw_moves(self, seen: Moves, speeds: Array, width: float) -> tuple[Array, Array]:
