@@ -33,9 +33,10 @@ class ResetDetector:
         self._jumps = 0
 
     def is_reset(self, start: Sequence[float], end: Sequence[float], seconds: float) -> bool:
-        way, longer = way_between(start, end), max(seconds / self._seconds, 1.0)
-        spurt = max(SPURT_METRES, SPURT_SPEED * seconds)
-        is_jump = way > JUMP_FACTOR * self._largest * longer + spurt
+        way, longer = way_between(start, end), seconds / self._seconds
+        longer = longer if longer > 1 else 1.0
+        spurt = way - JUMP_FACTOR * self._largest * longer
+        is_jump = spurt > SPURT_METRES and spurt > SPURT_SPEED * seconds
         if not is_jump and way > RESET_FACTOR * self._last * longer + RESET_METRES:
             origin = (0.0,) * (len(end) - 1) + (float(len(end) > 3),)
             is_jump = way_between(origin, end) < way / 4

@@ -40,10 +40,11 @@ WIDEST, WIDEST_TURN, NARROWING = 0.25, 0.05, 0.6
 # Neighbouring beams share their errors, so a scan counts as this many independent ones.
 INDEPENDENT_BEAMS = 180.0
 COARSE_BEAMS, COARSE_STEPS, FINE_STEPS = 40, 8, 8
-# A descent ends with a step of less than this many metres.
-SETTLED = 0.01
-# The heavy tail makes each step fall short, so the fine ones are lengthened.
-OVER_RELAXATION = 1.4
+# A descent ends with a step of less than this many metres; a fine one, with such a first step.
+SETTLED, SETTLED_AT_ONCE = 0.01, 0.002
+# Each step falls short, since a hit's patch changes as it slides. So the fine steps are lengthened:
+# the first by FIRST_GAIN, and the others by what the last one achieved.
+FIRST_GAIN, MOST_GAIN = 1.4, 3.0
 TRACED_BEAMS = 30
 # A beam has gone through a wall if it ends this far behind it, and misses its edge by ASIDE.
 THROUGH, ASIDE = 0.3, 0.08
@@ -185,24 +186,50 @@ def step_between(start: Triple, end: Triple) -> Triple:
     return end[0] - start[0], end[1] - start[1], wrap(end[2] - start[2])
 
 
-@compiled
-def descend(
-    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric, widening: float
-) -> tuple[Triple, Symmetric]:
-    """The nearest maximum under a Gaussian prior, and the scan's information there.
+@inlined
+def _product(a: Triple, b: Triple) -> float:
+    """Of two steps, in which a turn counts as the way that it moves a hit 3 m off."""
+    return a[0] * b[0] + a[1] * b[1] + 9 * a[2] * b[2]
 
-    With a `widening` it uses few beams and narrows the kernel; with 0, all of them.
-    """
-    stride = max(len(hits) // COARSE_BEAMS, 1) if widening else 1
-    gain = 1.0 if widening else OVER_RELAXATION
-    information = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-    for _ in range(COARSE_STEPS if widening else FINE_STEPS):
-        information, pull = normal_equations(grid, hits, pose, stride, widening)
-        back = times(precision, step_between(pose, mean))
-        total = pull[0] + back[0], pull[1] + back[1], pull[2] + back[2]
-        dx, dy, turn = times(inverse(added(information, precision)), total)
-        pose = pose[0] + gain * dx, pose[1] + gain * dy, pose[2] + gain * turn
-        if dx * dx + dy * dy + 9 * turn * turn < SETTLED**2 and widening < 0.25:
+
+@inlined
+def _newton_step(
+    equations: tuple[Symmetric, Triple], pose: Triple, mean: Triple, precision: Symmetric
+) -> Triple:
+    (information, pull), back = equations, times(precision, step_between(pose, mean))
+    total = pull[0] + back[0], pull[1] + back[1], pull[2] + back[2]
+    return times(inverse(added(information, precision)), total)
+
+
+@compiled
+def approach(
+    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric, widening: float
+) -> Triple:
+    """Nearly the nearest maximum under a Gaussian prior, by few beams and a kernel that narrows."""
+    stride = max(len(hits) // COARSE_BEAMS, 1)
+    for _ in range(COARSE_STEPS):
+        equations = normal_equations(grid, hits, pose, stride, widening)
+        step = _newton_step(equations, pose, mean, precision)
+        pose = pose[0] + step[0], pose[1] + step[1], pose[2] + step[2]
+        if _product(step, step) < SETTLED**2 and widening < 0.25:
             break
         widening *= NARROWING
-    return pose, information
+    return pose
+
+
+@compiled
+def descend(
+    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric
+) -> tuple[Triple, Symmetric]:
+    """The maximum itself, by all the beams, and the scan's information there."""
+    gain, last = FIRST_GAIN, (0.0, 0.0, 0.0)
+    for count in range(FINE_STEPS):
+        equations = normal_equations(grid, hits, pose, 1, 0.0)
+        step = _newton_step(equations, pose, mean, precision)
+        if count:
+            achieved = 1 - _product(step, last) / _product(last, last)
+            gain = min(max(gain / max(achieved, 1e-3), 1.0), MOST_GAIN)
+        pose, last = (pose[0] + gain * step[0], pose[1] + gain * step[1], pose[2] + gain * step[2]), step
+        if gain * gain * _product(step, step) < (SETTLED if count else SETTLED_AT_ONCE) ** 2:
+            break
+    return pose, equations[0]

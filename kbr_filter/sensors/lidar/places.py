@@ -17,8 +17,7 @@ from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
     TRACED_BEAMS,
-    Fit,
-    descend,
+    approach,
     log_likelihood,
     measure,
     novelty,
@@ -158,13 +157,8 @@ def _match_all(
     for n in range(len(points)):
         x, y = turned(eye[0], eye[1], headings[n])
         start = points[n, 0] - x, points[n, 1] - y, headings[n]
-        pose = descend(grid, hits, start, start, loose, 1.0)[0]
-        # Tracing beams is the slow part, and cannot redeem a misfit.
-        fit = measure(grid, hits, pose, COARSE_BEAMS, 0)
-        if novelty(fit) < 1:
-            fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
-        else:
-            fit = Fit(fit.on_walls, fit.unseen, 1.0)
+        pose = approach(grid, hits, start, start, loose, 1.0)
+        fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
         found[n, 0], found[n, 1], found[n, 2] = step_between((0.0, 0.0, 0.0), pose)
         found[n, 3], found[n, 4] = log_likelihood(fit), novelty(fit)
     return found

@@ -17,6 +17,7 @@ from kbr_filter.sensors.lidar.matching import (
     Symmetric,
     Triple,
     added,
+    approach,
     descend,
     inverse,
     log_likelihood,
@@ -36,8 +37,10 @@ MOST_STARTS, RIVALS_STARTS = 120, 60
 SLIP, SLIP_TURN = 0.25, 0.2
 # A match with less novelty needs no second search.
 CLEAR_FIT = 0.35
-# A hypothesis without rivals is judged at a glance, with so many beams traced, if none of those
-# goes through a wall and this share of its scan is on walls.
+# The narrowest kernel that a match starts with, as a share of the widest.
+LEAST_WIDENING = 0.4
+# A narrow hypothesis without rivals first tries that one, and traces only so many beams. That will
+# do if none goes through a wall, and this share of the scan is on walls.
 GLANCED_BEAMS, GLANCE_ON_WALLS = 8, 0.85
 # The second search's match must be this much better, in log posterior.
 LEAST_GAIN = 2.0
@@ -84,7 +87,7 @@ def _search(
     basins = 125 * area * math.sqrt(spread[5]) / (8 * BASIN**2 * BASIN_TURN)
     best, highest = mean, -np.inf
     for index in range(int(min(starts, 8 + 2 * basins))):
-        pose = descend(grid, hits, _start(mean, spread, index), mean, precision, 1.0)[0]
+        pose = approach(grid, hits, _start(mean, spread, index), mean, precision, 1.0)
         # Tracing beams is the slow part, and can only lower a score.
         if (
             _log_posterior(measure(grid, hits, pose, COARSE_BEAMS, 0), pose, mean, precision)
@@ -94,7 +97,7 @@ def _search(
             score = _log_posterior(fit, pose, mean, precision)
             if score > highest:
                 best, highest = pose, score
-    return descend(grid, hits, best, mean, precision, 0.0)
+    return descend(grid, hits, best, mean, precision)
 
 
 @compiled
@@ -107,11 +110,15 @@ def match(
         math.sqrt(max(covariance[0], covariance[2])) / WIDEST,
         math.sqrt(covariance[5]) / WIDEST_TURN,
     )
-    pose = descend(grid, hits, mean, mean, precision, min(max(2 * reach, 0.4), 1.0))[0]
-    pose, information = descend(grid, hits, pose, mean, precision, 0.0)
-    fit = measure(grid, hits, pose, COARSE_BEAMS, GLANCED_BEAMS) if is_alone else Fit(0.0, 0.0, 0.0)
-    if fit.through > 0 or fit.on_walls < GLANCE_ON_WALLS:
-        fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
+    if is_alone and reach < 1:
+        pose = approach(grid, hits, mean, mean, precision, LEAST_WIDENING)
+        pose, information = descend(grid, hits, pose, mean, precision)
+        fit = measure(grid, hits, pose, COARSE_BEAMS, GLANCED_BEAMS)
+        if fit.through == 0 and fit.on_walls > GLANCE_ON_WALLS:
+            return pose, information, fit, _log_posterior(fit, pose, mean, precision)
+    pose = approach(grid, hits, mean, mean, precision, min(max(2 * reach, LEAST_WIDENING), 1.0))
+    pose, information = descend(grid, hits, pose, mean, precision)
+    fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
     score = _log_posterior(fit, pose, mean, precision)
     if novelty(fit) > CLEAR_FIT or reach > 2:
         slip = SLIP * min(max(2 * novelty(fit), 1.0), 2.0)
