@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from kbr_filter.sensors.lidar import matching, places, tiles, walls
+from kbr_filter.sensors.lidar import equations, matching, places, tiles, walls
 from kbr_filter.sensors.lidar.fans import Fan, beam_table, hits_of
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
 
@@ -66,9 +66,11 @@ def test_the_normal_equations_are_weighted_least_squares(generator, widening):
         end = pose[:2] + np.array([arm.real, arm.imag])
         if (at := walls.patch_at(*grid[:2], *end)) >= 0:
             patch, jacobian = fitted.patches[at], np.array([[1, 0, -arm.imag], [0, 1, arm.real]])
-            variance = matching.NOISE**2 + (matching.NOISE_PER_METRE * abs(arm)) ** 2
-            variance += widening**2 * (matching.WIDEST**2 + (matching.WIDEST_TURN * abs(arm)) ** 2)
-            residual, along = patch[:2] - end, matching.ALONG * patch[walls.ROUNDNESS]
+            variance = equations.NOISE**2 + (equations.NOISE_PER_METRE * abs(arm)) ** 2
+            variance += widening**2 * (
+                equations.WIDEST**2 + (equations.WIDEST_TURN * abs(arm)) ** 2
+            )
+            residual, along = patch[:2] - end, equations.ALONG * patch[walls.ROUNDNESS]
             weight = (1 - along) * np.outer(patch[2:4], patch[2:4]) + along * np.eye(2)
             weight *= (
                 share * patch[walls.WEIGHT] * variance / (variance + residual @ residual / 4) ** 2
@@ -77,11 +79,11 @@ def test_the_normal_equations_are_weighted_least_squares(generator, widening):
                 normal + jacobian.T @ weight @ jacobian,
                 pull + residual @ weight @ jacobian,
             )
-    information, gradient = matching.normal_equations(grid, hits, tuple(pose), 1, widening)
+    information, gradient = equations.normal_equations(grid, hits, tuple(pose), 1, widening)
     upper = [0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2]
     assert information == pytest.approx(normal[upper])
     assert gradient == pytest.approx(pull)
-    assert matching.inverse(information) == pytest.approx(np.linalg.inv(normal)[upper])
+    assert equations.inverse(information) == pytest.approx(np.linalg.inv(normal)[upper])
 
 
 @given(GENERATORS)
@@ -111,10 +113,10 @@ def test_a_descent_stops_near_where_plain_steps_would_end():
         hits = hits_of(observation, *beam_table([FAN]), 180)
         mean = plain = tuple(state + noise.normal(0, [0.02, 0.02, 0.005]))
         for _ in range(50):
-            information, pull = matching.normal_equations(fitted.grid, hits, plain, 1, 0.0)
+            information, pull = equations.normal_equations(fitted.grid, hits, plain, 1, 0.0)
             total = tuple(pull + 400 * np.subtract(mean, plain))
-            inverse = matching.inverse(matching.added(information, precision))
-            plain = tuple(np.add(plain, matching.times(inverse, total)))
+            inverse = equations.inverse(equations.added(information, precision))
+            plain = tuple(np.add(plain, equations.times(inverse, total)))
         quick = matching.descend(fitted.grid, hits, mean, mean, precision)[0]
         misses.append(np.hypot(*np.subtract(quick, plain)[:2]))
     assert np.median(misses) < 0.003

@@ -11,6 +11,8 @@ from kbr_filter.compiled.jit import compiled
 
 # Nearer returns come from the robot itself; at farther ones a tiny turn moves a hit off its wall.
 NEAREST, FARTHEST = 0.05, 50.0
+# A scan is thinned to this many hits.
+MOST_HITS = 180
 # The columns of an array of hits: where a beam ended, and where it began, and how much it counts.
 X, Y, FROM_X, FROM_Y, SHARE = range(5)
 # A small thing beside the scanner takes many beams, so hits nearer than this count for less.

@@ -12,11 +12,11 @@ from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
 from kbr_filter.sensors.lidar import tracking
-from kbr_filter.sensors.lidar.fans import Fan, beam_table, hits_of
+from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
 
-FEWEST_HITS, MOST_HITS = 5, 180
+FEWEST_HITS = 5
 # A proposal's standard deviations in x, y and yaw.
 RADII = np.array([0.15, 0.15, 0.08])
 

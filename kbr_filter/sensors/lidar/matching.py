@@ -1,44 +1,34 @@
 """Scan matching: how well hits suit a pose (x, y, yaw), and the pose near a prior that suits best.
 
-Gauss-Newton steps draw each hit to its nearest patch, across the wall and not along it. Their
-kernel starts wide and narrows, and its heavy tail lets go of hits on things that are new.
+Gauss-Newton steps start with a wide kernel and few beams, and end with a narrow one and all.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.compiled.manifold import wrap
+from kbr_filter.sensors.lidar.equations import (
+    Symmetric,
+    Triple,
+    added,
+    inverse,
+    normal_equations,
+    times,
+)
 from kbr_filter.sensors.lidar.fans import FROM_X, FROM_Y, SHARE, X, Y
 from kbr_filter.sensors.lidar.tiles import cell_at
 from kbr_filter.sensors.lidar.walls import (
     AT_X,
     AT_Y,
-    NORMAL_X,
-    NORMAL_Y,
-    ROUNDNESS,
-    WEIGHT,
     Grid,
     cast,
     is_free,
-    patch_at,
 )
 
-Triple = tuple[float, float, float]
-# A symmetric 3 × 3 matrix: xx, xy, yy, then x, y and yaw against yaw.
-Symmetric = tuple[float, float, float, float, float, float]
-
-# A hit's noise in metres, and how it grows with the range.
-NOISE, NOISE_PER_METRE = 0.06, 0.002
-# How hard a round patch holds a hit along its length, beside across it.
-ALONG = 0.3
-# The widest kernel, as metres and as radians at the hit's range, and each step's factor on it.
-WIDEST, WIDEST_TURN, NARROWING = 0.25, 0.05, 0.6
-# Neighbouring beams share their errors, so a scan counts as this many independent ones.
-INDEPENDENT_BEAMS = 180.0
+# Each coarse step's factor on the kernel's width.
+NARROWING = 0.6
 COARSE_BEAMS, COARSE_STEPS, FINE_STEPS = 40, 8, 8
 # A descent ends with a step of less than this many metres; a fine one, with such a first step.
 SETTLED, SETTLED_AT_ONCE = 0.01, 0.002
@@ -115,72 +105,6 @@ def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> F
     return Fit(on_walls / count, unseen / count, through / followed)
 
 
-@compiled
-def normal_equations(
-    grid: Grid, hits: Array, pose: Triple, stride: int, widening: float
-) -> tuple[Symmetric, Triple]:
-    """JᵀWJ and −JᵀWr of every `stride`-th hit. `widening` is from 0 to 1, for the widest kernel."""
-    directory, nearest, _, patches = grid
-    cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    floor = NOISE**2 + (widening * WIDEST) ** 2
-    growth = NOISE_PER_METRE**2 + (widening * WIDEST_TURN) ** 2
-    xx = xy = yy = xt = yt = tt = gx = gy = gt = 0.0
-    for beam in range(0, len(hits), stride):
-        n = np.uint64(beam)
-        arm_x, arm_y = cos * hits[n, X] - sin * hits[n, Y], sin * hits[n, X] + cos * hits[n, Y]
-        found = patch_at(directory, nearest, pose[0] + arm_x, pose[1] + arm_y)
-        if found < 0:
-            continue
-        patch = np.uint64(found)
-        dx, dy = patches[patch, AT_X] - pose[0] - arm_x, patches[patch, AT_Y] - pose[1] - arm_y
-        nx, ny = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
-        along = ALONG * patches[patch, ROUNDNESS]
-        variance = floor + growth * (arm_x * arm_x + arm_y * arm_y)
-        tail = variance + (dx * dx + dy * dy) / 4
-        weight = hits[n, SHARE] * patches[patch, WEIGHT] * variance / (tail * tail)
-        across = weight * (1 - along)
-        a, b, c = (
-            across * nx * nx + weight * along,
-            across * nx * ny,
-            across * ny * ny + weight * along,
-        )
-        turn_x, turn_y = b * arm_x - a * arm_y, c * arm_x - b * arm_y
-        xx, xy, yy, xt, yt = xx + a, xy + b, yy + c, xt + turn_x, yt + turn_y
-        tt += turn_y * arm_x - turn_x * arm_y
-        gx, gy, gt = gx + a * dx + b * dy, gy + b * dx + c * dy, gt + turn_x * dx + turn_y * dy
-    s = INDEPENDENT_BEAMS * stride / max(len(hits), INDEPENDENT_BEAMS / 2)
-    return (s * xx, s * xy, s * yy, s * xt, s * yt, s * tt), (s * gx, s * gy, s * gt)
-
-
-@inlined
-def inverse(m: Symmetric) -> Symmetric:
-    xx, xy, yy, xt, yt, tt = m
-    a, b, c = yy * tt - yt * yt, xt * yt - xy * tt, xy * yt - xt * yy
-    s = 1 / (xx * a + xy * b + xt * c)
-    return (
-        s * a,
-        s * b,
-        s * (xx * tt - xt * xt),
-        s * c,
-        s * (xy * xt - xx * yt),
-        s * (xx * yy - xy * xy),
-    )
-
-
-@inlined
-def times(m: Symmetric, v: Triple) -> Triple:
-    return (
-        m[0] * v[0] + m[1] * v[1] + m[3] * v[2],
-        m[1] * v[0] + m[2] * v[1] + m[4] * v[2],
-        m[3] * v[0] + m[4] * v[1] + m[5] * v[2],
-    )
-
-
-@inlined
-def added(a: Symmetric, b: Symmetric) -> Symmetric:
-    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3], a[4] + b[4], a[5] + b[5]
-
-
 @inlined
 def step_between(start: Triple, end: Triple) -> Triple:
     return end[0] - start[0], end[1] - start[1], wrap(end[2] - start[2])
@@ -229,7 +153,10 @@ def descend(
         if count:
             achieved = 1 - _product(step, last) / _product(last, last)
             gain = min(max(gain / max(achieved, 1e-3), 1.0), MOST_GAIN)
-        pose, last = (pose[0] + gain * step[0], pose[1] + gain * step[1], pose[2] + gain * step[2]), step
+        pose, last = (
+            (pose[0] + gain * step[0], pose[1] + gain * step[1], pose[2] + gain * step[2]),
+            step,
+        )
         if gain * gain * _product(step, step) < (SETTLED if count else SETTLED_AT_ONCE) ** 2:
             break
     return pose, equations[0]

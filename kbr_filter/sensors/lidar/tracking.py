@@ -6,25 +6,27 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.sensors.lidar.equations import (
+    WIDEST,
+    WIDEST_TURN,
+    Symmetric,
+    Triple,
+    added,
+    inverse,
+    times,
+)
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
     ON_WALLS,
     THROUGH_WALLS,
     TRACED_BEAMS,
-    WIDEST,
-    WIDEST_TURN,
     Fit,
-    Symmetric,
-    Triple,
-    added,
     approach,
     descend,
-    inverse,
     log_likelihood,
     measure,
     novelty,
     step_between,
-    times,
 )
 from kbr_filter.sensors.lidar.walls import Grid
 
