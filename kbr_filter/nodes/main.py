@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from kbr_filter.errors import KbrError
-from kbr_filter.nodes.warner import Warner
+from kbr_filter.nodes.throttling import ThrottledWarnings
 
 THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
@@ -75,7 +75,7 @@ def _spin_filter(kind: str) -> None:
     gc.freeze()
     signals: list[Any] = []
     _on_signals(lambda number, _: signals.append(number))
-    warn = Warner(node.get_logger().warning)
+    warn = ThrottledWarnings(node.get_logger().warning)
     while not signals and node.context.ok():
         try:
             executor.spin_once()

@@ -49,12 +49,12 @@ def _covered(learners: Sequence[Learner], fold: Fold) -> Array:
     """Whether each step is covered. One that does not show takes after the step before."""
     steps, covered, held = fold.held_out, np.zeros(len(fold.held_out), bool), False
     for row, has_truth in enumerate(steps.has_truth):
-        answers = [
+        verdicts = [
             learner.covers(kernel, steps.states[row], reading)
             for learner, kernel in zip(learners, fold.kernels, strict=True)
             if has_truth and (reading := kernel.read(steps.observations[row], None)) is not None
         ]
-        covered[row] = held = any(answers) if answers else held
+        covered[row] = held = any(verdicts) if verdicts else held
     return covered
 
 

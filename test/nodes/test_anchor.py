@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
-from kbr_filter.nodes.filter.anchor import Anchor, WheelPose
+from kbr_filter.nodes.filter.anchor import Anchor, OdometryPose
 from kbr_filter.nodes.filter.frames import Frames
 from kbr_filter.nodes.filter.rigid import compose, from_planar
 from kbr_filter.nodes.filter.tf_tree import TfTree
@@ -39,7 +39,7 @@ def test_tf_composes_to_the_estimate_whatever_the_motion_topic_says(estimate, on
     tell(tree, "base_link", "marker", mount)
     tell(tree, "odom", "base_link", on_tf, 100)
     tell(tree, "map", "odom", raw, 100)
-    for wheels in (WheelPose("base_link", raw), None):
+    for wheels in (OdometryPose("base_link", raw), None):
         link = Anchor(tree, pose_space(PLANAR)).after_estimate(
             100 * MS, estimate, OF_MARKER, wheels
         )
@@ -54,14 +54,14 @@ def test_a_cameras_pose_places_the_base_or_the_topics_odom(estimate, raw):
     alone = anchor.after_estimate(MS, camera, OF_MARKER, None)
     assert (alone.child, alone.drifts) == ("base_link", False)
     assert_same(alone.pose, estimate)
-    driven = anchor.after_estimate(MS, camera, OF_MARKER, WheelPose("base_link", raw))
+    driven = anchor.after_estimate(MS, camera, OF_MARKER, OdometryPose("base_link", raw))
     assert driven.child == "odom"
     assert_same(compose(driven.pose, raw), estimate)
 
 
 def test_a_state_whose_frame_tf_lacks_is_taken_for_the_odometrys_child():
     tell(tree := TfTree(), "odom", "base_footprint", from_planar(1, 0, 0), 100)
-    wheels = WheelPose("base_footprint", from_planar(7, 7, 1))
+    wheels = OdometryPose("base_footprint", from_planar(7, 7, 1))
     link = Anchor(tree, pose_space(PLANAR)).after_estimate(
         100 * MS, from_planar(3, 0, 0), OF_MARKER, wheels
     )

@@ -19,8 +19,8 @@ from kbr_filter.nodes.filter import rigid
 from kbr_filter.nodes.filter.backlog import MAX_WAITING, Arrival, Backlog
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.filter.velocity import Speedometer
-from kbr_filter.nodes.replay.answers import Answers
-from kbr_filter.nodes.warner import MAX_KINDS, Warner
+from kbr_filter.nodes.replay.received import ReceivedEstimates
+from kbr_filter.nodes.throttling import MAX_KINDS, ThrottledWarnings
 
 seeds = st.integers(0, 10**6)
 
@@ -86,7 +86,7 @@ def test_the_backlog_is_bounded_whatever_the_lag():
 
 def test_warnings_are_throttled_by_kind_and_in_all():
     said = []
-    warn = Warner(said.append)
+    warn = ThrottledWarnings(said.append)
     for size in range(100):
         warn(f"has {size} values")
     assert said == ["has 0 values"]
@@ -110,7 +110,9 @@ def test_a_bad_setting_is_refused_by_name(values):
 
 def test_answers_follow_a_looping_log_past_skipped_steps():
     laps = [Run(np.arange(4) + first, np.zeros(4)) for first in (0, 4)]
-    answers = Answers([Recording(lap, np.arange(4) * 10**9, None) for lap in laps], tolerance=0.5)
+    answers = ReceivedEstimates(
+        [Recording(lap, np.arange(4) * 10**9, None) for lap in laps], tolerance=0.5
+    )
     for t in (0, 2.1, 50, 3, 1, 3):
         answers.add(t, Estimate(np.array([t]), np.eye(1), "ok", 0.0), step_us=1.0)
     assert answers.track().truth.ravel().tolist() == [0, 2, 3, 5, 7]

@@ -28,7 +28,7 @@ class Link(NamedTuple):
     drifts: bool
 
 
-class WheelPose(NamedTuple):
+class OdometryPose(NamedTuple):
     """From the motion topic: the pose of `frame` in the odom frame, if it is known just now."""
 
     frame: str
@@ -42,35 +42,35 @@ class Anchor:
         self._correction: tuple[str, Floats] | None = None
 
     def after_estimate(
-        self, stamp_ns: int, pose: Floats, frames: Frames, wheels: WheelPose | None
+        self, stamp_ns: int, pose: Floats, frames: Frames, odometry: OdometryPose | None
     ) -> Link | None:
         """`pose` is the state's, whose frame is `frames.base_link`."""
-        body, root = self._chain(frames, wheels)
+        body, root = self._chain(frames, odometry)
         if self._tree.newest_ns(root, body) is not None:
             self._waiting.append((stamp_ns, pose))
             self._settle(body, root)
-        elif wheels is None:
+        elif odometry is None:
             mount = self._tree.pose(root, body, stamp_ns) or IDENTITY
             return Link(stamp_ns, root, self._without(pose, mount), drifts=False)
-        elif wheels.pose is not None:
-            mount = self._tree.pose(wheels.frame or body, body, stamp_ns) or IDENTITY
-            self._correction = frames.odom, self._without(pose, compose(wheels.pose, mount))
+        elif odometry.pose is not None:
+            mount = self._tree.pose(odometry.frame or body, body, stamp_ns) or IDENTITY
+            self._correction = frames.odom, self._without(pose, compose(odometry.pose, mount))
         return Link(stamp_ns, *self._correction, drifts=True) if self._correction else None
 
-    def after_tf(self, frames: Frames, wheels: WheelPose | None) -> Link | None:
+    def after_tf(self, frames: Frames, odometry: OdometryPose | None) -> Link | None:
         """The correction at tf's newest stamp, which keeps it fresh between slow estimates."""
-        body, root = self._chain(frames, wheels)
+        body, root = self._chain(frames, odometry)
         if (newest_ns := self._tree.newest_ns(root, body)) is None:
             return None
         self._settle(body, root)
         return Link(newest_ns, *self._correction, drifts=True) if self._correction else None
 
-    def _chain(self, frames: Frames, wheels: WheelPose | None) -> tuple[str, str]:
+    def _chain(self, frames: Frames, odometry: OdometryPose | None) -> tuple[str, str]:
         """The state's frame, or the base if tf does not know that; and the root above it."""
         body = frames.base_link.strip("/")
         above = self._tree.ancestry(body)
-        if len(above) == 1 and wheels and wheels.frame:
-            stand_in = self._tree.ancestry(wheels.frame)
+        if len(above) == 1 and odometry and odometry.frame:
+            stand_in = self._tree.ancestry(odometry.frame)
             above = above if body in stand_in else stand_in
         odom = frames.odom.strip("/")
         return above[0], odom if odom in above else above[-1]

@@ -14,8 +14,8 @@ from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.columns import ColumnAligner
+from kbr_filter.nodes.filter.odometry import LatestOdometry
 from kbr_filter.nodes.filter.settings import Settings
-from kbr_filter.nodes.filter.wheels import Wheels
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick
 
@@ -64,7 +64,7 @@ class Estimator:
         if not self.aligner.topics:
             self.aligner = ColumnAligner(self.layout, model.period, self._is_regular, warn)
         types = [self.aligner.topics[topic] for topic in self.aligner.motion_topics]
-        self.wheels = Wheels(self.layout.motion_form, types[0]) if types else None
+        self.latest_odometry = LatestOdometry(self.layout.motion_form, types[0]) if types else None
         self.reset(settings.initial_state or None)
 
     @property
@@ -90,8 +90,8 @@ class Estimator:
         if self.aligner.jumps > jumps and not any(tick.restart for tick in ticks):
             self._forget_time()
         is_odometry = topic in self.aligner.motion_topics[:1] and self.aligner.dropped == dropped
-        if is_odometry and self.wheels and (odometry := self.aligner.odometry):
-            self.wheels.note_message(odometry, message)
+        if is_odometry and self.latest_odometry and (odometry := self.aligner.odometry):
+            self.latest_odometry.note_message(odometry, message)
         return outputs
 
     def follow_odometry(self, now_ns: int) -> list[Output]:
@@ -136,8 +136,8 @@ class Estimator:
     def _forget_time(self) -> None:
         self._tick: Tick | None = None
         self._ahead: Filter | None = None
-        if self.wheels:
-            self.wheels.reset()
+        if self.latest_odometry:
+            self.latest_odometry.reset()
 
     def _step(self, tick: Tick, now_ns: int) -> Output:
         if tick.restart:
@@ -148,8 +148,8 @@ class Estimator:
         self._tick, self._stepped, self._stepped_ns = tick, self.latest, now_ns
         self._ahead, self._ahead_ns = None, tick.stamp_ns
         self._heard = tick.stamp_ns, now_ns
-        if self.wheels:
-            self.wheels.note_reading(tick.stamp_ns, motion)
+        if self.latest_odometry:
+            self.latest_odometry.note_reading(tick.stamp_ns, motion)
         return Output(tick.stamp_ns, self.latest, motion, tick)
 
     def _advance(self, since: Tick, stamp_ns: int, motion: Array | None) -> Output:

@@ -16,6 +16,8 @@ def frames_of(estimator: Estimator) -> Frames:
     settings, (fixed, moving) = estimator.settings, state_frames(estimator.layout)
     return Frames(
         settings.map_frame or fixed or "map",
-        settings.odom_frame or (estimator.wheels and estimator.wheels.frame) or "odom",
+        settings.odom_frame
+        or (estimator.latest_odometry and estimator.latest_odometry.frame)
+        or "odom",
         settings.base_link_frame or moving or "base_link",
     )

@@ -92,7 +92,7 @@ class Nav2:
         if (estimator := self._estimator) is None:
             return None
         body = frames_of(estimator).base_link
-        base = (estimator.wheels and estimator.wheels.child_frame) or next(
+        base = (estimator.latest_odometry and estimator.latest_odometry.child_frame) or next(
             (each for each in self._tree.ancestry(body) if each.endswith(BASE_FRAMES)), body
         )
         if base == body or (offset := self._tree.pose(body, base, 2**62)) is None:

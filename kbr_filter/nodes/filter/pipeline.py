@@ -21,7 +21,7 @@ from kbr_filter.nodes.filter.state_outputs import StateOutputs
 from kbr_filter.nodes.filter.tf_tree import TfTree
 from kbr_filter.nodes.filter.transforms import tf_class
 from kbr_filter.nodes.filter.waiting import NodeTime
-from kbr_filter.nodes.warner import Warner
+from kbr_filter.nodes.throttling import ThrottledWarnings
 from kbr_filter.sensors.source import header_frame
 from kbr_filter.sensors.specs import TF, TF_STATIC
 
@@ -44,7 +44,7 @@ class Pipeline:
     def __init__(self, node: Node, for_nav2: bool) -> None:
         self._node = node
         self._estimator: Estimator | None = None
-        self._warn = Warner(node.get_logger().warning)
+        self._warn = ThrottledWarnings(node.get_logger().warning)
         self._clock, self._tree = NodeTime(node), TfTree()
         self._inbox = Inbox(node, self._clock, self._work)
         self._nav2 = Nav2(node, self._tree, self._set_pose, self.reset) if for_nav2 else None
@@ -136,7 +136,7 @@ class Pipeline:
             self._publish_all(estimator, estimator.push, topic, message, receive_ns)
 
     def _follow_odometry(self, estimator: Estimator) -> None:
-        if estimator.wheels:
+        if estimator.latest_odometry:
             self._publish_all(estimator, estimator.follow_odometry, self._clock.now_ns())
 
     def _publish_all(

@@ -74,12 +74,12 @@ class PoseOutputs:
             self._transforms.refresh()
 
     def _publish_odometry(self, pose: Floats, covariance: Array) -> None:
-        wheels, twist = self._estimator.wheels, self._odometry.twist
+        odometry, twist = self._estimator.latest_odometry, self._odometry.twist
         velocity = self._speedometer.twist
-        velocity = wheels.twist(velocity) if wheels else velocity
+        velocity = odometry.twist(velocity) if odometry else velocity
         set_vector(twist.twist.linear, velocity[:3])
         set_vector(twist.twist.angular, velocity[3:])
-        stated = wheels.twist_covariance if wheels else None
+        stated = odometry.twist_covariance if odometry else None
         twist.covariance[:] = self._difference_noise(pose, covariance) if stated is None else stated
         self._odometries.publish(self._odometry)
 

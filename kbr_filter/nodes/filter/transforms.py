@@ -6,7 +6,7 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
 from kbr_filter.errors import KbrError
-from kbr_filter.nodes.filter.anchor import Anchor, Link, WheelPose
+from kbr_filter.nodes.filter.anchor import Anchor, Link, OdometryPose
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.inbox import message_class
@@ -49,18 +49,18 @@ class Transforms:
         if self._publisher is None:
             self._warn_once("tf2_msgs is not installed, so all but tf is published")
             return
-        frames, wheels = frames_of(self._estimator), self._wheels(output)
-        self._send(self._anchor.after_estimate(output.stamp_ns, pose, frames, wheels), 0)
+        frames, odometry = frames_of(self._estimator), self._odometry_pose(output)
+        self._send(self._anchor.after_estimate(output.stamp_ns, pose, frames, odometry), 0)
 
     def refresh(self) -> None:
         self._send(
-            self._anchor.after_tf(frames_of(self._estimator), self._wheels(None)), REFRESH_NS
+            self._anchor.after_tf(frames_of(self._estimator), self._odometry_pose(None)), REFRESH_NS
         )
 
-    def _wheels(self, output: Output | None) -> WheelPose | None:
-        if not (wheels := self._estimator.wheels) or not wheels.has_frame:
+    def _odometry_pose(self, output: Output | None) -> OdometryPose | None:
+        if not (odometry := self._estimator.latest_odometry) or not odometry.has_frame:
             return None
-        return WheelPose(wheels.child_frame, wheels.pose(output.motion) if output else None)
+        return OdometryPose(odometry.child_frame, odometry.pose(output.motion) if output else None)
 
     def _send(self, link: Link | None, least_gap_ns: int) -> None:
         if link is None or self._publisher is None:

@@ -21,8 +21,8 @@ from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.nodes.filter.inbox import input_qos, local_name, message_class
 from kbr_filter.nodes.filter.messages import set_stamp
 from kbr_filter.nodes.filter.state_outputs import DEPTH, unpack
-from kbr_filter.nodes.replay.answers import Answers
 from kbr_filter.nodes.replay.playlist import Item, playlist
+from kbr_filter.nodes.replay.received import ReceivedEstimates
 from kbr_filter.sensors.alignment.ticks import SECOND
 
 # A node's first start compiles the filter.
@@ -60,9 +60,9 @@ class Player:
                 message_type, local_name(node, topic), input_qos(message_type)
             )
         self._clock = node.create_publisher(Clock, "/clock", 1)
-        self._answers = {kind: Answers(recordings, model.period / 2) for kind in FILTERS}
-        for kind, answers in self._answers.items():
-            keep = partial(self._keep, answers)
+        self._received = {kind: ReceivedEstimates(recordings, model.period / 2) for kind in FILTERS}
+        for kind, received in self._received.items():
+            keep = partial(self._keep, received)
             node.create_subscription(Float64MultiArray, f"{kind}_node/estimate", keep, DEPTH)
         self._executor = SingleThreadedExecutor(context=node.context)
         self._executor.add_node(node)
@@ -123,21 +123,21 @@ class Player:
                 return False
         return True
 
-    def _keep(self, answers: Answers, message: Float64MultiArray) -> None:
-        answers.add(*unpack(self._model.layout.space, np.array(message.data)))
+    def _keep(self, received: ReceivedEstimates, message: Float64MultiArray) -> None:
+        received.add(*unpack(self._model.layout.space, np.array(message.data)))
 
     def _slowest(self) -> int:
-        return min(answers.position for answers in self._answers.values())
+        return min(received.position for received in self._received.values())
 
     def _has_reached(self, step: int) -> bool:
         return self._slowest() >= step
 
     def _evaluation(self) -> Evaluation:
-        for kind, answers in self._answers.items():
-            text = f"{kind}_node answered {len(answers)} of {len(self._due_ns)} steps"
-            if not answers:
+        for kind, received in self._received.items():
+            text = f"{kind}_node answered {len(received)} of {len(self._due_ns)} steps"
+            if not received:
                 raise KbrError(f"{text}; its own output says why")
-            if len(answers) < len(self._due_ns):
+            if len(received) < len(self._due_ns):
                 warnings.warn(text, KbrWarning, stacklevel=2)
-        tracks = {kind: [answers.track()] for kind, answers in self._answers.items()}
+        tracks = {kind: [received.track()] for kind, received in self._received.items()}
         return evaluation_of(self._model, tracks)

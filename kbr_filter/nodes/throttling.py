@@ -8,7 +8,7 @@ REPEAT_SECONDS = 10.0
 MAX_KINDS = 16
 
 
-class Warner:
+class ThrottledWarnings:
     """Passes on each kind of warning once in a while. Those that differ in numbers are one kind."""
 
     def __init__(self, log: Callable[[str], object]) -> None:

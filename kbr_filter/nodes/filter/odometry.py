@@ -13,7 +13,7 @@ from kbr_filter.sensors.poses import POSE_FIELDS, raw_pose
 VELOCITY_SECONDS = 0.1
 
 
-class Wheels:
+class LatestOdometry:
     """The newest odometry of a model whose motion has this `form`, sent as `type_name`."""
 
     def __init__(self, form: MotionForm, type_name: str) -> None:

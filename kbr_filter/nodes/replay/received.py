@@ -10,7 +10,7 @@ from kbr_filter.logs.recordings import Recording
 from kbr_filter.sensors.alignment.ticks import SECOND
 
 
-class Answers:
+class ReceivedEstimates:
     """Matches by stamp and in order, since a node may skip steps and a log may repeat stamps."""
 
     def __init__(self, recordings: Sequence[Recording], tolerance: float) -> None:
