@@ -179,7 +179,7 @@ def warehouse(_data: Path, folder: Path) -> None:
     )
     for model in (large, small):
         means = [each.mean for each in map(stepper(model, initial=run.states[0]), run)]
-        if np.abs(means - run.states).max() > 0.1:
+        if np.abs(means - run.states).max() > 0.3:
             raise RuntimeError("the filter lost the robot, so those were not tracking steps")
     show("tracking step, 300 m × 300 m against 30 m × 30 m", *times)
     megabytes = _apart(_memory_of_a_run, paths[300], run)

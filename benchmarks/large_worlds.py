@@ -72,7 +72,8 @@ def warehouse(
         ]
         noisy = scans + generator.normal(0, 0.01, (len(x), len(ANGLES)))
         wheels = poses + np.cumsum(generator.normal(0, [0.01, 0.01, 0.001], poses.shape), axis=0)
-        runs.append(Run(poses, noisy, t=x, motion=wheels))
+        t = np.cumsum(generator.uniform(0.3, 0.7, len(x)))
+        runs.append(Run(poses, noisy, t=t, motion=wheels))
     return runs
 
 

@@ -17,6 +17,10 @@ TURNS = np.arange(-12, 12.1, 0.5)
 LEAST_OVERLAP = 0.3
 
 
+def _lifts(live: Array, codes: Codes, rows: Array) -> Array:
+    return best_shifts(live, codes, rows)[1][:, 1].astype(np.int64)
+
+
 @dataclass(frozen=True)
 class Scene:
     """`nearness` (frames, COLUMNS) are inverse depths. `axes` place x, y and yaw in the state."""
@@ -43,8 +47,7 @@ class Scene:
     ) -> Array:
         """Of the live frame with frames `rows` (n, k), warped to the `states` (n, 3)."""
         used, frames = numbered(rows)
-        lifts = best_shifts(live, codes, used)[1][:, 1]
-        tables = slot_tables(live, codes, used, lifts)
+        tables = slot_tables(live, codes, used, _lifts(live, codes, used))
         points = column_points(self.lens, stored_states[used][:, self.axes], self.nearness[used])
         poses = np.ascontiguousarray(states[:, self.axes])
         cosines, shares = warped_cosines(poses, frames, tables, points, self.lens)
@@ -59,7 +62,7 @@ class Scene:
         ends = (strides[:, 0] + 1j * strides[:, 1]) * np.exp(0.5j * turns)
         poses = np.empty((*ends.shape, 3))
         poses[..., 0], poses[..., 1], poses[..., 2] = ends.real, ends.imag, turns
-        tables = slot_tables(live, before, only, best_shifts(live, before, only)[1][:, 1])
+        tables = slot_tables(live, before, only, _lifts(live, before, only))
         poses, frames = poses.reshape(-1, 3), np.zeros((ends.size, 1), np.int64)
         cosines, shares = warped_cosines(poses, frames, tables, self._usual_points, self.lens)
         scaled = cosines / np.sqrt(np.maximum(shares, LEAST_OVERLAP))

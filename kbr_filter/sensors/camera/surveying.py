@@ -32,7 +32,7 @@ class _Pairs(NamedTuple):
 
 
 def _pairs(codes: Codes, poses: Array, row: int, neighbours: Array) -> _Pairs:
-    lifts = -best_shifts(lifted(codes.bytes[row]), codes, neighbours)[1][:, 1:]
+    lifts = -best_shifts(lifted(codes.bytes[row]), codes, neighbours)[1][:, 1:].astype(np.int64)
     tables = [
         slot_tables(lifted(codes.bytes[other]), codes, np.array([row]), lift)[0]
         for other, lift in zip(neighbours, lifts, strict=True)

@@ -64,20 +64,34 @@ def _slot_weights(gram: Array) -> Array:
     return weights
 
 
+@compiled
 def slot_tables(live: Array, codes: Codes, rows: Array, lifts: Array) -> Array:
     """Each stored column's share of the cosine, were it to land in each slot: (n, COLUMNS, SLOTS).
 
     `live` is `lifted`, and `lifts` are −1, 0 or 1 for each of the n `rows`.
     """
-    tables = np.empty((len(rows), COLUMNS, SLOTS), np.float32)
+    tables = np.zeros((len(rows), COLUMNS, SLOTS), np.float32)
     for lift in range(LIFTS):
-        if len(own := np.flatnonzero(lifts == lift - 1)):
-            products = column_products(live[lift], codes.bytes, rows[own])
-            products *= codes.scales[rows[own], None, None].astype(np.float32)
-            gram = column_products(live[lift], live, np.full(1, lift))[0]
-            slots = products.reshape(-1, COLUMNS) @ _slot_weights(gram)
-            tables[own] = slots.reshape(-1, COLUMNS, SLOTS)
+        own = np.nonzero(lifts == lift - 1)[0]
+        if not len(own):
+            continue
+        weights = _slot_weights(column_products(live[lift], live, np.full(1, lift))[0])
+        products = column_products(live[lift], codes.bytes, rows[own])
+        for n in range(len(own)):
+            scale = np.float32(codes.scales[rows[own[n]]])
+            for column in range(COLUMNS):
+                _blend(tables[own[n], column], products[n, column], weights, scale)
     return tables
+
+
+@inlined
+def _blend(slots: Array, products: Array, weights: Array, scale: float) -> None:
+    for other in range(0, COLUMNS, 4):
+        a, b = scale * products[other], scale * products[other + 1]
+        c, d = scale * products[other + 2], scale * products[other + 3]
+        for slot in range(SLOTS):
+            near = a * weights[other, slot] + b * weights[other + 1, slot]
+            slots[slot] += near + c * weights[other + 2, slot] + d * weights[other + 3, slot]
 
 
 def column_points(lens: Lens, poses: Array, nearness: Array) -> Array:
