@@ -37,6 +37,8 @@ QUICK = Config(effort=0)
 # The particle filter takes as long with any constants.
 CONSTANTS = Constants(0.1, 0.3, 0.05, 0.15)
 STARTS, SEARCH_STEPS = 12, 10
+# A laser's replay is short, so it takes more of them to outlast a slow spell of the machine.
+LASER_REPLAYS = 10
 FRAME_SIZE, EVERY_FRAME = (640, 480), 4
 
 
@@ -58,26 +60,21 @@ def _trained(data: Path, case: str) -> tuple[Model, Run]:
 
 
 def laser(data: Path, folder: Path) -> None:
-    model, run = _trained(data, "fr079")
-    own, particles = _median_times(
-        run,
-        partial(stepper, model, initial=run.states[0]),
-        lambda: ParticleFilter(model, CONSTANTS, run.states[0]).step,
-    )
+    (office, run), (lab, tour) = _trained(data, "fr079"), _trained(data, "intel")
+    searches = [tour[start:][:SEARCH_STEPS] for start in range(0, len(tour), len(tour) // STARTS)]
+    tracking, searching = [], []
+    for _ in range(LASER_REPLAYS):
+        rival = ParticleFilter(office, CONSTANTS, run.states[0])
+        tracking.append(step_times(run, stepper(office, initial=run.states[0]), rival.step))
+        searching.append(
+            np.hstack([step_times(each, stepper(lab), skipped=0) for each in searches])
+        )
+    own, particles = np.median(np.min(tracking, axis=0), axis=1)
     show("tracking step on fr079, against the particle filter's", own, particles)
-    _show_size("fr079", model, folder)
-    model, run = _trained(data, "intel")
-    searches = [run[start:][:SEARCH_STEPS] for start in range(0, len(run), len(run) // STARTS)]
-    times = [
-        np.concatenate([step_times(each, stepper(model), skipped=0)[0] for each in searches])
-        for _ in range(REPLAYS)
-    ]
-    show(
-        "slowest step from nothing on intel, against the same",
-        np.min(times, axis=0).max(),
-        particles,
-    )
-    _show_size("intel", model, folder)
+    slowest = np.min(searching, axis=0).max()
+    show("slowest step from nothing on intel, against the same", slowest, particles)
+    _show_size("fr079", office, folder)
+    _show_size("intel", lab, folder)
 
 
 def _filmed(seconds: float, seed: int, aside: float) -> tuple[Run, list[Array]]:

@@ -43,13 +43,17 @@ def spread_along(
 def heaviest_place(places: Array, weights: Array, centres: Array, radius: float) -> Array:
     """The weights, summing to 1, within `radius` of that row of `centres` which has most there."""
     best, most, own = np.zeros(len(weights)), -1.0, np.empty(len(weights))
+    columns = np.ascontiguousarray(places.T)
     for centre in centres:
+        own.fill(0.0)
+        for column in columns:
+            middle = column[centre]
+            for n in range(len(own)):
+                own[n] += (column[n] - middle) ** 2
         total = 0.0
-        for n in range(len(weights)):
-            square = 0.0
-            for k in range(places.shape[1]):
-                square += (places[n, k] - places[centre, k]) ** 2
-            own[n] = weights[n] * (square <= radius * radius)
+        for n in range(len(own)):
+            own[n] = weights[n] if own[n] <= radius * radius else 0.0
+        for n in range(len(own)):
             total += own[n]
         if total > most:
             best, own, most = own, best, total

@@ -26,6 +26,7 @@ _BLUR_COLUMNS, _BLUR_ROWS = (
     gaussian_filter1d(np.eye(count, dtype=np.float32), 1.0, 0, mode="mirror", truncate=2)
     for count in (COLUMNS, ROWS)
 )
+_BLUR_WITHIN = np.kron(_BLUR_ROWS.T, np.eye(BINS, dtype=np.float32))
 
 
 class Codes(NamedTuple):
@@ -37,6 +38,10 @@ class Codes(NamedTuple):
 
 def unit(rows: Array) -> Array:
     return rows / (np.sqrt(np.einsum("...i,...i", rows, rows))[..., None] + 1e-9)
+
+
+def cosine(a: Array, b: Array) -> float:
+    return float(a @ b) / (math.sqrt(float(a @ a) * float(b @ b)) + 1e-18)
 
 
 def running_mean(mean: Array, frame: Array, number: int) -> Array:
@@ -76,7 +81,7 @@ def lifted(frame: Array) -> Array:
 def fine_detail(frames: Array) -> Array:
     """Frames (n, WIDTH) without their broad layout and horizon, which unrelated places share."""
     grids = frames.astype(np.float32).reshape(-1, COLUMNS, HEIGHT)
-    blurred = _BLUR_ROWS @ (_BLUR_COLUMNS @ grids).reshape(-1, ROWS, BINS)
+    blurred = (_BLUR_COLUMNS @ grids).reshape(-1, HEIGHT) @ _BLUR_WITHIN
     detail = grids - blurred.reshape(grids.shape)
     return (detail - detail.mean(axis=1, keepdims=True)).reshape(-1, WIDTH)
 

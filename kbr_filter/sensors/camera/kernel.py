@@ -23,11 +23,11 @@ from kbr_filter.sensors.camera.cells import (
     WIDTH,
     Codes,
     best_shifts,
+    cosine,
     encoded,
     fine_detail,
     lifted,
     running_mean,
-    unit,
 )
 from kbr_filter.sensors.camera.keys import key_of
 from kbr_filter.sensors.camera.scene import Scene
@@ -136,17 +136,16 @@ class CameraKernel(FrameKernel):
         if not (np.abs(given) <= 2).all():
             return None
         cells, mean = given.astype(np.float32), previous.mean if previous else self.mean
-        if previous and unit(cells - mean) @ unit(previous.cells - mean) > REPEAT:
+        if previous and cosine(cells - mean, previous.cells - mean) > REPEAT:
             return previous._replace(is_repeat=True)
         count = previous.number + 1 if previous else 1
         mean = running_mean(mean, cells, count)
         live = lifted(cells - mean)
         shortlist = self._shortlist(live[1], count)
         cosines = best_shifts(live, self._codes, np.concatenate([self._cohort, shortlist[:4]]))[0]
-        level, spread = (
-            cosines[: len(self._cohort)].mean(),
-            cosines[: len(self._cohort)].std() + 1e-6,
-        )
+        cohort = cosines[: len(self._cohort)]
+        level = cohort.sum() / len(cohort)
+        spread = math.sqrt(math.fsum((cohort - level) ** 2) / len(cohort)) + 1e-6
         usual = previous.usual if previous else 0.0
         usual += (min((cosines.max() - level) / spread, HIGHEST_SCORE) - usual) / min(
             count, MEAN_MEMORY
@@ -243,7 +242,7 @@ class CameraKernel(FrameKernel):
     def _shortlist(self, frame: Array, turn: int) -> Array:
         """The frames with the nearest keys, best first. A large model's frames take turns."""
         stride = self.search_turns
-        similarity = self.keys[turn % stride :: stride] @ key_of(frame, self.basis, self.gains)
+        similarity = self._keys_by_turn[turn % stride] @ key_of(frame, self.basis, self.gains)
         best = np.argpartition(-similarity, min(SHORTLIST, len(similarity)) - 1)[:SHORTLIST]
         return turn % stride + stride * best[np.argsort(-similarity[best], kind="stable")]
 
@@ -254,6 +253,11 @@ class CameraKernel(FrameKernel):
             for part in np.array_split(self.bytes, math.ceil(len(self.bytes) / 1000))
         ]
         return Codes(self.bytes, 1 / np.sqrt(np.maximum(np.concatenate(squares), 1)))
+
+    @cached_property
+    def _keys_by_turn(self) -> list[Array]:
+        stride = self.search_turns
+        return [np.ascontiguousarray(self.keys[turn::stride]) for turn in range(stride)]
 
     @cached_property
     def _kinds(self) -> Array:

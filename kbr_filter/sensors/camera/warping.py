@@ -85,7 +85,7 @@ def slot_tables(live: Array, codes: Codes, rows: Array, lifts: Array) -> Array:
 
 
 @inlined
-def _blend(slots: Array, products: Array, weights: Array, scale: float) -> None:
+def _blend(slots: Array, products: Array, weights: Array, scale: np.float32) -> None:
     for other in range(0, COLUMNS, 4):
         a, b = scale * products[other], scale * products[other + 1]
         c, d = scale * products[other + 2], scale * products[other + 3]
