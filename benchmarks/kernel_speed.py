@@ -21,7 +21,7 @@ from benchmarks import large_worlds
 from benchmarks.accuracy import runs_in
 from benchmarks.datasets import CASES
 from benchmarks.particle_filter import Constants, ParticleFilter
-from benchmarks.speed import REPLAYS, WARM_UP, peak_megabytes, show, step_times, stepper
+from benchmarks.speed import WARM_UP, peak_megabytes, show, step_times, stepper
 from kbr_filter import Config, Model, Run
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Step
@@ -37,8 +37,8 @@ QUICK = Config(effort=0)
 # The particle filter takes as long with any constants.
 CONSTANTS = Constants(0.1, 0.3, 0.05, 0.15)
 STARTS, SEARCH_STEPS = 12, 10
-# A laser's replay is short, so it takes more of them to outlast a slow spell of the machine.
-LASER_REPLAYS = 10
+# These replays are short, so it takes many to outlast a slow spell of the machine.
+REPLAYS = 10
 FRAME_SIZE, EVERY_FRAME = (640, 480), 4
 
 
@@ -63,7 +63,7 @@ def laser(data: Path, folder: Path) -> None:
     (office, run), (lab, tour) = _trained(data, "fr079"), _trained(data, "intel")
     searches = [tour[start:][:SEARCH_STEPS] for start in range(0, len(tour), len(tour) // STARTS)]
     tracking, searching = [], []
-    for _ in range(LASER_REPLAYS):
+    for _ in range(REPLAYS):
         rival = ParticleFilter(office, CONSTANTS, run.states[0])
         tracking.append(step_times(run, stepper(office, initial=run.states[0]), rival.step))
         searching.append(

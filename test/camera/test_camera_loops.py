@@ -2,6 +2,7 @@ import cv2
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter
 
 from kbr_filter.filters.kbr.frame_loops import draw_moves, heaviest_place, spread_along
 from kbr_filter.sensors.camera import gradients, warping
@@ -19,6 +20,7 @@ from kbr_filter.sensors.camera.cells import (
     lifted,
     unit,
 )
+from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.gradients import gradient_cells
 from kbr_filter.sensors.camera.keys import byte_basis, key_basis, key_of
 from kbr_filter.sensors.camera.pixels import Picture
@@ -76,6 +78,15 @@ def test_any_picture_has_cells_between_zero_and_one(seed, order):
     cells = gradient_cells(Picture(pixels, order))
     assert cells.shape == (WIDTH,)
     assert ((cells >= 0) & (cells <= 1)).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fine_detail_is_what_a_blur_and_the_mean_column_leave(seed):
+    frames = encoded(np.random.default_rng(seed).normal(size=(3, WIDTH))).bytes
+    grids = frames.reshape(-1, COLUMNS, ROWS, BINS).astype(float)
+    detail = grids - gaussian_filter(grids, (0, 1, 1, 0), mode="mirror", truncate=2)
+    expected = detail - detail.mean(axis=1, keepdims=True)
+    np.testing.assert_allclose(fine_detail(frames), expected.reshape(-1, WIDTH), atol=1e-3)
 
 
 def test_a_key_forgives_a_shift():
@@ -140,7 +151,7 @@ def test_columns_land_at_their_bearings(seed, is_pinhole):
     places = warping.FINE * (COLUMNS / 2 - bearings / lens.turn) + 1
     slots = np.where((places >= 1) & (places < warping.SLOTS - 1), places, 0).astype(int)
     tables = generator.random((20, COLUMNS, warping.SLOTS), np.float32)
-    points, frames = warping.column_points(lens, taken, nearness), np.arange(20)[:, None]
+    points, frames = warping.column_points(lens.bearings, taken, nearness), np.arange(20)[:, None]
     cosines, shares = warping.warped_cosines(poses, frames, tables, points, lens)
     expected = np.take_along_axis(tables, slots[..., None], 2).sum(axis=1)
     np.testing.assert_allclose(cosines, expected, rtol=1e-5)

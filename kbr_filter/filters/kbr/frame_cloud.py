@@ -98,7 +98,7 @@ class FrameCloud(Belief):
         self._cameras = {
             at: each for at, each in enumerate(kernels) if isinstance(each, FrameKernel)
         }
-        self._frames = FrameBelief(model, kernels)
+        self._frames = FrameBelief(model, kernels, gives_leads=False)
         self._position, self._heading = model.space.position, model.space.heading
         self._axes = (*self._position, *model.space.angular)
         self._spacing = model.scales[self._position[0]]

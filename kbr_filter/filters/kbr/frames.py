@@ -147,8 +147,10 @@ class FrameBelief(Belief):
     _metres: float
     _has_odometry: bool
 
-    def __init__(self, model: FrameModel, kernels: Sequence[SensorKernel]) -> None:
-        self._model, self._kernels = model, kernels
+    def __init__(
+        self, model: FrameModel, kernels: Sequence[SensorKernel], gives_leads: bool = True
+    ) -> None:
+        self._model, self._kernels, self._gives_leads = model, kernels, gives_leads
         self._cameras = {
             at: each for at, each in enumerate(kernels) if isinstance(each, FrameKernel)
         }
@@ -294,10 +296,10 @@ class FrameBelief(Belief):
         matches = [self._cameras[at].match(readings[at], rows) for at in cameras]
         shown = [each.steps for each in matches] or [np.tile(held.steps[0], (len(rows), 1))]
         steps = sum(shown[1:], shown[0]) / len(shown)
-        states = model.space.plus(model.states[rows], steps)
-        scores = {
-            at: self._kernels[at].score(readings[at], states) for at in heard if at not in cameras
-        }
+        scores = {}
+        if others := [at for at in heard if at not in cameras]:
+            states = model.space.plus(model.states[rows], steps)
+            scores = {at: self._kernels[at].score(readings[at], states) for at in others}
         fits = {at: each.log_likelihood for at, each in zip(cameras, matches, strict=True)}
         fits |= {at: each.log_likelihood for at, each in scores.items()}
         log_likelihood = sum(fits.values())
@@ -313,6 +315,8 @@ class FrameBelief(Belief):
             )
         self._prior, self._took = None, self._move
         self._settle(posterior)
+        if not self._gives_leads:
+            return {}
         track = rows[np.argmax(prior if is_tracking else masses)]
         return {at: model.lead(rows, track, each) for at, each in fits.items()}
 

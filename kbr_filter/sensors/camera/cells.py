@@ -7,7 +7,6 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
@@ -22,11 +21,6 @@ REACH, LIFT_COST = 8, 0.1
 LIFTS = 3
 # The live frames' mean starts as so many frames of the training mean, and remembers so many.
 MEAN_PRIOR, MEAN_MEMORY = 5, 300
-_BLUR_COLUMNS, _BLUR_ROWS = (
-    gaussian_filter1d(np.eye(count, dtype=np.float32), 1.0, 0, mode="mirror", truncate=2)
-    for count in (COLUMNS, ROWS)
-)
-_BLUR_WITHIN = np.kron(_BLUR_ROWS.T, np.eye(BINS, dtype=np.float32))
 
 
 class Codes(NamedTuple):
@@ -76,14 +70,6 @@ def lifted(frame: Array) -> Array:
     lifts = np.zeros((LIFTS, COLUMNS, HEIGHT), np.int8)
     lifts[0, :, BINS:], lifts[1], lifts[2, :, :-BINS] = own[:, :-BINS], own, own[:, BINS:]
     return lifts.reshape(LIFTS, WIDTH)
-
-
-def fine_detail(frames: Array) -> Array:
-    """Frames (n, WIDTH) without their broad layout and horizon, which unrelated places share."""
-    grids = frames.astype(np.float32).reshape(-1, COLUMNS, HEIGHT)
-    blurred = (_BLUR_COLUMNS @ grids).reshape(-1, HEIGHT) @ _BLUR_WITHIN
-    detail = grids - blurred.reshape(grids.shape)
-    return (detail - detail.mean(axis=1, keepdims=True)).reshape(-1, WIDTH)
 
 
 @compiled

@@ -25,10 +25,10 @@ from kbr_filter.sensors.camera.cells import (
     best_shifts,
     cosine,
     encoded,
-    fine_detail,
     lifted,
     running_mean,
 )
+from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.keys import key_of
 from kbr_filter.sensors.camera.scene import Scene
 from kbr_filter.sensors.kernel import Evidence, FrameKernel, Matches, Moves, Scores
@@ -171,8 +171,8 @@ class CameraKernel(FrameKernel):
         if reading.cells.max() < 0.01:
             return 1.5  # A blank frame, once centred, is the mean's negative and fits by chance.
         heaviest = np.argsort(-weights)[:VERIFIED_FRAMES]
-        live, *stored = fine_detail(np.vstack([reading.live[1], self.bytes[rows[heaviest]]]))
-        cosines = best_shifts(lifted(live), encoded(np.array(stored)), np.arange(len(stored)))[0]
+        details = fine_detail(np.vstack([reading.live[1], self.bytes[rows[heaviest]]]))
+        cosines = best_shifts(lifted(details[0]), encoded(details[1:]), np.arange(len(heaviest)))[0]
         fit = cosines @ weights[heaviest] / (weights[heaviest].sum() * CHANCE_MARGIN * self.chance)
         return max(1.5 - fit / 2, 0.0)
 

@@ -16,10 +16,10 @@ from kbr_filter.sensors.camera.cells import (
     Codes,
     best_shifts,
     encoded,
-    fine_detail,
     lifted,
     unit,
 )
+from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import byte_basis
 from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_scene

@@ -48,8 +48,8 @@ class Scene:
         """Of the live frame with frames `rows` (n, k), warped to the `states` (n, 3)."""
         used, frames = numbered(rows)
         tables = slot_tables(live, codes, used, _lifts(live, codes, used))
-        points = column_points(self.lens, stored_states[used][:, self.axes], self.nearness[used])
-        poses = np.ascontiguousarray(states[:, self.axes])
+        taken, poses = (each.take(self.axes, axis=1) for each in (stored_states[used], states))
+        points = column_points(self._bearings, taken, self.nearness[used])
         cosines, shares = warped_cosines(poses, frames, tables, points, self.lens)
         return cosines / np.sqrt(np.sqrt(np.maximum(shares, LEAST_OVERLAP)))
 
@@ -70,4 +70,9 @@ class Scene:
 
     @cached_property
     def _usual_points(self) -> Array:
-        return column_points(self.lens, np.zeros((1, 3)), np.median(self.nearness, axis=0))
+        usual = np.median(self.nearness, axis=0, keepdims=True)
+        return column_points(self._bearings, np.zeros((1, 3)), usual)
+
+    @cached_property
+    def _bearings(self) -> Array:
+        return self.lens.bearings

@@ -42,7 +42,8 @@ def _pairs(codes: Codes, poses: Array, row: int, neighbours: Array) -> _Pairs:
 
 def _fits(lens: Lens, pairs: _Pairs, spacing: float) -> Array:
     """How well each column fits at each depth: (DEPTHS, COLUMNS)."""
-    points = column_points(lens, pairs.pose, 1 / (DEPTHS[:, None] * spacing))
+    nearness = np.tile(1 / (DEPTHS[:, None] * spacing), COLUMNS)
+    points = column_points(lens.bearings, np.tile(pairs.pose, (len(DEPTHS), 1)), nearness)
     slots = slots_of(points, pairs.others, lens)
     found = pairs.tables[np.arange(len(slots))[:, None, None], np.arange(COLUMNS), slots]
     return found.sum(axis=0) @ _POOL

@@ -94,13 +94,19 @@ def _blend(slots: Array, products: Array, weights: Array, scale: np.float32) -> 
             slots[slot] += near + c * weights[other + 2, slot] + d * weights[other + 3, slot]
 
 
-def column_points(lens: Lens, poses: Array, nearness: Array) -> Array:
-    """Columns seen from poses (..., 3), at inverse depths, as homogeneous (..., 3, COLUMNS)."""
-    angles = poses[..., 2:] + lens.bearings
-    points = np.empty((*np.broadcast(angles, nearness).shape[:-1], 3, COLUMNS))
-    points[..., 0, :] = np.cos(angles) + nearness * poses[..., :1]
-    points[..., 1, :] = np.sin(angles) + nearness * poses[..., 1:2]
-    points[..., 2, :] = nearness
+@compiled
+def column_points(bearings: Array, poses: Array, nearness: Array) -> Array:
+    """Columns seen from poses (n, 3), at inverse depths (n, COLUMNS), as homogeneous points.
+
+    The result is (n, 3, COLUMNS). `bearings` are the `Lens`'s.
+    """
+    points, ahead, left = np.empty((len(poses), 3, COLUMNS)), np.cos(bearings), np.sin(bearings)
+    for n in range(len(poses)):
+        cos, sin = math.cos(poses[n, 2]), math.sin(poses[n, 2])
+        for c in range(COLUMNS):
+            points[n, 0, c] = cos * ahead[c] - sin * left[c] + nearness[n, c] * poses[n, 0]
+            points[n, 1, c] = sin * ahead[c] + cos * left[c] + nearness[n, c] * poses[n, 1]
+            points[n, 2, c] = nearness[n, c]
     return points
 
 
