@@ -19,6 +19,7 @@ from kbr_filter.filters.kbr import particles
 from kbr_filter.filters.kbr.frame_loops import draw_moves, drive, heaviest_place
 from kbr_filter.filters.kbr.frames import (
     FAR,
+    HELD,
     MODE,
     UNNOTICED,
     FrameBelief,
@@ -85,6 +86,15 @@ class _Record(NamedTuple):
     readings: Readings | None
 
 
+class _Proposer(FrameBelief):
+    """Only its heaviest frames are ever drawn, and the cloud judges the sensors itself."""
+
+    _held = HELD // 2
+
+    def _leads(self, rows: Array, masses: Array, fits: dict[int, Array]) -> dict[int, float]:
+        return {}
+
+
 class FrameCloud(Belief):
     """It keeps its last posterior, and moves that over the `_blind` seconds without odometry."""
 
@@ -98,7 +108,7 @@ class FrameCloud(Belief):
         self._cameras = {
             at: each for at, each in enumerate(kernels) if isinstance(each, FrameKernel)
         }
-        self._frames = FrameBelief(model, kernels, gives_leads=False)
+        self._frames = _Proposer(model, kernels)
         self._position, self._heading = model.space.position, model.space.heading
         self._axes = (*self._position, *model.space.angular)
         self._spacing = model.scales[self._position[0]]

@@ -139,6 +139,7 @@ class _Record(NamedTuple):
 class FrameBelief(Belief):
     """It keeps its last posterior, and moves that by all the motion since whenever it is asked."""
 
+    _held = HELD
     _posterior: Weights | None
     _moved: Weights | None
     _moments: Moments | None
@@ -147,10 +148,8 @@ class FrameBelief(Belief):
     _metres: float
     _has_odometry: bool
 
-    def __init__(
-        self, model: FrameModel, kernels: Sequence[SensorKernel], gives_leads: bool = True
-    ) -> None:
-        self._model, self._kernels, self._gives_leads = model, kernels, gives_leads
+    def __init__(self, model: FrameModel, kernels: Sequence[SensorKernel]) -> None:
+        self._model, self._kernels = model, kernels
         self._cameras = {
             at: each for at, each in enumerate(kernels) if isinstance(each, FrameKernel)
         }
@@ -274,7 +273,7 @@ class FrameBelief(Belief):
         targets, shares = self._model.transition(rows, *self._move)
         reached, slots = numbered(targets)
         sums = np.bincount(slots.ravel(), (shares * masses[:, None]).ravel())
-        kept = np.argsort(-sums, kind="stable")[:HELD]
+        kept = np.argsort(-sums, kind="stable")[: self._held]
         return Weights(
             reached[kept], sums[kept] / sums[kept].sum(), np.tile(masses @ steps, (len(kept), 1))
         )
@@ -304,7 +303,7 @@ class FrameBelief(Belief):
         fits |= {at: each.log_likelihood for at, each in scores.items()}
         log_likelihood = sum(fits.values())
         masses = prior * np.exp(log_likelihood - np.max(log_likelihood))
-        kept = np.argsort(-masses, kind="stable")[:HELD]
+        kept = np.argsort(-masses, kind="stable")[: self._held]
         posterior = Weights(rows[kept], masses[kept] / masses[kept].sum(), steps[kept])
         self._novelty = self._novelty.copy()
         for at in cameras:
@@ -315,10 +314,11 @@ class FrameBelief(Belief):
             )
         self._prior, self._took = None, self._move
         self._settle(posterior)
-        if not self._gives_leads:
-            return {}
-        track = rows[np.argmax(prior if is_tracking else masses)]
-        return {at: model.lead(rows, track, each) for at, each in fits.items()}
+        return self._leads(rows, prior if is_tracking else masses, fits)
+
+    def _leads(self, rows: Array, masses: Array, fits: dict[int, Array]) -> dict[int, float]:
+        track = rows[np.argmax(masses)]
+        return {at: self._model.lead(rows, track, each) for at, each in fits.items()}
 
     def _near(self, mean: Array, covariance: Array) -> Weights:
         model = self._model
@@ -326,6 +326,6 @@ class FrameBelief(Belief):
         squares = np.sum(
             offsets * np.linalg.solve(covariance + np.diag(model.scales**2), offsets.T).T, axis=1
         )
-        rows = np.argsort(squares, kind="stable")[:HELD]
+        rows = np.argsort(squares, kind="stable")[: self._held]
         masses = np.exp((squares[rows[0]] - squares[rows]) / 2)
         return Weights(rows, masses / masses.sum(), np.zeros(offsets[rows].shape))
