@@ -13,6 +13,7 @@ from scipy.spatial import cKDTree
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.lidar.equations import Triple
 from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
@@ -38,6 +39,8 @@ SHORT_CAP, LONG_CAP = 8, 14
 # A near hit is more often on something new, so its cap is at most its code over this.
 CODES_PER_CAP = 7
 CANDIDATES, PROPOSALS = 96, 8
+# A match that is this far behind the best one, in log likelihood, is no rival.
+HOPELESS = 20.0
 # Each search looks from another point near the scanner, which in effect moves the lattice.
 SIDESTEP, GOLDEN_ANGLE = 0.18, 2.39996
 
@@ -68,8 +71,8 @@ class Places:
         costs, headings = _compare(self.views, blocks, *_profile(hits, eye))
         best = np.sort(np.argpartition(costs, CANDIDATES)[:CANDIDATES])
         points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
-        found = _match_all(grid, hits, eye, points, headings[best] * (math.tau / DIRECTIONS))
-        return _distinct(found[np.argsort(-found[:, 3], kind="stable")])
+        poses = _match_all(grid, hits, eye, points, headings[best] * (math.tau / DIRECTIONS))
+        return _best_distinct(grid, hits, poses)
 
 
 def fit_places(walls: Walls, path: Array) -> Places:
@@ -152,29 +155,41 @@ def _compare(views: Array, blocks: Array, directions: Array, codes: Array) -> tu
 def _match_all(
     grid: Grid, hits: Array, eye: tuple[float, float], points: Array, headings: Array
 ) -> Array:
-    """For each start of the `eye`, a row of the matched pose, its log likelihood and novelty."""
-    found, loose = np.empty((len(points), 5)), (1.0, 0.0, 1.0, 0.0, 0.0, 10.0)
+    """For each start of the `eye`, the robot's matched pose."""
+    poses, loose = np.empty((len(points), 3)), (1.0, 0.0, 1.0, 0.0, 0.0, 10.0)
     for n in range(len(points)):
         x, y = turned(eye[0], eye[1], headings[n])
         start = points[n, 0] - x, points[n, 1] - y, headings[n]
         pose = approach(grid, hits, start, start, loose, 1.0)
-        fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
-        found[n, 0], found[n, 1], found[n, 2] = step_between((0.0, 0.0, 0.0), pose)
-        found[n, 3], found[n, 4] = log_likelihood(fit), novelty(fit)
-    return found
+        poses[n, 0], poses[n, 1], poses[n, 2] = step_between((0.0, 0.0, 0.0), pose)
+    return poses
+
+
+@inlined
+def _pose(poses: Array, row: int) -> Triple:
+    return poses[row, 0], poses[row, 1], poses[row, 2]
 
 
 @compiled
-def _distinct(ranked: Array) -> Array:
-    poses, count = np.empty((PROPOSALS, 3)), 0
-    for row in ranked:
-        is_new = count < PROPOSALS and (row[4] < 1 or count == 0)
-        for n in range(count if is_new else 0):
-            dx, dy, turn = step_between(
-                (poses[n, 0], poses[n, 1], poses[n, 2]), (row[0], row[1], row[2])
-            )
+def _best_distinct(grid: Grid, hits: Array, poses: Array) -> Array:
+    """Tracing beams is slow and can only lower a score, so it waits until a pose is in front."""
+    scores, novelties = np.empty(len(poses)), np.full(len(poses), np.nan)
+    for n in range(len(poses)):
+        scores[n] = log_likelihood(measure(grid, hits, _pose(poses, n), COARSE_BEAMS, 0))
+    chosen, count, least = np.empty((PROPOSALS, 3)), 0, -np.inf
+    while count < PROPOSALS:
+        front = int(np.argmax(scores))
+        pose, score = _pose(poses, front), scores[front]
+        if not score > least:
+            break
+        scores[front], is_new = -np.inf, True
+        for n in range(count):
+            dx, dy, turn = step_between(_pose(chosen, n), pose)
             is_new &= dx * dx + dy * dy + 4 * turn * turn > 0.3**2
-        if is_new:
-            poses[count, 0], poses[count, 1], poses[count, 2] = row[0], row[1], row[2]
-            count += 1
-    return poses[:count]
+        if is_new and np.isnan(novelties[front]):
+            fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
+            scores[front], novelties[front] = log_likelihood(fit), novelty(fit)
+        elif is_new and (novelties[front] < 1 or count == 0):
+            chosen[count, 0], chosen[count, 1], chosen[count, 2] = pose
+            count, least = count + 1, max(least, score - HOPELESS)
+    return chosen[:count]
