@@ -38,7 +38,8 @@ BLOCK, BLOCKS_PER_TURN = 256, 64
 SHORT_CAP, LONG_CAP = 8, 14
 # A near hit is more often on something new, so its cap is at most its code over this.
 CODES_PER_CAP = 7
-CANDIDATES, PROPOSALS = 96, 8
+# Places that are matched, matches whose beams are traced, and poses that are proposed, at most.
+CANDIDATES, MOST_TRACED, PROPOSALS = 96, 32, 8
 # A match that is this far behind the best one, in log likelihood, is no rival.
 HOPELESS = 20.0
 # Each search looks from another point near the scanner, which in effect moves the lattice.
@@ -189,6 +190,8 @@ def _best_distinct(grid: Grid, hits: Array, poses: Array) -> Array:
         if is_new and np.isnan(novelties[front]):
             fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
             scores[front], novelties[front] = log_likelihood(fit), novelty(fit)
+            if np.isfinite(novelties).sum() == MOST_TRACED:
+                scores[np.isnan(novelties)] = -np.inf
         elif is_new and (novelties[front] < 1 or count == 0):
             chosen[count, 0], chosen[count, 1], chosen[count, 2] = pose
             count, least = count + 1, max(least, score - HOPELESS)
