@@ -4,6 +4,7 @@ Numba widens every integer to 64 bits before it multiplies, which leaves most of
 idle. So this one loop is written in LLVM's portable vector form, which any processor can run.
 """
 
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -12,6 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 16
+# So many vectors go to sums of their own, since an addition must wait for the one before it.
+CHAINS = 3
 _INT = ir.IntType(32)
 _SHORTS, _SUMS = ir.VectorType(ir.IntType(16), LANES), ir.VectorType(_INT, LANES // 2)
 
@@ -47,15 +50,23 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
         context.make_array(signature.args[at])(context, builder, arguments[at]).data
         for at in (0, 3)
     )
-    sums = [cgutils.alloca_once_value(builder, _SUMS(None)) for _ in range(3)]
-    with cgutils.for_range_slice(builder, length.type(0), length, length.type(LANES)) as (at, _):
-        own = builder.sext(_load(builder, stored, builder.add(stored_start, at), 8), _SHORTS)
-        place = builder.add(start, at)
-        for total in sums:
-            products = _paired_products(builder, own, _load(builder, live, place, 16))
-            builder.store(builder.add(builder.load(total), products), total)
-            place = builder.add(place, stride)
-    totals = [_total(builder, builder.load(each)) for each in sums]
+    sums = [
+        [cgutils.alloca_once_value(builder, _SUMS(None)) for _ in range(3)] for _ in range(CHAINS)
+    ]
+    step = length.type(CHAINS * LANES)
+    with cgutils.for_range_slice(builder, length.type(0), length, step) as (first, _):
+        for chain, own_sums in enumerate(sums):
+            at = builder.add(first, length.type(chain * LANES))
+            own = builder.sext(_load(builder, stored, builder.add(stored_start, at), 8), _SHORTS)
+            place = builder.add(start, at)
+            for total in own_sums:
+                products = _paired_products(builder, own, _load(builder, live, place, 16))
+                builder.store(builder.add(builder.load(total), products), total)
+                place = builder.add(place, stride)
+    totals = [
+        _total(builder, reduce(builder.add, map(builder.load, each)))
+        for each in zip(*sums, strict=True)
+    ]
     return context.make_tuple(builder, signature.return_type, totals)
 
 
@@ -65,7 +76,7 @@ def _three_dots(
     """Of `length` values of `stored` (int8) with three stretches of `live` (int16), `stride` apart.
 
     For compiled code only. Starts count through the whole of a contiguous array, no bounds are
-    checked, and `length` is a multiple of LANES.
+    checked, and `length` is a multiple of CHAINS · LANES.
     """
     if (live.dtype, stored.dtype, live.layout + stored.layout) != (types.int16, types.int8, "CC"):
         return None
