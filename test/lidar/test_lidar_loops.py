@@ -101,6 +101,29 @@ def test_the_search_compares_every_place_at_every_heading(generator):
     assert np.array_equal(headings, plain.argmin(axis=0))
 
 
+@given(GENERATORS)
+def test_tracing_on_demand_picks_what_tracing_every_pose_would(generator):
+    run, fitted = mapped()
+    row = generator.integers(len(run))
+    hits = hits_of(run.observations[row], *beam_table([FAN]), 180)
+    poses = run.states[row] + generator.normal(0, [0.2, 0.2, 0.05], (places.MOST_TRACED, 3))
+    beams = matching.COARSE_BEAMS, matching.TRACED_BEAMS
+    fits = [matching.measure(fitted.grid, hits, tuple(pose), *beams) for pose in poses]
+    scores = np.array([matching.log_likelihood(fit) for fit in fits])
+    best, *others = np.argsort(-scores, kind="stable")
+    plain = [poses[best]]
+    for at in others:
+        is_new = np.min((poses[at] - plain) ** 2 @ [1, 1, 4]) > 0.3**2
+        if (
+            is_new
+            and matching.novelty(fits[at]) < 1
+            and scores[at] > scores[best] - places.HOPELESS
+        ):
+            plain.append(poses[at])
+    found = places._best_distinct(fitted.grid, hits, poses)
+    assert np.array_equal(found, plain[: places.PROPOSALS])
+
+
 def test_standing_still_adds_no_scans():
     poses = np.vstack([np.full((1000, 3), 0.1), np.outer(np.arange(1, 11), [1, 0, 0])])
     assert distinct_rows(poses).tolist() == [0, 500, *range(1000, 1010)]
