@@ -40,6 +40,7 @@ setup(
     install_requires=[
         "filterpy>=1.4.5",
         "joblib",
+        "llvmlite",
         "matplotlib>=3.5",
         "numba>=0.55.1",
         "numpy>=1.21.5",

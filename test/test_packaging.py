@@ -38,7 +38,7 @@ ROSDEP_KEYS = {
     "rosbags": "python3-rosbags-pip",
 }
 OPTIONAL = {"dask", "distributed", "threadpoolctl"}
-COME_WITH_ROSBAGS = {"backports", "compression", "lz4"}
+COME_WITH_OTHERS = {"backports", "compression", "lz4", "llvmlite"}  # with rosbags and numba
 
 
 def imports(path):
@@ -112,7 +112,7 @@ def test_the_manifest_names_every_library_that_is_not_optional():
         for name in libraries(SOURCES)
         if declared.isdisjoint({name, f"python3-{name}", ROSDEP_KEYS.get(name)})
     }
-    assert undeclared <= OPTIONAL | COME_WITH_ROSBAGS
+    assert undeclared <= OPTIONAL | COME_WITH_OTHERS
     assert manifest.findtext("version") == kbr_filter.__version__
 
 
