@@ -76,8 +76,13 @@ def test_a_silent_sensor_means_coasting_with_a_growing_covariance(running, route
     client.probe.wait(lambda: len(client.poses) > 26)
     coasting = client.report(lambda values: values["status"] != "ok")
     assert (coasting["message"], coasting["level"]) == ("coasting", DiagnosticStatus.WARN)
-    spreads = [pose.pose.covariance[0] + pose.pose.covariance[7] for pose in client.poses]
-    assert spreads[26] > spreads[20] > spreads[19]
+
+    def spread(at):
+        return client.poses[at].pose.covariance[0] + client.poses[at].pose.covariance[7]
+
+    # It dips where the training drive slowed, and when coasting begins depends on the machine.
+    client.probe.wait(lambda: spread(-1) > 1.2 * spread(20))
+    assert min(map(spread, range(20, len(client.poses)))) > spread(19)
     assert (np.diff([stamp_of(pose) for pose in client.poses]) > 0).all()
     assert len(client.states) == 20
 
