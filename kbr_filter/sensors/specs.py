@@ -8,6 +8,7 @@ from typing import NamedTuple
 from kbr_filter.errors import KbrError
 
 TF, TF_STATIC = "/tf", "/tf_static"
+BASE_FRAMES = ("base_link", "base_footprint")
 
 
 class TopicSpec(NamedTuple):

@@ -44,6 +44,7 @@ from kbr_filter.sensors.poses import (
 )
 from kbr_filter.sensors.source import BAG, Feed
 from kbr_filter.sensors.specs import (
+    BASE_FRAMES,
     Selection,
     TopicSpec,
     is_same_source,
@@ -54,7 +55,6 @@ from kbr_filter.sensors.vectors.keys import Keys, find_keys, with_every_name
 
 # So many messages in a row show whether ids take turns.
 KEYED_MESSAGES = 200
-BASE_FRAMES = ("base_link", "base_footprint")
 
 
 class State(NamedTuple):

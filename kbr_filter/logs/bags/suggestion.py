@@ -21,7 +21,7 @@ from kbr_filter.sensors.decoders import (
     TWIST_FIELDS,
 )
 from kbr_filter.sensors.poses import POSE_FIELDS
-from kbr_filter.sensors.specs import TF, TF_STATIC, parse_topic_spec
+from kbr_filter.sensors.specs import BASE_FRAMES, TF, TF_STATIC, parse_topic_spec
 from kbr_filter.sensors.vectors.fields import numeric_paths
 
 SENSOR_TYPES = (*IMAGE_TYPES, SCAN, CLOUD, "MagneticField", RANGE, "MultiArray")
@@ -36,7 +36,7 @@ KNOWN_PACKAGES = (
 def _tf_state(edges: Sequence[tuple[str, str]]) -> str | None:
     frames = {frame for edge in edges for frame in edge}
     fixed = next((name for name in ("world", "map") if name in frames), None)
-    moving = next((name for name in ("base_link", "base_footprint") if name in frames), None)
+    moving = next((name for name in BASE_FRAMES if name in frames), None)
     return f"tf:{fixed}:{moving}" if fixed and moving else None
 
 

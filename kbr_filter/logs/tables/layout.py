@@ -82,9 +82,8 @@ def _sensors(
             raise KbrError(
                 f"{table.path}: {column} holds names, not readings; give --key {column!r}"
             )
-    return [{"name": spec, "file": file, "columns": numeric, "camera": None}] * bool(
-        numeric
-    ) + entries
+    plain = {"name": spec, "file": file, "columns": numeric, "camera": None}
+    return [plain, *entries] if numeric else entries
 
 
 def _keys(logs: Sequence[Path], source: Entry, entry: Entry) -> list[str]:

@@ -140,11 +140,8 @@ def suggest_columns(tables: list[Columns]) -> list[str]:
         truth, items = tables[0], [min(along)]
         state = {"s": items[0]}
     arguments = ["--state", _spelled(truth.file, items) if truth else "STATE_COLUMNS"]
-    motions, key, angles = (
-        [],
-        None,
-        [state["yaw"]] if "yaw" in state and state["yaw"] in items else [],
-    )
+    motions, key = [], None
+    angles = [state["yaw"]] if state.get("yaw") in items else []
     for table in tables:
         own = state if table is truth else dict.fromkeys(state, "")
         motion, odometry = _motion(table, own)

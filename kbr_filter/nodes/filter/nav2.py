@@ -18,10 +18,10 @@ from kbr_filter.nodes.filter.messages import set_pose
 from kbr_filter.nodes.filter.rigid import Floats, compose, from_planar, invert, yaw_of
 from kbr_filter.nodes.filter.tf_tree import TfTree
 from kbr_filter.sensors.poses import raw_pose
+from kbr_filter.sensors.specs import BASE_FRAMES
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
-BASE_FRAMES = ("base_link", "base_footprint")
 
 
 def _moved(message: PoseWithCovarianceStamped, offset: Floats | None) -> PoseWithCovarianceStamped:
