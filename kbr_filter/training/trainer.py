@@ -90,7 +90,8 @@ def _fit(
         tqdm(
             total=total,
             desc="training",
-            unit="trial",
+            # No forecast: the first trial includes compiling, and the search may end early.
+            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} trials [{elapsed}]",
             disable=not progress,
             leave=False,
             mininterval=0.1 if sys.stderr.isatty() else 10,
