@@ -27,6 +27,11 @@ ONE_PASS = (
     "apart, on steps held out between others. It could not check another line, speed or day, so "
     "expect larger errors. To measure them, evaluate on a second drive."
 )
+ROUGH_TRUTH = (
+    "The truth was off by {:.2g} m, which is more than that, so the errors above are against the "
+    "corrected poses. Training cannot tell how far those are from the real ones, and scores "
+    "against a truth like this one will be larger."
+)
 NEW_PLACES = (
     "The logs pass most places only once, so these errors are at places that training did not "
     "see. It could not check another day."
@@ -92,6 +97,8 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
             f"{forecast['lost']:.0%} of the steps. Of the rest, half should be within {median:.2g} "
             f"{unit}, and 95% within {most:.2g} {unit}."
         )
+        if (truth := summary.get("truth")) and truth["moved"] > median:
+            paragraphs.append(ROUGH_TRUTH.format(truth["moved"]))
     if summary.get("one_pass"):
         paragraphs.append(ONE_PASS)
     elif summary.get("new_places"):
@@ -111,17 +118,23 @@ def _truth_notes(source: dict[str, Any]) -> Iterator[str]:
         yield f"with {', '.join(degrees)} converted from degrees to radians"
 
 
+def _indented(title: str, text: str) -> str:
+    indents = {"initial_indent": title.ljust(13), "subsequent_indent": " " * 13}
+    return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False, **indents)
+
+
 def _channels(groups: dict[str, str]) -> Iterator[str]:
     for verdict, names in sorted(groups.items(), key=lambda group: group[0] != "used"):
         title, text = ("uses", names) if verdict == "used" else ("left out", f"{names}: {verdict}")
-        yield textwrap.fill(text, 100, initial_indent=title.ljust(13), subsequent_indent=" " * 13)
+        yield _indented(title, text)
 
 
 def describe(layout: Layout, summary: dict[str, Any]) -> str:
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
+    corrections = (summary.get("truth") or {}).get("notes", ())
     lines = [
         f"state        {', '.join(layout.space.names)}",
-        *(f"             {note}" for note in _truth_notes(layout.source)),
+        *(_indented("", note) for note in (*_truth_notes(layout.source), *corrections)),
         f"observation  {sensors}"
         + f", as {summary['features']} features" * bool(summary["features"]),
         *(f"             {note}" for note in summary.get("notes", ())),

@@ -8,7 +8,10 @@ In the shapes below, `dim` counts a state's values and `d` its tangent coordinat
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from kbr_filter.arrays import Array
 
@@ -80,6 +83,39 @@ class Pairs(NamedTuple):
     observations: Array
     passes: Array
     samples: Array
+
+
+class Drives(NamedTuple):
+    """The training steps that have truth, in the order of time.
+
+    `logs` index the `names`. `increments` (n, 6 or 0) are odometry's since the step before.
+    """
+
+    states: Array
+    observations: Array
+    increments: Array
+    logs: Array
+    names: Sequence[str]
+
+    def take(self, rows: Array) -> "Drives":
+        """Those rows, which rise, with the odometry of the steps between them summed."""
+        sums = self.increments[:0]
+        if len(rows):
+            sums = np.add.reduceat(self.increments[: rows[-1] + 1], np.r_[0, rows[:-1] + 1])
+        return Drives(self.states[rows], self.observations[rows], sums, self.logs[rows], self.names)
+
+
+class Correction(NamedTuple):
+    """The drives' states as a sensor shows them to be, with `notes` for the user.
+
+    `doubt` (d,) is their standard deviation against a truth like the given one, apart from that
+    truth's slow errors. `moved` is how far their positions are from the given ones, as a median.
+    """
+
+    states: Array
+    doubt: Array
+    moved: float
+    notes: tuple[str, ...]
 
 
 class SensorKernel(ABC):
@@ -184,10 +220,12 @@ class Learner(ABC):
     """Fits the kernel of one kind of sensor. Training calls it for each fold, and for the model.
 
     `sensors` are the indices of those in the layout that it takes. `notes` tell the user of them.
+    If it has a `correction`, every sensor is learned at those states.
     """
 
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
+    correction: Correction | None = None
 
     def distinct(self, observations: Array) -> Array | None:
         """The rows that a `FrameKernel` needs as samples; None for any other kernel."""

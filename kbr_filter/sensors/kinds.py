@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from kbr_filter.arrays import Array
 from kbr_filter.data import Layout
 from kbr_filter.sensors.camera.kernel import CameraKernel
-from kbr_filter.sensors.kernel import Learner
+from kbr_filter.sensors.kernel import Drives, Learner
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
@@ -15,18 +14,14 @@ AnyKernel = VectorKernel | LidarKernel | CameraKernel
 
 
 def find_learners(
-    layout: Layout, states: Array, observations: Array, scans: dict[str, Any], belief: str
+    layout: Layout, drives: Drives, scans: dict[str, Any], belief: str
 ) -> Sequence[Learner]:
     """One for each kernel that the `belief` can use. The sensors that none takes are vectors."""
     # A node needs the kernels, but none of their fitting.
     from kbr_filter.sensors.camera.learner import camera_learners
     from kbr_filter.sensors.lidar.learner import lidar_learner
 
-    lidar = (
-        lidar_learner(layout, states, observations, scans)
-        if belief in ("auto", "tracker")
-        else None
-    )
-    cameras = camera_learners(layout, observations) if lidar or belief != "tracker" else []
+    lidar = lidar_learner(layout, drives, scans) if belief in ("auto", "tracker") else None
+    cameras = camera_learners(layout, drives.observations) if lidar or belief != "tracker" else []
     # Kernels are asked from the last to the first, so the most exact one leads.
     return [*cameras, *filter(None, [lidar])]

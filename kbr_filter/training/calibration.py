@@ -52,6 +52,12 @@ def mahalanobis_squares(errors: Array, covariances: Array) -> Array:
     return (errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).sum(axis=1)
 
 
+def doubted_percentiles(distances: Array, percents: Sequence[float], doubt: Array) -> Array:
+    """Of errors against a truth that is itself off by these standard deviations."""
+    squares = np.mean(doubt**2) * chdtri(len(doubt), 1 - np.divide(percents, 100))
+    return np.sqrt(np.percentile(distances, percents) ** 2 + squares)
+
+
 def _gain_and_floor(
     errors: Array, covariances: Array, shares: Array, scales: Array
 ) -> tuple[float, Array]:
@@ -152,8 +158,12 @@ def calibrate(
     kernels: Sequence[SensorKernel],
     spread: float,
     is_one_pass: bool,
+    doubt: Array,
 ) -> Calibration:
-    """`spread` is the error of a blind guess. Steps on which the filter is lost teach nothing."""
+    """`spread` is the error of a blind guess. Steps on which the filter is lost teach nothing.
+
+    `doubt` (d,) is the standard deviation of the true states themselves, which no error shows.
+    """
     limits = tuple(
         kernel.novelty_limit or _novelty_limit(outcome, scales, at)
         for at, kernel in enumerate(kernels)
@@ -161,7 +171,7 @@ def calibrate(
     used = outcome.scored & monitored(outcome, limits)[0]
     used = used if used.sum() > outcome.scored.sum() / 4 else outcome.scored
     distances, margin = outcome.distances(space), ONE_PASS_MARGIN if is_one_pass else 1.0
-    median, high = np.percentile(distances[used], [50, 90])
+    median, high = doubted_percentiles(distances[used], [50, 90], doubt[space.error_axes])
     usual = float(min(high, MOST_MEDIANS * median)) + 1e-6 * spread
     # No ellipse of any use holds the errors of a filter that is sure of the wrong place.
     used = used & (distances <= 2 * TOLERATED_ERRORS * usual)
@@ -177,7 +187,7 @@ def calibrate(
     fitted = Calibration(
         gain=margin * np.sqrt(np.outer(gains, gains)),
         fading=fading,
-        floor=margin * floor,
+        floor=margin * floor + np.diag(doubt**2),
         novelty_floor=None,
         novelty_limits=limits,
         tolerance=min(TOLERATED_ERRORS * margin**0.5 * usual, TOLERATED_SPREADS * spread),

@@ -7,8 +7,9 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.calibration import Calibration
-from kbr_filter.training.calibration import localised
+from kbr_filter.training.calibration import doubted_percentiles, localised
 from kbr_filter.training.causes import cause_of_errors
+from kbr_filter.training.drives import correction_of
 from kbr_filter.training.folds import is_one_pass, spread_and_gap
 from kbr_filter.training.tuning import Candidate, Tuning
 from kbr_filter.training.validation import Outcome
@@ -100,10 +101,11 @@ def summarise(
     errors, is_lost = whole.distances(space), ~localised(whole, calibrations[0], space)
     is_bad = is_lost | (errors > calibrations[0].tolerance)
     counted = np.isfinite(errors) & _after_first_fix(whole, is_bad)
-    found = errors[counted & ~is_lost]
+    found, correction = errors[counted & ~is_lost], correction_of(tuning.learners)
+    doubt = correction.doubt[space.error_axes] if correction else np.zeros(1)
     forecast = {
         "lost": float(is_lost[counted].mean()) if counted.any() else 1.0,
-        "errors": np.percentile(found, [50, 95]).tolist() if len(found) else None,
+        "errors": doubted_percentiles(found, [50, 95], doubt).tolist() if len(found) else None,
     }
     is_weak = is_lost[whole.scored].mean() > WEAK_LOST or np.nanmedian(errors) > WEAK_SHARE * spread
     return {
@@ -113,6 +115,7 @@ def summarise(
         "period": corpus.period,
         "features": len(corpus.wraps),
         "notes": [note for learner in tuning.learners for note in learner.notes],
+        "truth": correction and {"moved": correction.moved, "notes": list(correction.notes)},
         "spread": spread,
         "gap": gap,
         "one_pass": tuning.is_one_pass,

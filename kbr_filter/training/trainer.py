@@ -22,7 +22,8 @@ from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.sensors.source import has_own_truth
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate, for_baseline
-from kbr_filter.training.corpus import build_corpus, true_states
+from kbr_filter.training.corpus import build_corpus
+from kbr_filter.training.drives import corrected, correction_of, drives_of
 from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
 from kbr_filter.training.folds import interleaved_folds, is_one_pass, make_folds, spread_and_gap
@@ -103,6 +104,7 @@ def _fit(
             bar.total = max(bar.total, bar.n + 2)
             bar.update()
 
+        runs, correction = corrected(runs, layout, learners), correction_of(learners)
         taken = [sensor for learner in learners for sensor in learner.sensors]
         screening = screen(runs, layout, taken)
         encoder = fit_encoder(runs, layout, config.components, taken, screening)
@@ -123,8 +125,9 @@ def _fit(
         outcomes = [Outcome.join(candidates[name].outcomes) for name in FILTERS]
         kbr, kernels = tuned.build()
         spread = spread_and_gap(corpus, tuning.folds)[0]
+        doubt = correction.doubt if correction else np.zeros(len(corpus.scales))
         calibrations = [
-            calibrate(each, corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass)
+            calibrate(each, corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass, doubt)
             for each in outcomes
         ]
         calibrations[1:] = [
@@ -163,16 +166,7 @@ def _learners(runs: list[Run], layout: Layout, config: Config) -> Sequence[Learn
     """The paper's filters take every sensor as a vector."""
     if config.method not in ("auto", "local"):
         return []
-    states = true_states(runs, layout)
-    known = np.isfinite(states[:, 0])
-    observations = (
-        np.concatenate([run.observations for run in runs])
-        if len(runs) > 1
-        else runs[0].observations
-    )
-    if not known.all():
-        states, observations = states[known], observations[known]
-    return find_learners(layout, states, observations, config.scans, config.belief)
+    return find_learners(layout, drives_of(runs, layout), config.scans, config.belief)
 
 
 def _tune_kbr(tuning: Tuning) -> Candidate:

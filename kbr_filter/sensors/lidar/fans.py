@@ -45,6 +45,10 @@ class Fan:
         return self.first + self.step * np.arange(self.count)
 
 
+def has_hits(fans: Sequence[Fan], observations: Array) -> Array:
+    return np.any([np.isfinite(fan.ranges(observations)).any(axis=1) for fan in fans], axis=0)
+
+
 def beam_table(fans: Sequence[Fan]) -> tuple[Array, Array]:
     """Every beam's channel, and its row of: cosine, sine, origin x and y, no-return value."""
     channels = np.concatenate([fan.start + np.arange(fan.count) for fan in fans])

@@ -1,28 +1,23 @@
-"""Decides which sensors are scanners, and fits their kernel."""
+"""Fits the scanners' kernel, at poses that their scans have corrected."""
 
-import math
-import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Sensor
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
-from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.data import Layout
+from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.lidar.fans import Fan, has_hits
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, tiles_seen
-from kbr_filter.sensors.lidar.mounting import fit_mount
 from kbr_filter.sensors.lidar.places import fit_places
-from kbr_filter.sensors.lidar.scans import SCAN_KIND
-from kbr_filter.sensors.specs import listing
+from kbr_filter.sensors.lidar.scanners import FEWEST_SCANS, Scanner, possible_scanners
+from kbr_filter.sensors.lidar.truth.correction import correct
 
-FEWEST_BEAMS, FEWEST_SCANS = 16, 10
-# How well scans must agree: those that a message or the config calls scans, and mere columns.
-# Public logs of 13 buildings give 0.3 to 0.66.
-LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
+# Poses that the scans move by a median of so many metres were rough; or were of something else.
+ROUGH_METRES, HOPELESS_METRES = 0.04, 1.0
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
 # Each fold makes a map, so the folds of a large site share only so many distinct scans.
@@ -37,10 +32,11 @@ class LidarLearner(Learner):
     notes: tuple[str, ...]
     fans: tuple[Fan, ...]
     axes: Array
+    correction: Correction | None = None
 
     def fit(self, pairs: Pairs) -> LidarKernel:
         poses, observations = pairs.states[:, self.axes], pairs.observations
-        scanned = np.flatnonzero(_has_hits(self.fans, observations))
+        scanned = np.flatnonzero(has_hits(self.fans, observations))
         rows = scanned[distinct_rows(poses[scanned])]
         walls = fit_walls(self.fans, poses[rows], observations[rows])
         lead = complex(self.fans[0].x, self.fans[0].y) * np.exp(1j * poses[:, 2])
@@ -63,118 +59,56 @@ class LidarLearner(Learner):
         return bool(kernel.score(reading, state[None]).novelty[0] < COVERED_NOVELTY)
 
 
-def _has_hits(fans: tuple[Fan, ...], observations: Array) -> Array:
-    return np.any([np.isfinite(fan.ranges(observations)).any(axis=1) for fan in fans], axis=0)
+def _corrected(scanner: Scanner, drives: Drives) -> tuple[Scanner, Correction] | None:
+    """The scanner and the poses that its scans show; None if they line up under no mount."""
 
-
-def _looks_like_ranges(values: Array) -> bool:
-    """Not negative, but for a code such as −1, and with neighbours that are alike."""
-    values = np.where(np.isfinite(values), values, np.nan)
-    if not (values > 0).any() or len(np.unique(values[values < 0])) > 1:
-        return False
-    near, far = (
-        np.abs(values - np.roll(values, shift, axis=1)) for shift in (1, values.shape[1] // 3)
-    )
-    near, far = near[near == near], far[far == far]
-    return bool(len(near) and len(far) and np.median(near) < 0.4 * np.median(far))
-
-
-def _usual_maximum(values: Array) -> float:
-    """The value that a driver sends for no return: the largest, if it recurs."""
-    finite = values[np.isfinite(values)]
-    largest = float(finite.max(initial=0))
-    return largest if np.sum(finite == largest) > 2 + 1e-4 * len(finite) else 0.0
-
-
-def _stated_fans(sensor: Sensor, start: int, stated: dict[str, Any], values: Array) -> list[Fan]:
-    """A fan for each layer, as the config or else the log describes it."""
-    given = sensor.geometry | stated
-    layers = given.get("layers", 1)
-    count, (x, y, yaw) = sensor.width // layers, given.get("mount", (0.0, 0.0, 0.0))
-    step = given.get("angle_increment", math.pi / count)
-    first = given.get("angle_min", -step * (count - 1) / 2)
-    no_return = given["no_return"] if "no_return" in given else _usual_maximum(values)
-    sign = -1 if given.get("upside_down") else 1
-    fan = Fan(start, count, yaw + sign * first, sign * step, x, y, no_return)
-    return [replace(fan, start=start + layer * count) for layer in range(layers)]
-
-
-def _mounted(
-    sensor: Sensor, start: int, stated: dict[str, Any] | None, poses: Array, observations: Array
-) -> list[Fan]:
-    """The sensor's fans, where the data puts them; none if it is not a scanner."""
-    is_declared = sensor.geometry.get("kind") == SCAN_KIND or stated is not None
-    values = observations[:, start : start + sensor.width]
-    values = values[:: len(values) // 2000 + 1]
-    is_plain = not (sensor.geometry or sensor.angles or sensor.uniform)
-    if sensor.width < FEWEST_BEAMS or not (
-        is_declared or (is_plain and _looks_like_ranges(values))
-    ):
-        return []
-    stated = stated or {}
-    fans = _stated_fans(sensor, start, stated, values)
-    fullest = max(fans, key=lambda fan: np.isfinite(fan.ranges(observations)).sum())
-    rows = np.flatnonzero(_has_hits((fullest,), observations))
-    rows = rows[distinct_rows(poses[rows])]
-    agreement, fitted = 0.0, fullest
-    if len(rows) >= FEWEST_SCANS:
-        fitted, agreement = fit_mount(
-            fullest,
-            poses[rows],
-            observations[rows],
-            step_known="angle_increment" in sensor.geometry | stated,
-            mount_known="mount" in stated,
+    def correct_with(mounted: Scanner) -> tuple[Scanner, Correction]:
+        fan, correction = correct(
+            mounted.fullest(drives.observations), drives, scanner.is_mount_known
         )
-    least = LEAST_AGREEMENT if is_declared else LEAST_UNDECLARED_AGREEMENT
-    if agreement >= least:
-        return [replace(fitted, start=fan.start) for fan in fans]
-    if is_declared:
-        cause = "do not line up under any mount" if len(rows) >= FEWEST_SCANS else "are too few"
-        text = (
-            f"{sensor.name}: its scans {cause}, so it is used as a plain vector, which is far less "
-            "accurate; check that the true poses are in metres and radians, on the scans' clock"
-        )
-        warnings.warn(text, KbrWarning, stacklevel=2)
-    return []
+        return mounted.like(fan), correction
+
+    mounted = scanner.mounted(drives)
+    if not mounted and len(scanner.distinct_scans(drives)) < FEWEST_SCANS:
+        return None
+    first, correction = correct_with(mounted or scanner)
+    if mounted and (scanner.is_step_known or correction.moved < ROUGH_METRES):
+        return first, correction
+    # Rough poses hide a mount, and blur the beams' angles. The better ones show both.
+    if correction.moved > HOPELESS_METRES:
+        return None
+    again = first.mounted(drives._replace(states=correction.states))
+    return correct_with(again) if again else None
 
 
-def _note(sensor: Sensor, fan: Fan) -> str:
-    middle = math.remainder(fan.first + fan.step * (fan.count - 1) / 2, math.tau)
-    facing, apart = math.degrees(middle), math.degrees(fan.step)
-    return (
-        f"{sensor.name} is a scanner at x {round(fan.x, 2) + 0.0:.2f} m, "
-        f"y {round(fan.y, 2) + 0.0:.2f} m, facing {round(facing, 1) + 0.0:.1f} deg, "
-        f"with {fan.count} beams {apart:.3f} deg apart"
-    )
+def _mounted(candidates: Sequence[Scanner], drives: Drives) -> tuple[list[Scanner], Correction | None]:
+    """The scanner with the widest view corrects the poses, at which the others are mounted."""
+    found, correction = [], None
+    for each in sorted(candidates, key=lambda each: -abs(each.fans[0].step) * each.fans[0].count):
+        if correction is None:
+            scanner, correction = _corrected(each, drives) or (None, None)
+        else:
+            scanner = each.mounted(drives._replace(states=correction.states))
+        if scanner:
+            found.append(scanner)
+        elif each.is_declared:
+            each.warn_of_misfit(drives)
+    return sorted(found, key=lambda each: each.at), correction
 
 
-def lidar_learner(
-    layout: Layout, states: Array, observations: Array, scans: dict[str, Any]
-) -> LidarLearner | None:
+def lidar_learner(layout: Layout, drives: Drives, scans: dict[str, Any]) -> LidarLearner | None:
     """`scans` is that section of the config. A scanner needs a state that is a planar pose."""
-    space = layout.space
-    names = [sensor.name.strip("/").lower() for sensor in layout.sensors]
-    settings = {name.strip("/").lower(): value for name, value in scans.items()}
-    if unknown := [name for name in scans if name.strip("/").lower() not in names]:
-        raise KbrError(
-            f"the config describes the scan {unknown[0]!r}, which is not an observation; "
-            f"those are: {listing([sensor.name for sensor in layout.sensors])}"
-        )
-    if not space.is_planar_pose:
+    if not (candidates := possible_scanners(layout, drives.observations, scans)):
         return None
-    axes = np.array([*space.position, space.heading], np.int64)
-    found, start = {}, 0
-    for at, (sensor, name) in enumerate(zip(layout.sensors, names, strict=True)):
-        if settings.get(name) is not False and (
-            fans := _mounted(sensor, start, settings.get(name), states[:, axes], observations)
-        ):
-            found[at] = fans
-        start += sensor.width
-    notes = tuple(_note(layout.sensors[at], fans[0]) for at, fans in found.items())
-    every = tuple(fan for fans in found.values() for fan in fans)
-    if not found:
+    axes = np.array([*layout.space.position, layout.space.heading], np.int64)
+    found, correction = _mounted(candidates, drives._replace(states=drives.states[:, axes]))
+    if correction is None:
         return None
+    fans, poses = tuple(fan for each in found for fan in each.fans), correction.states
     # A site that is too large is refused now, and not after the tuning.
-    rows = distinct_rows(states[:, axes])
-    tiles_seen(every, states[rows][:, axes], observations[rows])
-    return LidarLearner(tuple(found), notes, every, axes)
+    rows = distinct_rows(poses)
+    tiles_seen(fans, poses[rows], drives.observations[rows])
+    order = np.argsort(axes)
+    correction = correction._replace(states=poses[:, order], doubt=correction.doubt[order])
+    sensors, notes = tuple(each.at for each in found), tuple(each.note for each in found)
+    return LidarLearner(sensors, notes, fans, axes, correction)

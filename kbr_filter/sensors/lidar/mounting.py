@@ -17,6 +17,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.sensors.lidar.fans import Fan, turned
+from kbr_filter.sensors.lidar.planar import as_points, between
 
 PAIRS, COARSE_PAIRS, COMPARED_BEAMS = 600, 60, 60
 # A pair's second scan is taken near a pose about this many metres and radians from its first.
@@ -79,19 +80,15 @@ def _pairs(poses: Array) -> tuple[Array, Array]:
     """Rows (n, 2) of scans from nearby but different poses, and the moves between them."""
     generator = np.random.default_rng(0)
 
-    def embedded(some: Array) -> Array:
-        return np.column_stack([some[:, :2], np.cos(some[:, 2]), np.sin(some[:, 2])])
-
     first = generator.integers(len(poses), size=4 * PAIRS)
     aims = poses[first] + generator.normal(size=(len(first), 3)) * [
         BASELINE,
         BASELINE,
         BASELINE_TURN,
     ]
-    near = cKDTree(embedded(poses)).query(embedded(aims), 2)[1]
+    near = cKDTree(as_points(poses)).query(as_points(aims), 2)[1]
     second = np.where(near[:, 0] == first, near[:, 1], near[:, 0])
-    offsets = (poses[first, :2] - poses[second, :2]) @ [1, 1j] * np.exp(-1j * poses[second, 2])
-    moves = np.column_stack([offsets.real, offsets.imag, wrap(poses[first, 2] - poses[second, 2])])
+    moves = between(poses[second], poses[first])
     # Half of the pairs are those that turn most, which are rare on most drives.
     turning = np.argsort(-np.abs(moves[PAIRS // 2 :, 2]), kind="stable")[: PAIRS // 2]
     chosen = generator.permutation(np.r_[: PAIRS // 2, PAIRS // 2 + turning])

@@ -1,0 +1,153 @@
+"""Decides which sensors are scanners, and where their beams point."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout, Sensor
+from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.lidar.fans import Fan, has_hits
+from kbr_filter.sensors.lidar.mapping import distinct_rows
+from kbr_filter.sensors.lidar.mounting import fit_mount
+from kbr_filter.sensors.lidar.scans import SCAN_KIND
+from kbr_filter.sensors.specs import listing
+
+FEWEST_BEAMS, FEWEST_SCANS = 16, 10
+# How well scans must agree: those that a message or the config calls scans, and mere columns.
+# Public logs of 13 buildings give 0.3 to 0.66.
+LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
+
+
+class Scanner(NamedTuple):
+    """A sensor that may be a scanner: its place in the layout, and a fan for each of its layers.
+
+    `stated` is what the config says of it, if that names it.
+    """
+
+    at: int
+    sensor: Sensor
+    stated: dict[str, Any] | None
+    fans: tuple[Fan, ...]
+
+    @property
+    def is_declared(self) -> bool:
+        return self.sensor.geometry.get("kind") == SCAN_KIND or self.stated is not None
+
+    @property
+    def is_step_known(self) -> bool:
+        return "angle_increment" in self.sensor.geometry | (self.stated or {})
+
+    @property
+    def is_mount_known(self) -> bool:
+        return "mount" in (self.stated or {})
+
+    @property
+    def note(self) -> str:
+        fan = self.fans[0]
+        middle = math.remainder(fan.first + fan.step * (fan.count - 1) / 2, math.tau)
+        facing, apart = math.degrees(middle), math.degrees(fan.step)
+        return (
+            f"{self.sensor.name} is a scanner at x {round(fan.x, 2) + 0.0:.2f} m, "
+            f"y {round(fan.y, 2) + 0.0:.2f} m, facing {round(facing, 1) + 0.0:.1f} deg, "
+            f"with {fan.count} beams {apart:.3f} deg apart"
+        )
+
+    def fullest(self, observations: Array) -> Fan:
+        return max(self.fans, key=lambda fan: np.isfinite(fan.ranges(observations)).sum())
+
+    def like(self, fitted: Fan) -> "Scanner":
+        """With every layer mounted as that fan is."""
+        return self._replace(fans=tuple(replace(fitted, start=fan.start) for fan in self.fans))
+
+    def distinct_scans(self, drives: Drives) -> Array:
+        rows = np.flatnonzero(has_hits([self.fullest(drives.observations)], drives.observations))
+        return rows[distinct_rows(drives.states[rows])]
+
+    def mounted(self, drives: Drives) -> "Scanner | None":
+        """Where the data puts it, if its scans agree there. The states are x, y and yaw."""
+        if len(rows := self.distinct_scans(drives)) < FEWEST_SCANS:
+            return None
+        fitted, agreement = fit_mount(
+            self.fullest(drives.observations),
+            drives.states[rows],
+            drives.observations[rows],
+            step_known=self.is_step_known,
+            mount_known=self.is_mount_known,
+        )
+        least = LEAST_AGREEMENT if self.is_declared else LEAST_UNDECLARED_AGREEMENT
+        return self.like(fitted) if agreement >= least else None
+
+    def warn_of_misfit(self, drives: Drives) -> None:
+        is_enough = len(self.distinct_scans(drives)) >= FEWEST_SCANS
+        cause = "do not line up under any mount" if is_enough else "are too few"
+        text = (
+            f"{self.sensor.name}: its scans {cause}, so it is used as a plain vector, which is far "
+            "less accurate; check that the true poses are in metres and radians, on the scans' "
+            "clock"
+        )
+        warnings.warn(text, KbrWarning, stacklevel=2)
+
+
+def _looks_like_ranges(values: Array) -> bool:
+    """Not negative, but for a code such as −1, and with neighbours that are alike."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    if not (values > 0).any() or len(np.unique(values[values < 0])) > 1:
+        return False
+    near, far = (
+        np.abs(values - np.roll(values, shift, axis=1)) for shift in (1, values.shape[1] // 3)
+    )
+    near, far = near[near == near], far[far == far]
+    return bool(len(near) and len(far) and np.median(near) < 0.4 * np.median(far))
+
+
+def _usual_maximum(values: Array) -> float:
+    """The value that a driver sends for no return: the largest, if it recurs."""
+    finite = values[np.isfinite(values)]
+    largest = float(finite.max(initial=0))
+    return largest if np.sum(finite == largest) > 2 + 1e-4 * len(finite) else 0.0
+
+
+def _stated_fans(sensor: Sensor, start: int, stated: dict[str, Any], values: Array) -> list[Fan]:
+    """A fan for each layer, as the config or else the log describes it."""
+    given = sensor.geometry | stated
+    layers = given.get("layers", 1)
+    count, (x, y, yaw) = sensor.width // layers, given.get("mount", (0.0, 0.0, 0.0))
+    step = given.get("angle_increment", math.pi / count)
+    first = given.get("angle_min", -step * (count - 1) / 2)
+    no_return = given["no_return"] if "no_return" in given else _usual_maximum(values)
+    sign = -1 if given.get("upside_down") else 1
+    fan = Fan(start, count, yaw + sign * first, sign * step, x, y, no_return)
+    return [replace(fan, start=start + layer * count) for layer in range(layers)]
+
+
+def possible_scanners(
+    layout: Layout, observations: Array, scans: dict[str, Any]
+) -> Sequence[Scanner]:
+    """As the log and `scans`, that section of the config, describe them."""
+    names = [sensor.name.strip("/").lower() for sensor in layout.sensors]
+    settings = {name.strip("/").lower(): value for name, value in scans.items()}
+    if unknown := [name for name in scans if name.strip("/").lower() not in names]:
+        raise KbrError(
+            f"the config describes the scan {unknown[0]!r}, which is not an observation; "
+            f"those are: {listing([sensor.name for sensor in layout.sensors])}"
+        )
+    if not layout.space.is_planar_pose:
+        return []
+    found, end = [], 0
+    for at, (sensor, name) in enumerate(zip(layout.sensors, names, strict=True)):
+        start, end = end, end + sensor.width
+        values = observations[:: len(observations) // 2000 + 1, start:end]
+        if sensor.width < FEWEST_BEAMS or (stated := settings.get(name)) is False:
+            continue
+        scanner = Scanner(at, sensor, stated, ())
+        is_plain = not (sensor.geometry or sensor.angles or sensor.uniform)
+        if scanner.is_declared or (is_plain and _looks_like_ranges(values)):
+            fans = _stated_fans(sensor, start, stated or {}, values)
+            found.append(scanner._replace(fans=tuple(fans)))
+    return found

@@ -1,0 +1,1 @@
+"""Corrects the training poses, by matching the scans against each other."""

@@ -1,0 +1,164 @@
+"""Takes the given poses as a measurement, beside the scans' matches and the odometry."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array
+from kbr_filter.sensors.kernel import Correction, Drives
+from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.sensors.lidar.planar import as_points, between, compose, difference, inverted
+from kbr_filter.sensors.lidar.truth import pose_graph
+from kbr_filter.sensors.lidar.truth.faults import describe_faults
+from kbr_filter.sensors.lidar.truth.moves import by_odometry, matched, scatter
+from kbr_filter.sensors.lidar.truth.origins import find_origins
+from kbr_filter.sensors.lidar.truth.pose_graph import Edges, Roughness, Solution, Truth
+
+# The graph has a key scan for every so many metres or radians.
+KEY_SPACING = 0.25
+# Scans that are further apart are not matched.
+LONGEST_MOVE = 5.0
+# Until revisits have shown the truth's error, it is taken to be at least this.
+FIRST_SPREAD = np.array([0.2, 0.2, 0.03])
+MOUNT_SPREAD = np.array([0.05, 0.05, 0.02])
+# Squared Mahalanobis lengths: of a jump in the truth, and of a match that is false.
+JUMP, FALSE_MATCH = 60.0, 30.0
+# A key is matched to scans about this far from it. Those so many keys away are another visit.
+BASELINE, OTHER_VISIT, CANDIDATES = np.array([1.0, 1.0, 0.5]), 20, 16
+# Of the keys in one box of x, y and yaw, only the first is revisited, which keeps the graph sparse.
+REVISITED_BOX = (0.3, 0.3, 0.3)
+# Rounds of matching end once nearly all poses move by less than this many metres.
+FEWEST_ROUNDS, MOST_ROUNDS, SETTLED = 3, 10, 0.03
+
+
+def _key_rows(poses: Array, logs: Array) -> Array:
+    """By the way from the last key, so that jitter makes none while the robot stands."""
+    keys, last = [], (np.inf, 0.0, 0.0, -1)
+    for row, pose in enumerate(np.column_stack([poses, logs]).tolist()):
+        turn = abs((pose[2] - last[2] + np.pi) % (2 * np.pi) - np.pi)
+        if pose[3] != last[3] or abs(complex(*pose[:2]) - complex(*last[:2])) + turn > KEY_SPACING:
+            keys.append(row)
+            last = pose
+    return np.array(keys)
+
+
+def _chain(fan: Fan, ranges: Array, poses: Array, keys: Drives) -> tuple[Edges, Array, Roughness]:
+    """The edges from key to key, where the truth's error persists, and a first guess at its size."""
+    given = between(poses[:-1], poses[1:])
+    rows = np.flatnonzero((np.diff(keys.logs) == 0) & (np.hypot(*given[:, :2].T) < LONGEST_MOVE))
+    pairs, given, readings = rows[:, None] + [0, 1], given[rows], keys.increments[rows + 1]
+    # Where the truth jumps, the odometry or else the move before is the better start.
+    expected, guessed = np.roll(given, 1, axis=0), by_odometry(pairs, readings, given)
+    expected[np.isin(rows, guessed.pairs[:, 0])] = guessed.moves
+    edges, found = matched(fan, ranges, pairs, given, expected)
+    changes = difference(edges.moves, given)
+    stride = scatter(changes[found])
+    squares, surprises = (
+        np.sum((each / np.hypot(stride, SETTLED / 3)) ** 2, axis=1)
+        for each in (changes, difference(edges.moves, expected))
+    )
+    is_jump, is_false = (squares > JUMP) & (surprises < squares / 2), squares > JUMP
+    persists = np.isin(np.arange(len(poses)), rows[~is_jump] + 1)
+    spread = np.max([2 * stride, FIRST_SPREAD, scatter(changes[is_jump])], axis=0)
+    wheels = by_odometry(pairs, readings, edges.moves)
+    return edges.take(is_jump | ~is_false).join(wheels), persists, Roughness(spread, stride)
+
+
+def _is_revisit(logs: Array, first: Array, second: Array) -> Array:
+    return (np.abs(first - second) > OTHER_VISIT) | (logs[first] != logs[second])
+
+
+def _neighbours(poses: Array, logs: Array, apart: float, seed: int) -> Array:
+    """Two pairs for each key: with another visit if there is one, and with any nearby scan.
+
+    Logs count as so many metres `apart`.
+    """
+    generator, keys = np.random.default_rng(seed), np.arange(len(poses))
+    boxes = np.column_stack([poses // REVISITED_BOX, logs * apart])
+    targets = np.unique(boxes, axis=0, return_index=True)[1]
+    tree = cKDTree(np.column_stack([as_points(poses), logs * apart])[targets])
+
+    def near(count: int) -> Array:
+        aims = as_points(poses + generator.normal(size=poses.shape) * BASELINE)
+        ranks = list(range(1, min(count, len(targets)) + 1))
+        return targets[tree.query(np.column_stack([aims, logs * apart]), ranks)[1]]
+
+    visits = near(CANDIDATES)
+    revisited = visits[keys, _is_revisit(logs, visits, keys[:, None]).argmax(axis=1)]
+    pairs = np.column_stack([np.r_[revisited, near(1)[:, 0]], np.tile(keys, 2)])
+    return pairs[pairs[:, 0] != pairs[:, 1]]
+
+
+def _roughness(solution: Solution, truth: Truth, pairs: Array) -> Roughness:
+    """From poses that are matched directly, since the graph's own drift is not the truth's."""
+    errors, is_revisit = solution.errors(truth), _is_revisit(truth.logs, *pairs.T)
+    first, second = (pairs[is_revisit] if is_revisit.sum() > OTHER_VISIT else pairs).T
+    stride = scatter(np.diff(errors, axis=0)[truth.persists[1:]])
+    return Roughness(np.maximum(scatter(errors[first] - errors[second]), stride) / 2**0.5, stride)
+
+
+def _tightened(
+    fan: Fan, ranges: Array, graph: tuple[Solution, Edges, Truth], apart: float, rounds: int
+) -> tuple[Solution, Edges, Truth]:
+    """Match nearby scans, solve, and measure the truth's error, until the poses stay."""
+    solution, edges, truth = graph
+    for count in range(1, MOST_ROUNDS + 1):
+        pairs, before = _neighbours(solution.poses, truth.logs, apart, len(edges.pairs)), solution.poses
+        more, found = matched(fan, ranges, pairs, between(*before[pairs.T]))
+        edges = edges.join(more.take(found))
+        solution = pose_graph.solve(solution, edges, truth)
+        edges = edges.take(pose_graph.misfits(solution, edges) < FALSE_MATCH)
+        truth = truth._replace(roughness=_roughness(solution, truth, edges.pairs))
+        moved = np.percentile(np.hypot(*(solution.poses - before)[:, :2].T), 98)
+        if count >= rounds and moved < SETTLED + truth.roughness.spread[0] / 2:
+            break
+    return solution, edges, truth
+
+
+def _in_one_frame(fan: Fan, solution: Solution, keys: Drives) -> Solution:
+    at_scanner = replace(fan, x=0.0, y=0.0)
+    origins = find_origins(at_scanner, solution.poses, keys.observations, keys.logs, keys.names)
+    return solution._replace(
+        poses=compose(origins[keys.logs], solution.poses),
+        origins=compose(origins, solution.origins),
+    )
+
+
+def _at_every_step(fan: Fan, drives: Drives, keys: Array, solution: Solution) -> Array:
+    """The robot's poses. A scan is matched to the key before it, and other steps move with it."""
+    given, rows = compose(drives.states, solution.mount), np.arange(len(drives.states))
+    first = np.searchsorted(drives.logs[keys], drives.logs)
+    owners = np.clip(np.searchsorted(keys, rows, "right") - 1, first, len(keys) - 1)
+    moves, ranges = between(given[keys[owners]], given), fan.ranges(drives.observations)
+    pairs = np.column_stack([keys[owners], rows])[rows != keys[owners]]
+    edges, _ = matched(fan, ranges, pairs, moves[pairs[:, 1]])
+    moves[pairs[:, 1]] = edges.moves
+    poses = compose(compose(solution.poses[owners], moves), inverted(solution.mount))
+    return np.where((drives.logs[keys[owners]] == drives.logs)[:, None], poses, drives.states)
+
+
+def correct(fan: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correction]:
+    """The `drives` have x, y and yaw as their states. The `fan` is returned at its better mount."""
+    scanned = np.flatnonzero(np.isfinite(fan.ranges(drives.observations)).any(axis=1))
+    rows = scanned[_key_rows(drives.states[scanned], drives.logs[scanned])]
+    keys, mount = drives.take(rows), np.array([fan.x, fan.y, 0.0])
+    ranges, poses = fan.ranges(keys.observations), compose(keys.states, mount)
+
+    edges, persists, guess = _chain(fan, ranges, poses, keys)
+    mount_spread = pose_graph.FIXED if is_mount_known else MOUNT_SPREAD
+    truth = Truth(keys.states, keys.logs, persists, mount, mount_spread, guess)
+    solution = Solution(poses, np.zeros((len(drives.names), 3)), mount, np.zeros(3))
+    graph = pose_graph.solve(solution, edges, truth, is_trusting=True), edges, truth
+    if keys.logs[0] != keys.logs[-1]:
+        solution, edges, truth = _tightened(fan, ranges, graph, 1e3, 1)
+        graph = _in_one_frame(fan, solution, keys), edges, truth._replace(roughness=guess)
+    solution, edges, truth = _tightened(fan, ranges, graph, 0.0, FEWEST_ROUNDS)
+    solution = pose_graph.solve(solution, edges, truth)
+
+    states = _at_every_step(fan, drives, rows, solution)
+    doubt = np.sqrt(truth.roughness.noise**2 + pose_graph.mean_variances(solution, edges, truth))
+    x, y, turn = solution.mount.tolist()
+    return replace(fan, x=x, y=y, first=fan.first + turn), Correction(
+        states, doubt, *describe_faults(drives, states, solution, truth)
+    )
