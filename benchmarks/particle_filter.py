@@ -17,7 +17,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Step
 from kbr_filter.filters.motion.odometry import Odometer
 from kbr_filter.sensors.lidar.fans import beam_table, hits_of
-from kbr_filter.sensors.lidar.occupancy import OCCUPIED
+from kbr_filter.sensors.lidar.grid_map import OCCUPIED
 
 PARTICLES, BEAMS = 500, 60
 # The share of the likelihood that any hit has, however far from a wall.

@@ -16,7 +16,7 @@ from benchmarks.datasets import CASES
 from kbr_filter import Model, Run
 from kbr_filter.arrays import Array
 from kbr_filter.evaluation.figures import COLOURS, INK
-from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED
+from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED
 
 CASE, ESTIMATED, RECKONED = "intel", COLOURS[0], COLOURS[1]
 

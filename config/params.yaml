@@ -2,6 +2,15 @@
 # and give it to a launch file as params_file:=FILE. The launch argument sets `model`.
 /**:
   ros__parameters:
+    # A nav2 map, in place of a model or of its walls.
+    map: ""
+    # With a map and no model: the scanners' topics (empty: scan), and the odometry's. While that
+    # is silent, tf is the odometry.
+    scan_topic: ""
+    odom_topic: odom
+    # nav2's parameter file, from which such a node takes amcl's topic and frames.
+    nav2_file: ""
+
     # The YAML file given to `kbr-filter train --config`, if it names dynamics or features.
     config: ""
 

@@ -14,12 +14,15 @@ from kbr_filter.evaluation.replay import Replay, replay_logs
 from kbr_filter.files import PathLike
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
-from kbr_filter.logs.reader import plan_layout, read_ticks, sensor_file
+from kbr_filter.logs.maps.sources import find_map
+from kbr_filter.logs.reader import plan_layout, read_ticks, read_unlabelled, sensor_file, with_truth
 from kbr_filter.logs.tables.folders import state_file
 from kbr_filter.logs.training_logs import read_training_logs
 from kbr_filter.model.config import Config, load_config
+from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import require_jobs
+from kbr_filter.sensors.source import state_frames
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.training.trainer import fit
 
@@ -37,8 +40,6 @@ def _logs(logs: Log | Iterable[Log], file_of: Callable[[Path], str]) -> list[Pat
                 f"a log is a path or a Run(states, observations), not a {type(log).__name__}"
             )
         found += [log] if isinstance(log, Run) else find_logs([log], file_of(Path(log)))
-    if not found:
-        raise KbrError("no log was given")
     return found
 
 
@@ -58,19 +59,34 @@ def _joined(names: Names) -> str:
     return names if isinstance(names, str) else ",".join(names or ())
 
 
-def _layout(logs: list[Path | Run], selection: Selection, config: Config) -> Layout:
+def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_map: bool) -> Layout:
     paths = [log for log in logs if isinstance(log, Path)]
     if not paths:
         assert isinstance(logs[0], Run)
+        if has_map and not selection.state:
+            selection = selection._replace(state="x,y,yaw", angles=f"yaw,{selection.angles}")
         return array_layout(logs[0], selection)
-    if not all(spec.strip(", ") for spec in [selection.state, *(selection.observations or [""])]):
-        raise KbrError(f"{paths[0]}: name the state and the observation; `inspect` suggests them")
+    needed = [*(selection.observations or [""]), *[selection.state] * (not has_map)]
+    if not all(spec.strip(", ") for spec in needed):
+        raise KbrError(
+            f"{paths[0]}: name the state and the observation; `inspect` suggests them. "
+            "A laser needs no state if it is given a map"
+        )
     return plan_layout(paths, selection, config.features)
 
 
+def _without_logs(source: PathLike, selection: Selection, config: Config) -> Model:
+    if config.method not in ("auto", "local") or config.belief not in ("auto", "tracker"):
+        raise KbrError("without a log there is only the default method; give a drive as well")
+    if config.scans:
+        raise KbrError("without a log, tf and the messages describe the scanner; leave out `scans`")
+    return unrecorded_model(find_map(source, []), selection, config)
+
+
 def train(
-    logs: Log | Iterable[Log],
+    logs: Log | Iterable[Log] = (),
     *,
+    map: PathLike | None = None,  # noqa: A002
     state: Names = None,
     observation: Names = None,
     motion: Names = None,
@@ -84,27 +100,40 @@ def train(
     jobs: int = -1,
     progress: bool = False,
 ) -> Model:
-    """Learn a model from CSV files, bags or Runs that hold the true state.
+    """Learn a model from CSV files, bags or Runs that hold the true state, or from a map.
 
     The names are the command line's SPECs; a list as `observation` has a SPEC for each sensor.
     For Runs they name the arrays' columns, and default to x0, x1, ... and y0, y1, ...
     `key` names a long table's column of ids. `state_offset` seconds are added to the truth's
     stamps; by default they are estimated.
+
+    `map` is a nav2 map's YAML file, or a topic of the first log. The logs are then localised in it,
+    and a `state` only names the truth for `evaluate`. A laser needs no log at all.
     """
     require_jobs(jobs)
     settings = _config(config, method=method or None, tolerance=tolerance)
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
     given = _logs(logs, lambda log: state_file(log, selection.state))
-    layout = _layout(given, selection, settings)
+    if not given:
+        if map is None:
+            raise KbrError("no log was given, and no map")
+        return _without_logs(map, selection, settings)
     paths, read = [log for log in given if isinstance(log, Path)], list[list[Run]]()
-    if paths:
+    saved = None if map is None else find_map(map, paths)
+    layout = _layout(given, selection, settings, saved is not None)
+    if paths and saved:
+        layout = replace(
+            layout, source=layout.source | {"frames": [saved.frame, state_frames(layout)[1]]}
+        )
+        read = [read_unlabelled(path, layout, settings.features) for path in paths]
+    elif paths:
         offset = _offset(state_offset)
         layout, read = read_training_logs(paths, layout, settings.features, offset, jobs)
     elif key or state_offset:
         raise KbrError("key and state_offset are for logs; a Run is taken as it is given")
     runs = [run for log in given for run in ([log] if isinstance(log, Run) else read.pop(0))]
-    return fit(runs, layout, settings, jobs=jobs, progress=progress)
+    return fit(runs, layout, settings, jobs=jobs, progress=progress, saved=saved)
 
 
 def read_log(
@@ -118,6 +147,7 @@ def evaluate(
     model: Model,
     logs: Log | Iterable[Log],
     *,
+    state: Names = None,
     filters: str | Sequence[str] = FILTERS,
     initial: Any = None,
     smooth: bool = False,
@@ -129,6 +159,7 @@ def evaluate(
 ) -> Evaluation:
     """Replay logs that hold the true state through each filter, and score the estimates.
 
+    `state` names the logs' truth, if that is not where training's was.
     `initial` is the state at each log's start, or "truth" for the log's own first true state.
     `smooth` applies to the kbr filter. `report` names an HTML file to write.
     """
@@ -139,7 +170,11 @@ def evaluate(
     replay = Replay(
         kinds, initial, smooth, _config(config, tolerance=tolerance), _offset(state_offset)
     )
-    evaluation = replay_logs(model, _logs(logs, lambda _: sensor_file(model.layout)), replay, jobs)
+    if not (given := _logs(logs, lambda _: sensor_file(model.layout))):
+        raise KbrError("no log was given")
+    if state and (paths := [log for log in given if isinstance(log, Path)]):
+        model = replace(model, layout=with_truth(model.layout, paths[0], _joined(state)))
+    evaluation = replay_logs(model, given, replay, jobs)
     if report is not None:
         from kbr_filter.evaluation.report import write_report
 

@@ -1,14 +1,49 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Reading a YAML file however it was saved, and writing a file so that a failure loses nothing."""
 
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from kbr_filter.errors import KbrError
 
 PathLike = str | os.PathLike[str]
+MAX_YAML_BYTES = 2**22
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated name, of which YAML would silently keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        names = [name.value for name, _ in node.value]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise KbrError(f"{repeated[0]!r} is given twice; keep one")
+        return super().construct_mapping(node, deep)
+
+
+def _without_tabs(content: bytes) -> str:
+    """The text. Another code page can only spoil a comment, or a name that is then refused."""
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return content.decode(encoding, errors="replace").replace("\xa0", " ").expandtabs()
+
+
+def read_yaml(path: PathLike, repeats: bool = False) -> Any:
+    """A name may come twice only if `repeats`."""
+    try:
+        with Path(path).open("rb") as file:
+            if len(content := file.read(MAX_YAML_BYTES + 1)) > MAX_YAML_BYTES:
+                raise KbrError("is too large for a YAML file")
+        return yaml.load(_without_tabs(content), yaml.SafeLoader if repeats else _Loader)
+    except OSError as error:
+        raise KbrError(f"{path}: cannot be read: {error.strerror}") from error
+    except (yaml.YAMLError, RecursionError) as error:
+        raise KbrError(f"{path}: is not valid YAML: {' '.join(str(error).split())}") from error
+    except ValueError as error:
+        raise KbrError(f"{path}: {error}") from error
 
 
 @contextmanager

@@ -11,6 +11,8 @@ MAX_MODEL_BYTES = 8 * 2**30
 MAX_DENSE_SAMPLES = 5_000
 # Of a lidar's map, 3.2 m square each.
 MAX_TILES = 40_000
+# Of a saved map's image.
+MAX_MAP_CELLS = 256_000_000
 # Of one camera, in all the training logs.
 MAX_FRAMES = 200_000
 

@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file that `train` wrote")
     add("logs", nargs="+", metavar="LOG", help="CSV files or bags with ground truth")
+    add("--state", metavar="SPEC", help="the ground truth (default: as in training)")
     add("--filter", choices=FILTERS, action="append", help="may be repeated (default: all)")
     add("--initial", metavar="X,Y,...", help=f"the state at each log's start, or the word {TRUTH}")
     add("--smooth", action="store_true", help="smooth the kbr filter's estimates")
@@ -34,6 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
         evaluation = api.evaluate(
             model,
             arguments.logs,
+            state=arguments.state,
             filters=arguments.filter or FILTERS,
             initial=initial,
             smooth=arguments.smooth,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kbr_filter.cli import options
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.nav2_map import image_path, write_map
+from kbr_filter.logs.maps.nav2 import image_path, write_map
 from kbr_filter.model.model import Model
 
 
@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise KbrError(f"{path}: a map is a .yaml file, with its image beside it")
     for output in (path, image_path(path)):
         options.require_output(str(output), [arguments.model])
-    if (grid := Model.load(arguments.model).occupancy()) is None:
+    if (grid := Model.load(arguments.model).grid_map()) is None:
         raise KbrError(
             f"{arguments.model}: has learned no walls; train with a LaserScan or a PointCloud2 "
             "as an observation, and x,y,yaw as the state"

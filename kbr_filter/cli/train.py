@@ -4,6 +4,8 @@ import argparse
 
 from kbr_filter import api
 from kbr_filter.cli import options
+from kbr_filter.logs.maps.nav2 import map_files
+from kbr_filter.logs.maps.sources import is_topic
 from kbr_filter.model.config import METHODS
 
 
@@ -14,8 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "For a bag it is /topic, /topic:field.path,... or tf:PARENT:CHILD."
     )
     add = parser.add_argument
-    add("logs", nargs="+", metavar="LOG", help="CSV files, folders or bags, each one unbroken run")
-    add("--state", required=True, metavar="SPEC", help="the ground truth")
+    add("logs", nargs="*", metavar="LOG", help="CSV files, folders or bags, each one unbroken run")
+    add("--map", metavar="MAP", help="a nav2 map.yaml or a log's topic, in place of ground truth")
+    add("--state", metavar="SPEC", help="the ground truth")
     add("--observation", required=True, action="append", metavar="SPEC", help="one for each sensor")
     add("--motion", action="append", metavar="SPEC", help="odometry, a gyro, or vx=A,vy=B,wz=C")
     add("--angles", action="append", metavar="SPEC", help="the values that wrap")
@@ -30,11 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options.require_output(arguments.output, [*arguments.logs, arguments.config])
+    is_file = arguments.map and not is_topic(arguments.map)
+    maps = map(str, map_files(arguments.map)) if is_file else ()
+    options.require_output(arguments.output, [*arguments.logs, arguments.config, *maps])
     config = options.config_of(arguments)
     with options.cluster(arguments.scheduler):
         model = api.train(
             arguments.logs,
+            map=arguments.map,
             state=arguments.state,
             observation=arguments.observation,
             motion=arguments.motion,

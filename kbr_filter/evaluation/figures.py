@@ -14,7 +14,8 @@ from kbr_filter.arrays import Array
 from kbr_filter.evaluation.metrics import Errors, Track, errors_of
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.model.description import WEAK_SHARE
-from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED, Occupancy
+from kbr_filter.sensors.lidar.grid_map import EVEN, FREE
+from kbr_filter.sensors.lidar.occupancy import Occupancy
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
@@ -53,7 +54,7 @@ def _limits(points: Array) -> tuple[Array, Array]:
 def _draw_walls(axes: Axes, grid: Occupancy, pixel: float) -> None:
     """Cells are merged to about a `pixel` in metres, so that thin walls do not drop out."""
     size = max(int(pixel / grid.resolution), 1)
-    shades = (grid.cells == FREE) + 2 * (grid.cells == OCCUPIED).astype(np.uint8)
+    shades = (grid.cells >= FREE) + (grid.cells > EVEN).astype(np.uint8)
     for axis in (0, 1):
         shades = np.maximum.reduceat(shades, np.arange(0, shades.shape[axis], size), axis)
     (x, y), (height, width) = grid.origin, np.multiply(shades.shape, size * grid.resolution)

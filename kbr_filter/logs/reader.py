@@ -1,14 +1,15 @@
 """One way in for CSV files and bags. The modules for bags load only when there is one."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from kbr_filter.data import Layout
+from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
 from kbr_filter.logs.formats import is_bag, one_log
-from kbr_filter.logs.recordings import Recording
-from kbr_filter.logs.tables.layout import table_layout
+from kbr_filter.logs.recordings import Recording, StepTable
+from kbr_filter.logs.tables.layout import table_layout, table_state
 from kbr_filter.logs.tables.log import table_recordings, table_ticks
 from kbr_filter.sensors.alignment.ticks import Tick
 from kbr_filter.sensors.camera.decoder import Features
@@ -83,3 +84,32 @@ def read_runs(
     from kbr_filter.logs.bags.log import bag_recordings
 
     return bag_recordings(log, layout, features, offset)
+
+
+def read_unlabelled(path: PathLike, layout: Layout, features: Features | None = None) -> list[Run]:
+    """As `read_runs`, but no state is read, and all are unknown."""
+    steps = StepTable(Path(path), read_ticks(path, layout, features))
+    return [each.run for each in steps.recordings(None, layout, None)]
+
+
+def with_truth(layout: Layout, path: PathLike, spec: str) -> Layout:
+    """The layout for logs like this one, whose truth is not where training's was."""
+    if is_bag(log := _suitable_log(path, layout)):
+        from kbr_filter.logs.bags.bag import Bag
+        from kbr_filter.logs.bags.layout import plan_state
+
+        with Bag(log) as bag:
+            state = plan_state(bag, [], spec)
+        names, entry = state.names if state.feed else layout.space.names, state.to_json()
+    else:
+        names, entry = table_state([log], spec, layout.source, lambda _: [])
+        names = layout.space.names if entry.get("roles") else names
+    if len(names) != layout.space.dim:
+        raise KbrError(
+            f"{log}: {spec} has {len(names)} values, but the model's state is "
+            f"{','.join(layout.space.names)}"
+        )
+    # Fixes keep the model's origin. The clock that training measured was another source's.
+    if entry.get("origin"):
+        entry["origin"] = layout.source.get("state", {}).get("origin") or entry["origin"]
+    return replace(layout, source=layout.source | {"state": entry, "unseen_offset": 0.0})

@@ -46,14 +46,18 @@ class StepTable:
             stamped = tick.stamped
         self._times = Times(np.array(stamps), np.array(receives), stamped)
 
-    def recordings(self, truth: Truth, layout: Layout, offset: float | None) -> list[Recording]:
-        """One for each stretch between clock jumps."""
+    def recordings(
+        self, truth: Truth | None, layout: Layout, offset: float | None
+    ) -> list[Recording]:
+        """One for each stretch between clock jumps. Without a `truth`, every state is unknown."""
         count = len(self._t)
         observations, motion = (
             np.frombuffer(column).reshape(count, -1) if column else None for column in self._columns
         )
-        whole = Run(np.zeros(count), observations, t=self._t, motion=motion, name=self._name)
-        whole.states, corrections = states_at_steps(truth, layout, self._times, whole, offset)
+        states, corrections = np.full((count, layout.space.dim), np.nan), Corrections(0.0, 0.0, ())
+        whole = Run(states, observations, t=self._t, motion=motion, name=self._name)
+        if truth is not None:
+            whole.states, corrections = states_at_steps(truth, layout, self._times, whole, offset)
         return [
             Recording(whole[start:end], self._times.stamps[start:end], corrections)
             for start, end in pairwise([*self._starts, count])

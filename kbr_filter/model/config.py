@@ -3,13 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any
 
-import yaml
-
 from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike
+from kbr_filter.files import PathLike, read_yaml
 from kbr_filter.functions import split_name
 
 METHODS = ("auto", "local", "low-rank", "dense")
@@ -131,30 +128,10 @@ class Config:
                 split_name(function)
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses a repeated name, of which YAML would silently keep the last."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        names = [name.value for name, _ in node.value]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise KbrError(f"{repeated[0]!r} is given twice; keep one")
-        return super().construct_mapping(node, deep)
-
-
 def load_config(path: PathLike) -> Config:
+    content = read_yaml(path) or {}
     try:
-        content = yaml.load(_without_tabs(Path(path).read_bytes()), _Loader) or {}
         _require_known("the config", content, [each.name for each in fields(Config)])
         return Config(**{name: value for name, value in content.items() if value is not None})
-    except OSError as error:
-        raise KbrError(f"{path}: cannot be read: {error.strerror}") from error
-    except (yaml.YAMLError, RecursionError) as error:
-        raise KbrError(f"{path}: is not valid YAML: {' '.join(str(error).split())}") from error
     except ValueError as error:
         raise KbrError(f"{path}: {error}") from error
-
-
-def _without_tabs(content: bytes) -> str:
-    """The text. Another code page can only spoil a comment, or a name that is then refused."""
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    return content.decode(encoding, errors="replace").replace("\xa0", " ").expandtabs()

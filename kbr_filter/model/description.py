@@ -32,6 +32,14 @@ ROUGH_TRUTH = (
     "corrected poses. Training cannot tell how far those are from the real ones, and scores "
     "against a truth like this one will be larger."
 )
+NO_TRUTH = (
+    "The errors above are against the poses that were found in the map. Training cannot tell how "
+    "far those are from the real ones: that depends on the map."
+)
+NO_LOG = (
+    "Without a log, training cannot tell how large the errors will be: they are mostly the map's. "
+    "Train with a drive and this map to fit the odometry, and to add what the map lacks."
+)
 NEW_PLACES = (
     "The logs pass most places only once, so these errors are at places that training did not "
     "see. It could not check another day."
@@ -97,7 +105,9 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
             f"{forecast['lost']:.0%} of the steps. Of the rest, half should be within {median:.2g} "
             f"{unit}, and 95% within {most:.2g} {unit}."
         )
-        if (truth := summary.get("truth")) and truth["moved"] > median:
+        if (truth := summary.get("truth")) and truth["moved"] is None:
+            paragraphs.append(NO_TRUTH)
+        elif truth and truth["moved"] > median:
             paragraphs.append(ROUGH_TRUTH.format(truth["moved"]))
     if summary.get("one_pass"):
         paragraphs.append(ONE_PASS)
@@ -119,8 +129,9 @@ def _truth_notes(source: dict[str, Any]) -> Iterator[str]:
 
 
 def _indented(title: str, text: str) -> str:
-    indents = {"initial_indent": title.ljust(13), "subsequent_indent": " " * 13}
-    return textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False, **indents)
+    wrapper = textwrap.TextWrapper(100, title.ljust(13), " " * 13, break_long_words=False)
+    wrapper.break_on_hyphens = False
+    return wrapper.fill(text)
 
 
 def _channels(groups: dict[str, str]) -> Iterator[str]:
@@ -129,7 +140,20 @@ def _channels(groups: dict[str, str]) -> Iterator[str]:
         yield _indented(title, text)
 
 
+def _of_a_map(layout: Layout, size: list[float], resolution: float) -> str:
+    motion = "a decaying velocity" if layout.motion == "none" else "odometry, with a safe noise"
+    lines = [
+        f"state        {', '.join(layout.space.names)}",
+        f"map          {size[0]:g} m by {size[1]:g} m, in cells of {resolution:g} m",
+        f"observation  {', '.join(sensor.name for sensor in layout.sensors)}, mounted as tf says",
+        f"motion       {motion}",
+    ]
+    return "\n\n".join(["\n".join(lines), textwrap.fill(NO_LOG, 100)])
+
+
 def describe(layout: Layout, summary: dict[str, Any]) -> str:
+    if "map" in summary:
+        return _of_a_map(layout, **summary["map"])
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
     corrections = (summary.get("truth") or {}).get("notes", ())
     lines = [

@@ -22,7 +22,7 @@ from kbr_filter.files import PathLike, atomic_write
 from kbr_filter.limits import MAX_MODEL_BYTES, MAX_OBSERVATION_WIDTH
 from kbr_filter.model.migrations import migrated
 
-FORMAT, VERSION = "kbr_filter model", 2
+FORMAT, VERSION = "kbr_filter model", 3
 HEADER = "header"
 _DTYPES = {
     np.dtype(name) for name in ("float64", "float32", "int64", "int32", "int8", "uint8", "bool")
@@ -134,7 +134,7 @@ def read_model(path: PathLike, kind: type[Stored]) -> Stored:
             try:
                 names = [name.removesuffix(".npy") for name in archive.namelist()]
                 arrays = {name: _read_array(archive, name) for name in names}
-                return _restore(kind, migrated(header["model"], header["version"]), arrays)
+                return _restore(kind, migrated(header["model"], header["version"], arrays), arrays)
             except _NONSENSE as error:
                 reason = error if isinstance(error, KbrError) else repr(error)
                 raise KbrError(

@@ -1,6 +1,10 @@
-"""Brings the header of an older model file to today's format. The arrays stay as they are."""
+"""Brings an older model file to today's format. A step may add arrays, and changes none."""
 
 from typing import Any
+
+import numpy as np
+
+from kbr_filter.arrays import Array
 
 Tree = dict[str, Any]
 
@@ -42,7 +46,7 @@ def _tolerance(summary: Tree, name: str) -> float:
     return float(min(5 * usual, 2**0.5 * summary["spread"]))
 
 
-def _to_version_2(model: Tree) -> Tree:
+def _to_version_2(model: Tree, _: dict[str, Array]) -> Tree:
     """What belongs to the sensors moves from the belief into their kernel."""
     if model["kbr"]["type"] == "PaperModel":
         belief, features, likelihood = model["kbr"] | {"travels": None, "recentred": []}, None, None
@@ -66,10 +70,23 @@ def _to_version_2(model: Tree) -> Tree:
     }
 
 
-MIGRATIONS = {1: _to_version_2}
+def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
+    """A scanner may come with a map, and with a mount in each scan."""
+    arrays["no points"] = np.empty((0, 2))
+
+    def lidar(old: Tree) -> Tree:
+        fans = [each | {"is_placed": False} for each in old["fans"]]
+        walls = old["walls"] | {"blurs": "no points"}
+        return old | {"fans": fans, "walls": walls, "grid_map": None}
+
+    kernels = [lidar(each) if each["type"] == "LidarKernel" else each for each in model["kernels"]]
+    return model | {"kernels": kernels}
 
 
-def migrated(model: Tree, version: int) -> Tree:
+MIGRATIONS = {1: _to_version_2, 2: _to_version_3}
+
+
+def migrated(model: Tree, version: int, arrays: dict[str, Array]) -> Tree:
     while version in MIGRATIONS:
-        model, version = MIGRATIONS[version](model), version + 1
+        model, version = MIGRATIONS[version](model, arrays), version + 1
     return model

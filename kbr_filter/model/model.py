@@ -25,8 +25,9 @@ from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.sensors.kernel import FrameKernel
 from kbr_filter.sensors.kinds import AnyKernel
+from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
-from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
+from kbr_filter.sensors.lidar.occupancy import Occupancy
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
@@ -138,8 +139,16 @@ class Model:
 
     def occupancy(self) -> Occupancy | None:
         """The walls and the free space that a lidar showed; None for a model without one."""
-        lidars = (each for each in self.kernels if isinstance(each, LidarKernel))
-        return next((occupancy(each.walls) for each in lidars), None)
+        return self.lidar.occupancy() if self.lidar else None
+
+    def grid_map(self) -> GridMap | None:
+        """The same for nav2. A map that the model was made from keeps its cells and its origin."""
+        return (self.lidar.grid_map or self.lidar.occupancy().as_grid_map()) if self.lidar else None
+
+    @property
+    def lidar(self) -> LidarKernel | None:
+        """The scanners' kernel, which is internal."""
+        return next((each for each in self.kernels if isinstance(each, LidarKernel)), None)
 
     def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
         if kind == "kbr":

@@ -6,7 +6,7 @@ from typing import Any
 
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
-from kbr_filter.sensors.lidar.scans import ScanDecoder
+from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
 from kbr_filter.sensors.poses import POSE_FIELDS, POSE_NAMES, PoseDecoder
 from kbr_filter.sensors.vectors.fields import FieldDecoder
 from kbr_filter.sensors.vectors.joints import JointDecoder
@@ -14,9 +14,17 @@ from kbr_filter.sensors.vectors.keys import Keys
 from kbr_filter.sensors.vectors.ranges import RangeDecoder
 
 Decoder = (
-    Camera | CloudDecoder | FieldDecoder | JointDecoder | PoseDecoder | RangeDecoder | ScanDecoder
+    AnyScanDecoder
+    | Camera
+    | CloudDecoder
+    | FieldDecoder
+    | JointDecoder
+    | PoseDecoder
+    | RangeDecoder
+    | ScanDecoder
 )
 KINDS: dict[str, type[Decoder]] = {
+    "any scan": AnyScanDecoder,
     "camera": Camera,
     "cloud": CloudDecoder,
     "fields": FieldDecoder,

@@ -109,12 +109,13 @@ class Correction(NamedTuple):
     """The drives' states as a sensor shows them to be, with `notes` for the user.
 
     `doubt` (d,) is their standard deviation against a truth like the given one, apart from that
-    truth's slow errors. `moved` is how far their positions are from the given ones, as a median.
+    truth's slow errors. `moved` is how far their positions are from the given ones, as a median;
+    None if none were given.
     """
 
     states: Array
     doubt: Array
-    moved: float
+    moved: float | None
     notes: tuple[str, ...]
 
 

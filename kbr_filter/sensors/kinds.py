@@ -14,14 +14,17 @@ AnyKernel = VectorKernel | LidarKernel | CameraKernel
 
 
 def find_learners(
-    layout: Layout, drives: Drives, scans: dict[str, Any], belief: str
+    layout: Layout, drives: Drives, scans: dict[str, Any], belief: str, drawn: LidarKernel | None
 ) -> Sequence[Learner]:
-    """One for each kernel that the `belief` can use. The sensors that none takes are vectors."""
+    """One for each kernel that the `belief` can use. The sensors that none takes are vectors.
+
+    `drawn` is the kernel of the user's map, if there is one.
+    """
     # A node needs the kernels, but none of their fitting.
     from kbr_filter.sensors.camera.learner import camera_learners
     from kbr_filter.sensors.lidar.learner import lidar_learner
 
-    lidar = lidar_learner(layout, drives, scans) if belief in ("auto", "tracker") else None
+    lidar = lidar_learner(layout, drives, scans, drawn) if belief in ("auto", "tracker") else None
     cameras = camera_learners(layout, drives.observations) if lidar or belief != "tracker" else []
     # Kernels are asked from the last to the first, so the most exact one leads.
     return [*cameras, *filter(None, [lidar])]

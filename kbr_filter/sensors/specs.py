@@ -8,6 +8,7 @@ from typing import NamedTuple
 from kbr_filter.errors import KbrError
 
 TF, TF_STATIC = "/tf", "/tf_static"
+TF_MESSAGE = "tf2_msgs/msg/TFMessage"
 BASE_FRAMES = ("base_link", "base_footprint")
 
 

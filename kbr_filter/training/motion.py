@@ -11,7 +11,7 @@ from kbr_filter.compiled.manifold import coordinate_kinds
 from kbr_filter.data import MotionForm
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.motion import kinematics
-from kbr_filter.filters.motion.model import Motion
+from kbr_filter.filters.motion.model import Motion, nominal_gains
 from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.training.corpus import Corpus
 
@@ -55,7 +55,7 @@ def fit_motion(corpus: Corpus, form: MotionForm, may_be_taught: bool) -> Motion:
 def _is_the_truth(corpus: Corpus) -> bool:
     """As when odometry is the state. On another drive it will not be so exact."""
     truth, readings, _ = _windows(corpus)
-    misses = truth - readings @ _nominal_gains(coordinate_kinds(corpus.space)).T
+    misses = truth - readings @ nominal_gains(coordinate_kinds(corpus.space)).T
     return bool(
         np.median(np.abs(misses).sum(axis=1)) < SAME_AS_TRUTH * np.abs(truth).sum(axis=1).mean()
     )
@@ -93,18 +93,9 @@ def _windows(corpus: Corpus) -> tuple[Array, Array, Array]:
     raise KbrError("the motion is missing from almost every row that has a state; leave it out")
 
 
-def _nominal_gains(kinds: Array) -> Array:
-    gains = np.zeros((len(kinds), 7))
-    for column, kind in enumerate((manifold.BODY_X, manifold.BODY_Y, manifold.BODY_Z)):
-        gains[kinds == kind, column] = 1.0
-    gains[kinds == manifold.HEADING, 5] = 1.0
-    gains[kinds == manifold.ROTATION, 3:6] = np.eye(3)[: np.sum(kinds == manifold.ROTATION)]
-    return gains
-
-
 def _fit_odometry(corpus: Corpus) -> tuple[Array, Array]:
     truth, readings, efforts = _windows(corpus)
-    gains = _nominal_gains(coordinate_kinds(corpus.space))
+    gains = nominal_gains(coordinate_kinds(corpus.space))
     noise = np.zeros((len(gains), 3))
     # A faint pull to the nominal gain, for directions in which the robot never moved.
     sizes = np.median(readings**2, axis=0)

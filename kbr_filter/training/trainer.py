@@ -15,10 +15,13 @@ from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.functions import import_function
 from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.model.config import Config
+from kbr_filter.model.from_map import stated_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import one_blas_thread, require_jobs
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners
+from kbr_filter.sensors.lidar.grid_map import SavedMap
+from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.source import has_own_truth
 from kbr_filter.training.baselines import tune_baselines
 from kbr_filter.training.calibration import calibrate, for_baseline
@@ -28,6 +31,7 @@ from kbr_filter.training.encoding import fit_encoder
 from kbr_filter.training.field import design_field
 from kbr_filter.training.folds import interleaved_folds, is_one_pass, make_folds, spread_and_gap
 from kbr_filter.training.fusion import tune_fused
+from kbr_filter.training.labelling import labelled
 from kbr_filter.training.local import tune_local
 from kbr_filter.training.motion import fit_motion
 from kbr_filter.training.motion_checks import check_motion
@@ -55,11 +59,17 @@ def fit(
     *,
     jobs: int = -1,
     progress: bool = False,
+    saved: SavedMap | None = None,
 ) -> Model:
+    """With a `saved` map, the runs' states are those that the scanners find in it."""
     config = config or Config()
     _check(runs, layout, config, jobs)
     with one_blas_thread():
-        learners = _learners(runs, layout, config)
+        drawn = None
+        if saved:
+            teacher = stated_model(saved, layout, runs[0].observations, config)
+            runs, drawn = [labelled(run, teacher, saved.name) for run in runs], teacher.lidar
+        learners = _learners(runs, layout, config, drawn)
         model = _fit(runs, layout, config, learners, jobs, progress)
         own = model.summary["validation"]["kbr"]
         doubts = [
@@ -162,11 +172,13 @@ def _rewards_blur(tuning: Tuning, tuned: Candidate) -> bool:
     return is_one_pass(corpus, folds) and median > spread_and_gap(corpus, folds)[1]
 
 
-def _learners(runs: list[Run], layout: Layout, config: Config) -> Sequence[Learner]:
+def _learners(
+    runs: list[Run], layout: Layout, config: Config, drawn: LidarKernel | None
+) -> Sequence[Learner]:
     """The paper's filters take every sensor as a vector."""
     if config.method not in ("auto", "local"):
         return []
-    return find_learners(layout, drives_of(runs, layout), config.scans, config.belief)
+    return find_learners(layout, drives_of(runs, layout), config.scans, config.belief, drawn)
 
 
 def _tune_kbr(tuning: Tuning) -> Candidate:

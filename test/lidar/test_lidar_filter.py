@@ -12,7 +12,7 @@ from worlds import position_errors, replay, rms
 from benchmarks.lidar import BEFORE_JUMP, blocked, carried
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, train
 from kbr_filter.sensors.lidar import mapping
-from kbr_filter.sensors.lidar.occupancy import FREE, OCCUPIED
+from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED
 from kbr_filter.simulation.robot import drive
 
 QUICK = Config(effort=0)

@@ -9,9 +9,9 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
 from kbr_filter.nodes.filter.anchor import Anchor, OdometryPose
 from kbr_filter.nodes.filter.frames import Frames
-from kbr_filter.nodes.filter.rigid import compose, from_planar
-from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.poses import PLANAR, SPATIAL, pose_space
+from kbr_filter.sensors.rigid import compose, from_planar
 
 MS = 10**6
 POSES = st.tuples(st.floats(-9, 9), st.floats(-9, 9), st.floats(-3, 3)).map(

@@ -18,8 +18,8 @@ from kbr_filter.logs.reader import read_runs
 from kbr_filter.nodes.filter.inbox import message_class
 from kbr_filter.nodes.filter.messages import set_pose
 from kbr_filter.nodes.filter.nav2 import LATCHED
-from kbr_filter.nodes.filter.rigid import from_planar
 from kbr_filter.nodes.replay.playlist import playlist
+from kbr_filter.sensors.rigid import from_planar
 
 
 def chained(first, second):

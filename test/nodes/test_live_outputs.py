@@ -13,7 +13,7 @@ from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.filter.state_outputs import unpack
-from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 
 
 def drive_scans(client, route, ticks):

@@ -15,12 +15,12 @@ from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.filter import Estimate
 from kbr_filter.logs.recordings import Recording
-from kbr_filter.nodes.filter import rigid
 from kbr_filter.nodes.filter.backlog import MAX_WAITING, Arrival, Backlog
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.nodes.replay.received import ReceivedEstimates
 from kbr_filter.nodes.throttling import MAX_KINDS, ThrottledWarnings
+from kbr_filter.sensors import rigid
 
 seeds = st.integers(0, 10**6)
 

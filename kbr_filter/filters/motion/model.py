@@ -56,3 +56,13 @@ class Motion:
         """Move state and velocity in place; return the Jacobian and the noise over both."""
         odometry = NO_ODOMETRY if increment is None else increment
         return kinematics.advance(state, velocity, float(dt), odometry, self.kinds, self.constants)
+
+
+def nominal_gains(kinds: Array) -> Array:
+    """Those of odometry that is exact, and of the state's own frame."""
+    gains = np.zeros((len(kinds), 7))
+    for column, kind in enumerate((manifold.BODY_X, manifold.BODY_Y, manifold.BODY_Z)):
+        gains[kinds == kind, column] = 1.0
+    gains[kinds == manifold.HEADING, 5] = 1.0
+    gains[kinds == manifold.ROTATION, 3:6] = np.eye(3)[: np.sum(kinds == manifold.ROTATION)]
+    return gains

@@ -18,7 +18,7 @@ from kbr_filter.sensors.poses import (
     PoseDecoder,
 )
 from kbr_filter.sensors.source import Feed
-from kbr_filter.sensors.specs import TF, TopicSpec
+from kbr_filter.sensors.specs import TF, TF_MESSAGE, TopicSpec
 
 
 def topic_feed(
@@ -64,4 +64,4 @@ def tf_feed(bag: Bag, spec: TopicSpec, default: tuple[str, ...]) -> Feed:
     )
     times = link.poses.rows()[0]
     rate = timing(times.stamps, times.stamped)
-    return Feed(spec.text, TF, "tf2_msgs/msg/TFMessage", decoder, edge=link.edge, **rate)
+    return Feed(spec.text, TF, TF_MESSAGE, decoder, edge=link.edge, **rate)

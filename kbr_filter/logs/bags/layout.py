@@ -66,6 +66,10 @@ class State(NamedTuple):
     feed: Feed | None = None
     origin: list[float] | None = None
 
+    def to_json(self) -> dict[str, Any]:
+        decoder = decoders.describe(self.feed.decoder) if self.feed else None
+        return {"spec": self.spec, "origin": self.origin, "decoder": decoder} if self.spec else {}
+
 
 def _field_state(bag: Bag, spec: TopicSpec) -> State:
     """A field may be given a name, as in x=data[0]."""
@@ -83,8 +87,11 @@ def _field_state(bag: Bag, spec: TopicSpec) -> State:
     return State(spec.text, names, (feed.frame, ""), feed)
 
 
-def _state(bag: Bag, others: Sequence[Path], given: TopicSpec) -> State:
-    if (spec := with_body(bag, given)) is None:
+def plan_state(bag: Bag, others: Sequence[Path], text: str) -> State:
+    """With no `text` it is a planar pose in a map."""
+    if not text:
+        return State("", PLANAR, ("map", ""))
+    if (spec := with_body(bag, given := parse_topic_spec(text))) is None:
         return _field_state(bag, given)
     first = read_poses(bag, spec)
     names = pose_names(spec, split_body(spec)[1])
@@ -214,7 +221,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     keyed = partial(_keyed, paths, key=selection.key)
     with Bag(paths[0]) as bag:
         surveys = survey(bag, [spec.topic for spec in observed + moved if not spec.frames])
-        state = _state(bag, paths[1:], parse_topic_spec(selection.state))
+        state = plan_state(bag, paths[1:], selection.state)
         mounts = _mounts(bag, surveys, state)
         feeds = [
             _observation(bag, spec, surveys, features, mounts.get(spec.topic), keyed)
@@ -228,11 +235,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     angles, channels = find_angles(selection.angles, state.feed, state.names, feeds)
     source = {
         "kind": BAG,
-        "state": {
-            "spec": state.spec,
-            "origin": state.origin,
-            "decoder": decoders.describe(state.feed.decoder) if state.feed else None,
-        },
+        "state": state.to_json(),
         "frames": list(_frames(state, selection)),
         "observations": [feed.to_json() for feed in feeds],
         "pace": _pace(feeds),

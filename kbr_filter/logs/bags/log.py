@@ -8,6 +8,7 @@ from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.logs.alignment import report_alignment
 from kbr_filter.logs.bags.bag import Bag, Skipped
+from kbr_filter.logs.bags.transforms import first_transforms, tf_topics
 from kbr_filter.logs.bags.truth import read_truth
 from kbr_filter.logs.recordings import Recording, StepTable
 from kbr_filter.sensors.alignment.aligner import Aligner
@@ -33,13 +34,18 @@ def _ticks(bag: Bag, layout: Layout, features: Features | None) -> Iterator[Tick
         warnings.warn(f"{bag.path}: {text}", KbrWarning, stacklevel=2)
 
     aligner, skipped = Aligner(layout, features, warn=warn), Skipped(bag.path)
-    for record in bag.records(_require_topics(bag, aligner)):
+    topics, followed = _require_topics(bag, aligner), tf_topics(bag) * aligner.follows_tf
+    if followed:
+        aligner.mounts.tree = first_transforms(bag)
+    for record in bag.records({*topics, *followed}):
         try:
-            ticks = aligner.push(absolute(record.topic), bag.decode(record), record.receive_ns)
+            message = bag.decode(record)
+            if record.topic in followed:
+                aligner.mounts.tree.add(message.transforms, record.topic.endswith("static"), "")
+            if record.topic in topics:
+                yield from aligner.push(absolute(record.topic), message, record.receive_ns)
         except KbrError as error:
             skipped.add(record, error)
-        else:
-            yield from ticks
     yield from aligner.flush()
     report_alignment(bag.path, aligner, skipped.reasons)
     skipped.report()

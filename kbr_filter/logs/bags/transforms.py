@@ -11,6 +11,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.truth.series import Series, Times
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.poses import (
     IDENTITY,
     SPATIAL,
@@ -57,7 +58,7 @@ def chain_poses(links: list[Link], times: Times) -> Array:
     return result
 
 
-def _tf_topics(bag: Bag) -> list[str]:
+def tf_topics(bag: Bag) -> list[str]:
     topics = [name for name in bag.types if absolute(name) in (TF, TF_STATIC)]
     # A bag recorded in a namespace has /robot/tf.
     return topics or [name for name in bag.types if name.endswith((TF, TF_STATIC))]
@@ -66,12 +67,12 @@ def _tf_topics(bag: Bag) -> list[str]:
 def _every_tf_topic(bag: Bag) -> list[str]:
     """With those of a tracker or a simulator that keeps its transforms off /tf."""
     own = [name for name, kind in bag.types.items() if kind.lower().endswith("/tfmessage")]
-    return [*_tf_topics(bag), *(name for name in own if not name.endswith((TF, TF_STATIC)))]
+    return [*tf_topics(bag), *(name for name in own if not name.endswith((TF, TF_STATIC)))]
 
 
 def _transforms(bag: Bag, topics: list[str]) -> Iterator[tuple[bool, int, Any]]:
     """Each transform, with whether it is static and when it was received."""
-    if not topics or len(_tf_topics(bag)) > 2:
+    if not topics or len(tf_topics(bag)) > 2:
         bag.find(TF)
     for record, message in bag.messages(topics):
         for transform in getattr(message, "transforms", ()):
@@ -113,7 +114,7 @@ def _find_route(
 
 
 def read_chain(bag: Bag, parent: str, child: str, any_topic: bool = False) -> list[Link]:
-    usual, every = _tf_topics(bag), _every_tf_topic(bag)
+    usual, every = tf_topics(bag), _every_tf_topic(bag)
     choices = [*filter(None, [usual]), every] if any_topic and every != usual else [usual]
     route, topics = _find_route(bag, parent, child, choices)
     series = {edge: Series(pose_space(SPATIAL)) for edge, _ in route}
@@ -131,18 +132,17 @@ def read_chain(bag: Bag, parent: str, child: str, any_topic: bool = False) -> li
     return [Link(edge, series[edge], edge not in moving, inverted) for edge, inverted in route]
 
 
+def first_transforms(bag: Bag) -> TfTree:
+    """The tree at the bag's start, with the mounts, which may be sent after the first scan."""
+    tree = TfTree()
+    for topic in tf_topics(bag):
+        for _, message in islice(bag.messages([topic]), MOUNT_MESSAGES):
+            tree.add(getattr(message, "transforms", ()), True, "")
+    return tree
+
+
 def read_mount(bag: Bag, bases: Sequence[str], frame: str) -> Array | None:
     """The pose (7,) of `frame` in the first of the `bases` that tf links it to, if there is one."""
-    edges: dict[Edge, Array] = {}
-    for topic in _tf_topics(bag):
-        for _, message in islice(bag.messages([topic]), MOUNT_MESSAGES):
-            for transform in getattr(message, "transforms", ()):
-                pose = np.array([raw_pose(transform, TRANSFORM)])
-                if np.isfinite(pose).all() and np.abs(pose[0, 3:]).max() > 1e-6:
-                    edges[edge_of(transform)] = pose
-    for route in filter(None, (_route(edges, base, frame) for base in bases)):
-        pose = np.array([IDENTITY])
-        for edge, inverted in route:
-            pose = compose(pose, invert(edges[edge]) if inverted else edges[edge])
-        return pose[0]
-    return None
+    tree = first_transforms(bag)
+    poses = (tree.pose(base, frame, 0) for base in bases if base != frame)
+    return next((np.array(pose) for pose in poses if pose is not None), None)

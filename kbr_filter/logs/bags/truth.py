@@ -34,7 +34,11 @@ def _field_truth(bag: Bag, spec: TopicSpec, names: tuple[str, ...], read: Any) -
 def read_truth(bag: Bag, layout: Layout) -> Truth:
     names = layout.space.names
     with reading_source():
-        source = layout.source["state"]
+        if not (source := layout.source["state"]):
+            raise KbrError(
+                f"{bag.path}: the model was made without ground truth, so name this log's, "
+                "as in --state /truth"
+            )
         spec = parse_topic_spec(source["spec"])
         decoder = restore(source["decoder"]) if source["decoder"] else None
     if decoder is not None:

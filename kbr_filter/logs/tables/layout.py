@@ -24,6 +24,7 @@ from kbr_filter.logs.tables.rows import first_image, is_filled, read_picture
 from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.tables.truth import plan_state
 from kbr_filter.sensors.camera.decoder import Camera, Features, find_function, require_used
+from kbr_filter.sensors.poses import PLANAR
 from kbr_filter.sensors.source import COLUMNS
 from kbr_filter.sensors.specs import Selection, listing, split_spec
 from kbr_filter.sensors.vectors.keys import is_key_name
@@ -173,6 +174,21 @@ def _observed_files(log: Path, spec: str) -> list[tuple[str, str, list[str]]]:
     return found
 
 
+def table_state(
+    logs: Sequence[Path], spec: str, source: Entry, taken: Callable[[str], list[str]]
+) -> tuple[tuple[str, ...], Entry]:
+    """Its names and its entry; a planar pose if there is no `spec`. Its columns become `taken`."""
+    if not spec:
+        return PLANAR, {}
+    (file, items), *more = _by_table(logs[0], spec)
+    if more:
+        raise KbrError(f"{logs[0]}: the state {spec} must come from one file")
+    table = Table(one_file(logs[0], file))
+    names, entry = plan_state(logs, table, source, file, items, taken(file))
+    taken(file).extend(entry["columns"])
+    return names, entry
+
+
 def table_layout(logs: Sequence[Path], selection: Selection, features: Features | None) -> Layout:
     """The first log's headers expand the globs; every log must have those columns."""
     log, is_folder = logs[0], logs[0].is_dir()
@@ -193,11 +209,8 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
         own_time = time if time and table.has(time) else table.time_name
         return used.setdefault(table.path, list(filter(None, [own_time, selection.key])))
 
-    (file, items), *more = _by_table(log, selection.state)
-    if more:
-        raise KbrError(f"{log}: the state {selection.state} must come from one file")
-    names, source["state"] = plan_state(logs, tables(file), source, file, items, taken(file))
-    taken(file).extend(state := source["state"]["columns"])
+    names, source["state"] = table_state(logs, selection.state, source, taken)
+    state = source["state"].get("columns", [])
     values = [
         Value(file, column.name, column.alias)
         for file, items in _by_table(log, selection.motion)
@@ -214,7 +227,7 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
     entries = source["observations"]
     require_used(features, [entry["name"] for entry in entries if entry["camera"]])
     observed = [name for entry in entries for name in entry["columns"]]
-    if "pace" in source or (time and _has_own_rows(tables(""), state, observed)):
+    if "pace" in source or (time and state and _has_own_rows(tables(""), state, observed)):
         _align(logs, tables, source, parts)
     if not is_folder:
         _warn_of_unused(logs[1:], selection, tables(""))
@@ -222,7 +235,7 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
     angles = select_angles(
         selection.angles, list(dict.fromkeys([*names, *state, *observed, *source["motion"]]))
     )
-    if not source["state"].get("roles"):
+    if state and not source["state"].get("roles"):
         angles |= {name for name, column in zip(names, state, strict=True) if column in angles}
     if is_folder or values or "yaw" not in state:
         angles.add("yaw")

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.nodes.filter.frames import Frames
-from kbr_filter.nodes.filter.rigid import Floats, compose, from_planar, invert, yaw_of
-from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.poses import IDENTITY
+from kbr_filter.sensors.rigid import Floats, compose, from_planar, invert, yaw_of
 
 # An estimate waits this long for tf to reach its stamp, and then takes tf's newest pose.
 LONGEST_WAIT_NS = SECOND

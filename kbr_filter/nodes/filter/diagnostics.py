@@ -82,7 +82,7 @@ class Diagnostics:
             "status": self._status,
             "reason": self._reason,
             "tolerance": f"{estimator.filter.tolerance:.3g}",
-            "model": estimator.settings.model,
+            "model": estimator.settings.map or estimator.settings.model,
             "novelty": f"{estimator.latest.novelty:.3f}",
             "steps": self._steps,
             "step_time_ms": f"{step_us / 1e3:.3f}",

@@ -8,16 +8,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
 from kbr_filter.model.config import Config, load_config
-from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.columns import ColumnAligner
+from kbr_filter.nodes.filter.loading import load_model
 from kbr_filter.nodes.filter.odometry import LatestOdometry
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.alignment.aligner import Aligner
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.source import state_frames
 
 TIMEOUT_PERIODS, SHORTEST_TIMEOUT = 5, 1.0
 
@@ -31,12 +32,6 @@ class Output(NamedTuple):
     tick: Tick | None = None
 
 
-def load(settings: Settings) -> tuple[Model, Config]:
-    if not settings.model:
-        raise KbrError("the parameter model is not set; add --ros-args -p model:=FILE.npz")
-    return Model.load(settings.model), load_config(settings.config) if settings.config else Config()
-
-
 class Estimator:
     """`is_simulated()` says whether the clock that gives the receive times is a simulator's."""
 
@@ -46,12 +41,13 @@ class Estimator:
         settings: Settings,
         is_simulated: Callable[[], bool],
         warn: Callable[[str], None],
+        tree: TfTree | None = None,
     ) -> None:
-        model, config = load(settings)
+        model = load_model(settings)
+        config = load_config(settings.config) if settings.config else Config()
         self.model, self.layout = model, model.layout
         self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
         self._default_tolerance = config.tolerance or self.filter.tolerance
-        self.use(settings)
         self._period = model.period
         self._is_simulated = is_simulated
         # The last step's estimate and receive time, and the stamp that estimates have reached.
@@ -59,12 +55,13 @@ class Estimator:
         # The stamp and receive time of the last input, from which silence is counted.
         self._heard = 0, 0
         self.aligner: Aligner | ColumnAligner = Aligner(
-            self.layout, config.features, check_frames=settings.check_frames, warn=warn
+            self.layout, config.features, check_frames=settings.check_frames, warn=warn, tree=tree
         )
         if not self.aligner.topics:
             self.aligner = ColumnAligner(self.layout, model.period, self._is_regular, warn)
         types = [self.aligner.topics[topic] for topic in self.aligner.motion_topics]
         self.latest_odometry = LatestOdometry(self.layout.motion_form, types[0]) if types else None
+        self.use(settings)
         self.reset(settings.initial_state or None)
 
     @property
@@ -74,6 +71,8 @@ class Estimator:
     def use(self, settings: Settings) -> None:
         self.settings = settings
         self.filter.tolerance = settings.tolerance or self._default_tolerance
+        if isinstance(self.aligner, Aligner):
+            self.aligner.mounts.base = settings.base_link_frame or state_frames(self.layout)[1]
 
     def reset(self, state: Any = None, covariance: Any = None) -> None:
         """Start again, from a state or from nothing; any stamp is accepted next."""

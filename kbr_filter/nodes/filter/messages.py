@@ -8,9 +8,9 @@ from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.filter import Estimate
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.nodes.filter.rigid import Floats, yaw_of
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.poses import raw_pose, to_pose_covariance
+from kbr_filter.sensors.rigid import Floats, yaw_of
 
 # Of a position without an orientation. A fusing filter must not take the identity for a heading.
 UNKNOWN_VARIANCE = 1e6

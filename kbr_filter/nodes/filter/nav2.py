@@ -1,13 +1,11 @@
-"""What nav2 expects of amcl and the map server: their topics and services, under their names."""
+"""What nav2 expects of amcl: its topics and services, under its names."""
 
 import importlib
-from array import array
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import OccupancyGrid
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Empty
@@ -15,9 +13,9 @@ from std_srvs.srv import Empty
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.messages import set_pose
-from kbr_filter.nodes.filter.rigid import Floats, compose, from_planar, invert, yaw_of
-from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.poses import raw_pose
+from kbr_filter.sensors.rigid import Floats, compose, from_planar, invert, yaw_of
 from kbr_filter.sensors.specs import BASE_FRAMES
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -33,16 +31,6 @@ def _moved(message: PoseWithCovarianceStamped, offset: Floats | None) -> PoseWit
     return moved
 
 
-def _grid(estimator: Estimator) -> OccupancyGrid | None:
-    if (found := estimator.model.occupancy()) is None:
-        return None
-    grid = OccupancyGrid(data=array("b", found.cells.tobytes()))
-    grid.header.frame_id, grid.info.resolution = frames_of(estimator).map, found.resolution
-    grid.info.height, grid.info.width = found.cells.shape
-    set_pose(grid.info.origin.position, grid.info.origin.orientation, from_planar(*found.origin, 0))
-    return grid
-
-
 class Nav2:
     """Its poses are the base's, also where the state is a marker's or a camera's."""
 
@@ -55,7 +43,6 @@ class Nav2:
     ) -> None:
         self._node, self._tree = node, tree
         self._poses = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
-        self._maps: Any = None
         self._estimator: Estimator | None = None
         self._latest: PoseWithCovarianceStamped | None = None
         self._serve(Empty, "request_nomotion_update", lambda _: self._repeat())
@@ -69,10 +56,6 @@ class Nav2:
 
     def start(self, estimator: Estimator) -> None:
         self._estimator, self._latest = estimator, None
-        if estimator.settings.publish_map and (grid := _grid(estimator)):
-            self._maps = self._maps or self._node.create_publisher(OccupancyGrid, "map", LATCHED)
-            grid.header.stamp = grid.info.map_load_time = self._node.get_clock().now().to_msg()
-            self._maps.publish(grid)
 
     def publish(self, pose: PoseWithCovarianceStamped) -> None:
         self._latest = pose

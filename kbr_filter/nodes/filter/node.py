@@ -11,6 +11,8 @@ from kbr_filter.compiled.progress import watch_compiler
 from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.lifecycle import SUCCESS, ManagedNode
+from kbr_filter.nodes.filter.map_server import MapServer
+from kbr_filter.nodes.filter.nav2_file import with_nav2_file
 from kbr_filter.nodes.filter.parameters import declare_settings
 from kbr_filter.nodes.filter.pipeline import Pipeline, input_classes
 from kbr_filter.nodes.filter.settings import Settings
@@ -23,9 +25,11 @@ class FilterNode(ManagedNode):
     def __init__(self, kind: str) -> None:
         super().__init__(f"{kind}_node")
         self._kind = kind
-        self._settings = declare_settings(self)
+        self._settings = with_nav2_file(declare_settings(self), self.get_namespace())
         self._estimator: Estimator | None = None
         self._pipeline = Pipeline(self, self._settings.nav2)
+        is_server = self._settings.nav2 and self._settings.publish_map
+        self._map_server = MapServer(self, self._load_map) if is_server else None
         self.add_on_set_parameters_callback(self._on_parameters)
         self.create_service(Empty, "~/reset", self._on_reset)
         self.create_service(Empty, "~/reinitialize_global_localization", self._on_relocalise)
@@ -58,7 +62,9 @@ class FilterNode(ManagedNode):
     def _load(self, settings: Settings) -> Estimator:
         diagnostics = self._pipeline.diagnostics
         with watch_compiler(diagnostics.note_compiling) as compiling:
-            estimator = Estimator(self._kind, settings, lambda: is_simulated(self), self._warn)
+            estimator = Estimator(
+                self._kind, settings, lambda: is_simulated(self), self._warn, self._pipeline.tree
+            )
         diagnostics.compile_seconds += compiling.seconds
         if compiling.functions:
             self.get_logger().info(f"compiled in {compiling.seconds:.0f} s")
@@ -73,8 +79,14 @@ class FilterNode(ManagedNode):
         if (estimator := self._estimator) is None:
             raise KbrError("no model is loaded")
         self._pipeline.start(estimator)
-        state = ",".join(estimator.layout.space.names)
-        self.get_logger().info(f"estimating {state} with {estimator.settings.model}")
+        if self._map_server:
+            self._map_server.serve(estimator)
+        state, settings = ",".join(estimator.layout.space.names), estimator.settings
+        self.get_logger().info(f"estimating {state} with {settings.map or settings.model}")
+
+    def _load_map(self, url: str) -> bool:
+        is_active = self._pipeline.is_running
+        return is_active and self.set_parameters([Parameter("map", value=url)])[0].successful
 
     def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
         try:
@@ -87,7 +99,7 @@ class FilterNode(ManagedNode):
     def _change(self, values: dict[str, Any]) -> None:
         settings = self._settings.updated(values)
         if self._estimator is not None:
-            if values.keys() & {"model", "config"}:
+            if values.keys() & {"model", "map", "scan_topic", "odom_topic", "config"}:
                 self._estimator = self._load(settings)
                 if self._pipeline.is_running:
                     if "initial_state" not in values:

@@ -5,10 +5,10 @@ from typing import Any
 
 from kbr_filter.arrays import Array
 from kbr_filter.data import MotionForm
-from kbr_filter.nodes.filter.rigid import Floats, from_planar, unit
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.sensors.alignment.aligner import Odometry
 from kbr_filter.sensors.poses import POSE_FIELDS, raw_pose
+from kbr_filter.sensors.rigid import Floats, from_planar, unit
 
 VELOCITY_SECONDS = 0.1
 

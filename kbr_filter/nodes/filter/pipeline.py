@@ -18,10 +18,11 @@ from kbr_filter.nodes.filter.inbox import Inbox, message_class, require_valid_na
 from kbr_filter.nodes.filter.nav2 import Nav2
 from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.state_outputs import StateOutputs
-from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.nodes.filter.tf_odometry import odometry_in
 from kbr_filter.nodes.filter.transforms import tf_class
 from kbr_filter.nodes.filter.waiting import NodeTime
 from kbr_filter.nodes.throttling import ThrottledWarnings
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.source import header_frame
 from kbr_filter.sensors.specs import TF, TF_STATIC
 
@@ -45,10 +46,10 @@ class Pipeline:
         self._node = node
         self._estimator: Estimator | None = None
         self._warn = ThrottledWarnings(node.get_logger().warning)
-        self._clock, self._tree = NodeTime(node), TfTree()
+        self._clock, self.tree = NodeTime(node), TfTree()
         self._inbox = Inbox(node, self._clock, self._work)
-        self._nav2 = Nav2(node, self._tree, self._set_pose, self.reset) if for_nav2 else None
-        self._backlog = Backlog()
+        self._nav2 = Nav2(node, self.tree, self._set_pose, self.reset) if for_nav2 else None
+        self._backlog, self._unheard = Backlog(), ""
         self._states = StateOutputs(node)
         self._poses: PoseOutputs | None = None
         self.diagnostics = Diagnostics(node, self._inbox)
@@ -65,7 +66,7 @@ class Pipeline:
         self._estimator = estimator
         self._states.describe(estimator.layout.space)
         if estimator.layout.space.has_position:
-            self._poses = self._poses or PoseOutputs(self._node, estimator, self._tree, self._nav2)
+            self._poses = self._poses or PoseOutputs(self._node, estimator, self.tree, self._nav2)
             self._poses.follow(estimator)
         self._backlog.clear()
         self._backlog.cheap = [*estimator.aligner.motion_topics, TF]
@@ -74,7 +75,11 @@ class Pipeline:
             self._nav2.start(estimator)
         inputs, kind = input_classes(estimator), tf_class()
         tf = dict.fromkeys((TF, TF_STATIC), kind) if kind and INITIAL_POSE in inputs else {}
-        self._inbox.listen(tf | inputs, quiet=tf.keys() - inputs.keys())
+        # Without a model the odometry's topic is a guess, and tf stands in until it is heard.
+        is_guess = not estimator.settings.model and TF not in inputs
+        self._unheard = next(iter(estimator.aligner.motion_topics), "") if is_guess else ""
+        quiet = tf.keys() - inputs.keys() - ({TF} if self._unheard else set())
+        self._inbox.listen(tf | inputs, quiet=quiet)
 
     def stop(self) -> None:
         self._estimator = None
@@ -127,13 +132,19 @@ class Pipeline:
     def _use(self, estimator: Estimator, arrival: Arrival) -> None:
         topic, message, receive_ns, _ = arrival
         if topic in (TF, TF_STATIC):
-            self._tree.add(
+            self.tree.add(
                 message.transforms, topic == TF_STATIC, frames_of(estimator).map.strip("/")
             )
         if topic == INITIAL_POSE:
             self._start_from(estimator, message)
         elif topic in estimator.aligner.topics:
+            self._unheard = "" if topic == self._unheard else self._unheard
             self._publish_all(estimator, estimator.push, topic, message, receive_ns)
+        elif topic == TF and self._unheard:
+            _, odom, base = frames_of(estimator)
+            for each in odometry_in(message.transforms, odom, base):
+                self._inbox.counts[self._unheard] += 1
+                self._publish_all(estimator, estimator.push, self._unheard, each, receive_ns)
 
     def _follow_odometry(self, estimator: Estimator) -> None:
         if estimator.latest_odometry:

@@ -12,11 +12,11 @@ from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.messages import PoseAxes, set_pose, set_stamp, set_vector
 from kbr_filter.nodes.filter.nav2 import Nav2
-from kbr_filter.nodes.filter.rigid import Floats, conjugate, rotate
-from kbr_filter.nodes.filter.tf_tree import TfTree
 from kbr_filter.nodes.filter.transforms import Transforms
 from kbr_filter.nodes.filter.velocity import Speedometer
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.poses import to_pose
+from kbr_filter.sensors.rigid import Floats, conjugate, rotate
 
 DEPTH = 1000
 VELOCITY_SECONDS = 0.5

@@ -13,6 +13,10 @@ def _parameter(default: Any, description: str, **extras: Any) -> Any:
 @dataclass(frozen=True)
 class Settings:
     model: str = _parameter("", "Path of the model file. Setting it loads the file.")
+    map: str = _parameter("", "Path of a nav2 map, in place of a model or of its walls.")
+    scan_topic: str = _parameter("", "With no model: the scanners' topics. Empty: 'scan'.")
+    odom_topic: str = _parameter("odom", "With no model. While it is silent, tf is the odometry.")
+    nav2_file: str = _parameter("", "Path of nav2's parameter file.", read_only=True)
     config: str = _parameter("", "Path of a YAML file that names dynamics or feature functions.")
     autostart: bool = _parameter(True, "Configure and activate at start-up.", read_only=True)
     initial_state: tuple[float, ...] = _parameter(

@@ -11,10 +11,10 @@ from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.inbox import message_class
 from kbr_filter.nodes.filter.messages import set_pose, set_stamp
-from kbr_filter.nodes.filter.rigid import Floats
-from kbr_filter.nodes.filter.tf_tree import TfTree
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.specs import TF
+from kbr_filter.sensors.rigid import Floats
+from kbr_filter.sensors.specs import TF, TF_MESSAGE
 
 DEPTH = 100
 # Between estimates, the transform is sent again once tf is this far ahead of it.
@@ -24,7 +24,7 @@ REFRESH_NS = SECOND // 20
 def tf_class() -> Any:
     """None where tf2_msgs is not installed."""
     try:
-        return message_class("tf2_msgs/msg/TFMessage")
+        return message_class(TF_MESSAGE)
     except KbrError:
         return None
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from kbr_filter.nodes.filter.rigid import Floats, twist_between
+from kbr_filter.sensors.rigid import Floats, twist_between
 
 
 class Speedometer:

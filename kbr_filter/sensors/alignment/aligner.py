@@ -10,16 +10,20 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.alignment.clock import Clock
+from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
 from kbr_filter.sensors.alignment.streams import (
     MotionStream,
+    MountedStream,
     PoseStream,
     Sample,
     Stream,
     TwistStream,
 )
-from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.alignment.tf_tree import TfTree
+from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
 from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.lidar.scans import AnyScanDecoder
 from kbr_filter.sensors.source import (
     Feed,
     chain_frames,
@@ -29,9 +33,9 @@ from kbr_filter.sensors.source import (
     motion_feeds,
     pick,
     reading_source,
+    state_frames,
 )
 
-JUMP_BACK_NS = SECOND
 JUMP_AHEAD_NS = 600 * SECOND
 # This many rising stamps that are all too old are a short loop, and not stray messages.
 LOOP_MESSAGES = 5
@@ -54,7 +58,7 @@ class Aligner:
     """Decodes a model's topics and pairs them by their stamps, in bounded memory.
 
     `dropped` counts messages with equal or out-of-order stamps, `jumps` the clock's jumps, and
-    `spans` holds each topic's earliest and latest stamp.
+    `spans` holds each topic's earliest and latest stamp. If it `follows_tf`, its `mounts` need tf.
     """
 
     def __init__(
@@ -64,11 +68,14 @@ class Aligner:
         *,
         check_frames: bool = True,
         warn: Callable[[str], None] | None = None,
+        tree: TfTree | None = None,
     ) -> None:
         self.dropped = self.jumps = 0
         self.topics = model_topics(layout)
         self.spans: dict[str, tuple[int, int]] = {}
         self._warn = warn or _warn
+        self.mounts = Mounts(tree or TfTree(), state_frames(layout)[1], self._warn)
+        self.follows_tf = False
         self._unstamped: set[str] = set()
         self._motions: list[MotionStream] = []
         self._motion_frames = ("", "")
@@ -79,7 +86,13 @@ class Aligner:
 
     def _subscribe(self, layout: Layout, features: Features | None, check_frames: bool) -> None:
         feeds = [Feed.from_json(feed) for feed in layout.source["observations"]]
-        sensors = [Stream(feed, features, feed.frame if check_frames else "") for feed in feeds]
+        sensors = [
+            MountedStream(feed, self.mounts)
+            if isinstance(feed.decoder, AnyScanDecoder)
+            else Stream(feed, features, feed.frame if check_frames else "")
+            for feed in feeds
+        ]
+        self.follows_tf = any(isinstance(each, MountedStream) for each in sensors)
         for feed in motion_feeds(layout):
             is_pose = layout.motion_form.pose and not self._motions
             self._motions.append((PoseStream if is_pose else TwistStream)(Feed.from_json(feed)))
@@ -117,8 +130,11 @@ class Aligner:
         """
         if topic not in self.topics:
             raise KbrError(f"the model does not use the topic {topic}")
-        ticks = []
-        for stream, part, values in self._decode(topic, message):
+        links, decoded = self.mounts.links, self._decode(topic, message)
+        # The steps so far took that sensor for the base.
+        ticks = self.flush() if self.mounts.links > links else []
+        self._restart |= self.mounts.links > links
+        for stream, part, values in decoded:
             own_ns = self._stamp(stream, part, receive_ns) if stamp_ns is None else stamp_ns
             sample = Sample(own_ns, receive_ns, values)
             if self._is_jump(stream, sample.stamp_ns):
@@ -126,6 +142,7 @@ class Aligner:
             if self._add(stream, sample) and stream in self._motions[:1]:
                 own = header_frame(part), getattr(part, "child_frame_id", "")
                 self._motion_frames = chain_frames(stream.feed) or own
+                self.mounts.odometry_child = self._motion_frames[1].strip("/")
         return ticks + self.poll(receive_ns)
 
     def poll(self, now_ns: int | None) -> list[Tick]:

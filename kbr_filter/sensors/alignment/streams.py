@@ -7,6 +7,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.poses import PLANAR, SPATIAL, interpolate, pose_space
@@ -78,6 +79,15 @@ class Stream:
 
     def is_after(self, stamp_ns: int, earlier_ns: int) -> bool:
         return stamp_ns > earlier_ns or (stamp_ns == earlier_ns and self.feed.partial)
+
+
+class MountedStream(Stream):
+    """A sensor whose decoder takes its mount, as tf has it for each message."""
+
+    def __init__(self, feed: Feed, mounts: Mounts) -> None:
+        super().__init__(feed)
+        decoder: Any = feed.decoder
+        self._read = lambda message: decoder(message, mounts.of(message))
 
 
 class MotionStream(Stream):

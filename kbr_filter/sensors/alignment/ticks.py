@@ -5,6 +5,8 @@ from typing import NamedTuple
 from kbr_filter.data import Step
 
 SECOND = 1_000_000_000
+# A stamp that is older by this much is a jump of the clock, and not a late message.
+JUMP_BACK_NS = SECOND
 
 
 class Tick(NamedTuple):

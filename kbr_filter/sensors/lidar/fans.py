@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ MOST_HITS = 180
 X, Y, FROM_X, FROM_Y, SHARE = range(5)
 # A small thing beside the scanner takes many beams, so hits nearer than this count for less.
 FULL_SHARE_RANGE = 2.5
+PLACEMENT = ("x", "y", "first", "step")
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Fan:
     """`count` channels of the observation, from `start`, that are ranges from the point `x`, `y`.
 
     Beam i points at `first` + i · `step`. A range of exactly `no_return` hit nothing.
+    If it `is_placed`, each observation says where it is: the PLACEMENT follows the ranges.
     """
 
     start: int
@@ -33,6 +35,17 @@ class Fan:
     x: float = 0.0
     y: float = 0.0
     no_return: float = 0.0
+    is_placed: bool = False
+
+    @property
+    def end(self) -> int:
+        return self.start + self.count + len(PLACEMENT) * self.is_placed
+
+    def placed_by(self, observation: Array) -> "Fan":
+        values = observation[self.start + self.count : self.end].tolist()
+        if not (values and math.isfinite(sum(values))):
+            return self
+        return replace(self, **dict(zip(PLACEMENT, values, strict=True)))
 
     def ranges(self, observations: Array) -> Array:
         """This fan's columns, with NaN where a beam hit nothing."""

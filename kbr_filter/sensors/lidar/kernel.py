@@ -3,8 +3,9 @@
 A wall is the same wall from any pose, so one pass teaches every heading and every place nearby.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -13,22 +14,32 @@ from kbr_filter.errors import KbrError
 from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
 from kbr_filter.sensors.lidar import tracking
 from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
+from kbr_filter.sensors.lidar.grid_map import GridMap
+from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
 
 FEWEST_HITS = 5
 # A proposal's standard deviations in x, y and yaw.
 RADII = np.array([0.15, 0.15, 0.08])
+# In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
+MAP_ERROR, USUAL_RANGE = 0.02, 3.0
+
+_beam_table = lru_cache(maxsize=8)(beam_table)
 
 
 @dataclass(frozen=True)
 class LidarKernel(SensorKernel):
-    """All of a robot's scanners, on one map. `axes` are the places of x, y and yaw in the state."""
+    """All of a robot's scanners, on one map. `axes` are the places of x, y and yaw in the state.
+
+    `grid_map` is the user's map, if the walls began with one.
+    """
 
     fans: tuple[Fan, ...]
     axes: Array
     walls: Walls
     places: Places
+    grid_map: GridMap | None = None
 
     novelty_limit = 1.0
     is_bounded = False
@@ -42,13 +53,17 @@ class LidarKernel(SensorKernel):
         return RADII[np.argsort(self.axes)]
 
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
-        inside = [0 <= fan.start < fan.start + fan.count <= observation_width for fan in self.fans]
+        inside = [
+            0 <= fan.start < fan.start + fan.count <= fan.end <= observation_width
+            for fan in self.fans
+        ]
         is_pose = dim == 3 and self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
         if not (inside and all(inside) and is_pose):
             raise KbrError("the scanners do not fit the observation and the state")
 
     def read(self, observation: Array, previous: Array | None = None) -> Array | None:
-        hits = hits_of(observation, *self._beams, MOST_HITS)
+        beams = self._beams or _beam_table(tuple(fan.placed_by(observation) for fan in self.fans))
+        hits = hits_of(observation, *beams, MOST_HITS)
         return hits if len(hits) >= FEWEST_HITS else None
 
     def score(self, reading: Array, states: Array) -> Scores:
@@ -66,5 +81,16 @@ class LidarKernel(SensorKernel):
         return Evidence(*out)
 
     @cached_property
-    def _beams(self) -> tuple[Array, Array]:
-        return beam_table(self.fans)
+    def _beams(self) -> tuple[Array, Array] | None:
+        return None if any(fan.is_placed for fan in self.fans) else beam_table(self.fans)
+
+    def occupancy(self) -> Occupancy:
+        if (grid := self.grid_map) is None or grid.origin[2]:
+            return occupancy(self.walls)
+        return Occupancy(grid.cells, (grid.origin[0], grid.origin[1]), grid.resolution)
+
+
+def map_doubt(grid: GridMap) -> Array:
+    """How well a map can give x, y and yaw, as standard deviations."""
+    metres = math.hypot(MAP_ERROR, grid.resolution / 3)
+    return np.array([metres, metres, metres / USUAL_RANGE])

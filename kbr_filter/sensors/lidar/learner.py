@@ -1,7 +1,7 @@
 """Fits the scanners' kernel, at poses that their scans have corrected."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout
 from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.lidar.drawn import redrawn, with_scanned
 from kbr_filter.sensors.lidar.fans import Fan, has_hits
-from kbr_filter.sensors.lidar.kernel import LidarKernel
+from kbr_filter.sensors.lidar.kernel import LidarKernel, map_doubt
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, tiles_seen
-from kbr_filter.sensors.lidar.places import fit_places
-from kbr_filter.sensors.lidar.scanners import FEWEST_SCANS, Scanner, possible_scanners
+from kbr_filter.sensors.lidar.occupancy import occupancy
+from kbr_filter.sensors.lidar.places import fit_places, with_path
+from kbr_filter.sensors.lidar.scanners import FEWEST_SCANS, Scanner, planar_axes, possible_scanners
 from kbr_filter.sensors.lidar.truth.correction import correct
 
 # Poses that the scans move by a median of so many metres were rough; or were of something else.
@@ -33,6 +35,7 @@ class LidarLearner(Learner):
     fans: tuple[Fan, ...]
     axes: Array
     correction: Correction | None = None
+    drawn: LidarKernel | None = None
 
     def fit(self, pairs: Pairs) -> LidarKernel:
         poses, observations = pairs.states[:, self.axes], pairs.observations
@@ -41,14 +44,18 @@ class LidarLearner(Learner):
         walls = fit_walls(self.fans, poses[rows], observations[rows])
         lead = complex(self.fans[0].x, self.fans[0].y) * np.exp(1j * poses[:, 2])
         path = poses[:, :2] + np.column_stack([lead.real, lead.imag])
-        return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
+        if (drawn := self.drawn) is None or drawn.grid_map is None:
+            return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
+        both = with_scanned(drawn.walls, walls)
+        grid = redrawn(drawn.grid_map, occupancy(walls).as_grid_map())
+        return replace(drawn, walls=both, places=with_path(drawn.places, both, path), grid_map=grid)
 
     def tuning_samples(self, states: Array) -> int:
         return len(states) * TUNING_SCANS // max(len(distinct_rows(states[:, self.axes])), 1)
 
     def doubt(self, median: float, share: float) -> str:
         """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
-        if median <= DOUBTFUL_METRES or share <= DOUBTFUL_SHARE:
+        if self.drawn or median <= DOUBTFUL_METRES or share <= DOUBTFUL_SHARE:
             return ""
         return (
             "the scans' walls did not locate the held-out scans, so the scans are used as plain "
@@ -72,16 +79,19 @@ def _corrected(scanner: Scanner, drives: Drives) -> tuple[Scanner, Correction] |
     if not mounted and len(scanner.distinct_scans(drives)) < FEWEST_SCANS:
         return None
     first, correction = correct_with(mounted or scanner)
-    if mounted and (scanner.is_step_known or correction.moved < ROUGH_METRES):
+    moved = correction.moved or 0.0
+    if mounted and (scanner.is_step_known or moved < ROUGH_METRES):
         return first, correction
     # Rough poses hide a mount, and blur the beams' angles. The better ones show both.
-    if correction.moved > HOPELESS_METRES:
+    if moved > HOPELESS_METRES:
         return None
     again = first.mounted(drives._replace(states=correction.states))
     return correct_with(again) if again else None
 
 
-def _mounted(candidates: Sequence[Scanner], drives: Drives) -> tuple[list[Scanner], Correction | None]:
+def _mounted(
+    candidates: Sequence[Scanner], drives: Drives
+) -> tuple[list[Scanner], Correction | None]:
     """The scanner with the widest view corrects the poses, at which the others are mounted."""
     found, correction = [], None
     for each in sorted(candidates, key=lambda each: -abs(each.fans[0].step) * each.fans[0].count):
@@ -96,11 +106,24 @@ def _mounted(candidates: Sequence[Scanner], drives: Drives) -> tuple[list[Scanne
     return sorted(found, key=lambda each: each.at), correction
 
 
-def lidar_learner(layout: Layout, drives: Drives, scans: dict[str, Any]) -> LidarLearner | None:
-    """`scans` is that section of the config. A scanner needs a state that is a planar pose."""
+def _in_map(drawn: LidarKernel, found: Sequence[Scanner], drives: Drives) -> LidarLearner:
+    """The states were found with these mounts, so there is nothing to correct."""
+    assert drawn.grid_map is not None
+    doubt = map_doubt(drawn.grid_map)[np.argsort(drawn.axes)]
+    correction = Correction(drives.states, doubt, None, ("found in the map, by the smoother",))
+    sensors, notes = tuple(each.at for each in found), tuple(each.note for each in found)
+    return LidarLearner(sensors, notes, drawn.fans, drawn.axes, correction, drawn)
+
+
+def lidar_learner(
+    layout: Layout, drives: Drives, scans: dict[str, Any], drawn: LidarKernel | None = None
+) -> LidarLearner | None:
+    """`scans` is that section of the config. `drawn` is a map's kernel, which found the states."""
     if not (candidates := possible_scanners(layout, drives.observations, scans)):
         return None
-    axes = np.array([*layout.space.position, layout.space.heading], np.int64)
+    if drawn:
+        return _in_map(drawn, candidates, drives)
+    axes = planar_axes(layout)
     found, correction = _mounted(candidates, drives._replace(states=drives.states[:, axes]))
     if correction is None:
         return None

@@ -22,7 +22,7 @@ from kbr_filter.sensors.lidar.tiles import (
     tile_keys,
     tiles_of_keys,
 )
-from kbr_filter.sensors.lidar.walls import NORMAL_X, NORMAL_Y, ROUNDNESS, SOLID, Walls
+from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, NORMAL_X, NORMAL_Y, ROUNDNESS, SOLID, Walls
 
 # The embedding's Gaussian kernel, in metres.
 BANDWIDTH = 0.06
@@ -35,6 +35,8 @@ HALF_WEIGHT_MASS = 8.0
 BEHIND, LEAST_HIT_SHARE = 0.2, 0.4
 # With this share, by every scanner, it is taken to stop any beam.
 SOLID_SHARE = 0.6
+# With this share it may be a wall that poor poses have smeared, and so is not shown as free.
+BLUR_SHARE = 0.1
 # Of the scans taken within one box of x, y and yaw, this many are used.
 POSE_BOX, SCANS_PER_BOX = (0.2, 0.2, 0.3), 2
 BATCH = 1000
@@ -72,13 +74,19 @@ def tiles_seen(fans: Sequence[Fan], poses: Array, observations: Array) -> Array:
                 points = (origins[scan, 0] + shares * rays[scan, beam])[:, None].view(np.float64)
                 keys = tile_keys(np.floor(points / (SIDE * CELL)).astype(np.int64))
                 found.append(np.unique(keys[np.diff(keys, prepend=keys[:1] + 1) != 0]))
-    around = tile_keys(np.mgrid[-1:2, -1:2].reshape(2, -1).T)
-    keys = np.unique(np.unique(np.concatenate(found))[:, None] + around)
+    return with_neighbours(np.concatenate(found), "the scans cover", "the poses and the ranges are")
+
+
+def with_neighbours(keys: Array, subject: str, lengths: str) -> Array:
+    """The tiles of these keys, and those around them. The words are for refusing too many."""
+    keys = np.unique(keys)
+    if len(keys) <= MAX_TILES:
+        keys = np.unique(keys[:, None] + tile_keys(np.mgrid[-1:2, -1:2].reshape(2, -1).T))
     if len(keys) > MAX_TILES:
         area, limit = (count * (SIDE * CELL) ** 2 for count in (len(keys), MAX_TILES))
         raise KbrError(
-            f"the scans cover {area:,.0f} m², and the limit is {limit:,.0f} m²; check that the "
-            "poses and the ranges are in metres, or train a model for each part of the site"
+            f"{subject} {area:,.0f} m², and the limit is {limit:,.0f} m²; check that "
+            f"{lengths} in metres, or train a model for each part of the site"
         )
     return tiles_of_keys(keys)
 
@@ -104,7 +112,7 @@ def _sum_hits(
     return count
 
 
-def _embedding(points: Array, masses: Array) -> tuple[Array, sparse.csr_matrix]:
+def embedding(points: Array, masses: Array) -> tuple[Array, sparse.csr_matrix]:
     """The patch at each cell's mean hit, and the kernel's values between the cells."""
     count = len(points)
     pairs = cKDTree(points).query_pairs(2.5 * BANDWIDTH, output_type="ndarray")
@@ -183,7 +191,7 @@ def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
             sums = np.concatenate([sums[:count], np.zeros((rays.size, 3))])
             count = _sum_hits(directory, owners, sums, count, origins, rays)
     sums = sums[:count]
-    patches, kernel = _embedding(sums[:, 1:] / sums[:, :1], np.sqrt(sums[:, 0]))
+    patches, kernel = embedding(sums[:, 1:] / sums[:, :1], np.sqrt(sums[:, 0]))
     free, tallies = np.zeros(len(owners) // 8, np.uint8), []
     for fan in fans:
         scans = (_rays(fan, poses[rows], observations[rows]) for rows in batches)
@@ -193,4 +201,6 @@ def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
     hits, passes = np.array(tallies).transpose(2, 0, 1)
     is_wall = (hits > LEAST_HIT_SHARE * (hits + passes)).any(axis=0)
     patches[:, SOLID] = (hits >= SOLID_SHARE * (hits + passes)).all(axis=0)
-    return Walls(tiles, free.reshape(len(tiles), TILE_CELLS // 8), patches[is_wall])
+    is_blur = (hits > BLUR_SHARE * (hits + passes)).any(axis=0) & ~is_wall
+    blurs = patches[is_blur][:, [AT_X, AT_Y]]
+    return Walls(tiles, free.reshape(len(tiles), TILE_CELLS // 8), patches[is_wall], blurs)

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from kbr_filter.arrays import Array
+from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED, UNKNOWN, GridMap
 from kbr_filter.sensors.lidar.tiles import CELL, SIDE
 from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, Walls
 
-# As in nav_msgs/OccupancyGrid.
-UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 # A grid is dense, so of parts that lie far apart it holds only the largest.
 MOST_TILES = 100_000
 
@@ -21,6 +20,9 @@ class Occupancy(NamedTuple):
     cells: Array
     origin: tuple[float, float]
     resolution: float
+
+    def as_grid_map(self) -> GridMap:
+        return GridMap(np.ascontiguousarray(self.cells), (*self.origin, 0.0), self.resolution)
 
 
 def _main_tiles(tiles: Array) -> Array:
@@ -42,9 +44,10 @@ def occupancy(walls: Walls) -> Occupancy:
     # Far from the scanner, the beams leave cells between them.
     free = ndimage.minimum_filter(ndimage.maximum_filter(free, 3), 3)
     cells = np.where(free, np.int8(FREE), np.int8(UNKNOWN))
-    hit = np.floor(walls.patches[:, [AT_X, AT_Y]] / CELL).astype(np.int64) - low * SIDE
-    hit = hit[((hit >= 0) & (hit < [columns, rows])).all(axis=1)]
-    cells[hit[:, 1], hit[:, 0]] = OCCUPIED
+    for points, kind in ((walls.blurs, UNKNOWN), (walls.patches[:, [AT_X, AT_Y]], OCCUPIED)):
+        hit = np.floor(points / CELL).astype(np.int64) - low * SIDE
+        hit = hit[((hit >= 0) & (hit < [columns, rows])).all(axis=1)]
+        cells[hit[:, 1], hit[:, 0]] = kind
     ys, xs = (np.flatnonzero((cells != UNKNOWN).any(axis=axis)) for axis in (1, 0))
     corner = (low * SIDE + [xs[0], ys[0]]) * CELL
     cropped = cells[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1]

@@ -24,7 +24,7 @@ from kbr_filter.sensors.lidar.matching import (
     novelty,
     step_between,
 )
-from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres
+from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres, tile_keys
 from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, Grid, Walls, cast
 
 DIRECTIONS, MOST_COMPARED = 72, 36
@@ -76,23 +76,48 @@ class Places:
         return _best_distinct(grid, hits, poses)
 
 
-def fit_places(walls: Walls, path: Array) -> Places:
-    """`path` (n, 2) is where the scanner was in training."""
+def _first_in_each(points: Array, cells: int) -> Array:
+    """The first row in each square of so many cells."""
+    squares = np.floor(points / (cells * CELL)).astype(np.int64)
+    return np.unique(tile_keys(squares), return_index=True)[1]
+
+
+def _clear_points(walls: Walls) -> Array:
     lattice = np.arange(0, SIDE, SPACING)
     within = (lattice[:, None] * SIDE + lattice).ravel()
     cells = (np.arange(len(walls.tiles))[:, None] * TILE_CELLS + within).ravel()
     cells = cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1]
     points = cell_centres(walls.tiles, cells)
-    is_clear = (
-        cKDTree(walls.patches[:, [AT_X, AT_Y]]).query(points, distance_upper_bound=1)[0] > CLEARANCE
-    )
+    gaps = cKDTree(walls.patches[:, [AT_X, AT_Y]]).query(points, distance_upper_bound=1)[0]
+    return points[gaps > CLEARANCE]
+
+
+def _places(walls: Walls, points: Array) -> Places:
+    points = np.resize(points, (-(-len(points) // BLOCK) * BLOCK, 2))
+    return Places(points, _views(walls.grid, points))
+
+
+def fit_places(walls: Walls, path: Array) -> Places:
+    """`path` (n, 2) is where the scanner was in training."""
+    points = _clear_points(walls)
     is_near = cKDTree(path).query(points, distance_upper_bound=NEAR_PATH)[0] < NEAR_PATH
     is_coarse = (points // (SPACING * CELL) % 2 == 0).all(axis=1)
     # A doorway may hold no point of the lattice.
-    passed = path[np.unique(path // (SPACING * CELL), axis=0, return_index=True)[1]]
-    points = np.concatenate([points[is_clear & (is_near | is_coarse)], passed])
-    points = np.resize(points, (-(-len(points) // BLOCK) * BLOCK, 2))
-    return Places(points, _views(walls.grid, points))
+    passed = path[_first_in_each(path, SPACING)]
+    return _places(walls, np.concatenate([points[is_near | is_coarse], passed]))
+
+
+def places_without_path(walls: Walls) -> Places:
+    """All over the free space; half as dense where that would take more than two searches."""
+    if not len(points := _clear_points(walls)):
+        raise KbrError("the map has no free space that a robot fits in; check its resolution")
+    is_large = len(points) > 2 * BLOCKS_PER_TURN * BLOCK
+    return _places(walls, points[_first_in_each(points, 2 * SPACING)] if is_large else points)
+
+
+def with_path(places: Places, walls: Walls, path: Array) -> Places:
+    more = _places(walls, path[_first_in_each(path, SPACING)])
+    return Places(np.vstack([places.points, more.points]), np.vstack([places.views, more.views]))
 
 
 @inlined

@@ -12,7 +12,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Sensor
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.kernel import Drives
-from kbr_filter.sensors.lidar.fans import Fan, has_hits
+from kbr_filter.sensors.lidar.fans import PLACEMENT, Fan, has_hits
 from kbr_filter.sensors.lidar.mapping import distinct_rows
 from kbr_filter.sensors.lidar.mounting import fit_mount
 from kbr_filter.sensors.lidar.scans import SCAN_KIND
@@ -117,13 +117,20 @@ def _stated_fans(sensor: Sensor, start: int, stated: dict[str, Any], values: Arr
     """A fan for each layer, as the config or else the log describes it."""
     given = sensor.geometry | stated
     layers = given.get("layers", 1)
-    count, (x, y, yaw) = sensor.width // layers, given.get("mount", (0.0, 0.0, 0.0))
+    is_placed = given.get("is_placed", False)
+    width = sensor.width - len(PLACEMENT) * is_placed
+    count, (x, y, yaw) = width // layers, given.get("mount", (0.0, 0.0, 0.0))
     step = given.get("angle_increment", math.pi / count)
     first = given.get("angle_min", -step * (count - 1) / 2)
     no_return = given["no_return"] if "no_return" in given else _usual_maximum(values)
     sign = -1 if given.get("upside_down") else 1
-    fan = Fan(start, count, yaw + sign * first, sign * step, x, y, no_return)
+    fan = Fan(start, count, yaw + sign * first, sign * step, x, y, no_return, is_placed)
     return [replace(fan, start=start + layer * count) for layer in range(layers)]
+
+
+def planar_axes(layout: Layout) -> Array:
+    """The places of x, y and yaw in the state."""
+    return np.array([*layout.space.position, layout.space.heading], np.int64)
 
 
 def possible_scanners(

@@ -10,6 +10,9 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.lidar.fans import PLACEMENT
+from kbr_filter.sensors.poses import IDENTITY
+from kbr_filter.sensors.rigid import Floats, rotate, yaw_of
 from kbr_filter.sensors.vectors.ranges import cleaned, longest_return, require_limit
 
 MAX_BEAMS = 360
@@ -70,3 +73,31 @@ class ScanDecoder:
         if np.isnan(ranges).all():
             raise KbrError("the scan has no valid range")
         return ranges
+
+
+@dataclass(frozen=True)
+class AnyScanDecoder:
+    """For a scanner that was never recorded: each scan's own ranges, and then their PLACEMENT."""
+
+    count: int = MAX_BEAMS
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return *(f"ranges[{index}]" for index in range(self.count)), *PLACEMENT
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        return {"kind": SCAN_KIND, "is_placed": True, "no_return": 0.0}
+
+    def __call__(self, scan: Any, mount: Floats = IDENTITY) -> Array:
+        """`mount` is the scanner's pose (7,) on the robot."""
+        first, step, count = _geometry(scan)
+        stride = math.ceil(count / self.count)
+        ranges = np.asarray(scan.ranges, dtype=np.float64)[::stride]
+        # Some drivers send their limit for no return.
+        is_hit = (ranges >= scan.range_min) & (ranges < scan.range_max)
+        values = np.full(self.count + len(PLACEMENT), np.nan)
+        values[: len(ranges)] = np.where(is_hit, ranges, np.nan)
+        sign = math.copysign(1, rotate(mount[3:], [0, 0, 1])[2])
+        values[self.count :] = *mount[:2], yaw_of(mount[3:]) + sign * first, sign * step * stride
+        return values

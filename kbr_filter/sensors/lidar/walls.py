@@ -30,16 +30,21 @@ Grid = tuple[Array, Array, Array, Array]
 
 @dataclass(frozen=True)
 class Walls:
-    """`tiles` (m, 2) with a row of `free` bits each, and `patches` (n, PATCH_COLUMNS)."""
+    """`tiles` (m, 2) with a row of `free` bits each, and `patches` (n, PATCH_COLUMNS).
+
+    `blurs` (k, 2) are where many beams ended, but too few for a wall.
+    """
 
     tiles: Array
     free: Array
     patches: Array
+    blurs: Array
 
     def __post_init__(self) -> None:
         require_shape("the map's tiles", self.tiles, None, 2)
         require_shape("the free space", self.free, len(self.tiles), TILE_CELLS // 8)
         require_shape("the walls", self.patches, None, PATCH_COLUMNS)
+        require_shape("the blurs", self.blurs, None, 2)
         types = self.tiles.dtype.name, self.free.dtype.name, self.patches.dtype.name
         if len(self.tiles) > MAX_TILES or types != ("int64", "uint8", "float64"):
             raise KbrError("the map has too many tiles, or numbers of the wrong type")
@@ -50,6 +55,9 @@ class Walls:
         nearest = np.full(len(self.tiles) * TILE_CELLS, NO_PATCH, np.int32)
         _mark_nearest(directory, self.patches, nearest)
         return directory, nearest, self.free.ravel(), self.patches
+
+    def are_free(self, points: Array) -> Array:
+        return _are_free(directory_of(self.tiles), self.free.ravel(), np.ascontiguousarray(points))
 
     def __getstate__(self) -> dict[str, Array]:
         # The grid is quicker to build again than to send to another process.
@@ -86,6 +94,14 @@ def patch_at(directory: Array, nearest: Array, x: float, y: float) -> int:
 @inlined
 def is_free(free: Array, cell: int) -> bool:
     return cell >= 0 and (free[cell >> 3] >> (cell & 7)) & 1 == 1
+
+
+@compiled
+def _are_free(directory: Array, free: Array, points: Array) -> Array:
+    found = np.empty(len(points), np.bool_)
+    for n in range(len(points)):
+        found[n] = is_free(free, cell_at(directory, points[n, 0], points[n, 1]))
+    return found
 
 
 @compiled

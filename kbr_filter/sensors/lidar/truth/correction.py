@@ -44,7 +44,7 @@ def _key_rows(poses: Array, logs: Array) -> Array:
 
 
 def _chain(fan: Fan, ranges: Array, poses: Array, keys: Drives) -> tuple[Edges, Array, Roughness]:
-    """The edges from key to key, where the truth's error persists, and a first guess at its size."""
+    """The edges from key to key, where the truth's error persists, and a guess at its size."""
     given = between(poses[:-1], poses[1:])
     rows = np.flatnonzero((np.diff(keys.logs) == 0) & (np.hypot(*given[:, :2].T) < LONGEST_MOVE))
     pairs, given, readings = rows[:, None] + [0, 1], given[rows], keys.increments[rows + 1]
@@ -104,7 +104,10 @@ def _tightened(
     """Match nearby scans, solve, and measure the truth's error, until the poses stay."""
     solution, edges, truth = graph
     for count in range(1, MOST_ROUNDS + 1):
-        pairs, before = _neighbours(solution.poses, truth.logs, apart, len(edges.pairs)), solution.poses
+        pairs, before = (
+            _neighbours(solution.poses, truth.logs, apart, len(edges.pairs)),
+            solution.poses,
+        )
         more, found = matched(fan, ranges, pairs, between(*before[pairs.T]))
         edges = edges.join(more.take(found))
         solution = pose_graph.solve(solution, edges, truth)

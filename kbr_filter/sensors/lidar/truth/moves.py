@@ -66,4 +66,6 @@ def by_odometry(pairs: Array, readings: Array, moves: Array) -> Edges:
         squares = np.sum((errors / scatter(errors)) ** 2, axis=1, keepdims=True)
         weights = 1 / np.sqrt(1 + squares / HALF_WEIGHT)
     information = information_of(np.tile(ODOMETRY_MARGIN * scatter(errors), (len(errors), 1)))
-    return Edges(pairs[known], (rotations(fitted[:, 2] / 2) @ fitted[..., None])[..., 0], information)
+    return Edges(
+        pairs[known], (rotations(fitted[:, 2] / 2) @ fitted[..., None])[..., 0], information
+    )

@@ -43,14 +43,16 @@ class _Ballot(NamedTuple):
 def _ballot(walls: Walls, scans: Sequence[Array], poses: Array, origin: Array) -> _Ballot:
     placed = zip(scans, compose(origin, poses), strict=True)
     scores = np.array([tracking.score(walls.grid, hits, pose[None])[0] for hits, pose in placed])
-    return _Ballot(origin, np.mean(scores > BACKING), np.mean(scores < CONTRADICTING))
+    return _Ballot(origin, float(np.mean(scores > BACKING)), float(np.mean(scores < CONTRADICTING)))
 
 
 def _likeliest(ballots: list[_Ballot], poses: Array) -> _Ballot:
     """Of those that are about as good as the best, the one that moves the log least."""
     most = max(each.backing - each.against for each in ballots)
     rivals = [each for each in ballots if each.backing - each.against >= most - 0.05]
-    return min(rivals, key=lambda each: np.abs(difference(compose(each.origin, poses), poses)).sum())
+    return min(
+        rivals, key=lambda each: np.abs(difference(compose(each.origin, poses), poses)).sum()
+    )
 
 
 def _placed(
@@ -58,7 +60,11 @@ def _placed(
 ) -> dict[int, Array | None]:
     """The origins of the `logs` that meet the `known` rows; None where they only contradict."""
     rows = np.flatnonzero(known)[distinct_rows(poses[known])]
-    walls, places, beams = fit_walls([fan], poses[rows], observations[rows]), None, beam_table([fan])
+    walls, places, beams = (
+        fit_walls([fan], poses[rows], observations[rows]),
+        None,
+        beam_table([fan]),
+    )
     found: dict[int, Array | None] = {}
     for log, own in logs.items():
         judges = own[:: len(own) // JUDGES + 1]

@@ -2,12 +2,13 @@
 <package format="3">
   <name>nav2_msgs</name>
   <version>0.0.0</version>
-  <description>SetInitialPose alone, which the tests build where ROS comes from PyPI.</description>
+  <description>LoadMap and SetInitialPose alone, which the tests build where ROS comes from PyPI.</description>
   <maintainer email="maintainers@users.noreply.kbrfilter.example">Kbrfilter maintainers</maintainer>
   <license>Apache-2.0</license>
   <buildtool_depend>ament_cmake</buildtool_depend>
   <buildtool_depend>rosidl_default_generators</buildtool_depend>
   <depend>geometry_msgs</depend>
+  <depend>nav_msgs</depend>
   <member_of_group>rosidl_interface_packages</member_of_group>
   <export>
     <build_type>ament_cmake</build_type>

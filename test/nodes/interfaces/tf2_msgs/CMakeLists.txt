@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.20)
 project(tf2_msgs)
 
-set(INTERFACE_FILE msg/TFMessage.msg)
+set(INTERFACE_FILES msg/TFMessage.msg DEPENDENCIES)
 include(../interface.cmake)

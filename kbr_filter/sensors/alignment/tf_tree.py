@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from operator import itemgetter
 from typing import Any
 
-from kbr_filter.nodes.filter.rigid import Floats, blend, compose, invert, unit
-from kbr_filter.sensors.alignment.aligner import JUMP_BACK_NS
+from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS
 from kbr_filter.sensors.poses import IDENTITY, TRANSFORM, raw_pose
+from kbr_filter.sensors.rigid import Floats, blend, compose, invert, unit
 from kbr_filter.sensors.source import edge_of, header_stamp
 
 KEPT_POSES, MOST_FRAMES = 500, 1000

@@ -1,0 +1,58 @@
+"""A map's image as shades of grey."""
+
+import re
+import struct
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.limits import MAX_MAP_CELLS
+
+PNG = b"\x89PNG"
+_GAP = rb"(?:\s|#[^\n\r]*[\n\r])+"
+# The kind, the width, the height and the value of white.
+NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"(\d{1,12})") * 3)
+
+
+def _require_size(path: Path, width: int, height: int) -> None:
+    if width * height > MAX_MAP_CELLS:
+        raise KbrError(
+            f"{path}: has {width:,} x {height:,} cells, and the limit is {MAX_MAP_CELLS:,}; "
+            "crop the map, or save it at a coarser resolution"
+        )
+
+
+def _decoded(content: bytes) -> Array | None:
+    try:
+        return cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
+    except cv2.error:
+        return None
+
+
+def read_shades(path: Path) -> tuple[Array, Array | None]:
+    """Bytes (rows, columns) from black to white, and a mask of the transparent pixels, if any."""
+    try:
+        if path.exists() and not path.is_file():
+            raise KbrError(f"{path}: is not a file; the map's image is a PGM or PNG file")
+        content = path.read_bytes()
+    except OSError as error:
+        raise KbrError(f"{path}: the map's image cannot be read: {error.strerror}") from error
+    # A small file can claim a size that would fill the memory.
+    if header := NETPBM.match(content[:65536]):
+        _require_size(path, int(header[2]), int(header[3]))
+    elif content.startswith(PNG) and len(content) >= 24:
+        _require_size(path, *struct.unpack(">II", content[16:24]))
+    if (pixels := _decoded(content)) is None or pixels.dtype.kind != "u":
+        raise KbrError(f"{path}: is cut short, or is no image; save it again as PGM or PNG")
+    _require_size(path, *pixels.shape[1::-1])
+    white, transparent = np.iinfo(pixels.dtype).max, None
+    # OpenCV stretches only the text kinds with one byte for a value.
+    if header and (header[1] in b"56" or white > 255):
+        white = int(header[4])
+    if pixels.ndim == 3:
+        transparent = pixels[..., 3] < white if pixels.shape[2] == 4 else None
+        pixels = cv2.transform(pixels, np.array([[1, 1, 1, 0][: pixels.shape[2]]]) / 3)
+    return cv2.convertScaleAbs(pixels, alpha=255 / white), transparent

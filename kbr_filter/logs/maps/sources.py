@@ -1,0 +1,58 @@
+"""What `--map` names: a file, or a topic of the logs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbr_filter.errors import KbrError
+from kbr_filter.files import PathLike
+from kbr_filter.logs.formats import is_bag
+from kbr_filter.logs.maps.nav2 import read_map
+from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, GridMap, SavedMap
+from kbr_filter.sensors.poses import PLANAR, coordinates, raw_pose
+from kbr_filter.sensors.source import header_frame
+from kbr_filter.sensors.specs import absolute
+
+GRID = "nav_msgs/msg/OccupancyGrid"
+
+
+def is_topic(source: PathLike) -> bool:
+    return isinstance(source, str) and "." not in source and not Path(source).is_file()
+
+
+def _of_message(name: str, message: Any) -> SavedMap:
+    info, cells = message.info, np.asarray(message.data, np.int8)
+    origin = coordinates(np.array(raw_pose(info.origin, "geometry_msgs/msg/Pose")), PLANAR)
+    try:
+        if len(cells) != info.height * info.width:
+            raise KbrError(f"{len(cells)} cells do not fill {info.width} x {info.height}")
+        cells = cells.reshape(info.height, info.width).copy()
+        grid = GridMap(cells, tuple(origin.tolist()), round(float(info.resolution), 7))
+    except KbrError as error:
+        raise KbrError(f"{name}: {error}") from error
+    return SavedMap(name, grid, (cells >= FREE) & (cells < EVEN), header_frame(message) or "map")
+
+
+def _last_in(log: Path, topic: str) -> SavedMap:
+    from kbr_filter.logs.bags.bag import Bag
+
+    with Bag(log) as bag:
+        if (kind := bag.types[name := bag.find(topic)]) != GRID:
+            raise KbrError(f"{log}: {topic} is a {kind}, but a map is a {GRID}")
+        last = None
+        for record in bag.records([name]):
+            last = record
+        if last is None:
+            raise KbrError(f"{log}: {topic} has no messages")
+        return _of_message(f"{log}: {topic}", bag.decode(last))
+
+
+def find_map(source: PathLike, logs: Sequence[Path]) -> SavedMap:
+    """A topic's map is the last one in the first log, whose frame is the model's."""
+    if not is_topic(source):
+        return read_map(source)
+    if not logs or not is_bag(logs[0]):
+        raise KbrError(f"{source}: there is no such file, and no bag in which it could be a topic")
+    return _last_in(logs[0], absolute(str(source)))

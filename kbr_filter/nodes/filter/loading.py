@@ -1,0 +1,41 @@
+"""The model that a node's settings name: a file, a map, or a file's scanners in another map."""
+
+import re
+
+from kbr_filter.errors import KbrError
+from kbr_filter.logs.maps.nav2 import read_map
+from kbr_filter.model.config import Config
+from kbr_filter.model.model import Model
+from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.sensors.specs import Selection, split_spec
+
+IN_PACKAGE = re.compile(r"(?:package://|\$\(find-pkg-share )(\w+)\)?/(.*)")
+
+
+def map_path(url: str) -> str:
+    """A path may also be a file:// or package:// URL, or begin with $(find-pkg-share NAME)."""
+    if not (found := IN_PACKAGE.fullmatch(url)):
+        return url.removeprefix("file://")
+    from ament_index_python.packages import get_package_share_directory
+
+    try:
+        return f"{get_package_share_directory(found[1])}/{found[2]}"
+    except (KeyError, OSError, ValueError) as error:
+        raise KbrError(f"{url}: the package {found[1]} is not installed") from error
+
+
+def load_model(settings: Settings) -> Model:
+    if not settings.map:
+        if not settings.model:
+            raise KbrError(
+                "the parameter model is not set, nor is map; add --ros-args -p model:=FILE.npz "
+                "or -p map:=FILE.yaml"
+            )
+        return Model.load(settings.model)
+    from kbr_filter.model.from_map import in_another_map, unrecorded_model
+
+    saved = read_map(map_path(settings.map))
+    if settings.model:
+        return in_another_map(Model.load(settings.model), saved)
+    scans = split_spec(settings.scan_topic or "scan")
+    return unrecorded_model(saved, Selection("", scans, settings.odom_topic), Config())

@@ -1,0 +1,49 @@
+"""What nav2's parameter file says to amcl and to the map server, as this node's settings."""
+
+from typing import Any
+
+from kbr_filter.files import read_yaml
+from kbr_filter.nodes.filter.settings import Settings
+
+FROM_AMCL = {
+    "scan_topic": "scan_topic",
+    "base_frame_id": "base_link_frame",
+    "odom_frame_id": "odom_frame",
+    "global_frame_id": "map_frame",
+    "tf_broadcast": "publish_tf",
+}
+
+
+def _section(tree: Any, node: str, namespace: list[str]) -> dict[str, Any]:
+    """A node's parameters, whether the file puts them under its namespace or not."""
+    found: dict[str, Any] = {}
+    for key, value in tree.items() if isinstance(tree, dict) else ():
+        *above, last = str(key).strip("/").split("/")
+        if isinstance(value, dict) and set(above) <= {*namespace, "*", "**"}:
+            if last == node and isinstance(own := value.get("ros__parameters"), dict):
+                found |= own
+            elif last in (*namespace, "*", "**"):
+                found |= _section(value, node, namespace)
+    return found
+
+
+def _initial_state(amcl: dict[str, Any]) -> list[Any]:
+    pose = amcl.get("initial_pose")
+    if isinstance(pose, list):
+        pose = dict(zip(("x", "y", "z", "yaw"), pose, strict=False))
+    pose = pose if isinstance(pose, dict) else {}
+    return [pose.get(name, amcl.get(f"initial_pose.{name}", 0.0)) for name in ("x", "y", "yaw")]
+
+
+def with_nav2_file(settings: Settings, namespace: str) -> Settings:
+    """A node without a model takes amcl's word for each setting that is still at its default."""
+    if settings.model or not settings.nav2_file:
+        return settings
+    tree, names = read_yaml(settings.nav2_file, repeats=True), namespace.strip("/").split("/")
+    amcl, server = (_section(tree, node, names) for node in ("amcl", "map_server"))
+    values = {ours: amcl[theirs] for theirs, ours in FROM_AMCL.items() if theirs in amcl}
+    values["map"] = server.get("yaml_filename") or ""
+    if amcl.get("set_initial_pose"):
+        values["initial_state"] = _initial_state(amcl)
+    unset = [name for name in values if getattr(settings, name) == getattr(Settings(), name)]
+    return settings.updated({name: values[name] for name in unset})

@@ -1,0 +1,116 @@
+"""Walls from a saved map, and what scans add to them."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.sensors.lidar.grid_map import (
+    EVEN,
+    FREE,
+    OCCUPIED,
+    UNKNOWN,
+    GridMap,
+    SavedMap,
+)
+from kbr_filter.sensors.lidar.kernel import LidarKernel
+from kbr_filter.sensors.lidar.mapping import embedding, with_neighbours
+from kbr_filter.sensors.lidar.places import places_without_path
+from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres, tile_keys
+from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, SOLID, Walls
+
+# A wall faces free space across this many metres of unknown cells.
+LONGEST_GAP = 0.1
+# A cell of a drawn wall counts as this much of the embedding.
+MASS = 6.0
+# A scanned wall this near a drawn one, in metres, is that wall.
+SAME_WALL = 0.15
+TILES_AT_ONCE = 256
+
+
+def _faces(saved: SavedMap) -> Array:
+    """Points along the walls' cells that face free space. The rest of a thick wall is never hit."""
+    grid = saved.grid
+    is_wall = np.pad(grid.cells > EVEN, 1)
+    steps = math.ceil(LONGEST_GAP / grid.resolution)
+    is_open = ndimage.binary_dilation(np.pad(saved.is_free, 1), iterations=steps, mask=~is_wall)
+    count = math.ceil(grid.resolution / CELL - 1e-3)
+    along, points = (np.arange(count) + 0.5) / count - 0.5, []
+    for axis, side in ((0, 1), (0, -1), (1, 1), (1, -1)):
+        rows, columns = np.nonzero(is_wall & np.roll(is_open, side, axis))
+        spread = rows[:, None] + along * axis, columns[:, None] + along * (1 - axis)
+        points.append(grid.points(*(each.ravel() - 1 for each in spread)))
+    every = np.concatenate(points)
+    cells = np.unique(tile_keys(np.floor(every / CELL).astype(np.int64)), return_inverse=True)[1]
+    sums = np.column_stack([np.bincount(cells, column) for column in every.T])
+    return sums / np.bincount(cells)[:, None]
+
+
+def _free_bits(saved: SavedMap, tiles: Array) -> Array:
+    parts, (height, width) = [], saved.is_free.shape
+    for start in range(0, len(tiles), TILES_AT_ONCE):
+        some = tiles[start : start + TILES_AT_ONCE]
+        rows, columns = saved.grid.indices(cell_centres(some, np.arange(len(some) * TILE_CELLS)))
+        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        is_free = saved.is_free[rows * inside, columns * inside] & inside
+        parts.append(np.packbits(is_free, bitorder="little"))
+    return np.concatenate(parts).reshape(len(tiles), -1)
+
+
+def drawn_walls(saved: SavedMap) -> Walls:
+    if not saved.is_free.any() or not len(faces := _faces(saved)):
+        missing = "wall beside free space" if saved.is_free.any() else "free space"
+        raise KbrError(f"{saved.name}: the map has no {missing}; check negate and the thresholds")
+    stride = max(int(SIDE * CELL / 2 / saved.grid.resolution), 1)
+    rows, columns = np.nonzero(saved.is_free[::stride, ::stride])
+    known = np.concatenate([faces, saved.grid.points(rows * stride, columns * stride)])
+    keys = tile_keys(np.floor(known / (SIDE * CELL)).astype(np.int64))
+    tiles = with_neighbours(keys, f"{saved.name}: the map covers", "the resolution is")
+    patches = embedding(faces, np.full(len(faces), MASS))[0]
+    return Walls(tiles, _free_bits(saved, tiles), patches, np.empty((0, 2)))
+
+
+def drawn_kernel(saved: SavedMap, fans: tuple[Fan, ...], axes: Array) -> LidarKernel:
+    walls = drawn_walls(saved)
+    return LidarKernel(fans, axes, walls, places_without_path(walls), saved.grid)
+
+
+def _are_near(points: Array, others: Array) -> Array:
+    return np.isfinite(cKDTree(others).query(points, distance_upper_bound=SAME_WALL)[0])
+
+
+def with_scanned(drawn: Walls, scanned: Walls) -> Walls:
+    """Drawn walls hold the frame. Those that scans look through, as if painted in, stop no beam."""
+    own, other = (each.patches[:, [AT_X, AT_Y]] for each in (drawn, scanned))
+    patches = drawn.patches.copy()
+    patches[scanned.are_free(own) & ~_are_near(own, other), SOLID] = 0.0
+    both = np.concatenate([drawn.tiles, scanned.tiles])
+    _, first, numbers = np.unique(tile_keys(both), return_index=True, return_inverse=True)
+    free = np.zeros((len(first), drawn.free.shape[1]), np.uint8)
+    np.bitwise_or.at(free, numbers, np.concatenate([drawn.free, scanned.free]))
+    new = scanned.patches[~_are_near(other, own)]
+    return Walls(both[first], free, np.concatenate([patches, new]), scanned.blurs)
+
+
+def redrawn(grid: GridMap, scanned: GridMap) -> GridMap:
+    """With the scanned walls that it lacks, and free space where it is unknown. It loses none."""
+    walls, free = (scanned.points(*np.nonzero(scanned.cells == kind)) for kind in (OCCUPIED, FREE))
+    walls = walls[~_are_near(walls, grid.points(*np.nonzero(grid.cells > EVEN)))]
+    indices = np.array(grid.indices(np.concatenate([walls, free])))
+    before = -indices.min(axis=1, initial=0)
+    after = np.maximum(indices.max(axis=1, initial=0) + 1 - grid.cells.shape, 0)
+    cells = np.pad(grid.cells, np.column_stack([before, after]), constant_values=UNKNOWN)
+    corner = grid.points(*(-before[:, None] - 0.5))[0].tolist()
+    grown = GridMap(cells, (*corner, grid.origin[2]), grid.resolution)
+    # Each scanned cell is sampled often enough to reach every finer cell within it.
+    count = math.ceil(scanned.resolution / grid.resolution - 1e-3)
+    within = (np.mgrid[:count, :count].reshape(2, -1).T + 0.5) / count - 0.5
+    for points, kind in ((free, FREE), (walls, OCCUPIED)):
+        for offset in within * scanned.resolution:
+            at = np.clip(grown.indices(points + offset), 0, np.array(cells.shape)[:, None] - 1)
+            cells[tuple(at)] = np.maximum(cells[tuple(at)], kind)
+    return grown
