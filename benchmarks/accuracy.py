@@ -18,6 +18,7 @@ from benchmarks.datasets import CASES, ELSEWHERE, WRONG_BEYOND, prepared
 from benchmarks.lidar import lidar_row
 from benchmarks.references import SurveyedEkf, nearest_neighbours
 from benchmarks.robustness import outlier_growth, recovery_errors
+from benchmarks.rough import ROUGH, rough_row
 from benchmarks.status import lost_elsewhere, status_shares
 from experiments.known_dynamics import FILTERS, track
 from kbr_filter import Config, Model, Run
@@ -134,12 +135,12 @@ def system_b() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with a folder for each set")
-    parser.add_argument("--cases", default=",".join([*CASES, "system"]))
+    parser.add_argument("--cases", default=",".join([*CASES, *ROUGH, "system"]))
     parser.add_argument("--from-original", action="store_true", help="convert each original/ anew")
     parser.add_argument("--kbr-only", action="store_true", help="skip the slower comparisons")
     arguments = parser.parse_args()
     cases, tables = arguments.cases.split(","), {}
-    if unknown := set(cases) - {*CASES, "system"}:
+    if unknown := set(cases) - {*CASES, *ROUGH, "system"}:
         parser.error(f"no case {unknown.pop()!r}; there are {parser.get_default('cases')}")
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder")
@@ -153,6 +154,11 @@ def main() -> None:
                     print(f"{case}: {row}", file=sys.stderr, flush=True)
             else:
                 print(f"{case}: skipped, as {source} lacks the files")
+    for case in (each for each in ROUGH if each in cases):
+        if (arguments.data / ROUGH[case].test).exists():
+            row = {"set": case, **rough_row(case, arguments.data)}
+            tables.setdefault("Rough truth, and maps", []).append(row)
+            print(row, file=sys.stderr, flush=True)
     for title, rows in tables.items():
         print(f"\n{title}\n")
         for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):

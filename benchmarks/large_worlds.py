@@ -33,7 +33,7 @@ CAMERA = Layout(StateSpace(("s",)), (Sensor("image", WIDTH, (), True, {"kind": C
 PIXELS_PER_FRAME, STRETCH = 5, 1000
 
 
-def _walls(bays: int) -> Array:
+def warehouse_walls(bays: int) -> Array:
     """(n, 2), as complex ends. A bay has the same boxes in a warehouse of any size."""
     walls = []
     for column, row in np.ndindex(bays, bays):
@@ -59,7 +59,7 @@ def warehouse(
     side: float, seed: int = 0, aisles: int | None = None, length: float | None = None
 ) -> list[Run]:
     """A run along each aisle of a square of `side` metres, or along a part of the first few."""
-    walls, generator = _walls(round(side / BAY)), np.random.default_rng(seed)
+    walls, generator = warehouse_walls(round(side / BAY)), np.random.default_rng(seed)
     tree, runs = cKDTree(walls[:, :1].copy().view(float)), []
     for aisle in range(aisles or round(side / BAY)):
         x = np.arange(0, length or side, STRIDE)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from benchmarks import rough
 from benchmarks.accuracy import UNTUNED_BASELINES, foreign_run, runs_in
 from benchmarks.camera import filter_errors
 from benchmarks.datasets import CASES, CONVERTERS, WRONG_BEYOND, prepared
@@ -92,6 +93,33 @@ def test_a_laser_localises_from_nothing_behind_obstacles_and_after_jumps(data_fo
         assert rmse(position_errors(model, spoiled)) <= 2 * clear
     assert max(scans_to_recover(model, run)) <= 20
     check_status(data_folder, case)
+
+
+@pytest.mark.filterwarnings("ignore:.*(tf does not link|treated as gaps)")
+@pytest.mark.parametrize(
+    ("name", "rmse_limit", "median_limit"),
+    [
+        pytest.param("noisy_truth", 0.06, 0.06, marks=slow),
+        pytest.param("slam_tf", 0.06, 0.06, marks=slow),
+        pytest.param("loop_closure", 0.15, 0.15, marks=slow),
+        pytest.param("f1tenth", 1.0, 0.3, marks=slow),
+        ("two_origins", 0.05, 0.05),
+        ("fr079/map", 0.04, 0.04),
+        ("neato_map", np.inf, 0.15),
+    ],
+)
+def test_a_laser_needs_only_rough_truth_or_a_map(data_folder, name, rmse_limit, median_limit):
+    case = rough.ROUGH[name]
+    model = rough.trained(case, data_folder)
+    scores = rough.scores_of(model, case, data_folder)
+    assert scores["RMSE"] <= rmse_limit
+    assert scores["median"] <= median_limit
+    assert scores["unannounced"] <= 0.03
+    assert scores["lost"] <= 0.1
+    if "cannot tell" not in " ".join(model.describe().split()):
+        assert scores["median"] <= 3 * model.summary["forecast"]["errors"][0]
+    if case.train and case.test == "fr079/test":
+        assert rough.walls_kept(model, trained(data_folder, "fr079")[0]) >= 0.95
 
 
 @slow

@@ -1,7 +1,7 @@
 """The filter for a lidar or a camera, alone or beside vector sensors.
 
 Their own constants are fixed, since tuning on the places of one drive would favour blur.
-Validation picks only how far to trust the vector sensors beside them.
+Validation picks only how far to trust the vector sensors beside them, or a velocity.
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ from kbr_filter.training.validation import Outcome, replay
 
 LIDAR_START = {"agility": 3.0, "spread": 1.0}
 CAMERA_START = {"agility": 1.0, "particles": 1000.0}
+AGILITIES = {"agility": [1.0, 3.0]}
 CAUTIONS = {"caution": [2.0, 8.0, 32.0, 128.0, 512.0]}
 TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
 # Without vector sensors, a tracker's samples only show where training went.
@@ -40,10 +41,13 @@ def _try(model: TrackerModel | FrameModel, vectors: VectorKernel, fold: Fold) ->
 def _lidar(tuning: Tuning) -> Candidate:
     corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
     constants, assembler = with_fixed(LIDAR_START, fixed), None
-    motion, vectors = tuning.motion.with_agility(constants["agility"]), VectorKernel(corpus.encoder)
+    vectors = VectorKernel(corpus.encoder)
 
-    def alone(samples: Samples) -> TrackerModel:
-        some = at_most(samples, SHOWN_SAMPLES)
+    def alone(samples: Samples, constants: Constants) -> TrackerModel:
+        some, motion = (
+            at_most(samples, SHOWN_SAMPLES),
+            tuning.motion.with_agility(constants["agility"]),
+        )
         return TrackerModel(motion, some.states, some.velocities, None, constants["spread"] * radii)
 
     if corpus.encoder.width:
@@ -53,21 +57,25 @@ def _lidar(tuning: Tuning) -> Candidate:
         constants = descend(
             scorer.loss, start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
         )
-        outcomes = scorer.outcomes(constants)
     else:
-        outcomes = tuning.map(
-            _try, [(alone(each.training), vectors, each) for each in tuning.folds]
+        scorer = Scorer(
+            tuning,
+            _try,
+            lambda trial: [(alone(each.training, trial), vectors, each) for each in tuning.folds],
         )
+        # In a bare corridor, only the velocity carries a robot that has no odometry.
+        trials = 0 if corpus.has_odometry else tuning.trials(2)
+        constants = descend(scorer.loss, constants, AGILITIES, fixed, trials)
 
     def build() -> tuple[Any, tuple[SensorKernel, ...]]:
         model, first = (
             assembler.build("tracker", constants)
             if assembler
-            else (alone(corpus.samples), (vectors,))
+            else (alone(corpus.samples, constants), (vectors,))
         )
         return model, (*first, *fit_kernels(tuning.learners, corpus, corpus.samples)[0])
 
-    return Candidate("local", {"belief": "tracker", **constants}, outcomes, build)
+    return Candidate("local", {"belief": "tracker", **constants}, scorer.outcomes(constants), build)
 
 
 def _cameras(tuning: Tuning) -> Candidate:

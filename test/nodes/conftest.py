@@ -150,6 +150,14 @@ def nav2_environment(tmp_path_factory, tf_environment):
     return _with_interface("nav2_msgs", tmp_path_factory, tf_environment)
 
 
+@pytest.fixture
+def start_for_nav2(start, nav2_environment):
+    arguments = ["-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]
+    options = {"nav2": True, "max_lag": 600, "sensor_timeout": 600}
+    environment = {**os.environ, **nav2_environment}
+    return lambda **more: start(arguments=arguments, environment=environment, **options, **more)
+
+
 def _with_interface(name, tmp_path_factory, others):
     """Makes a package importable here, and gives the environment in which a node finds it too."""
     if importlib.util.find_spec(name):

@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
@@ -16,6 +16,11 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Empty
+
+from kbr_filter.nodes.filter.inbox import message_class
+from kbr_filter.nodes.filter.messages import set_pose
+from kbr_filter.nodes.filter.nav2 import LATCHED
+from kbr_filter.sensors.rigid import from_planar
 
 PATIENCE = 120.0
 SECOND = 10**9
@@ -64,6 +69,20 @@ def initial_pose(pose, frame="map"):
     message = with_pose(stamped(PoseWithCovarianceStamped(), 0, frame), pose)
     message.pose.covariance[[0, 7, 35]] = 0.01
     return message
+
+
+def tf_message(seconds, parent, child, pose):
+    link = stamped(TransformStamped(child_frame_id=child), seconds, parent)
+    set_pose(link.transform.translation, link.transform.rotation, from_planar(*map(float, pose)))
+    return message_class("tf2_msgs/msg/TFMessage")(transforms=[link])
+
+
+def latched(client, topic, kind):
+    messages = []
+    client.probe.node.create_subscription(
+        kind, f"{client.node.namespace}/{topic}", messages.append, LATCHED
+    )
+    return messages
 
 
 class Probe:

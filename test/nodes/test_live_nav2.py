@@ -1,52 +1,34 @@
 """The node in amcl's place, on a real laser bag."""
 
-import os
-
 import numpy as np
 import pytest
-from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from lifecycle_msgs.msg import State, Transition
 from lifecycle_msgs.srv import ChangeState, GetState
 from nav_msgs.msg import OccupancyGrid
 from rclpy.serialization import deserialize_message
 from room import START, scan
-from ros_harness import SECOND, initial_pose, planar, pose_of, stamp_of, stamped
+from ros_harness import (
+    SECOND,
+    initial_pose,
+    latched,
+    planar,
+    pose_of,
+    stamp_of,
+    tf_message,
+)
 from std_srvs.srv import Empty
 
 from kbr_filter import Config, train
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.nodes.filter.inbox import message_class
-from kbr_filter.nodes.filter.messages import set_pose
 from kbr_filter.nodes.filter.nav2 import LATCHED
 from kbr_filter.nodes.replay.playlist import playlist
-from kbr_filter.sensors.rigid import from_planar
 
 
 def chained(first, second):
     place = complex(*first[:2]) + np.exp(1j * first[2]) * complex(*second[:2])
     return np.array([place.real, place.imag, first[2] + second[2]])
-
-
-def tf_message(seconds, parent, child, pose):
-    link = stamped(TransformStamped(child_frame_id=child), seconds, parent)
-    set_pose(link.transform.translation, link.transform.rotation, from_planar(*map(float, pose)))
-    return message_class("tf2_msgs/msg/TFMessage")(transforms=[link])
-
-
-def latched(client, topic, kind):
-    messages = []
-    client.probe.node.create_subscription(
-        kind, f"{client.node.namespace}/{topic}", messages.append, LATCHED
-    )
-    return messages
-
-
-@pytest.fixture
-def start_for_nav2(start, nav2_environment):
-    arguments = ["-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]
-    options = {"nav2": True, "max_lag": 600, "sensor_timeout": 600}
-    environment = {**os.environ, **nav2_environment}
-    return lambda **more: start(arguments=arguments, environment=environment, **options, **more)
 
 
 def test_tf_gives_the_true_pose_though_its_odometry_drifts_against_the_topics(

@@ -50,8 +50,10 @@ class PoseTruth(NamedTuple):
 
     @property
     def times(self) -> Times:
-        moving = (link.poses for link in self.links if not link.static)
-        return max(moving, key=len).rows()[0]
+        if len(self.links) == 1 and not self.links[0].inverted:
+            return self.links[0].poses.rows()[0]
+        moving = (link.poses.rows()[0] for link in self.links if not link.static)
+        return max((each.without_repeats() for each in moving), key=lambda each: len(each.stamps))
 
     @property
     def samples(self) -> Array:

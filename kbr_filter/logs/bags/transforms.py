@@ -37,15 +37,17 @@ class Link(NamedTuple):
     static: bool = False
     inverted: bool = False
 
-    def at(self, times: Times) -> Array:
+    def at(self, times: Times, is_correction: bool) -> Array:
+        """A localiser sends its correction again, stamp and all, until it has a new one."""
         if self.static:
             return np.tile(self.poses.rows()[1][-1], (len(times.stamps), 1))
-        return self.poses.at(times)
+        return self.poses.at(times, repeats=is_correction)
 
 
 def chain_poses(links: list[Link], times: Times) -> Array:
     """Poses (n, 7) of the chain's end in its start; NaN where any link has a gap."""
-    parts = [link.at(times) for link in links]
+    moving = [link for link in links if not link.static]
+    parts = [link.at(times, len(moving) > 1 and link is moving[0]) for link in links]
     known = np.ones(len(times.stamps), bool)
     for part in parts:
         known &= np.isfinite(part).all(axis=1)

@@ -32,25 +32,37 @@ class Times(NamedTuple):
     def at(self, rows: Array) -> "Times":
         return Times(self.stamps[rows], self.receives[rows], self.stamped)
 
+    def without_repeats(self) -> "Times":
+        return self.at(np.flatnonzero(np.diff(self.stamps, prepend=self.stamps[:1] - 1)))
+
     def earlier(self, seconds: float) -> "Times":
         shift_ns = round(seconds * SECOND)
         return Times(self.stamps - shift_ns, self.receives - shift_ns, self.stamped)
 
 
 class _Pass(NamedTuple):
-    """Rising stamps, each one's row among the samples, and the longest gap that is bridged."""
+    """Rising stamps, each one's row among the samples, and the longest gap bridged after each."""
 
     stamps: Array
     rows: Array
-    limit_ns: int
+    limits_ns: Array
 
 
 class Interpolator:
-    """Gives the values (n, dim) at other times; NaN in a gap, and beside a sample that `is_bad`."""
+    """Gives the values (n, dim) at other times; NaN in a gap, and beside a sample that `is_bad`.
+
+    If the source `repeats`, the time for which it sends a stamp again is no gap.
+    """
 
     def __init__(
-        self, space: StateSpace, times: Times, values: Array, is_bad: Array | None = None
+        self,
+        space: StateSpace,
+        times: Times,
+        values: Array,
+        is_bad: Array | None = None,
+        repeats: bool = False,
     ) -> None:
+        self._repeats = repeats
         self._space, self._times, self._values = space, times, values
         self._is_good = np.ones(len(values), bool) if is_bad is None else ~is_bad
         self._passes: dict[bool, tuple[Array, list[_Pass]]] = {}
@@ -82,17 +94,19 @@ class Interpolator:
         for rows in np.split(np.arange(len(own)), starts):
             stamps, first = np.unique(own[rows], return_index=True)
             limit_ns = longest_gap(float(np.median(np.diff(stamps)))) if len(stamps) > 1 else 0
-            passes.append(_Pass(stamps, rows[first], limit_ns))
+            last = len(rows) - 1 - np.unique(own[rows][::-1], return_index=True)[1]
+            held_ns = (receives[rows[last]] - receives[rows[first]]) * self._repeats
+            passes.append(_Pass(stamps, rows[first], limit_ns + held_ns))
         return receives[starts - 1] + np.diff(receives)[starts - 1] // 2, passes
 
     def _interpolated(self, own: _Pass, asked: Array) -> Array:
-        stamps, rows, limit_ns = own
+        stamps, rows, limits_ns = own
         after = np.minimum(np.searchsorted(stamps, asked - SAME_INSTANT_NS), len(stamps) - 1)
         before = np.maximum(after - 1, 0)
         gaps, is_good = stamps[after] - stamps[before], self._is_good[rows[after]]
         exact = np.abs(stamps[after] - asked) <= SAME_INSTANT_NS
-        inside = (stamps[before] < asked) & (asked < stamps[after]) & (gaps <= limit_ns) & ~exact
-        inside &= is_good & self._is_good[rows[before]]
+        inside = (stamps[before] < asked) & (asked < stamps[after]) & ~exact
+        inside &= (gaps <= limits_ns[before]) & is_good & self._is_good[rows[before]]
         result = np.where((exact & is_good)[:, None], self._values[rows[after]], np.nan)
         share = (asked - stamps[before])[inside] / gaps[inside]
         ends = self._values[rows[before[inside]]], self._values[rows[after[inside]]]
@@ -126,5 +140,5 @@ class Series:
             keep[1:] &= stamps[1:] != 0
         return Times(stamps if stamped else receives, receives, stamped).at(keep), values[keep]
 
-    def at(self, wanted: Times) -> Array:
-        return Interpolator(self._space, *self.rows())(wanted)
+    def at(self, wanted: Times, repeats: bool = False) -> Array:
+        return Interpolator(self._space, *self.rows(), repeats=repeats)(wanted)

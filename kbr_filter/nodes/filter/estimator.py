@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 from kbr_filter.arrays import Array
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
-from kbr_filter.model.config import Config, load_config
 from kbr_filter.nodes.filter.columns import ColumnAligner
-from kbr_filter.nodes.filter.loading import load_model
+from kbr_filter.nodes.filter.loading import load
 from kbr_filter.nodes.filter.odometry import LatestOdometry
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.alignment.aligner import Aligner
@@ -43,8 +42,7 @@ class Estimator:
         warn: Callable[[str], None],
         tree: TfTree | None = None,
     ) -> None:
-        model = load_model(settings)
-        config = load_config(settings.config) if settings.config else Config()
+        model, config = load(settings)
         self.model, self.layout = model, model.layout
         self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
         self._default_tolerance = config.tolerance or self.filter.tolerance

@@ -4,7 +4,7 @@ import re
 
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.maps.nav2 import read_map
-from kbr_filter.model.config import Config
+from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.specs import Selection, split_spec
@@ -24,7 +24,11 @@ def map_path(url: str) -> str:
         raise KbrError(f"{url}: the package {found[1]} is not installed") from error
 
 
-def load_model(settings: Settings) -> Model:
+def load(settings: Settings) -> tuple[Model, Config]:
+    return _model(settings), load_config(settings.config) if settings.config else Config()
+
+
+def _model(settings: Settings) -> Model:
     if not settings.map:
         if not settings.model:
             raise KbrError(

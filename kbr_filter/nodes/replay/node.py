@@ -10,7 +10,7 @@ from rclpy.node import Node
 
 from kbr_filter.errors import KbrError
 from kbr_filter.evaluation.report import write_report
-from kbr_filter.nodes.filter.estimator import load
+from kbr_filter.nodes.filter.loading import load
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.replay.player import Player
 

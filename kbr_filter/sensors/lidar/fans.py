@@ -54,6 +54,10 @@ class Fan:
         return np.where(is_hit, values, np.nan)
 
     @property
+    def facing(self) -> float:
+        return math.remainder(self.first + self.step * (self.count - 1) / 2, math.tau)
+
+    @property
     def angles(self) -> Array:
         return self.first + self.step * np.arange(self.count)
 

@@ -70,10 +70,9 @@ def _corrected(scanner: Scanner, drives: Drives) -> tuple[Scanner, Correction] |
     """The scanner and the poses that its scans show; None if they line up under no mount."""
 
     def correct_with(mounted: Scanner) -> tuple[Scanner, Correction]:
-        fan, correction = correct(
-            mounted.fullest(drives.observations), drives, scanner.is_mount_known
-        )
-        return mounted.like(fan), correction
+        fan = mounted.fullest(drives.observations)
+        fan, correction = correct(fan, scanner.fans[0], drives, scanner.is_mount_known)
+        return mounted if scanner.is_mount_known else mounted.like(fan), correction
 
     mounted = scanner.mounted(drives)
     if not mounted and len(scanner.distinct_scans(drives)) < FEWEST_SCANS:

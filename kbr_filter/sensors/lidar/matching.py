@@ -38,6 +38,9 @@ FIRST_GAIN, MOST_GAIN = 1.4, 3.0
 TRACED_BEAMS = 30
 # A beam has gone through a wall if it ends this far behind it, and misses its edge by ASIDE.
 THROUGH, ASIDE = 0.3, 0.08
+# If it then ends on another wall, the first may be gone, or painted into the map. It loses up to
+# this share of the blame, as the share of the whole scan that is on walls rises between these.
+EXCUSED, DOUBTFUL_FIT, SOUND_FIT = 0.9, 0.7, 0.87
 # What a hit in space that training never saw is worth, beside one on a wall.
 UNSEEN_CREDIT = 0.3
 # The log likelihood of a scan that lies wholly on walls, and that goes wholly through them.
@@ -76,31 +79,42 @@ def _goes_through(grid: Grid, x: float, y: float, cos: float, sin: float, length
     return True
 
 
+@inlined
+def _landing(
+    grid: Grid, hits: Array, n: int, pose: Triple, cos: float, sin: float
+) -> tuple[int, float]:
+    """The cell in which a beam ends, and how well it is on a wall there, from 0 to 1."""
+    directory, nearest, _, patches = grid
+    x = pose[0] + cos * hits[n, X] - sin * hits[n, Y]
+    y = pose[1] + sin * hits[n, X] + cos * hits[n, Y]
+    cell, similarity = cell_at(directory, x, y), 0.0
+    if cell >= 0 and nearest[cell] >= 0:
+        dx, dy = x - patches[nearest[cell], AT_X], y - patches[nearest[cell], AT_Y]
+        width = 0.15**2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
+        similarity = 1 / (1 + ((dx * dx + dy * dy) / width) ** 2)
+    return cell, similarity
+
+
 @compiled
 def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> Fit:
     """By about so many `beams`, of which about `traced` are followed on their way."""
-    directory, nearest, free, patches = grid
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
     stride, on_walls, unseen, count = max(len(hits) // beams, 1), 0.0, 0.0, 0.0
     for n in range(0, len(hits), stride):
-        x = pose[0] + cos * hits[n, X] - sin * hits[n, Y]
-        y = pose[1] + sin * hits[n, X] + cos * hits[n, Y]
-        cell, similarity = cell_at(directory, x, y), 0.0
-        if cell >= 0 and nearest[cell] >= 0:
-            dx, dy = x - patches[nearest[cell], AT_X], y - patches[nearest[cell], AT_Y]
-            width = 0.15**2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
-            similarity = 1 / (1 + ((dx * dx + dy * dy) / width) ** 2)
+        cell, similarity = _landing(grid, hits, n, pose, cos, sin)
         on_walls += hits[n, SHARE] * similarity
-        unseen += hits[n, SHARE] * (similarity < 0.1 and not is_free(free, cell))
+        unseen += hits[n, SHARE] * (similarity < 0.1 and not is_free(grid[2], cell))
         count += hits[n, SHARE]
-    through, followed = 0.0, 1e-9
+    soundness = (on_walls / count - DOUBTFUL_FIT) / (SOUND_FIT - DOUBTFUL_FIT)
+    through, followed, excused = 0.0, 1e-9, EXCUSED * min(max(soundness, 0.0), 1.0)
     for n in range(0, len(hits) if traced else 0, max(len(hits) // max(traced, 1), 1)):
         x = pose[0] + cos * hits[n, FROM_X] - sin * hits[n, FROM_Y]
         y = pose[1] + sin * hits[n, FROM_X] + cos * hits[n, FROM_Y]
         ahead, left = hits[n, X] - hits[n, FROM_X], hits[n, Y] - hits[n, FROM_Y]
         length = math.sqrt(ahead * ahead + left * left)
         along_x, along_y = (cos * ahead - sin * left) / length, (sin * ahead + cos * left) / length
-        through += hits[n, SHARE] * _goes_through(grid, x, y, along_x, along_y, length)
+        if _goes_through(grid, x, y, along_x, along_y, length):
+            through += hits[n, SHARE] * (1 - excused * _landing(grid, hits, n, pose, cos, sin)[1])
         followed += hits[n, SHARE]
     return Fit(on_walls / count, unseen / count, through / followed)
 

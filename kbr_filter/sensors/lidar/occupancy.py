@@ -43,11 +43,16 @@ def occupancy(walls: Walls) -> Occupancy:
         )
     # Far from the scanner, the beams leave cells between them.
     free = ndimage.minimum_filter(ndimage.maximum_filter(free, 3), 3)
-    cells = np.where(free, np.int8(FREE), np.int8(UNKNOWN))
-    for points, kind in ((walls.blurs, UNKNOWN), (walls.patches[:, [AT_X, AT_Y]], OCCUPIED)):
-        hit = np.floor(points / CELL).astype(np.int64) - low * SIDE
+
+    def marked(points: Array) -> Array:
+        mask, hit = np.zeros_like(free), np.floor(points / CELL).astype(np.int64) - low * SIDE
         hit = hit[((hit >= 0) & (hit < [columns, rows])).all(axis=1)]
-        cells[hit[:, 1], hit[:, 0]] = kind
+        mask[hit[:, 1], hit[:, 0]] = True
+        return mask
+
+    free &= ~ndimage.binary_dilation(marked(walls.blurs))
+    cells = np.where(free, np.int8(FREE), np.int8(UNKNOWN))
+    cells[marked(walls.patches[:, [AT_X, AT_Y]])] = OCCUPIED
     ys, xs = (np.flatnonzero((cells != UNKNOWN).any(axis=axis)) for axis in (1, 0))
     corner = (low * SIDE + [xs[0], ys[0]]) * CELL
     cropped = cells[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1]

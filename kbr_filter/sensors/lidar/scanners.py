@@ -50,8 +50,7 @@ class Scanner(NamedTuple):
     @property
     def note(self) -> str:
         fan = self.fans[0]
-        middle = math.remainder(fan.first + fan.step * (fan.count - 1) / 2, math.tau)
-        facing, apart = math.degrees(middle), math.degrees(fan.step)
+        facing, apart = math.degrees(fan.facing), math.degrees(fan.step)
         return (
             f"{self.sensor.name} is a scanner at x {round(fan.x, 2) + 0.0:.2f} m, "
             f"y {round(fan.y, 2) + 0.0:.2f} m, facing {round(facing, 1) + 0.0:.1f} deg, "

@@ -15,13 +15,15 @@ from kbr_filter.sensors.lidar.truth.moves import by_odometry, matched, scatter
 from kbr_filter.sensors.lidar.truth.origins import find_origins
 from kbr_filter.sensors.lidar.truth.pose_graph import Edges, Roughness, Solution, Truth
 
-# The graph has a key scan for every so many metres or radians.
-KEY_SPACING = 0.25
+# The graph has a key scan for every so many metres or radians, at the pace of so many scans on
+# either side.
+KEY_SPACING, PACE_SCANS = 0.25, 3
 # Scans that are further apart are not matched.
 LONGEST_MOVE = 5.0
 # Until revisits have shown the truth's error, it is taken to be at least this.
 FIRST_SPREAD = np.array([0.2, 0.2, 0.03])
-MOUNT_SPREAD = np.array([0.05, 0.05, 0.02])
+# A stated mount is about this good, unless it is plainly wrong.
+MOUNT_SPREAD = np.array([0.01, 0.01, 0.004])
 # Squared Mahalanobis lengths: of a jump in the truth, and of a match that is false.
 JUMP, FALSE_MATCH = 60.0, 30.0
 # A key is matched to scans about this far from it. Those so many keys away are another visit.
@@ -33,14 +35,14 @@ FEWEST_ROUNDS, MOST_ROUNDS, SETTLED = 3, 10, 0.03
 
 
 def _key_rows(poses: Array, logs: Array) -> Array:
-    """By the way from the last key, so that jitter makes none while the robot stands."""
-    keys, last = [], (np.inf, 0.0, 0.0, -1)
-    for row, pose in enumerate(np.column_stack([poses, logs]).tolist()):
-        turn = abs((pose[2] - last[2] + np.pi) % (2 * np.pi) - np.pi)
-        if pose[3] != last[3] or abs(complex(*pose[:2]) - complex(*last[:2])) + turn > KEY_SPACING:
-            keys.append(row)
-            last = pose
-    return np.array(keys)
+    """By the pace around each scan. Its own step would favour those whose error points ahead."""
+    rows = np.arange(len(poses))
+    before = np.maximum(rows - PACE_SCANS, np.searchsorted(logs, logs))
+    after = np.minimum(rows + PACE_SCANS, np.searchsorted(logs, logs, "right") - 1)
+    moves = difference(poses[after], poses[before])
+    paces = (np.hypot(*moves[:, :2].T) + np.abs(moves[:, 2])) / np.maximum(after - before, 1)
+    marks = np.cumsum(np.minimum(paces / KEY_SPACING, 1.0)) // 1
+    return np.flatnonzero((np.diff(marks, prepend=-1) > 0) | (np.diff(logs, prepend=-1) != 0))
 
 
 def _chain(fan: Fan, ranges: Array, poses: Array, keys: Drives) -> tuple[Edges, Array, Roughness]:
@@ -141,7 +143,17 @@ def _at_every_step(fan: Fan, drives: Drives, keys: Array, solution: Solution) ->
     return np.where((drives.logs[keys[owners]] == drives.logs)[:, None], poses, drives.states)
 
 
-def correct(fan: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correction]:
+def _doubt(solution: Solution, edges: Edges, truth: Truth) -> Array:
+    """An error that the truth makes on every visit to a place may as well be the scans'."""
+    errors = solution.errors(truth)[~truth.closes_loops]
+    moments = errors.T @ errors / max(len(errors), 1)
+    unexplained = np.sqrt([*[np.linalg.eigvalsh(moments[:2, :2])[-1]] * 2, moments[2, 2]])
+    shared = np.maximum(unexplained**2 - truth.roughness.spread**2, 0.0)
+    unsolved = pose_graph.mean_variances(solution, edges, truth)
+    return np.sqrt(truth.roughness.noise**2 + unsolved + shared)
+
+
+def correct(fan: Fan, stated: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correction]:
     """The `drives` have x, y and yaw as their states. The `fan` is returned at its better mount."""
     scanned = np.flatnonzero(np.isfinite(fan.ranges(drives.observations)).any(axis=1))
     rows = scanned[_key_rows(drives.states[scanned], drives.logs[scanned])]
@@ -150,7 +162,8 @@ def correct(fan: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correc
 
     edges, persists, guess = _chain(fan, ranges, poses, keys)
     mount_spread = pose_graph.FIXED if is_mount_known else MOUNT_SPREAD
-    truth = Truth(keys.states, keys.logs, persists, mount, mount_spread, guess)
+    said = np.array([stated.x, stated.y, stated.facing - fan.facing])
+    truth = Truth(keys.states, keys.logs, persists, said, mount_spread, guess)
     solution = Solution(poses, np.zeros((len(drives.names), 3)), mount, np.zeros(3))
     graph = pose_graph.solve(solution, edges, truth, is_trusting=True), edges, truth
     if keys.logs[0] != keys.logs[-1]:
@@ -160,7 +173,7 @@ def correct(fan: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correc
     solution = pose_graph.solve(solution, edges, truth)
 
     states = _at_every_step(fan, drives, rows, solution)
-    doubt = np.sqrt(truth.roughness.noise**2 + pose_graph.mean_variances(solution, edges, truth))
+    doubt = _doubt(solution, edges, truth)
     x, y, turn = solution.mount.tolist()
     return replace(fan, x=x, y=y, first=fan.first + turn), Correction(
         states, doubt, *describe_faults(drives, states, solution, truth)

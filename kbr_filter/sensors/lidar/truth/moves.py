@@ -5,7 +5,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.sensors.lidar.fans import Fan
 from kbr_filter.sensors.lidar.planar import between, difference, rotations
-from kbr_filter.sensors.lidar.truth.outlines import NORMAL_VARIANCE, match_pairs
+from kbr_filter.sensors.lidar.truth.outlines import match_pairs
 from kbr_filter.sensors.lidar.truth.pose_graph import HALF_WEIGHT, Edges, information_of
 
 # A match counts if this share of one scan lies on the other.
@@ -13,7 +13,9 @@ LEAST_OVERLAP = 0.25
 # One that slides further from every start, in metres, has found other walls.
 LONGEST_SLIDE = 1.0
 # Neighbouring hits share their errors, and a scan takes part in several matches.
-INDEPENDENT_SHARE = 0.08
+INDEPENDENT_SHARE = 0.05
+# The information that noisy normals feign is taken off this many times.
+NOISE_MARGIN = 2.0
 # Odometry's errors persist from step to step, so its noise is taken to be this much larger.
 ODOMETRY_MARGIN = 2.0
 # No pose is taken to be better than this, in metres and radians.
@@ -28,12 +30,12 @@ def scatter(errors: Array) -> Array:
     return np.sqrt(np.minimum(squares, np.percentile(squares, 95, axis=0)).mean(axis=0)) + FINEST
 
 
-def _without_noise(information: Array) -> Array:
+def _without_noise(information: Array, noise: Array) -> Array:
     """Noisy normals seem to hold a scan along a bare corridor. That much is taken off."""
     place, coupling = information[:, :2, :2], information[:, :2, 2:]
     through_turn = coupling @ coupling.transpose(0, 2, 1) / (information[:, 2:, 2:] + 1e-9)
     values, axes = np.linalg.eigh(place - through_turn)
-    values = np.maximum(values - 2 * NORMAL_VARIANCE * np.einsum("nii->n", place)[:, None], 0.0)
+    values = np.maximum(values - NOISE_MARGIN * noise[:, None], 0.0)
     cleaned = information.copy()
     cleaned[:, :2, :2] = (axes * values[:, None]) @ axes.transpose(0, 2, 1) + through_turn
     return cleaned
@@ -44,10 +46,10 @@ def matched(fan: Fan, ranges: Array, pairs: Array, *starts: Array) -> tuple[Edge
 
     One that did not has its first start as the move, and no information.
     """
-    moves, information, overlap = match_pairs(fan, ranges, pairs, np.stack(starts, axis=1))
+    moves, information, overlap, noise = match_pairs(fan, ranges, pairs, np.stack(starts, axis=1))
     slides = np.linalg.norm((moves - starts)[..., :2], axis=-1).min(axis=0)
     found = (overlap > LEAST_OVERLAP) & (slides < LONGEST_SLIDE)
-    information = _without_noise(information) * (INDEPENDENT_SHARE * found[:, None, None])
+    information = _without_noise(information, noise) * (INDEPENDENT_SHARE * found[:, None, None])
     return Edges(pairs, np.where(found[:, None], moves, starts[0]), information), found
 
 

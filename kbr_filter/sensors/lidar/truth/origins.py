@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from kbr_filter.sensors.lidar import tracking
 from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
 from kbr_filter.sensors.lidar.matching import ON_WALLS, UNSEEN_CREDIT
-from kbr_filter.sensors.lidar.places import fit_places
+from kbr_filter.sensors.lidar.places import Places, fit_places
 from kbr_filter.sensors.lidar.planar import compose, difference, inverted
 from kbr_filter.sensors.lidar.walls import Walls
 
@@ -55,40 +56,36 @@ def _likeliest(ballots: list[_Ballot], poses: Array) -> _Ballot:
     )
 
 
-def _placed(
-    fan: Fan, poses: Array, observations: Array, known: Array, logs: dict[int, Array]
-) -> dict[int, Array | None]:
-    """The origins of the `logs` that meet the `known` rows; None where they only contradict."""
-    rows = np.flatnonzero(known)[distinct_rows(poses[known])]
-    walls, places, beams = (
-        fit_walls([fan], poses[rows], observations[rows]),
-        None,
-        beam_table([fan]),
-    )
-    found: dict[int, Array | None] = {}
-    for log, own in logs.items():
-        judges = own[:: len(own) // JUDGES + 1]
-        scans = [hits_of(observations[row].astype(float), *beams, MOST_HITS) for row in judges]
-        given = _ballot(walls, scans, poses[judges], np.zeros(3))
-        if given.is_sound:
-            found[log] = given.origin
-            continue
-        places = places or fit_places(walls, poses[rows, :2])
+class _Site:
+    """The walls that some of the scans show."""
+
+    def __init__(self, fan: Fan, poses: Array, observations: Array) -> None:
+        rows = distinct_rows(poses)
+        self.walls, self._path = fit_walls([fan], poses[rows], observations[rows]), poses[rows, :2]
+
+    @cached_property
+    def places(self) -> Places:
+        return fit_places(self.walls, self._path)
+
+    def best_origin(self, scans: Sequence[Array], poses: Array) -> _Ballot:
         origins = [
-            compose(pose, inverted(poses[judges[at]]))
+            compose(pose, inverted(poses[at]))
             for at in range(0, len(scans), PROPOSING_STRIDE)
-            for pose in places.propose(walls.grid, scans[at], at // PROPOSING_STRIDE)
+            for pose in self.places.propose(self.walls.grid, scans[at], at // PROPOSING_STRIDE)
         ]
-        ballots = [_ballot(walls, scans, poses[judges], each) for each in origins]
-        best = _likeliest([given, *ballots], poses[judges])
-        is_prompted = given.against > 0
-        least = LEAST_BACKING if is_prompted else LEAST_UNPROMPTED_BACKING
-        is_moved = is_prompted or abs(best.origin[2]) > LEAST_TURN
-        if best.is_sound and best.backing >= least and is_moved:
-            found[log] = best.origin
-        elif given.against > max(given.backing, LEAST_BACKING):
-            found[log] = None
-    return found
+        return _likeliest([_ballot(self.walls, scans, poses, each) for each in origins], poses)
+
+    def origin_of(self, scans: Sequence[Array], poses: Array, is_last: bool) -> Array | None:
+        """Of a log that meets these walls. If it `is_last`, one that seems not to is sought."""
+        given = _ballot(self.walls, scans, poses, np.zeros(3))
+        if given.is_sound or not (given.against or is_last):
+            return given.origin if given.is_sound else None
+        best = self.best_origin(scans, poses)
+        is_unprompted = (
+            best.backing >= LEAST_UNPROMPTED_BACKING and abs(best.origin[2]) > LEAST_TURN
+        )
+        is_found = best.backing >= LEAST_BACKING if given.against else is_unprompted
+        return best.origin if best.is_sound and is_found else None
 
 
 def find_origins(
@@ -96,20 +93,31 @@ def find_origins(
 ) -> Array:
     """Each log's origin in the first one's frame, from poses that agree within each of the `logs`.
 
-    A log that meets no other is taken to share their frame.
+    A log is placed by those that were placed just before it. One that meets none shares the frame.
     """
-    origins, is_known = np.zeros((len(names), 3)), logs == logs[0]
-    found: dict[int, Array | None] = {}
-    while waiting := {log: np.flatnonzero(logs == log) for log in np.unique(logs[~is_known])}:
-        found = _placed(fan, compose(origins[logs], poses), observations, is_known, waiting)
-        if not (placed := {log: each for log, each in found.items() if each is not None}):
+    origins, beams, waiting = np.zeros((len(names), 3)), beam_table([fan]), {}
+    for log in np.unique(logs)[1:]:
+        rows = (own := np.flatnonzero(logs == log))[:: len(own) // JUDGES + 1]
+        scans = [hits_of(observations[row].astype(float), *beams, MOST_HITS) for row in rows]
+        waiting[log] = scans, poses[rows]
+    latest = [logs[0]]
+    while waiting:
+        is_last = not latest
+        known = ~np.isin(logs, list(waiting)) if is_last else np.isin(logs, latest)
+        site = _Site(fan, compose(origins[logs], poses)[known], observations[known])
+        found = {log: site.origin_of(*each, is_last) for log, each in waiting.items()}
+        latest = [log for log, origin in found.items() if origin is not None]
+        for log in latest:
+            origins[log] = found[log]
+            del waiting[log]
+        if is_last and not latest:
             break
-        for log, origin in placed.items():
-            origins[log], is_known[waiting[log]] = origin, True
-    for log in (log for log, origin in found.items() if origin is None):
-        text = (
-            f"{names[log]}: its scans contradict those of {names[logs[0]]}, and no other origin "
-            "makes them agree; check that both are of one place and one floor"
-        )
-        warnings.warn(text, KbrWarning, stacklevel=2)
+    for log, each in waiting.items():
+        given = _ballot(site.walls, *each, np.zeros(3))
+        if given.against > max(given.backing, LEAST_BACKING):
+            text = (
+                f"{names[log]}: its scans contradict those of {names[logs[0]]}, and no other "
+                "origin makes them agree; check that both are of one place and one floor"
+            )
+            warnings.warn(text, KbrWarning, stacklevel=2)
     return origins

@@ -11,6 +11,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.linear import assign
 from kbr_filter.sensors.lidar.equations import Symmetric, Triple, added, inverse, times
 from kbr_filter.sensors.lidar.fans import Fan
 
@@ -25,24 +26,24 @@ MATCHED_HITS, MOST_STEPS, SETTLED = 120, 20, 0.001
 LEAST_COSINE = 0.7
 # A match is held near its start, as by one hit, so that it cannot slide along a corridor.
 DAMPING = 1.0 / WIDEST**2
-# The variance of a normal's angle. That much of a hit's information along its wall is noise.
-NORMAL_VARIANCE = 0.005
 
 
 class Matches(NamedTuple):
     """For each pair, the second scanner's pose in the frame of the first, with its information.
 
-    `overlap` is the share of the second scan that lies on the outline of the first.
+    `overlap` is the share of the second scan that lies on the outline of the first. `noise` is
+    the information that the normals' errors feign, along walls that give none.
     """
 
     moves: Array
     information: Array
     overlap: Array
+    noise: Array
 
 
 def match_pairs(fan: Fan, ranges: Array, pairs: Array, starts: Array) -> Matches:
     """`pairs` (n, 2) are rows of `ranges`. Of each pair's `starts` (n, k, 3), the best one wins."""
-    found = Matches(np.zeros((len(pairs), 3)), np.zeros((len(pairs), 3, 3)), np.zeros(len(pairs)))
+    found = Matches(*(np.zeros((len(pairs), *shape)) for shape in ((3,), (3, 3), (), ())))
     beams = np.column_stack([np.cos(fan.angles), np.sin(fan.angles)])
     pairs, starts = np.ascontiguousarray(pairs, np.int64), np.ascontiguousarray(starts)
     ranges = np.ascontiguousarray(ranges, np.float64)
@@ -51,30 +52,57 @@ def match_pairs(fan: Fan, ranges: Array, pairs: Array, starts: Array) -> Matches
 
 
 @compiled
+def _normal(ranges: Array, beams: Array, beam: int, half: int, reach: float) -> tuple[float, ...]:
+    """Of the line through the hits within `half` beams and `reach` metres, and their count."""
+    x, y = ranges[beam] * beams[beam, 0], ranges[beam] * beams[beam, 1]
+    n = sx = sy = xx = xy = yy = 0.0
+    for other in range(max(beam - half, 0), min(beam + half + 1, len(ranges))):
+        dx, dy = ranges[other] * beams[other, 0] - x, ranges[other] * beams[other, 1] - y
+        if dx * dx + dy * dy < reach * reach:
+            n, sx, sy = n + 1, sx + dx, sy + dy
+            xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
+    xx, xy, yy = xx - sx * sx / n, xy - sx * sy / n, yy - sy * sy / n
+    stretch = math.sqrt((xx - yy) ** 2 + 4 * xy * xy)
+    if not xx + yy - stretch < STRAIGHT**2 * (xx + yy + stretch):
+        return 0.0, 0.0, 0.0
+    nx, ny = (2 * xy, yy - xx - stretch) if xx > yy else (xx - yy - stretch, 2 * xy)
+    size = math.copysign(math.sqrt(nx * nx + ny * ny), -(nx * x + ny * y))
+    return nx / size, ny / size, n
+
+
+@compiled
 def _outline(ranges: Array, beams: Array, step: float) -> Array:
     """A row of x, y and the normal for each beam; NaN where its hit is on no line."""
     outline = np.full((len(ranges), 4), np.nan)
     for beam in range(len(ranges)):
-        if ranges[beam] != ranges[beam]:
-            continue
-        x, y = ranges[beam] * beams[beam, 0], ranges[beam] * beams[beam, 1]
         apart = ranges[beam] * abs(step)
-        reach, half = max(NORMAL_REACH, 6 * apart), min(int(NORMAL_REACH / apart) + 1, 12)
-        n = sx = sy = xx = xy = yy = 0.0
-        for other in range(max(beam - half, 0), min(beam + half + 1, len(ranges))):
-            dx, dy = ranges[other] * beams[other, 0] - x, ranges[other] * beams[other, 1] - y
-            if dx * dx + dy * dy < reach * reach:
-                n, sx, sy = n + 1, sx + dx, sy + dy
-                xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
-        xx, xy, yy = xx - sx * sx / n, xy - sx * sy / n, yy - sy * sy / n
-        stretch = math.sqrt((xx - yy) ** 2 + 4 * xy * xy)
-        if n < 3 or not xx + yy - stretch < STRAIGHT**2 * (xx + yy + stretch):
+        if not apart > 0:
             continue
-        nx, ny = (2 * xy, yy - xx - stretch) if xx > yy else (xx - yy - stretch, 2 * xy)
-        size = math.copysign(math.sqrt(nx * nx + ny * ny), -(nx * x + ny * y))
-        outline[beam, 0], outline[beam, 1] = x, y
-        outline[beam, 2], outline[beam, 3] = nx / size, ny / size
+        # Two far hits that face the scanner may be all that it sees of a corridor's end.
+        half, fewest = min(int(NORMAL_REACH / apart) + 1, 12), 2 if apart > NORMAL_REACH / 3 else 3
+        nx, ny, count = _normal(ranges, beams, beam, half, max(NORMAL_REACH, 1.5 * apart))
+        if count < fewest:
+            (nx, ny, count), fewest = _normal(ranges, beams, beam, half, 6 * apart), 3
+        if count >= fewest:
+            outline[beam, 0], outline[beam, 2] = ranges[beam] * beams[beam, 0], nx
+            outline[beam, 1], outline[beam, 3] = ranges[beam] * beams[beam, 1], ny
     return outline
+
+
+@compiled
+def _thinned(outline: Array, ranges: Array) -> Array:
+    """Up to MATCHED_HITS rows, evenly along the walls, so that a few far hits are all kept."""
+    total = 0.0
+    for beam in range(len(ranges)):
+        total += ranges[beam] if outline[beam, 0] == outline[beam, 0] else 0.0
+    kept, count, credit = np.empty_like(outline), 0, 0.0
+    for beam in range(len(ranges)):
+        if outline[beam, 0] == outline[beam, 0]:
+            credit += min(MATCHED_HITS * ranges[beam] / total, 1.0)
+            if credit >= 1:
+                assign(kept[count], outline[beam])
+                count, credit = count + 1, credit - 1
+    return kept[:count]
 
 
 @compiled
@@ -101,11 +129,11 @@ def _nearest(
 @compiled
 def _equations(
     outline: Array, sweep: tuple[float, float], hits: Array, pose: Triple, width: float
-) -> tuple[Symmetric, Triple, float]:
-    """JᵀWJ, −JᵀWr and the overlap, with a Cauchy kernel of this width."""
+) -> tuple[Symmetric, Triple, float, float]:
+    """JᵀWJ, −JᵀWr, the overlap and the noise, with a Cauchy kernel of this width."""
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    xx = xy = yy = xt = yt = tt = gx = gy = gt = overlap = 0.0
-    for n in range(len(hits)):
+    xx = xy = yy = xt = yt = tt = gx = gy = gt = overlap = noise = 0.0
+    for n in range(0, len(hits), 1 if width == NARROWEST else 2):
         ax, ay = cos * hits[n, 0] - sin * hits[n, 1], sin * hits[n, 0] + cos * hits[n, 1]
         nx, ny = cos * hits[n, 2] - sin * hits[n, 3], sin * hits[n, 2] + cos * hits[n, 3]
         x, y, square = pose[0] + ax, pose[1] + ay, ax * ax + ay * ay
@@ -121,18 +149,18 @@ def _equations(
         xt, yt, tt = xt + weight * nx * turn, yt + weight * ny * turn, tt + weight * turn * turn
         gx, gy, gt = gx + weight * gap * nx, gy + weight * gap * ny, gt + weight * gap * turn
         overlap += weight * variance
-    return (xx, xy, yy, xt, yt, tt), (gx, gy, gt), overlap / max(len(hits), 1)
+        noise += weight * (1 - nx * nx - ny * ny)
+    return (xx, xy, yy, xt, yt, tt), (gx, gy, gt), overlap / max(len(hits), 1), noise
 
 
 @compiled
 def _descend(
     outline: Array, sweep: tuple[float, float], hits: Array, start: Triple
-) -> tuple[Triple, Symmetric, float]:
+) -> tuple[Triple, Symmetric, float, float]:
     pose, width = start, WIDEST
     for _ in range(MOST_STEPS):
-        some = hits if width == NARROWEST else hits[::3].copy()
-        information, pull, overlap = _equations(outline, sweep, some, pose, width)
-        held = DAMPING + NORMAL_VARIANCE * (information[0] + information[2])
+        information, pull, overlap, noise = _equations(outline, sweep, hits, pose, width)
+        held = DAMPING + noise
         step = times(inverse(added(information, (held, 0.0, held, 0.0, 0.0, DAMPING))), pull)
         pose = pose[0] + step[0], pose[1] + step[1], pose[2] + step[2]
         size = abs(step[0]) + abs(step[1]) + 3 * abs(step[2])
@@ -140,7 +168,7 @@ def _descend(
             break
         if size < width / 2:
             width = max(width * NARROWING, NARROWEST)
-    return pose, information, overlap if width == NARROWEST else 0.0
+    return pose, information, overlap if width == NARROWEST else 0.0, noise
 
 
 @compiled
@@ -152,17 +180,15 @@ def _match_pairs(
     starts: Array,
     out: tuple[Array, ...],
 ) -> None:
-    moves, informations, overlaps = out
+    moves, informations, overlaps, noises = out
     for n in range(len(pairs)):
         outline = _outline(ranges[pairs[n, 0]], beams, sweep[1])
-        hits = _outline(ranges[pairs[n, 1]], beams, sweep[1])
-        lined = np.nonzero(hits[:, 0] == hits[:, 0])[0]
-        hits = hits[lined[:: len(lined) // MATCHED_HITS + 1]]
+        hits = _thinned(_outline(ranges[pairs[n, 1]], beams, sweep[1]), ranges[pairs[n, 1]])
         for k in range(starts.shape[1]):
             start = starts[n, k, 0], starts[n, k, 1], starts[n, k, 2]
-            pose, m, overlap = _descend(outline, sweep, hits, start)
+            pose, m, overlap, noise = _descend(outline, sweep, hits, start)
             if k == 0 or overlap > 1.05 * overlaps[n]:
                 moves[n, 0], moves[n, 1], moves[n, 2] = pose
-                overlaps[n], j = overlap, informations[n]
+                overlaps[n], noises[n], j = overlap, noise, informations[n]
                 j[0, 0], j[0, 1], j[1, 1], j[0, 2], j[1, 2], j[2, 2] = m
                 j[1, 0], j[2, 0], j[2, 1] = m[1], m[3], m[4]

@@ -17,7 +17,11 @@ from kbr_filter.sensors.lidar.planar import between, compose, difference, levers
 # A factor counts half when its squared Mahalanobis length is this.
 HALF_WEIGHT = 9.0
 # The scanner's metre may differ from the truth's by about this share.
-STRETCH = 0.01
+STRETCH = 0.002
+# Drift pulls the same way at every step, so its noise is at least this share of its spread.
+LEAST_NOISE = 0.2
+# How much each pose holds the frame, in a log that has no loop closure to hold it.
+FRAME_SHARE = 0.3
 FIXED = np.full(3, 1e-6)
 PROBES = 32
 
@@ -48,12 +52,12 @@ class Roughness(NamedTuple):
 
     @property
     def noise(self) -> Array:
-        return self.spread * np.sqrt(1 - self.persistence**2)
+        return self.spread * np.maximum(np.sqrt(1 - self.persistence**2), LEAST_NOISE)
 
 
 class Truth(NamedTuple):
     """The robot's given `poses`, the `logs` that they are from, and whether each one's error
-    `persists` from the pose before. The scanner is at `mount`, give or take `mount_spread`.
+    `persists` from the pose before. The scanner is said to be at `mount`, give or take `mount_spread`.
     """
 
     poses: Array
@@ -62,6 +66,11 @@ class Truth(NamedTuple):
     mount: Array
     mount_spread: Array
     roughness: Roughness
+
+    @property
+    def closes_loops(self) -> Array:
+        """For each pose, whether its log jumps. If not, it may be no SLAM's."""
+        return np.bincount(self.logs, ~self.persists)[self.logs] > 1
 
 
 class Solution(NamedTuple):
@@ -91,7 +100,9 @@ class _Factors(NamedTuple):
     def squares(self) -> Array:
         return np.einsum("ni,nij,nj->n", self.residuals, self.information, self.residuals)
 
-    def robust(self, used: Array | float = 1.0, half_weight: float = HALF_WEIGHT) -> "_Factors":
+    def robust(
+        self, used: Array | float = 1.0, half_weight: Array | float = HALF_WEIGHT
+    ) -> "_Factors":
         weights = used / (1 + self.squares / half_weight)
         return self._replace(information=self.information * weights[:, None, None])
 
@@ -128,14 +139,16 @@ def _of_errors(solution: Solution, truth: Truth) -> _Factors:
     return _Factors(np.column_stack(nodes), np.stack(jacobians, axis=1), errors, information)
 
 
-def _of_changes(errors: _Factors, persistence: Array) -> _Factors:
+def _of_changes(errors: _Factors, poses: Array, persistence: Array) -> _Factors:
     nodes, jacobians, residuals = (np.roll(each, 1, axis=0) for each in errors[:3])
-    earlier = -persistence[:, None] * jacobians
+    # An error in the heading that persists also leads the next step astray.
+    carried = levers(poses - np.roll(poses, 1, axis=0)) * persistence
+    earlier = -carried[:, None] @ jacobians
     parts = earlier[:, :1], errors.jacobians[:, :1], errors.jacobians[:, 1:] + earlier[:, 1:]
     return _Factors(
         np.column_stack([nodes[:, 0], errors.nodes]),
         np.hstack(parts),
-        errors.residuals - persistence * residuals,
+        errors.residuals - (carried @ residuals[..., None])[..., 0],
         errors.information,
     )
 
@@ -144,12 +157,14 @@ def _of_constants(solution: Solution, truth: Truth) -> _Factors:
     """The first log's frame is the model's. The others share it, unless they clearly do not."""
     origins = [FIXED, *[truth.roughness.spread] * (len(solution.origins) - 1)]
     spreads = np.array([*origins, truth.mount_spread, [STRETCH, *FIXED[1:]]])
-    return _Factors(
+    factors = _Factors(
         len(truth.poses) + np.arange(len(spreads))[:, None],
         rotations(np.zeros(len(spreads)))[:, None],
         np.vstack([solution.origins, difference(solution.mount, truth.mount), solution.stretch]),
         information_of(spreads),
     )
+    # A large stretch would be the truth's fault, and would smear the walls.
+    return factors.robust(half_weight=np.append(np.full(len(spreads) - 1, HALF_WEIGHT), np.inf))
 
 
 def _normal_equations(
@@ -157,13 +172,15 @@ def _normal_equations(
 ) -> tuple[SuperLU, Array]:
     """JᵀWJ, factored, and −JᵀWr. An edge counts half at `patience` times the usual misfit."""
     errors = _of_errors(solution, truth)
+    loose = information_of(np.tile(truth.roughness.spread, (len(truth.poses), 1)))
     size = 3 * (len(solution.poses) + len(solution.origins) + 2)
     matrix, pull = sparse.identity(size) * 1e-6, np.zeros(size)
     for nodes, jacobians, residuals, information in (
         _of_edges(solution, edges).robust(half_weight=HALF_WEIGHT * patience),
-        _of_changes(errors, truth.roughness.persistence).robust(truth.persists),
-        errors.robust(~truth.persists),
-        _of_constants(solution, truth).robust(),
+        _of_changes(errors, solution.poses, truth.roughness.persistence).robust(truth.persists),
+        errors.robust(~truth.persists & truth.closes_loops),
+        errors._replace(information=loose).robust(FRAME_SHARE * ~truth.closes_loops),
+        _of_constants(solution, truth),
     ):
         rows, height = np.arange(len(nodes) + 1), 3 * len(nodes)
         blocks = jacobians.reshape(-1, 3, 3), nodes.ravel(), rows * nodes.shape[1]
