@@ -57,7 +57,7 @@ class Roughness(NamedTuple):
 
 class Truth(NamedTuple):
     """The robot's given `poses`, the `logs` that they are from, and whether each one's error
-    `persists` from the pose before. The scanner is said to be at `mount`, give or take `mount_spread`.
+    `persists` from the one before. The scanner's stated `mount` is good to `mount_spread`.
     """
 
     poses: Array
