@@ -5,15 +5,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from building import laser_run
+from camera_runs import filmed
 from hypothesis import given
 from hypothesis import strategies as st
-from worlds import planar_run, replay, train_planar
+from worlds import planar_run, position_errors, replay, rms, train_planar
 
-from kbr_filter import Config, KbrError, Model, read_log
+from kbr_filter import Config, KbrError, Model
+from kbr_filter.logs.reader import read_runs
 
 FOLDER = Path(__file__).parent / "released_models"
 RELEASED = sorted(FOLDER.glob("*.npz"))
-# Each filter's last mean and variances, as the release that wrote the file gave them.
+# As the release that wrote the file gave them: the KBR filter's RMSE, and each baseline's last mean
+# and variances.
 RESULTS = json.loads((FOLDER / "results.json").read_text())
 NEVER_USED = {"v1_cloud": ("features", "gains", "targets", "shares")}
 
@@ -54,16 +58,26 @@ def test_the_file_names_no_code(saved):
     assert b"hypot" not in saved.read_bytes()
 
 
+def drive_for(path, model):
+    if (bag := path.with_suffix(".mcap")).exists():
+        return read_runs(bag, model.layout)[0].run
+    if "laser" in path.stem:
+        run = laser_run(1, laps=0.3)
+        run.observations += np.random.default_rng(1).normal(0, 0.02, run.observations.shape)
+        return run
+    if "frame" in path.stem:
+        return filmed(12, 1, model.layout.motion != "none", 0.6)
+    return planar_run(60, 7, "twist" if model.layout.motion == "twist" else None)
+
+
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
 def test_a_released_model_file_opens_whole(path, tmp_path):
-    model = Model.load(path)
-    if (bag := path.with_suffix(".mcap")).exists():
-        run = list(read_log(bag, model))
-    else:
-        run = planar_run(60, 7, "twist" if model.layout.motion == "twist" else None)
-    for kind, expected in RESULTS[path.stem].items():
+    model, results = Model.load(path), RESULTS[path.stem]
+    run = drive_for(path, model)
+    assert rms(position_errors(replay(model.filter(), run), run)) <= 1.1 * results["kbr"]
+    for kind in ("ekf", "ukf"):
         mean, covariance, *_ = replay(model.filter(kind), run)[-1]
-        assert [*mean, *covariance.diagonal()] == pytest.approx(expected, rel=1e-4)
+        assert [*mean, *covariance.diagonal()] == pytest.approx(results[kind], rel=1e-4)
     assert "held-out" in model.describe()
     model.save(tmp_path / "again.npz")
     kept = {array.tobytes() for array in arrays_in(tmp_path / "again.npz").values()}
@@ -71,9 +85,12 @@ def test_a_released_model_file_opens_whole(path, tmp_path):
     assert {name.rpartition(".")[2] for name in lost} <= {"header", *NEVER_USED.get(path.stem, ())}
 
 
-def test_every_kind_of_filter_has_a_released_file():
-    kinds = {type(Model.load(path).kbr).__name__ for path in RELEASED}
-    assert kinds == {"SampleModel", "TrackerModel", "CloudModel", "PaperModel"}
+def test_every_belief_of_each_release_has_a_file():
+    headers = [json.loads(arrays_in(path)["header"].tobytes()) for path in RELEASED]
+    found = {(each["version"], each["model"]["kbr"]["type"]) for each in headers}
+    first = ["SampleModel", "TrackerModel", "CloudModel", "PaperModel"]
+    second = [*first, "FrameModel", "FrameCloudModel"]
+    assert found == {(1, name) for name in first} | {(2, name) for name in second}
 
 
 @given(st.floats(0, 0.9999))

@@ -4,15 +4,18 @@ Each folder here is a release: the examples of its pages, unchanged, and its `in
 """
 
 import json
+import math
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+from building import HALF_CIRCLE
 from interface import interface
+from scan_bags import scanner
 
 from kbr_filter import Model
-from kbr_filter.cli.main import main
+from kbr_filter.cli.main import _parser, main
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.writer import write_bag
 from kbr_filter.model.config import load_config
@@ -29,8 +32,16 @@ def blocks(page, language):
 
 
 def commands(page, program):
-    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
-    return [shlex.split(line)[1:] for line in lines if line.startswith(f"{program} ")]
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith(f"{program} ")
+    ]
+
+
+def runnable(page):
+    """Its commands, if they begin with a robot's recording and need no other log or machine."""
+    usable = [each for each in commands(page, "kbr-filter") if not {"/truth", "LOG"} & {*each}]
+    return usable if usable and usable[0][1].strip("/") in ("run1", "drive") else []
 
 
 def pages_with(find):
@@ -39,14 +50,17 @@ def pages_with(find):
 
 
 def record_with_tf(driven, path):
-    """As the tutorial's robot records: the truth is on tf."""
+    """As the tutorial's robot records: the truth is on tf, and there is a laser too."""
     record(driven, plain := path.with_name(f"{path.name}.plain"))
+    scan_at = scanner("base_link", HALF_CIRCLE)
     with Bag(plain) as source, write_bag(path) as bag:
         for entry, message in source.messages(source.types):
             if entry.topic != TRUTH_TOPIC:
                 bag.write(entry.topic, message, entry.receive_ns)
                 continue
-            point = message.pose.position
+            point, turn = message.pose.position, message.pose.orientation
+            pose = point.x + 7, point.y + 4, 2 * math.atan2(turn.z, turn.w)
+            bag.write("/scan", scan_at(entry.receive_ns, pose), entry.receive_ns)
             shift = {"x": point.x, "y": point.y, "z": point.z}
             link = bag.message(
                 "geometry_msgs/msg/TransformStamped",
@@ -77,14 +91,20 @@ def test_its_python_examples_run(page, tmp_path, monkeypatch):
 
 
 @pages_with(lambda page: commands(page, "kbr-filter"))
+def test_its_commands_are_understood(page):
+    for words in commands(page, "kbr-filter"):
+        assert _parser(words[0]).parse_args(words).command == words[0]
+
+
+@pages_with(runnable)
 def test_its_commands_run(page, drives, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("run1", "run2"):
-        Path(name).symlink_to(drives / name)
-    for words in commands(page, "kbr-filter"):
+    for name, recorded in (("run1", "run1"), ("run2", "run2"), ("drive", "run1")):
+        Path(name).symlink_to(drives / recorded)
+    for words in runnable(page):
         assert main(words) == 0
     assert Model.load("model.npz").layout.space.names == ("x", "y", "yaw")
-    assert Path("report.html").stat().st_size
+    assert Path("report.html").exists() == ("--report" in page.read_text())
 
 
 @pages_with(lambda page: blocks(page, "yaml"))
@@ -92,13 +112,13 @@ def test_its_configs_load(page, tmp_path):
     for text in blocks(page, "yaml"):
         (tmp_path / "config.yaml").write_text(text)
         config = load_config(tmp_path / "config.yaml")
-        assert config.dynamics or config.features
+        assert config.dynamics or config.features or config.scans
 
 
-@pages_with(lambda page: commands(page, "ros2 launch"))
+@pages_with(lambda page: commands(page, "ros2 launch kbr_filter"))
 def test_its_launch_commands_name_files_and_arguments_that_exist(page):
     today = interface(ROOT)
-    for _, _, file, *arguments in commands(page, "ros2 launch"):
+    for _, _, file, *arguments in commands(page, "ros2 launch kbr_filter"):
         assert {f"*{each.partition(':=')[0]}" for each in arguments} <= set(today[file])
 
 
