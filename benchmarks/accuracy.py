@@ -26,7 +26,7 @@ from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.reader import plan_layout, read_runs
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.simulation.systems import SYSTEM_B
-from kbr_filter.training.baselines import START
+from kbr_filter.training.tuning.baselines import START
 
 # The survey's file, and how far the sensor sits ahead of the pose.
 SURVEYS = {"uwb": ("anchors.csv", 0.0), "woods": ("landmarks.csv", 0.219)}

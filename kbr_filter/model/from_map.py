@@ -9,8 +9,8 @@ from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
+from kbr_filter.filters.beliefs.gaussians import TrackerModel
 from kbr_filter.filters.calibration import Calibration
-from kbr_filter.filters.kbr.tracker import TrackerModel
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import Motion, nominal_gains
 from kbr_filter.model.config import Config

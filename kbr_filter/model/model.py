@@ -12,14 +12,14 @@ from kbr_filter.files import PathLike
 from kbr_filter.filters.baselines.dynamics import KnownDynamics, KnownFunction
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.beliefs.frame_cloud import FrameCloudModel
+from kbr_filter.filters.beliefs.frames import FrameModel
+from kbr_filter.filters.beliefs.gaussians import TrackerModel
+from kbr_filter.filters.beliefs.particles import CloudModel
+from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.filter import Filter
-from kbr_filter.filters.kbr.cloud import CloudModel
-from kbr_filter.filters.kbr.frame_cloud import FrameCloudModel
-from kbr_filter.filters.kbr.frames import FrameModel
-from kbr_filter.filters.kbr.paper import PaperModel
-from kbr_filter.filters.kbr.samples import SampleModel
-from kbr_filter.filters.kbr.tracker import TrackerModel
+from kbr_filter.filters.paper.markov import PaperModel
 from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model

@@ -1,1 +1,1 @@
-"""Fitting, tuning, calibration and the model file."""
+"""From runs to a model, in the stages that `trainer.py` lists."""

@@ -23,24 +23,29 @@ from kbr_filter.sensors.kinds import find_learners
 from kbr_filter.sensors.lidar.grid_map import SavedMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.source import has_own_truth
-from kbr_filter.training.baselines import tune_baselines
-from kbr_filter.training.calibration import calibrate, for_baseline
-from kbr_filter.training.corpus import build_corpus
-from kbr_filter.training.drives import corrected, correction_of, drives_of
-from kbr_filter.training.encoding import fit_encoder
-from kbr_filter.training.field import design_field
-from kbr_filter.training.folds import interleaved_folds, is_one_pass, make_folds, spread_and_gap
-from kbr_filter.training.fusion import tune_fused
-from kbr_filter.training.labelling import labelled
-from kbr_filter.training.local import tune_local
-from kbr_filter.training.motion import fit_motion
-from kbr_filter.training.motion_checks import check_motion
-from kbr_filter.training.own_kernels import kernel_folds
-from kbr_filter.training.paper import require_dense_size, tune_paper
-from kbr_filter.training.screening import channel_summary, screen
-from kbr_filter.training.summary import summarise
-from kbr_filter.training.tuning import Candidate, Tuning
-from kbr_filter.training.validation import Outcome
+from kbr_filter.training.fitting.field import design_field
+from kbr_filter.training.fitting.motion import fit_motion
+from kbr_filter.training.pairs.corpus import build_corpus
+from kbr_filter.training.pairs.drives import corrected, correction_of, drives_of
+from kbr_filter.training.pairs.encoding import fit_encoder
+from kbr_filter.training.pairs.folds import (
+    interleaved_folds,
+    is_one_pass,
+    make_folds,
+    spread_and_gap,
+)
+from kbr_filter.training.pairs.labelling import labelled
+from kbr_filter.training.pairs.motion_checks import check_motion
+from kbr_filter.training.pairs.own_kernels import kernel_folds
+from kbr_filter.training.pairs.screening import channel_summary, screen
+from kbr_filter.training.summary.figures import summarise
+from kbr_filter.training.tuning.baselines import tune_baselines
+from kbr_filter.training.tuning.calibration import calibrate, for_baseline
+from kbr_filter.training.tuning.fusion import tune_fused
+from kbr_filter.training.tuning.local import tune_local
+from kbr_filter.training.tuning.paper import require_dense_size, tune_paper
+from kbr_filter.training.tuning.trials import Candidate, Tuning
+from kbr_filter.training.tuning.validation import Outcome
 
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 # Held-out steps and trials for the paper's filter: when it is asked for, and as a rival that

@@ -9,7 +9,9 @@ from scipy.spatial.distance import cdist
 from kbr_filter.compiled import manifold, neighbours
 from kbr_filter.compiled.manifold import coordinate_kinds
 from kbr_filter.compiled.numbering import numbered
-from kbr_filter.filters.kbr import bank, particles, weights
+from kbr_filter.filters.beliefs import bank
+from kbr_filter.filters.beliefs import particle_loops as particles
+from kbr_filter.filters.beliefs import sample_loops as weights
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.filters.motion.odometry import body_increments

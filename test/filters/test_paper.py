@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.kbr.paper import PaperSettings, fit_paper
+from kbr_filter.filters.paper.markov import PaperSettings, fit_paper
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.simulation.systems import SYSTEM_A, SYSTEM_B
 

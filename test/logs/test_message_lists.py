@@ -10,7 +10,7 @@ from kbr_filter.logs.bags.writer import build_message
 from kbr_filter.logs.reader import read_ticks
 from kbr_filter.sensors.source import channel_names
 from kbr_filter.sensors.specs import Selection
-from kbr_filter.training.screening import screen
+from kbr_filter.training.pairs.screening import screen
 
 RUN = drive()
 MACS = ["0a:01", "0a:02", "0a:03", "0a:04"]

@@ -5,11 +5,11 @@ from worlds import PLANAR, planar_run, position_errors, replay, rms, train_plana
 from kbr_filter import Config, KbrError, Run, evaluate, train
 from kbr_filter.data import Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.training.corpus import build_corpus
-from kbr_filter.training.encoding import fit_encoder
-from kbr_filter.training.folds import make_folds
-from kbr_filter.training.screening import Screening
-from kbr_filter.training.search import descend
+from kbr_filter.training.pairs.corpus import build_corpus
+from kbr_filter.training.pairs.encoding import fit_encoder
+from kbr_filter.training.pairs.folds import make_folds
+from kbr_filter.training.pairs.screening import Screening
+from kbr_filter.training.tuning.descent import descend
 
 QUICK = Config(effort=0)
 

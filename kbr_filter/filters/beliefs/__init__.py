@@ -1,0 +1,1 @@
+"""The ways to hold a distribution, whatever the sensor: samples, particles and Gaussians."""

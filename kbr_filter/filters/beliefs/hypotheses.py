@@ -1,0 +1,100 @@
+"""The steps of a multi-hypothesis filter, which the tracker runs forwards and its smoother back."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.belief import Moments, Verdict
+from kbr_filter.filters.beliefs import bank as banks
+from kbr_filter.filters.beliefs.bank import Bank
+from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
+from kbr_filter.sensors.kernel import Readings, SensorKernel
+
+# For a bank of one: its log weights, and what a step adds to its ages.
+_ALONE, _ONE = np.zeros(1), np.ones(1)
+
+
+class TrackRecord(NamedTuple):
+    """A step's bank, the move that led to it, and its observation."""
+
+    bank: Bank
+    dt: float
+    increment: Array | None
+    readings: Readings | None
+
+
+class Hypotheses:
+    """`radii` are a new hypothesis's standard deviations; two much closer than that are one."""
+
+    def __init__(self, motion: Motion, kernels: Sequence[SensorKernel], radii: Array) -> None:
+        self.motion, self.radii = motion, radii
+        self._kernels = kernels
+        # A sensor that can search has decisive readings. The places that it confuses lie far
+        # apart, and their mean would be in a wall.
+        self._around_leader = any(kernel.search_turns for kernel in kernels)
+        self._largest_loss = banks.HANDICAP / (2.5 if self._around_leader else 5)
+        self._initial = np.diag(np.concatenate([radii**2, motion.speed_variance]))
+        self.none = self.start(np.empty((0, motion.space.dim)))
+
+    def start(
+        self, states: Array, log_weight: float | Array = 0.0, velocities: Array | None = None
+    ) -> Bank:
+        """New hypotheses at states (h, dim)."""
+        count = len(states)
+        return Bank(
+            np.full(count, log_weight),
+            np.zeros(count),
+            states,
+            np.zeros((count, len(self.radii))) if velocities is None else velocities,
+            self._initial[None].repeat(count, 0),
+        )
+
+    def single(self, mean: Array, covariance: Array, log_weight: float = 0.0) -> Bank:
+        bank, d = self.start(np.array([mean]), log_weight), len(covariance)
+        bank.covariances[0, :d, :d] = covariance
+        return bank
+
+    def admit(self, bank: Bank, proposals: Bank, capacity: int) -> Bank:
+        return banks.admit(bank, proposals, capacity, self.motion.kinds, self.radii)
+
+    def predict(self, bank: Bank, dt: float, increment: Array | None) -> Bank:
+        odometry = NO_ODOMETRY if increment is None else increment
+        gaussians = bank.copy_gaussians()
+        banks.predict(gaussians, float(dt), odometry, self.motion.kinds, self.motion.constants)
+        return Bank(bank.log_weights, bank.ages, *gaussians)
+
+    def update(self, bank: Bank, readings: Readings) -> tuple[Bank, Verdict]:
+        """The posterior, and how the observation fitted its leader."""
+        kinds, heard, gaussians = self.motion.kinds, {}, bank.copy_gaussians()
+        states, _, covariances = gaussians
+        # The vector sensors come last, to be linearised where the others have put the state.
+        for at in range(len(readings) - 1, -1, -1):
+            if readings[at] is not None:
+                heard[at] = each = self._kernels[at].refine(readings[at], states, covariances)
+                banks.condition(gaussians, each.accepted, each.gradient, each.information, kinds)
+        novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
+        if len(bank.ages) == 1:
+            bank, leader = Bank(_ALONE, bank.ages + _ONE, *gaussians), 0
+            for at in heard:
+                lead[at] = math.inf
+        else:
+            bank = Bank(bank.log_weights, bank.ages, *gaussians)
+            for at, each in heard.items():
+                lead[at] = banks.lead(bank, each.log_likelihood, kinds, self.radii)
+            first, *others = (each.log_likelihood for each in heard.values())
+            bank, leader = banks.reweigh(
+                bank, sum(others, first), self._largest_loss, kinds, self.radii
+            )
+        for at, each in heard.items():
+            novelty[at] = each.novelty.item(leader)
+            accepted |= each.accepted.item(leader)
+        return bank, Verdict(novelty, lead, accepted)
+
+    def moments(self, bank: Bank) -> Moments:
+        if len(bank.ages) == 1:
+            d = len(self.radii)
+            return bank.states[0], bank.covariances[0, :d, :d]
+        return banks.summarise(bank, self.motion.kinds, self._around_leader)

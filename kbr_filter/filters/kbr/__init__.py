@@ -1,1 +1,0 @@
-"""The KBR filter's beliefs, each beside its compiled loops."""

@@ -1,0 +1,39 @@
+"""The runs as the sensors' learners see them, and the runs at the states that those corrected."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbr_filter.data import Layout, Run
+from kbr_filter.filters.motion.odometry import increments_of
+from kbr_filter.sensors.kernel import Correction, Drives, Learner
+from kbr_filter.training.pairs.corpus import true_states
+
+
+def drives_of(runs: list[Run], layout: Layout) -> Drives:
+    every = [run.observations for run in runs]
+    drives = Drives(
+        true_states(runs, layout),
+        np.concatenate(every) if len(runs) > 1 else every[0],
+        np.concatenate([increments_of(run, layout.motion) for run in runs]),
+        np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
+        [run.name for run in runs],
+    )
+    known = np.isfinite(drives.states[:, 0])
+    return drives if known.all() else drives.take(np.flatnonzero(known))
+
+
+def correction_of(learners: Sequence[Learner]) -> Correction | None:
+    return next(filter(None, (each.correction for each in learners)), None)
+
+
+def corrected(runs: list[Run], layout: Layout, learners: Sequence[Learner]) -> list[Run]:
+    if (correction := correction_of(learners)) is None:
+        return runs
+    states = true_states(runs, layout)
+    states[np.isfinite(states[:, 0])] = correction.states
+    states = states[:, np.argsort(layout.space.canonical_order)]
+    parts = zip(np.split(states, np.cumsum([len(run) for run in runs])[:-1]), runs, strict=True)
+    return [
+        Run(own, run.observations, t=run.t, motion=run.motion, name=run.name) for own, run in parts
+    ]

@@ -1,0 +1,1 @@
+"""What training found out, for the user."""

@@ -1,0 +1,215 @@
+"""Builds the local filter of the vector sensors, in any of its forms, from given constants."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array
+from kbr_filter.compiled import manifold
+from kbr_filter.filters.beliefs.gaussians import TrackerModel
+from kbr_filter.filters.beliefs.particles import CloudModel
+from kbr_filter.filters.beliefs.samples import SampleModel, Transfer
+from kbr_filter.filters.motion.model import Motion
+from kbr_filter.sensors.vectors.encoder import Encoder
+from kbr_filter.sensors.vectors.field import ObservationField
+from kbr_filter.sensors.vectors.kernel import FieldLikelihood, SampleFeatures, VectorKernel
+from kbr_filter.training.fitting.field import FieldDesign, build_field, cell_keys, smoothed_features
+from kbr_filter.training.fitting.residuals import residuals_of
+from kbr_filter.training.fitting.transfer import SparseRows, transfer_matrix
+from kbr_filter.training.pairs.corpus import Corpus, Samples
+from kbr_filter.training.pairs.folds import TUNING_SAMPLES, Fold, nearest_samples
+from kbr_filter.training.tuning.descent import Constants
+from kbr_filter.training.tuning.trials import Scorer, Tuning
+from kbr_filter.training.tuning.validation import Outcome, replay
+
+TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
+FEWEST_PER_CELL = 30
+# A Gaussian over more radians cannot be linearised; other headings need hypotheses of their own.
+WIDEST_TURN = 0.5
+LocalModel = SampleModel | TrackerModel | CloudModel
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What the held-out steps say about the data, whatever the filter's constants are.
+
+    `mismatch` is each channel's usual difference from the nearest sample's, `gaps` each
+    coordinate's, and `spacing` and `reach` are usual and extreme distances to that sample.
+    """
+
+    period: float
+    motion: Motion
+    encoder: Encoder
+    design: FieldDesign
+    mismatch: Array
+    gaps: Array
+    spacing: float
+    reach: float
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Training samples with their field and smoothed features, neighbours close in memory."""
+
+    samples: Samples
+    field: ObservationField
+    smoothed: Array
+
+
+def _thinned(corpus: Corpus, design: FieldDesign, tuned_on: Samples) -> Samples:
+    """Of a long log, each cell's first samples, as many as the fuller cells had in tuning.
+
+    More would not suit the tuned constants, and would push a step's data out of the CPU's cache.
+    """
+    samples = corpus.samples
+    if len(samples) <= TUNING_SAMPLES:
+        return samples
+    tuned, keys = (
+        cell_keys(corpus.space.embed(each.states, design.scales), design.cell)
+        for each in (tuned_on, samples)
+    )
+    most = max(np.percentile(np.unique(tuned, return_counts=True)[1], 75), FEWEST_PER_CELL)
+    order = np.argsort(keys, kind="stable")
+    places = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return samples[np.sort(order[places < most])]
+
+
+def prepare(corpus: Corpus, everything: Samples, samples: Samples, design: FieldDesign) -> Prepared:
+    """The field learns from `everything`, and the belief lives on `samples`."""
+    field = build_field(corpus, everything, design)
+    smoothed = smoothed_features(corpus, samples, design, field)
+    order = cKDTree(corpus.space.embed(samples.states, design.scales)).indices
+    return Prepared(samples[order], field, smoothed[order])
+
+
+def sparse_transfer(basis: Basis, samples: Samples, constants: Constants) -> SparseRows:
+    def embedded(states: Array, velocities: Array) -> Array:
+        points = basis.motion.space.embed(states, basis.design.scales)
+        lead = constants["inertia"] * basis.period / basis.design.scales
+        return np.hstack([points, velocities * lead]) if constants["inertia"] else points
+
+    return transfer_matrix(
+        embedded(samples.states, samples.velocities),
+        embedded(samples.successors, samples.next_velocities),
+        constants["drift"] * basis.spacing,
+    )
+
+
+def field_likelihood(
+    basis: Basis, field: ObservationField, constants: Constants
+) -> FieldLikelihood:
+    design, caution, temper = basis.design, constants["caution"], constants["temper"]
+    return FieldLikelihood(
+        basis.motion.space,
+        field,
+        design.scales,
+        design.noise,
+        caution,
+        temper,
+        basis.reach,
+        design.cell,
+    )
+
+
+def assemble(
+    basis: Basis, data: Prepared, transfer: SparseRows, belief: str, constants: Constants
+) -> tuple[LocalModel, tuple[VectorKernel]]:
+    constants = TRACKER_START | constants
+    samples, wraps = data.samples, data.field.wraps
+    route = basis.motion.with_agility(constants["agility"]), samples.states, samples.velocities
+    radii = constants["spread"] * basis.gaps
+    likelihood = field_likelihood(basis, data.field, constants)
+    if belief == "cloud":
+        cloud = CloudModel(*route, radii, int(constants["particles"]), constants["floor"])
+        return cloud, (VectorKernel(basis.encoder, None, likelihood),)
+    detail = np.nan_to_num(residuals_of(samples.features, data.smoothed, wraps))
+    features = SampleFeatures(
+        np.ascontiguousarray(data.smoothed + constants["detail"] * detail, np.float32),
+        1 / (constants["bandwidth"] * basis.mismatch),
+    )
+    moves = Transfer(basis.period, *transfer, int(constants["active"]), constants["ridge"])
+    if belief == "samples":
+        moves = replace(moves, travels=samples.travels if samples.travels.any() else None)
+        return SampleModel(*route, moves), (VectorKernel(basis.encoder, features),)
+    is_turn = basis.motion.kinds >= manifold.ANGLE
+    radii = np.where(is_turn, np.minimum(radii, WIDEST_TURN), radii)
+    return TrackerModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
+
+
+def try_on_fold(
+    basis: Basis,
+    data: Prepared,
+    transfer: SparseRows,
+    fold: Fold,
+    belief: str,
+    constants: Constants,
+) -> Outcome:
+    model, kernels = assemble(basis, data, transfer, belief, constants)
+    return replay(model.belief((*kernels, *fold.kernels)), model.space, fold)
+
+
+def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
+    corpus = tuning.corpus
+    distances, residuals, offsets = [], [], []
+    for fold, data in zip(tuning.folds, prepared, strict=True):
+        steps = fold.held_out[fold.scored]
+        distance, rows = nearest_samples(corpus, design.scales, data.samples, steps)
+        distances.append(distance)
+        residuals.append(residuals_of(steps.features, data.smoothed[rows], corpus.wraps))
+        offsets.append(corpus.space.minus(steps.states, data.samples.states[rows]))
+    sizes = [column[np.isfinite(column)] for column in np.abs(np.concatenate(residuals)).T]
+    # 1.28 standard deviations hold four fifths of a Gaussian.
+    mismatch = np.array(
+        [np.percentile(size, 80) / 1.28 if len(size) > 4 else 1.0 for size in sizes]
+    )
+    gaps = np.sqrt(
+        np.mean(np.concatenate(offsets) ** 2, axis=0) + (design.cell * design.scales / 2) ** 2
+    )
+    usual, far = np.percentile(np.concatenate(distances), [50, 95])
+    reach = max(4 * far, 4 * design.cell)
+    spacing = max(usual, design.cell / 16)
+    return Basis(
+        corpus.period,
+        tuning.motion,
+        corpus.encoder,
+        design,
+        np.maximum(mismatch, 1e-3),
+        gaps,
+        spacing,
+        reach,
+    )
+
+
+class Assembler:
+    """Prepares each fold once, to try any belief and constants on it."""
+
+    def __init__(self, tuning: Tuning, design: FieldDesign) -> None:
+        self._tuning, self._design, frame = tuning, design, tuning.corpus.frame
+        self.prepared = tuning.map(
+            prepare, [(frame, fold.training, fold.training, design) for fold in tuning.folds]
+        )
+        self.basis = _measure(tuning, design, self.prepared)
+        self._transfers: dict[tuple[float, float], list[SparseRows]] = {}
+
+    def scorer(self, belief: str) -> Scorer:
+        return Scorer(self._tuning, try_on_fold, partial(self._calls, belief))
+
+    def build(self, belief: str, constants: Constants) -> tuple[LocalModel, tuple[VectorKernel]]:
+        """The filter on all of the data."""
+        corpus, basis = self._tuning.corpus, self.basis
+        kept = _thinned(corpus, self._design, self._tuning.folds[0].training)
+        data = prepare(corpus, corpus.samples, kept, self._design)
+        return assemble(
+            basis, data, sparse_transfer(basis, data.samples, constants), belief, constants
+        )
+
+    def _calls(self, belief: str, constants: Constants) -> list[tuple[Any, ...]]:
+        if (key := (constants["inertia"], constants["drift"])) not in self._transfers:
+            self._transfers[key] = self._tuning.map(
+                sparse_transfer, [(self.basis, data.samples, constants) for data in self.prepared]
+            )
+        parts = zip(self.prepared, self._transfers[key], self._tuning.folds, strict=True)
+        return [(self.basis, *each, belief, constants) for each in parts]

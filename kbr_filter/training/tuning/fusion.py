@@ -1,0 +1,134 @@
+"""The filter for a lidar or a camera, alone or beside vector sensors.
+
+Their own constants are fixed, since tuning on the places of one drive would favour blur.
+Validation picks only how far to trust the vector sensors beside them, or a velocity.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from kbr_filter.arrays import Array
+from kbr_filter.filters.beliefs.frame_cloud import FrameCloudModel
+from kbr_filter.filters.beliefs.frames import FrameModel
+from kbr_filter.filters.beliefs.gaussians import TrackerModel
+from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
+from kbr_filter.sensors.vectors.kernel import VectorKernel
+from kbr_filter.training.fitting.field import build_field, design_field
+from kbr_filter.training.fitting.passes import frame_model
+from kbr_filter.training.pairs.corpus import Samples
+from kbr_filter.training.pairs.folds import Fold, at_most
+from kbr_filter.training.pairs.own_kernels import fit_kernels
+from kbr_filter.training.tuning.assembly import TRACKER_START, Assembler, field_likelihood
+from kbr_filter.training.tuning.descent import Constants, descend, with_fixed
+from kbr_filter.training.tuning.local import SAMPLE_START
+from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
+from kbr_filter.training.tuning.validation import Outcome, replay
+
+LIDAR_START = {"agility": 3.0, "spread": 1.0}
+CAMERA_START = {"agility": 1.0, "particles": 1000.0}
+AGILITIES = {"agility": [1.0, 3.0]}
+CAUTIONS = {"caution": [2.0, 8.0, 32.0, 128.0, 512.0]}
+TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
+# Without vector sensors, a tracker's samples only show where training went.
+SHOWN_SAMPLES = 20_000
+
+
+def _try(model: TrackerModel | FrameModel, vectors: VectorKernel, fold: Fold) -> Outcome:
+    return replay(model.belief((vectors, *fold.kernels)), model.space, fold)
+
+
+def _lidar(tuning: Tuning) -> Candidate:
+    corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
+    constants, assembler = with_fixed(LIDAR_START, fixed), None
+    vectors = VectorKernel(corpus.encoder)
+
+    def alone(samples: Samples, constants: Constants) -> TrackerModel:
+        some, motion = (
+            at_most(samples, SHOWN_SAMPLES),
+            tuning.motion.with_agility(constants["agility"]),
+        )
+        return TrackerModel(motion, some.states, some.velocities, None, constants["spread"] * radii)
+
+    if corpus.encoder.width:
+        assembler = Assembler(tuning, design_field(tuning))
+        assembler.basis = replace(assembler.basis, gaps=radii)
+        scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
+        constants = descend(
+            scorer.loss, start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
+        )
+    else:
+        scorer = Scorer(
+            tuning,
+            _try,
+            lambda trial: [(alone(each.training, trial), vectors, each) for each in tuning.folds],
+        )
+        # In a bare corridor, only the velocity carries a robot that has no odometry.
+        trials = 0 if corpus.has_odometry else tuning.trials(2)
+        constants = descend(scorer.loss, constants, AGILITIES, fixed, trials)
+
+    def build() -> tuple[Any, tuple[SensorKernel, ...]]:
+        model, first = (
+            assembler.build("tracker", constants)
+            if assembler
+            else (alone(corpus.samples, constants), (vectors,))
+        )
+        return model, (*first, *fit_kernels(tuning.learners, corpus, corpus.samples)[0])
+
+    return Candidate("local", {"belief": "tracker", **constants}, scorer.outcomes(constants), build)
+
+
+def _cameras(tuning: Tuning) -> Candidate:
+    corpus, config = tuning.corpus, tuning.config
+    constants = with_fixed(CAMERA_START, config.local)
+    assembler = Assembler(tuning, design_field(tuning)) if corpus.encoder.width else None
+    particles = 0 if config.belief == "samples" else int(constants["particles"])
+
+    def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> FrameModel:
+        assert kept is not None
+        cameras = [each for each in kernels if isinstance(each, FrameKernel)]
+        model = frame_model(corpus, samples, kept, tuning.motion, cameras, particles)
+        return replace(model, motion=model.motion.with_agility(constants["agility"]))
+
+    def vectors(fold: int | None, trial: Constants) -> VectorKernel:
+        if assembler is None:
+            return VectorKernel(corpus.encoder)
+        basis = assembler.basis
+        field = (
+            build_field(corpus, corpus.samples, basis.design)
+            if fold is None
+            else assembler.prepared[fold].field
+        )
+        return VectorKernel(
+            corpus.encoder, None, field_likelihood(basis, field, TRACKER_START | trial)
+        )
+
+    models = [belief(each.training, each.kernels, each.kept) for each in tuning.folds]
+    scorer = Scorer(
+        tuning,
+        _try,
+        lambda trial: [
+            (models[at], vectors(at, trial), each) for at, each in enumerate(tuning.folds)
+        ],
+    )
+    if assembler:
+        constants = descend(
+            scorer.loss, constants | {"temper": 0.1}, TEMPERS, config.local, tuning.trials(4)
+        )
+    kernels, kept = fit_kernels(tuning.learners, corpus, corpus.samples)
+    model = belief(corpus.samples, kernels, kept)
+    is_cloud = isinstance(model, FrameCloudModel)
+    shown = {
+        name: value for name, value in constants.items() if is_cloud or name not in CAMERA_START
+    }
+    return Candidate(
+        "local",
+        {"belief": "cloud" if is_cloud else "samples", "frames": len(model.states), **shown},
+        scorer.outcomes(constants),
+        lambda: (model, (vectors(None, constants), *kernels)),
+    )
+
+
+def tune_fused(tuning: Tuning) -> Candidate:
+    only_cameras = all(isinstance(each, FrameKernel) for each in tuning.folds[0].kernels)
+    return _cameras(tuning) if only_cameras else _lidar(tuning)

@@ -1,0 +1,92 @@
+"""Picks the local filter's form and constants, for vector sensors."""
+
+from functools import partial
+
+import numpy as np
+
+from kbr_filter.filters.beliefs.particles import MAX_DIMENSION
+from kbr_filter.model.config import BELIEFS
+from kbr_filter.training.fitting.field import FieldDesign
+from kbr_filter.training.tuning.assembly import TRACKER_START, Assembler
+from kbr_filter.training.tuning.descent import LEAST_GAIN, Constants, descend, with_fixed
+from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
+
+SAMPLE_CHOICES = {
+    "inertia": [0.0, 1.0, 3.0, 10.0, 30.0],
+    "drift": [2.0**step for step in range(-4, 7)],
+    "bandwidth": [0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 12.0],
+    "detail": [0.0, 0.5, 1.0],
+}
+RULE_CHOICES = {"ridge": [1e-3, 0.01, 0.1, 1.0], "bandwidth": SAMPLE_CHOICES["bandwidth"]}
+TRACKER_CHOICES = {
+    "caution": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0],
+    "agility": [1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0],
+    "temper": [0.03, 0.1, 0.3, 1.0],
+    "spread": [0.5, 1.0, 2.0, 4.0],
+}
+CLOUD_CHOICES = {
+    "temper": [0.02, 0.04, 0.08, 0.16, 0.33, 0.6, 1.0],
+    "agility": [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0],
+    "floor": [1e-6, 1e-4, 1e-3, 1e-2],
+}
+SAMPLE_START = {
+    "inertia": 3.0,
+    "drift": 2.0,
+    "bandwidth": 1.4,
+    "detail": 0.0,
+    "ridge": 0.0,
+    "active": 128.0,
+}
+CLOUD_START = {"agility": 2.0, "temper": 0.08, "floor": 1e-3, "particles": 5000.0}
+# The cloud is slow, and helps only with errors beyond this share of the area's size.
+AMBIGUOUS = 0.05
+# Such errors hang on a few wrong turns: another seed moves the loss by about this share, so a
+# smaller gain means nothing.
+AMBIGUOUS_NOISE = 0.1
+# The share of the loss that a slower form of the filter must gain to be chosen.
+WORTH_THE_TIME = 0.03
+
+
+def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
+    assembler = Assembler(tuning, design)
+    scorers = {belief: assembler.scorer(belief) for belief in BELIEFS}
+    belief, best = _choose(tuning, scorers)
+    used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}
+    constants = {"belief": belief, **design.chosen, **used}
+    return Candidate(
+        "local", constants, scorers[belief].outcomes(best), partial(assembler.build, belief, best)
+    )
+
+
+def _tune_samples(tuning: Tuning, scorer: Scorer) -> Constants:
+    fixed = tuning.config.local
+    best = descend(scorer.loss, SAMPLE_START, SAMPLE_CHOICES, fixed, tuning.trials(22))
+    if "ridge" in fixed or not tuning.trials(7):
+        return best
+    start = best | {"ridge": 0.1, "bandwidth": 2 * best["bandwidth"]}
+    ruled = descend(scorer.loss, start, RULE_CHOICES, fixed, tuning.trials(7))
+    return ruled if scorer.loss(ruled) < (1 - WORTH_THE_TIME) * scorer.loss(best) else best
+
+
+def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]:
+    """The best belief and its constants, trying the beliefs from the quickest to the slowest."""
+    space, fixed, wanted = tuning.corpus.space, tuning.config.local, tuning.config.belief
+    on_samples = _tune_samples(tuning, scorers["samples"])
+    belief, best, loss = "samples", on_samples, scorers["samples"].loss(on_samples)
+    # The belief over samples takes only the distance from odometry, and stays on the path.
+    if wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry):
+        loss = np.inf
+    for rival, start, choices in (
+        ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
+        ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES),
+    ):
+        suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
+        if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):
+            continue
+        scorer, start = scorers[rival], with_fixed(start, fixed)
+        if scorer.loss(start) < 1.4 * loss:
+            gain = AMBIGUOUS_NOISE if scorer.loss(start) > AMBIGUOUS else LEAST_GAIN
+            tuned = descend(scorer.loss, start, choices, fixed, tuning.trials(10), gain)
+            if scorer.loss(tuned) < (1 - WORTH_THE_TIME) * loss:
+                belief, best, loss = rival, tuned, scorer.loss(tuned)
+    return belief, best

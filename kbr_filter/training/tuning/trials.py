@@ -1,0 +1,73 @@
+"""What the tuning of every filter shares: the folds, the budget, the jobs and the progress bar."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from kbr_filter.filters.motion.model import Motion
+from kbr_filter.model.config import Config
+from kbr_filter.parallel import in_parallel
+from kbr_filter.sensors.kernel import Learner
+from kbr_filter.training.pairs.corpus import Corpus
+from kbr_filter.training.pairs.folds import Fold
+from kbr_filter.training.tuning.descent import Constants
+from kbr_filter.training.tuning.validation import Outcome
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A tuned filter: its outcome on each fold, and how to fit it to all of the data.
+
+    The KBR filter's `build` gives its kernels too.
+    """
+
+    method: str
+    constants: dict[str, Any]
+    outcomes: list[Outcome]
+    build: Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    corpus: Corpus
+    folds: list[Fold]
+    motion: Motion
+    config: Config
+    jobs: int
+    tick: Callable[[], None]
+    learners: Sequence[Learner]
+
+    @property
+    def is_one_pass(self) -> bool:
+        return self.folds[0].is_interleaved
+
+    def trials(self, usual: int) -> int:
+        return round(usual * self.config.effort)
+
+    def map(self, function: Callable[..., Result], calls: list[tuple[Any, ...]]) -> list[Result]:
+        results = in_parallel(function, calls, self.jobs)
+        self.tick()
+        return results
+
+
+class Scorer:
+    """Runs a trial on every fold, once for each set of constants."""
+
+    def __init__(
+        self,
+        tuning: Tuning,
+        trial: Callable[..., Outcome],
+        calls_for: Callable[[Constants], list[tuple[Any, ...]]],
+    ) -> None:
+        self._tuning, self._trial, self._calls_for = tuning, trial, calls_for
+        self._outcomes: dict[tuple[tuple[str, float], ...], list[Outcome]] = {}
+
+    def outcomes(self, constants: Constants) -> list[Outcome]:
+        if (key := tuple(sorted(constants.items()))) not in self._outcomes:
+            self._outcomes[key] = self._tuning.map(self._trial, self._calls_for(constants))
+        return self._outcomes[key]
+
+    def loss(self, constants: Constants) -> float:
+        return Outcome.join(self.outcomes(constants)).loss(self._tuning.corpus.scales)
