@@ -16,15 +16,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No fastmath: it rounds differently in a process that compiled a function and in one that loaded
 # it from the cache, and results must not depend on which process ran a job.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_IMPORT = re.compile(r"^from (kbr_filter\.[\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from (kbr_filter\.[\w.]+) import (\w*)", re.MULTILINE)
+
+
+def _path(module: str) -> Path:
+    return Path(kbr_filter.__file__).parent.joinpath(*module.split(".")[1:])
 
 
 @cache
 def _digest(module: str) -> str:
     """A hash of a module's source, and of the package's modules that it imports from."""
-    path = Path(kbr_filter.__file__).parent.joinpath(*module.split(".")[1:]).with_suffix(".py")
-    source = path.read_text(encoding="utf-8")
-    parts = [source, *map(_digest, _IMPORT.findall(source))]
+    source = _path(module).with_suffix(".py").read_text(encoding="utf-8")
+    found = _IMPORT.findall(source)
+    parts = [
+        source,
+        *(_digest(f"{own}.{name}" if _path(own).is_dir() else own) for own, name in found),
+    ]
     return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
 
 

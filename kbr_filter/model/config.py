@@ -9,7 +9,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike, read_yaml
 from kbr_filter.functions import split_name
 
-METHODS = ("auto", "local", "low-rank", "dense")
+METHODS = ("auto", "local", "paper", "low-rank", "dense")
 RULES = ("auto", "paper", "weighted")
 BELIEFS = ("samples", "tracker", "cloud")
 _POSITIVE, _SWITCH = (1e-15, 1e9), (0.0, 1.0)
@@ -29,6 +29,9 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
             ("state_bandwidth", "observation_bandwidth", "epsilon", "delta"), _POSITIVE
         ),
         "rank": (2, 5000),
+        "width": (1e-3, 1e3),
+        "pairs": (16, 1024),
+        "rounds": (1, 16),
     },
     "baselines": {
         **dict.fromkeys(("length", "ridge", "caution", "agility"), (1e-9, 1e6)),
@@ -121,11 +124,20 @@ class Config:
         clean["scans"] = {str(name): _scan(name, value) for name, value in self.scans.items()}
         for name, value in clean.items():
             object.__setattr__(self, name, value)
+        if (self.method, self.belief) == ("paper", "cloud"):
+            raise KbrError(
+                "the paper's rule works on the samples or the tracker, and not the cloud"
+            )
         if not isinstance(self.features, Mapping):
             raise KbrError("features must be lines of 'observation: module:function'")
         for function in [self.dynamics, *self.features.values()]:
             if not (function is None or callable(function)):
                 split_name(function)
+
+    @property
+    def uses_own_kernels(self) -> bool:
+        """The section 4.3 filters take every sensor as a vector."""
+        return self.method not in ("low-rank", "dense")
 
 
 def load_config(path: PathLike) -> Config:

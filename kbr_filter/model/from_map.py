@@ -9,10 +9,11 @@ from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
-from kbr_filter.filters.beliefs.gaussians import TrackerModel
+from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import Motion, nominal_gains
+from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, Rule
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.alignment.ticks import SECOND
@@ -96,7 +97,7 @@ def map_model(layout: Layout, kernel: LidarKernel, tolerance: float | None = Non
         method="local",
         summary={"map": {"size": [length, height], "resolution": grid.resolution}},
         kernels=(VectorKernel(encoder), kernel),
-        kbr=TrackerModel(motion, states, np.zeros_like(states), None, kernel.radii),
+        kbr=GaussianModel(motion, states, np.zeros_like(states), None, kernel.radii),
         baseline=_baseline(motion, states, layout.motion_form.has_speed),
         calibrations=(calibration,) * len(FILTERS),
         initial_spread=INITIAL_SPREAD[order],
@@ -117,7 +118,13 @@ def stated_model(saved: SavedMap, layout: Layout, observations: Array, config: C
 def unrecorded_model(saved: SavedMap, selection: Selection, config: Config) -> Model:
     """For a robot of which there is no log."""
     layout = unrecorded_layout(selection)
-    return stated_model(saved, layout, np.empty((0, layout.observation_width)), config)
+    model = stated_model(saved, layout, np.empty((0, layout.observation_width)), config)
+    if config.method != "paper":
+        return model
+    formula = "paper" if config.rule == "auto" else config.rule
+    rule = Rule.of(formula, ON_GAUSSIANS[formula] | config.paper)
+    assert isinstance(model.kbr, GaussianModel)
+    return replace(model, method="paper", kbr=replace(model.kbr, rule=rule))
 
 
 def in_another_map(model: Model, saved: SavedMap) -> Model:

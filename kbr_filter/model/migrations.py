@@ -70,8 +70,50 @@ def _to_version_2(model: Tree, _: dict[str, Array]) -> Tree:
     }
 
 
+def _on_transfer(old: Tree | None) -> Tree | None:
+    if old is None:
+        return None
+    transition = _part("Transfer", old, "period", "targets", "shares", "travels")
+    return _part("Sampling", old, "active", "ridge", transition=transition, blur=None)
+
+
+def _on_passes(old: Tree, active: int) -> Tree:
+    names = "period", "bounds", "clock", "arc", "course", "links", "link_shares"
+    transition = _part("Passes", old, *names)
+    return _part(
+        "Sampling", old, transition=transition, active=active, ridge=0.0, blur=old["floor"]
+    )
+
+
+def _frame_cloud(old: Tree, arrays: dict[str, Array]) -> Tree:
+    space, scales = old["motion"]["space"], arrays[old["scales"]]
+    is_turn = np.isin(space["names"], space["angles"])
+    heading, cruise = np.array([np.cos(old["ahead"]), np.sin(old["ahead"])]), np.zeros(3)
+    cruise[~is_turn] = heading * scales[~is_turn][0] / old["period"]
+    arrays.update(cruise=cruise, radii=scales * np.where(is_turn, 0.2, 1.0))
+    parts = {"guide": _on_passes(old, 32), "blur": old["cloud_floor"], "floor": 1e-3}
+    return _part("ParticleModel", old, "count", radii="radii", cruise="cruise", **parts)
+
+
+def _one_of_three(old: Tree, arrays: dict[str, Array]) -> Tree:
+    """A version 2 belief as samples, particles or Gaussians, without its route."""
+    if old["type"] == "SampleModel":
+        return _part("SampleModel", old, sampling=_on_transfer(old["transfer"]), rule=None)
+    if old["type"] == "FrameModel":
+        return _part("SampleModel", old, sampling=_on_passes(old, 64), rule=None)
+    if old["type"] == "TrackerModel":
+        return _part("GaussianModel", old, "radii", guide=_on_transfer(old["transfer"]), rule=None)
+    if old["type"] == "CloudModel":
+        unused = dict.fromkeys(("guide", "blur", "cruise"))
+        return _part("ParticleModel", old, "radii", "count", "floor", **unused)
+    return _frame_cloud(old, arrays)
+
+
 def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
-    """A scanner may come with a map, and with a mount in each scan."""
+    """Six beliefs become three. A scanner may come with a map, and with a mount in each scan."""
+    if (belief := model["kbr"])["type"] != "PaperModel":
+        route = _part("", belief, "motion", "states", "velocities")
+        belief = route | _one_of_three(belief, arrays)
     arrays["no points"] = np.empty((0, 2))
 
     def lidar(old: Tree) -> Tree:
@@ -80,7 +122,7 @@ def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
         return old | {"fans": fans, "walls": walls, "grid_map": None}
 
     kernels = [lidar(each) if each["type"] == "LidarKernel" else each for each in model["kernels"]]
-    return model | {"kernels": kernels}
+    return model | {"kernels": kernels, "kbr": belief}
 
 
 MIGRATIONS = {1: _to_version_2, 2: _to_version_3}

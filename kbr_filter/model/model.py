@@ -12,10 +12,8 @@ from kbr_filter.files import PathLike
 from kbr_filter.filters.baselines.dynamics import KnownDynamics, KnownFunction
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief
-from kbr_filter.filters.beliefs.frame_cloud import FrameCloudModel
-from kbr_filter.filters.beliefs.frames import FrameModel
-from kbr_filter.filters.beliefs.gaussians import TrackerModel
-from kbr_filter.filters.beliefs.particles import CloudModel
+from kbr_filter.filters.beliefs.gaussians import GaussianModel
+from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.filter import Filter
@@ -23,7 +21,6 @@ from kbr_filter.filters.paper.markov import PaperModel
 from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
-from kbr_filter.sensors.kernel import FrameKernel
 from kbr_filter.sensors.kinds import AnyKernel
 from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
@@ -47,7 +44,7 @@ class Model:
     method: str
     summary: dict[str, Any]
     kernels: tuple[AnyKernel, ...]
-    kbr: SampleModel | TrackerModel | CloudModel | PaperModel | FrameModel | FrameCloudModel
+    kbr: SampleModel | GaussianModel | ParticleModel | PaperModel
     baseline: BaselineModel
     calibrations: tuple[Calibration, ...]
     initial_spread: Array
@@ -69,8 +66,8 @@ class Model:
             raise KbrError("the parts of the model do not belong together")
         for kernel in self.kernels:
             kernel.require_sizes(self.layout.observation_width, space.dim, len(self.kbr.states))
-            if isinstance(kernel, FrameKernel) and isinstance(self.kbr, FrameModel):
-                require_shape("the frames' states", kernel.states, *self.kbr.states.shape)
+            if kernel.sample_states is not None and not isinstance(self.kbr, GaussianModel):
+                require_shape("the kept states", kernel.sample_states, *self.kbr.states.shape)
         if isinstance(self.kbr, PaperModel):
             require_shape("the features", self.kbr.features, None, width)
         require_shape("the baselines' noise", self.baseline.noise, width, width)

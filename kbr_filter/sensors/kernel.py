@@ -8,12 +8,14 @@ In the shapes below, `dim` counts a state's values and `d` its tangent coordinat
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from kbr_filter.arrays import Array
+from kbr_filter.limits import MAX_FEATURES
 
 # What each kernel's `read` gave for one observation, in the kernels' order.
 Readings = tuple[Any, ...]
@@ -25,15 +27,19 @@ def latest(readings: Readings, previous: Readings) -> Readings:
 
 
 class Comparison(NamedTuple):
-    """An observation against n training samples.
+    """An observation against n training samples, whose kernel values are exp(−`squares` / 2).
 
-    The kernel's values are exp(−`squares` / 2), over so many measured `channels`. Where the kernel
-    is a Gaussian one, `offsets` (channels, n) are the samples' scaled distances along each.
+    `novelty(some, weights, surprise)` judges it by a posterior on `some` of them, where the
+    surprise is −2 log of the prior's mean value. `gram(some)` is the same kernel between those.
+    If it is a Gaussian one, `offsets` (channels, n) are the scaled distances along each channel.
+    `steps` (n, d) lead from the samples' states to the robot's, if the reading shows that.
     """
 
     squares: Array
-    channels: int
-    offsets: Array
+    novelty: Callable[[Array, Array, float], float]
+    gram: Callable[[Array], Array]
+    offsets: Array | None = None
+    steps: Array | None = None
 
 
 class Scores(NamedTuple):
@@ -57,20 +63,32 @@ class Evidence(NamedTuple):
     information: Array
 
 
-class Matches(NamedTuple):
-    """A frame against n training frames, and the steps (n, d) from their states that it shows."""
-
-    log_likelihood: Array
-    steps: Array
-
-
 class Moves(NamedTuple):
-    """How well planar moves explain a change of view: a row for each of the `turns`, and a column
-    for each stride that was asked about.
+    """A motion reading: how well each of the `turns` (rows) and `speeds` (columns) explains it.
+
+    Speeds are evenly spaced multiples of a stride, and change by about `agility` from one reading
+    to the next. `noise` (d,) is the standard deviation of what they leave out.
     """
 
+    speeds: Array
     turns: Array
     log_likelihood: Array
+    agility: float
+    noise: Array
+
+
+class Expectation(NamedTuple):
+    """What a sensor's errors will be, where held-out steps flatter it.
+
+    The least `tolerance`; the `gain` on the covariance after one pass; variances (d,) that `blur`
+    the belief; and standard deviations (d,) at a novelty of 1, for it and for a baseline.
+    """
+
+    tolerance: float
+    gain: float
+    blur: Array
+    unsure: Array
+    baseline_unsure: Array
 
 
 class Pairs(NamedTuple):
@@ -120,6 +138,8 @@ class Correction(NamedTuple):
 
 
 class SensorKernel(ABC):
+    """A kernel must read, score and refine. Every other question has a default answer."""
+
     # The novelty above which the robot is lost. None leaves it to the held-out steps. A kernel
     # that searches must scale its novelty so that a misfit is above 1.
     novelty_limit: float | None = None
@@ -128,14 +148,15 @@ class SensorKernel(ABC):
     # Whether `read` needs the last reading.
     reads_previous = False
 
-    @property
-    def search_turns(self) -> int:
-        """How many calls of `propose` try every place; 0 if the kernel does not search."""
-        return 0
-
     @abstractmethod
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         """Refuse a model whose other parts do not fit, as compiled code checks no bounds."""
+
+    def for_one_filter(self) -> "SensorKernel":
+        """The kernel with scratch memory of its own, if it needs any."""
+        return self
+
+    # The reading itself.
 
     @abstractmethod
     def read(self, observation: Array, previous: Any) -> Any:
@@ -144,16 +165,87 @@ class SensorKernel(ABC):
         `previous` is its last reading since the filter started, or None.
         """
 
+    def unchanged_for(self, reading: Any) -> float | None:
+        """If it is no new evidence, the most radii that the robot can have moved unnoticed."""
+        return None
+
+    def moves(self, reading: Any, stride: Array) -> Moves | None:
+        """How the robot moved since the last reading, in multiples of the body-frame `stride`."""
+        return None
+
+    def adapted(self, reading: Any, memory: Any) -> tuple[Any, Any]:
+        """Without what all of this run's readings have in common, and the `memory` of that."""
+        return reading, memory
+
+    # Against states, and against Gaussians.
+
     @abstractmethod
     def score(self, reading: Any, states: Array) -> Scores:
         """Against any states (n, dim)."""
 
-    def compare(self, reading: Any, rows: Array) -> Comparison | None:
-        """Against the belief's training samples `rows`; None if the kernel keeps none."""
+    def pooled_novelty(self, mean: float) -> float:
+        """The reading's novelty, from a belief's mean over that of its `Scores`."""
+        return mean
+
+    @abstractmethod
+    def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
+        """Against Gaussians. `covariances` (h, d or more, d or more) start with the state's."""
+
+    def remoteness(self, state: Array) -> float:
+        """How far a state is from those that the kernel can judge; above 1 is outside."""
+        return 0.0
+
+    def blur_at(self, state: Array) -> Array | float:
+        """The variances (d,) that `score` leaves out at a state."""
+        return 0.0
+
+    def expectation(self, is_free: bool) -> Expectation | None:
+        """For a belief that `is_free` to leave the training path, or that is not."""
         return None
+
+    # Against the belief's training samples.
+
+    @property
+    def sample_states(self) -> Array | None:
+        """Those of the samples, if the kernel keeps only some and the belief must follow it."""
+        return None
+
+    @property
+    def places_beside(self) -> bool:
+        """Whether `score` can tell states apart that are off the training path."""
+        return True
+
+    def compare(self, reading: Any, rows: Array) -> Comparison | None:
+        """Against the samples `rows`; None if the kernel keeps none."""
+        return None
+
+    def compare_states(self, reading: Any, states: Array) -> Comparison:
+        """The same by `score`, against samples at these states."""
+        log_likelihood, novelty = self.score(reading, states)
+
+        def gram(some: Array) -> Array:
+            offsets = self.draw(reading, states[some], np.zeros((MAX_FEATURES, len(some))))
+            return gaussian_gram(offsets)
+
+        return Comparison(
+            -2 * log_likelihood,
+            lambda some, weights, _: self.pooled_novelty(float(novelty[some] @ weights)),
+            gram,
+        )
+
+    # Rivals.
+
+    @property
+    def search_turns(self) -> int:
+        """How many calls of `propose` try every place; 0 if the kernel does not search."""
+        return 0
 
     def propose(self, reading: Any, turn: int) -> Array:
         """States (n, dim) that suit the reading, best first, to start and to recover from."""
+        raise NotImplementedError
+
+    def shortlist(self, reading: Any) -> Array:
+        """The same as a few of the samples."""
         raise NotImplementedError
 
     @property
@@ -161,60 +253,36 @@ class SensorKernel(ABC):
         """A proposal's standard deviations (d,)."""
         raise NotImplementedError
 
-    @abstractmethod
-    def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
-        """Against Gaussians. `covariances` (h, d or more, d or more) start with the state's."""
-
-    def pooled_novelty(self, mean: float) -> float:
-        """The reading's novelty, from a belief's mean over that of its `Scores`."""
-        return mean
-
-    def remoteness(self, state: Array) -> float:
-        """How far a state is from those that the kernel can judge; above 1 is outside."""
+    def luck(self, novelty: float) -> float:
+        """The log likelihood by which the best proposal is ahead by chance, at this novelty."""
         return 0.0
 
-    def for_one_filter(self) -> "SensorKernel":
-        """The kernel with scratch memory of its own, if it needs any."""
-        return self
+    def is_sure(self, novelty: float) -> bool:
+        """Whether a match of this novelty cannot be by chance."""
+        return False
 
+    # The rule on drawn pairs.
 
-class FrameKernel(SensorKernel):
-    """A kernel that keeps a frame for each of its `states`, which are the belief's samples.
+    @abstractmethod
+    def draw(self, reading: Any, states: Array, noise: Array) -> Array:
+        """For each state a reading, less the real one, as (channels, n).
 
-    In units of `scales` (d,), a step of 1 is a spacing: it changes the view a little.
-    """
-
-    states: Array
-    scales: Array
+        `noise` has a row of standard normal numbers for each channel that there may be.
+        """
 
     @property
-    @abstractmethod
-    def places_beside(self) -> bool:
-        """Whether `score` can tell planar poses apart that are off the training path."""
+    def slip(self) -> Array | float:
+        """A covariance (d, d) by which states are drawn more widely than the belief."""
+        return 0.0
 
-    @abstractmethod
-    def spacings_away(self, state: Array) -> float:
-        """The distance to the nearest frame."""
+    def judge(self, reading: Any, means: Array, covariances: Array, shifts: Array) -> Evidence:
+        """As `refine`, for Gaussians that the rule has moved by `shifts`. The factor is unused."""
+        return self.refine(reading, means, covariances)
 
-    @abstractmethod
-    def is_repeat(self, reading: Any) -> bool:
-        """Whether the view is still that of the last reading, and so no new evidence."""
 
-    @abstractmethod
-    def shortlist(self, reading: Any) -> Array:
-        """A few samples, from anywhere, that may match."""
-
-    @abstractmethod
-    def match(self, reading: Any, rows: Array) -> Matches:
-        """Against the samples `rows`."""
-
-    @abstractmethod
-    def novelty(self, reading: Any, rows: Array, weights: Array) -> float:
-        """How unlike the reading is to the samples that a belief holds."""
-
-    @abstractmethod
-    def moves(self, reading: Any, strides: Array) -> Moves | None:
-        """How well strides (m, 2) and turns explain the change since the last reading."""
+def gaussian_gram(offsets: Array) -> Array:
+    """Of the points that are the columns of `offsets`."""
+    return np.exp(cdist(offsets.T, offsets.T, "sqeuclidean") / -2)
 
 
 class Learner(ABC):
@@ -229,7 +297,7 @@ class Learner(ABC):
     correction: Correction | None = None
 
     def distinct(self, observations: Array) -> Array | None:
-        """The rows that a `FrameKernel` needs as samples; None for any other kernel."""
+        """The rows that its kernel keeps as samples; None if it needs none."""
         return None
 
     def tuning_samples(self, states: Array) -> int:

@@ -28,3 +28,10 @@ def find_learners(
     cameras = camera_learners(layout, drives.observations) if lidar or belief != "tracker" else []
     # Kernels are asked from the last to the first, so the most exact one leads.
     return [*cameras, *filter(None, [lidar])]
+
+
+def needs_own_kernel(layout: Layout) -> bool:
+    """Whether a scanner or a camera is to give a pose, which it does poorly as a plain vector."""
+    space = layout.space
+    is_pose = space.is_planar_pose or space.is_spatial_pose
+    return is_pose and any(sensor.geometry.get("kind") for sensor in layout.sensors)

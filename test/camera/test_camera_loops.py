@@ -4,7 +4,9 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter
 
-from kbr_filter.filters.beliefs.frame_loops import draw_moves, heaviest_place, spread_along
+from kbr_filter.filters.beliefs.particle_loops import draw_moves
+from kbr_filter.filters.beliefs.transitions import spread_along
+from kbr_filter.filters.search import heaviest_place
 from kbr_filter.sensors.camera import gradients, warping
 from kbr_filter.sensors.camera.cells import (
     BINS,

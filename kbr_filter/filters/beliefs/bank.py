@@ -14,9 +14,8 @@ from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import assign, cholesky, sandwich, solve_lower
 from kbr_filter.compiled.manifold import minus, moments, plus
 from kbr_filter.filters.motion.kinematics import advance
+from kbr_filter.filters.search import HANDICAP
 
-# A new hypothesis starts this far behind an established leader, in log weight.
-HANDICAP = 12.0
 # In radii.
 ANOTHER_PLACE = 2.0
 # A bank's states, velocities and covariances.
@@ -186,18 +185,6 @@ def reweigh(
         ranked.log_weights[n] = weights[order[n]] - top
         ranked.ages[n] += 1
     return ranked, order[0]
-
-
-@compiled
-def draw(rows: Array, weights: Array, count: int, phase: float) -> Array:
-    """Systematic sampling."""
-    drawn, n, level = np.empty(count, np.int64), 0, weights[0]
-    for place in range(count):
-        while level < (place + phase) / count and n < len(rows) - 1:
-            n += 1
-            level += weights[n]
-        drawn[place] = rows[n]
-    return drawn
 
 
 @compiled

@@ -1,11 +1,12 @@
-"""Two-filter smoothing of the tracker: a second pass runs back in time, and the two are fused."""
+"""Two-filter smoothing of the Gaussians: a second pass runs back in time, and the two are fused."""
 
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Moments
-from kbr_filter.filters.beliefs.bank import HANDICAP, Bank, take
+from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
+from kbr_filter.filters.search import HANDICAP
 
 # Squared Mahalanobis distance, per coordinate, up to which two hypotheses mean the same place.
 AGREEMENT = 25.0

@@ -1,105 +1,94 @@
-"""The local filter's continuous belief, which can follow odometry and leave the training path.
-
-It is a few Gaussian hypotheses. New ones come from a sensor's own search, or else from the belief
-over samples, which then runs beside it. That is how it starts from nothing and recovers after
-being carried away.
-"""
+"""A belief as a few Gaussian hypotheses, which can follow odometry and leave the training path."""
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
-from kbr_filter.filters.beliefs.bank import HANDICAP, Bank, draw, take
+from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.gaussian_smoother import smooth_tracks
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
 from kbr_filter.filters.beliefs.route import Route
-from kbr_filter.filters.beliefs.samples import SampleModel, Transfer
+from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
+from kbr_filter.filters.paper.pairs import DrawnPairs, Rule
+from kbr_filter.filters.search import Search
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
-# Hypotheses kept, and samples drawn per step: while searching, and once the leader has settled.
+# Hypotheses kept, and those drawn from the guide in a step: while searching, and once settled.
 SEARCHING, SETTLED = (16, 6), (2, 1)
-SETTLING_STEPS = 40
-# The running share of gated observations above which the search opens again.
-GATED_LIMIT = 0.45
-# A sensor's own search goes on for this many steps more than it needs to try every place. It
-# opens again when the leader's novelty passes this share of the sensor's limit.
-CONFIRMING_STEPS, DOUBTFUL_SHARE = 4, 0.5
+# Those that stay when a sensor's own search brings new ones.
 KEPT_IN_SEARCH = 8
-# Until the leader has settled, a proposal's handicap follows at this rate how well it fits.
-TRUST_RATE = 0.2
+# How quickly the running share of gated observations follows them. It serves as their novelty.
+GATED_RATE = 0.2
 
 
 @dataclass(frozen=True)
-class TrackerModel(Route):
+class GaussianModel(Route):
     """`radii` are a new hypothesis's standard deviations.
 
-    There is no `transfer` if every sensor has a search of its own.
+    The `guide` proposes them, from the first kernel, unless every sensor has a search of its own.
+    With a `rule`, that updates each hypothesis, on pairs that are drawn near it.
     """
 
-    transfer: Transfer | None
+    guide: Sampling | None
     radii: Array
+    rule: Rule | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_shape("the hypotheses' radii", self.radii, self.space.tangent_dim)
-        if self.transfer:
-            require_shape("the transfer matrix", self.transfer.targets, len(self.states), None)
+        if self.guide:
+            self.guide.require_route(self)
 
-    @cached_property
-    def samples(self) -> SampleModel | None:
-        if self.transfer is None:
-            return None
-        return SampleModel(self.motion, self.states, self.velocities, self.transfer)
-
-    def belief(self, kernels: Sequence[SensorKernel]) -> "TrackerBelief":
-        return TrackerBelief(self, kernels)
+    def belief(self, kernels: Sequence[SensorKernel]) -> "GaussianBelief":
+        return GaussianBelief(self, kernels)
 
 
-class TrackerBelief(Belief):
+class GaussianBelief(Belief):
     _move: tuple[float, Array | None]
     _readings: Readings | None
     _moments: Moments | None
 
-    def __init__(self, model: TrackerModel, kernels: Sequence[SensorKernel]) -> None:
+    def __init__(self, model: GaussianModel, kernels: Sequence[SensorKernel]) -> None:
         self._model, self._kernels = model, kernels
-        self._searching = [at for at, kernel in enumerate(kernels) if kernel.search_turns]
+        guide = SampleBelief(model, model.guide, kernels[:1]) if model.guide else None
+        self._search = Search(model.space, kernels, guide)
         self._limits = [kernel.novelty_limit or 1.0 for kernel in kernels]
-        self._sweep_steps = CONFIRMING_STEPS + max(kernel.search_turns for kernel in kernels)
         self._is_boundless = not all(kernel.is_bounded for kernel in kernels)
-        self._steps = Hypotheses(model.motion, kernels, model.radii)
-        self._samples = model.samples.belief(kernels) if model.samples else None
+        refiners = [
+            DrawnPairs(each, model.motion, model.rule).refine if model.rule else each.refine
+            for each in kernels
+        ]
+        self._steps = Hypotheses(model.motion, refiners, model.radii, self._search)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
-        if self._samples:
-            self._samples.reset(prior)
-        bank = self._steps.none
-        if prior is not None:
-            bank = self._steps.single(*prior)._replace(ages=np.full(1, float(SETTLING_STEPS)))
-        self._gated, self._is_doubtful, self._searches = 0.0, False, 0
-        self._trust = float(prior is not None)
-        self._bank, self._move, self._readings, self._moments = bank, (0.0, None), None, None
+        self._search.reset(prior)
+        self._bank = (
+            self._steps.none
+            if prior is None
+            else self._steps.single(*prior)._replace(ages=np.full(1, np.inf))
+        )
+        self._gated, self._move, self._readings, self._moments = 0.0, (0.0, None), None, None
 
     def predict(self, dt: float, increment: Array | None) -> None:
-        if self._samples:
-            self._samples.predict(dt, increment)
+        self._search.predict(dt, increment)
         self._bank = self._steps.predict(self._bank, dt, increment)
         self._move, self._readings, self._moments = (dt, increment), None, None
 
     def update(self, readings: Readings) -> Verdict:
-        if self._samples:
-            self._samples.update(readings)
-        if searching := [at for at in self._searching if readings[at] is not None]:
-            bank, verdict = self._update_by_search(readings, searching)
+        if guide := self._search.guide:
+            guide.update(readings)
+        if seekers := [at for at in self._search.seekers if readings[at] is not None]:
+            self._bank, verdict = self._update_by_search(readings, seekers)
         else:
-            bank, verdict = self._update_by_samples(readings)
-        self._bank, self._readings, self._moments = bank, readings, None
+            self._bank, verdict = self._update_by_guide(readings)
+        self._readings, self._moments = readings, None
         return verdict
 
     def moments(self) -> Moments:
@@ -107,7 +96,8 @@ class TrackerBelief(Belief):
             if len(self._bank.ages):
                 self._moments = self._steps.moments(self._bank)
             else:
-                self._moments = self._samples.moments() if self._samples else self._model.anywhere
+                guide = self._search.guide
+                self._moments = guide.moments() if guide else self._model.anywhere
         return self._moments
 
     def remoteness(self) -> float:
@@ -117,17 +107,16 @@ class TrackerBelief(Belief):
         return min([each.remoteness(states[0]) for each in self._kernels])
 
     def particles(self) -> tuple[Array, Array] | None:
-        bank = self._bank
+        bank, guide, states = self._bank, self._search.guide, self._model.states
         if len(bank.ages) and np.exp(bank.log_weights[1:]).sum() < 0.05:
             return None
-        if self._searching and len(bank.ages):
+        if self._search.is_decisive and len(bank.ages):
             return bank.states, np.exp(bank.log_weights)
-        states = self._model.states
-        return self._samples.particles() if self._samples else (states, np.ones(len(states)))
+        return guide.particles() if guide else (states, np.ones(len(states)))
 
-    def fork(self) -> "TrackerBelief":
+    def fork(self) -> "GaussianBelief":
         twin = copy.copy(self)
-        twin._samples = copy.copy(self._samples)
+        twin._search = self._search.fork()
         return twin
 
     def record(self) -> TrackRecord:
@@ -136,42 +125,34 @@ class TrackerBelief(Belief):
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
         return [each or self._model.anywhere for each in smooth_tracks(self._steps, records)]
 
-    def _update_by_search(self, readings: Readings, searching: list[int]) -> tuple[Bank, Verdict]:
-        bank = self._bank
-        age = bank.ages.item(0) if len(bank.ages) else 0.0
-        if self._is_doubtful or age < self._sweep_steps:
-            weight = -HANDICAP * max(self._trust, min(age / SETTLING_STEPS, 1.0))
+    def _update_by_search(self, readings: Readings, seekers: list[int]) -> tuple[Bank, Verdict]:
+        bank, search, steps = self._bank, self._search, self._steps
+        if search.is_open:
             bank = take(bank, np.arange(min(len(bank.ages), KEPT_IN_SEARCH)))
-            for at in searching:
-                states = self._kernels[at].propose(readings[at], self._searches)
-                bank = self._steps.admit(bank, self._steps.start(states, weight), SEARCHING[0])
-            self._searches += 1
-        bank, verdict = self._steps.update(bank, readings)
-        novelty = min([verdict.novelty[at] / self._limits[at] for at in searching])
-        self._is_doubtful = novelty > DOUBTFUL_SHARE
-        fit = max(2 - 2 * novelty, 0.0) if self._is_doubtful else 1.0
-        self._trust += TRUST_RATE * (fit - self._trust)
+            rivals = steps.start(search.proposals(readings), -search.handicap)
+            bank = steps.admit(bank, rivals, SEARCHING[0])
+        bank, verdict = steps.update(bank, readings)
+        novelty = min([verdict.novelty[at] / self._limits[at] for at in seekers])
+        search.observe(max([verdict.lead[at] for at in seekers]), novelty, bank.ages.item(0))
         return bank, verdict
 
-    def _update_by_samples(self, readings: Readings) -> tuple[Bank, Verdict]:
-        bank = self._bank
-        if not len(bank.ages):
-            return self._steps.update(self._with_samples(bank, 0.0), readings)
+    def _update_by_guide(self, readings: Readings) -> tuple[Bank, Verdict]:
+        """The guide has seen these readings, so its rivals join after them."""
+        search, is_first = self._search, not len(self._bank.ages)
+        bank = self._with_rivals(self._bank) if is_first else self._bank
         bank, verdict = self._steps.update(bank, readings)
-        self._gated += 0.2 * (1 - verdict.accepted - self._gated)
-        if self._searching and not self._is_doubtful and self._searches:
+        if search.is_decisive and not search.is_open:
             # The other sensor has the place, and is only between two readings.
             return bank, verdict
-        return self._with_samples(bank, bank.ages.item(0)), verdict
+        self._gated += GATED_RATE * (1 - verdict.accepted - self._gated)
+        # One weak reading's lead is mostly noise, so a track earns its place by lasting.
+        search.observe(math.inf, self._gated, bank.ages.item(0))
+        return bank if is_first else self._with_rivals(bank), verdict
 
-    def _with_samples(self, bank: Bank, age: float) -> Bank:
-        model, samples = self._model, self._samples
-        if samples is None:
+    def _with_rivals(self, bank: Bank) -> Bank:
+        if (guide := (search := self._search).guide) is None:
             raise KbrError("the model is damaged (it has no transfer); copy or train it again")
-        is_settled = age >= SETTLING_STEPS and self._gated < GATED_LIMIT
-        capacity, draws = SETTLED if is_settled else SEARCHING
-        count = draws if len(bank.ages) else capacity
-        rows = draw(samples.rows, samples.masses, count, samples.phase)
-        weight = -HANDICAP * min(age / SETTLING_STEPS, 1.0)
-        states, velocities = model.states.take(rows, 0), model.velocities.take(rows, 0)
-        return self._steps.admit(bank, self._steps.start(states, weight, velocities), capacity)
+        capacity, count = SEARCHING if search.is_open else SETTLED
+        states, velocities = guide.draw(count if len(bank.ages) else capacity)
+        rivals = self._steps.start(states, -search.handicap, velocities)
+        return self._steps.admit(bank, rivals, capacity)

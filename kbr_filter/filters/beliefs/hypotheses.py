@@ -1,8 +1,8 @@
-"""The steps of a multi-hypothesis filter, which the tracker runs forwards and its smoother back."""
+"""The steps of a multi-hypothesis filter, which run forwards and, to smooth, backwards."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from kbr_filter.filters.belief import Moments, Verdict
 from kbr_filter.filters.beliefs import bank as banks
 from kbr_filter.filters.beliefs.bank import Bank
 from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.filters.search import Search
+from kbr_filter.sensors.kernel import Evidence, Readings
+
+# A kernel's `refine`, or what takes its place.
+Refiner = Callable[[Any, Array, Array], Evidence]
 
 # For a bank of one: its log weights, and what a step adds to its ages.
 _ALONE, _ONE = np.zeros(1), np.ones(1)
@@ -29,13 +33,11 @@ class TrackRecord(NamedTuple):
 class Hypotheses:
     """`radii` are a new hypothesis's standard deviations; two much closer than that are one."""
 
-    def __init__(self, motion: Motion, kernels: Sequence[SensorKernel], radii: Array) -> None:
-        self.motion, self.radii = motion, radii
-        self._kernels = kernels
-        # A sensor that can search has decisive readings. The places that it confuses lie far
-        # apart, and their mean would be in a wall.
-        self._around_leader = any(kernel.search_turns for kernel in kernels)
-        self._largest_loss = banks.HANDICAP / (2.5 if self._around_leader else 5)
+    def __init__(
+        self, motion: Motion, refiners: Sequence[Refiner], radii: Array, search: Search
+    ) -> None:
+        self.motion, self.radii, self._refiners = motion, radii, refiners
+        self._around_leader, self._largest_loss = search.is_decisive, search.stakes.loss
         self._initial = np.diag(np.concatenate([radii**2, motion.speed_variance]))
         self.none = self.start(np.empty((0, motion.space.dim)))
 
@@ -73,7 +75,7 @@ class Hypotheses:
         # The vector sensors come last, to be linearised where the others have put the state.
         for at in range(len(readings) - 1, -1, -1):
             if readings[at] is not None:
-                heard[at] = each = self._kernels[at].refine(readings[at], states, covariances)
+                heard[at] = each = self._refiners[at](readings[at], states, covariances)
                 banks.condition(gaussians, each.accepted, each.gradient, each.information, kinds)
         novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
         if len(bank.ages) == 1:

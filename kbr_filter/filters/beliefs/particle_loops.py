@@ -27,7 +27,6 @@ def move(
     """`kinematics.advance` for every particle, with `normals` (2·d·n or more) as the noise."""
     count, d = states.shape
     moved, paces = np.empty((count, d)), np.empty((count, d))
-    x = y = heading = -1
     for i in range(d):
         step, carry, pace, decay, own, shared, other = step_terms(constants[i], dt, increment)
         swing = math.sqrt(other)
@@ -37,6 +36,15 @@ def move(
             first, second = normals[2 * i * count + n], normals[(2 * i + 1) * count + n]
             moved[n, i] = step + carry * velocities[n, i] + along * first + apart * second
             paces[n, i] = pace + decay * velocities[n, i] + swing * first
+    displace(states, moved, kinds)
+    return moved, paces
+
+
+@compiled
+def displace(states: Array, moved: Array, kinds: Array) -> None:
+    """Replace the body-frame steps `moved` by the states that they lead to."""
+    (count, d), x, y, heading = states.shape, -1, -1, -1
+    for i in range(d):
         x, y = i if kinds[i] == BODY_X else x, i if kinds[i] == BODY_Y else y
         heading = i if kinds[i] == HEADING else heading
     for n in range(count if heading >= 0 else 0):
@@ -48,7 +56,6 @@ def move(
             moved[n, i] += states[n, i]
             if kinds[i] >= ANGLE:
                 moved[n, i] = wrap(moved[n, i])
-    return moved, paces
 
 
 @compiled
@@ -62,17 +69,6 @@ def reweigh(weights: Array, log_likelihood: Array) -> Array:
     for n in range(len(weights)):
         posterior[n] /= total
     return posterior
-
-
-@compiled
-def lead(weights: Array, log_likelihood: Array, others: Array) -> float:
-    """The log of the particles' mean likelihood, over that of the rows `others`."""
-    top, own, rival = log_likelihood.max(), 1e-300, 1e-300
-    for n in range(len(weights)):
-        own += weights[n] * math.exp(log_likelihood[n] - top)
-    for n in others:
-        rival += math.exp(log_likelihood[n] - top) / len(others)
-    return math.log(own / rival)
 
 
 @compiled
@@ -92,3 +88,39 @@ def agreement(ahead: Array, behind: Array) -> Array:
     # The heavy tail keeps both sets' modes when they disagree.
     overlap = (1 + cdist(ahead, behind, "sqeuclidean") / 4) ** -2
     return np.concatenate([overlap.sum(axis=1), overlap.sum(axis=0)])
+
+
+@compiled
+def draw_moves(
+    likelihood: Array, judged: Array, speeds: Array, width: float, uniform: Array
+) -> tuple[Array, Array]:
+    """For each particle, a row and a column of `likelihood` (turns, `judged` speeds).
+
+    A column is drawn by its sum and by its nearness to the particle's speed, under a heavy tail of
+    that `width`; a row by its share of the column. `uniform` (2, n) are the random numbers.
+    """
+    reached = np.empty((len(judged), len(likelihood)))
+    for column in range(len(judged)):
+        total = 0.0
+        for row in range(len(likelihood)):
+            total += likelihood[row, column]
+            reached[column, row] = total
+    rows, columns = np.empty(len(speeds), np.int64), np.empty(len(speeds), np.int64)
+    chances, scale = np.empty(len(judged)), 1 / (3 * width * width)
+    for n in range(len(speeds)):
+        total = 0.0
+        for column in range(len(judged)):
+            tail = 1 + scale * (judged[column] - speeds[n]) ** 2
+            total += reached[column, -1] / (tail * tail * tail)
+            chances[column] = total
+        columns[n] = _count_below(chances, uniform[0, n])
+        rows[n] = _count_below(reached[columns[n]], uniform[1, n])
+    return rows, columns
+
+
+@compiled
+def _count_below(sums: Array, share: float) -> int:
+    level, count = share * sums[-1], 0
+    for n in range(len(sums)):
+        count += sums[n] < level
+    return count

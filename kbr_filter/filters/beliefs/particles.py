@@ -1,7 +1,6 @@
-"""The local filter's belief for ambiguous sensors: an active set that leaves the training path.
+"""A belief as particles: weighted states that move freely, and so can leave the training path.
 
-Thousands of states move like the tracker's hypotheses, but none is linearised, so the belief
-keeps its shape where one reading fits many places.
+None is linearised, so the belief keeps its shape where one reading fits many places.
 """
 
 import copy
@@ -17,39 +16,48 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled import manifold
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
-from kbr_filter.filters.beliefs import particle_loops as particles
-from kbr_filter.filters.beliefs.route import Route
-from kbr_filter.filters.beliefs.samples import MAX_ACTIVE
+from kbr_filter.filters.beliefs import particle_loops as loops
+from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
+from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
 from kbr_filter.filters.motion.model import NO_ODOMETRY
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.filters.search import ANOTHER_PLACE, Search, blind_lead, sought_lead
+from kbr_filter.sensors.kernel import Moves, Readings, SensorKernel
 
 MAX_DIMENSION = 3
-# Training samples that replace particles at each step, so that a lost filter recovers.
-INJECTED = 8
-# How many particles of each step the smoother keeps.
-RECORDED = 96
+# Rivals replace so many particles at each step; or this share of them, if they come from a guide.
+BLIND_RIVALS, GUIDED_SHARE = 8, 0.1
+# Particles of each step that the smoother keeps, and around which the heaviest place is sought.
+RECORDED, CENTRES = 96, 20
 
 
 @dataclass(frozen=True)
-class CloudModel(Route):
-    """`count` particles, which start within `radii` of the samples.
+class ParticleModel(Route):
+    """`count` particles. Rivals start within `radii` of a sample, and get `floor` of the weight.
 
-    The samples that are injected at each step get `floor` of the weight.
+    They come from the `guide`, if there is one. `blur` (d,) is added to the variances. `cruise`
+    (d,) is the teacher's usual velocity, for a sensor that shows how the robot moved.
     """
 
     radii: Array
     count: int
     floor: float
+    guide: Sampling | None = None
+    blur: Array | None = None
+    cruise: Array | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         space = self.space
-        require_shape("the particles' radii", self.radii, space.tangent_dim)
+        for each in (self.radii, self.blur, self.cruise):
+            if each is not None:
+                require_shape("the particles' constants", each, space.tangent_dim)
+        if self.guide:
+            self.guide.require_route(self)
         if space.quaternion or space.dim > MAX_DIMENSION:
             raise KbrError(f"the cloud belief takes states of at most {MAX_DIMENSION} coordinates")
-        if not (2 * INJECTED <= self.count <= MAX_ACTIVE and 0 < self.floor < 1):
+        if not (2 * BLIND_RIVALS <= self.count <= MAX_ACTIVE and 0 < self.floor < 1):
             raise KbrError(
-                f"a cloud has {2 * INJECTED} to {MAX_ACTIVE} particles, and a floor below 1"
+                f"a cloud has {2 * BLIND_RIVALS} to {MAX_ACTIVE} particles, and a floor below 1"
             )
 
     @cached_property
@@ -57,112 +65,120 @@ class CloudModel(Route):
         """Noise is a window into these, which is far quicker than drawing it anew."""
         return np.random.default_rng(0).normal(size=32 * self.count)
 
-    def belief(self, kernels: Sequence[SensorKernel]) -> "CloudBelief":
-        return CloudBelief(self, [kernel.for_one_filter() for kernel in kernels])
+    def belief(self, kernels: Sequence[SensorKernel]) -> "ParticleBelief":
+        return ParticleBelief(self, [kernel.for_one_filter() for kernel in kernels])
+
+
+class _Cloud(NamedTuple):
+    states: Array
+    velocities: Array
+    weights: Array
 
 
 class _Record(NamedTuple):
+    """A step's particles, the move that led to them, and its observation."""
+
     states: Array
     dt: float
     increment: Array | None
     readings: Readings | None
 
 
-class CloudBelief(Belief):
-    """The likelihood is raised to the given `power`."""
+class ParticleBelief(Belief):
+    """It holds a cloud, and owes it the seconds for which a sensor may yet show the move.
+
+    The likelihood is raised to the given `power`.
+    """
+
+    _owed: float
+    _now: _Cloud | None
+    _moments: Moments | None
 
     def __init__(
-        self, model: CloudModel, kernels: Sequence[SensorKernel], power: float = 1.0
+        self, model: ParticleModel, kernels: Sequence[SensorKernel], power: float = 1.0
     ) -> None:
         self._model, self._motion, self._kernels, self._power = model, model.motion, kernels, power
+        guide = SampleBelief(model, model.guide, kernels) if model.guide else None
+        self._search = Search(model.space, kernels, guide)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
         self._generator = generator = np.random.default_rng(0)
-        count, space = self._model.count, self._motion.space
-        rows = ((np.arange(count) + 0.5) * (len(self._model.states) / count)).astype(int)
+        model, count, space = self._model, self._model.count, self._motion.space
+        rows = ((np.arange(count) + 0.5) * (len(model.states) / count)).astype(int)
         rows, offsets = generator.permutation(rows), generator.normal(size=(count, space.dim))
         if prior is None:
-            self._states = space.plus(self._model.states[rows], offsets * self._model.radii)
+            states = space.plus(model.states[rows], offsets * model.radii)
         else:
             offsets = (offsets - offsets.mean(axis=0)) @ np.linalg.cholesky(prior[1]).T
-            self._states = space.plus(prior[0], offsets)
-        self._velocities = self._model.velocities[rows]
-        self._weights = np.full(count, 1 / count)
-        self._move: tuple[float, Array | None] = (0.0, None)
-        self._readings: Readings | None = None
-        self._moments: Moments | None = None
+            states = space.plus(prior[0], offsets)
+        self._search.reset(prior)
+        self._settle(_Cloud(states, model.velocities[rows], np.full(count, 1 / count)))
+        self._has_track = prior is not None
+        self._step: tuple[float, Array | None, Readings | None] = (0.0, None, None)
+        self._last_readings: Readings = (None,) * len(self._kernels)
 
     def predict(self, dt: float, increment: Array | None) -> None:
-        if self._weights @ self._weights * self._model.count > 2:
-            chosen = particles.draw(self._weights, self._model.count, self._generator.random())
-            self._states, self._velocities = (
-                self._states.take(chosen, 0),
-                self._velocities.take(chosen, 0),
-            )
-            self._weights = np.full(len(chosen), 1 / len(chosen))
-        normals, motion = self._model.normals, self._motion
-        start = int(self._generator.random() * (len(normals) - 2 * self._states.size))
-        odometry = NO_ODOMETRY if increment is None else increment
-        self._states, self._velocities = particles.move(
-            self._states,
-            self._velocities,
-            float(dt),
-            odometry,
-            motion.kinds,
-            motion.constants,
-            normals[start:],
-        )
-        self._move, self._readings, self._moments = (dt, increment), None, None
+        self._search.predict(dt, increment)
+        self._step = dt, increment, None
+        if increment is None and self._model.cruise is not None:
+            self._owed, self._now, self._moments = self._owed + dt, None, None
+        else:
+            self._settle(self._moved(self._cloud, dt, increment))
 
     def update(self, readings: Readings) -> Verdict:
-        injected = self._inject_samples()
-        scores = [
-            None if reading is None else kernel.score(reading, self._states)
-            for kernel, reading in zip(self._kernels, readings, strict=True)
-        ]
-        log_likelihood = self._power * sum(each.log_likelihood for each in scores if each)
-        lead = [
-            particles.lead(self._weights, each.log_likelihood, injected) if each else math.nan
-            for each in scores
-        ]
-        self._weights = weights = particles.reweigh(self._weights, np.asarray(log_likelihood))
-        self._readings, self._moments = readings, None
-        return Verdict(
-            [
-                kernel.pooled_novelty(float(weights @ each.novelty)) if each else math.nan
-                for kernel, each in zip(self._kernels, scores, strict=True)
-            ],
-            lead,
-        )
+        guide, kernels = self._search.guide, self._kernels
+        self._step, guided = (*self._step[:2], readings), guide and guide.update(readings)
+        fresh, lead = [], [math.nan] * len(kernels)
+        novelty = list(guided.novelty) if guided else lead.copy()
+        for at in (at for at, each in enumerate(readings) if each is not None):
+            if (patience := kernels[at].unchanged_for(readings[at])) is None:
+                fresh.append(at)
+            else:
+                self._slow_down(patience)
+        if not fresh:
+            return Verdict(novelty, lead)
+        cloud, rivals = self._with_rivals(self._moved_as_seen(readings, fresh))
+        scores = {at: kernels[at].score(readings[at], cloud.states) for at in fresh}
+        fits = {at: each.log_likelihood for at, each in scores.items()}
+        total = self._power * np.sum(list(fits.values()), axis=0)
+        if self._search.is_decisive:
+            cloud = self._judge_sought(cloud, rivals, fits, novelty, lead)
+        else:
+            for at, each in fits.items():
+                lead[at] = blind_lead(cloud.weights, np.exp(each - each.max()), rivals)
+        self._settle(cloud._replace(weights=loops.reweigh(cloud.weights, total)))
+        self._has_track = True
+        for at in () if guided else fresh:
+            novelty[at] = kernels[at].pooled_novelty(float(self._held.weights @ scores[at].novelty))
+        return Verdict(novelty, lead)
 
     def moments(self) -> Moments:
         if self._moments is None:
-            self._moments = self._moments_of(self._states, self._weights)
+            self._moments = self._moments_of(*self.particles())
         return self._moments
 
     def remoteness(self) -> float:
         return min(kernel.remoteness(self.moments()[0]) for kernel in self._kernels)
 
     def particles(self) -> tuple[Array, Array]:
-        return self._states, self._weights
+        return self._cloud.states, self._cloud.weights
 
-    def fork(self) -> "CloudBelief":
+    def fork(self) -> "ParticleBelief":
         twin = copy.copy(self)
-        twin._generator = copy.deepcopy(self._generator)
+        twin._search, twin._generator = self._search.fork(), copy.deepcopy(self._generator)
         return twin
 
     def record(self) -> _Record:
-        return _Record(
-            self._states[particles.draw(self._weights, RECORDED, 0.5)], *self._move, self._readings
-        )
+        states, weights = self.particles()
+        return _Record(states[loops.draw(weights, RECORDED, 0.5)], *self._step)
 
     def smooth(self, records: list[_Record]) -> list[Moments]:
         """Two-filter smoothing: each direction's particles are weighed by the other's density.
 
         Each direction also has a more cautious pass, which goes wrong in other places.
         """
-        fresh = partial(CloudBelief, self._model, self._kernels)
+        fresh = partial(ParticleBelief, self._model, self._kernels)
         passes = zip(
             (record.states for record in records),
             fresh(power=0.5)._forward(records),
@@ -191,26 +207,131 @@ class CloudBelief(Belief):
 
     def _combine(self, ahead: Array, behind: Array) -> Moments:
         points = [self._motion.space.embed(states, self._model.radii) for states in (ahead, behind)]
-        weights = particles.agreement(*points)
+        weights = loops.agreement(*points)
         return self._moments_of(np.vstack([ahead, behind]), weights / weights.sum())
+
+    def _settle(self, cloud: _Cloud) -> None:
+        self._held, self._now, self._owed, self._moments = cloud, cloud, 0.0, None
+
+    @property
+    def _cloud(self) -> _Cloud:
+        if self._now is None:
+            self._now = self._moved(self._held, self._owed, None)
+        return self._now
+
+    def _resampled(self, cloud: _Cloud) -> _Cloud:
+        """Decisive readings resample by the weights' roots, so a place that is behind lives on."""
+        weights, count = cloud.weights, self._model.count
+        if not self._search.is_decisive and weights @ weights * count <= 2:
+            return cloud
+        chances = np.sqrt(weights) / np.sqrt(weights).sum() if self._search.is_decisive else weights
+        rows = loops.draw(chances, count, self._generator.random())
+        left = weights[rows] / chances[rows]
+        return _Cloud(cloud.states.take(rows, 0), cloud.velocities.take(rows, 0), left / left.sum())
+
+    def _noise(self, count: int) -> Array:
+        normals = self._model.normals
+        return normals[int(self._generator.random() * (len(normals) - count)) :][:count]
+
+    def _moved(self, cloud: _Cloud, dt: float, increment: Array | None) -> _Cloud:
+        states, velocities, weights = self._resampled(cloud)
+        odometry, motion = NO_ODOMETRY if increment is None else increment, self._motion
+        constants = motion.kinds, motion.constants, self._noise(2 * states.size)
+        return _Cloud(*loops.move(states, velocities, float(dt), odometry, *constants), weights)
+
+    def _slow_down(self, periods: float) -> None:
+        """The robot has driven at most so many periods at the teacher's speed, in the time owed."""
+        guide, cruise = self._model.guide, self._model.cruise
+        if guide is None or cruise is None or not self._owed:
+            return
+        period, speeds = guide.transition.period, np.abs(self._speeds(self._held, cruise))
+        shares = np.minimum(periods * period / (abs(self._owed) * speeds + 1e-12), 1.0)
+        self._held = self._held._replace(velocities=self._held.velocities * shares[:, None])
+        self._owed = math.copysign(min(abs(self._owed), period), self._owed)
+        self._now = self._moments = None
+
+    @staticmethod
+    def _speeds(cloud: _Cloud, cruise: Array) -> Array:
+        return cloud.velocities @ cruise / (cruise @ cruise)
+
+    def _moved_as_seen(self, readings: Readings, fresh: list[int]) -> _Cloud:
+        """A reading shows the move that led to it, which a backward pass takes after it."""
+        later = readings if self._owed > 0 else self._last_readings
+        self._last_readings = readings
+        if (cruise := self._model.cruise) is not None and self._owed and self._has_track:
+            for at in (at for at in fresh if later[at] is not None):
+                if seen := self._kernels[at].moves(later[at], abs(self._owed) * cruise):
+                    return self._following(seen, cruise)
+        return self._cloud
+
+    def _following(self, seen: Moves, cruise: Array) -> _Cloud:
+        """Each particle takes a speed near its own, and a turn, by how well they fit."""
+        cloud, seconds = self._resampled(self._held), abs(self._owed)
+        count, step = len(cloud.weights), seen.speeds[1] - seen.speeds[0]
+        uniform, own = self._generator.random((3, count)), self._speeds(cloud, cruise)
+        likelihood = np.exp(seen.log_likelihood - seen.log_likelihood.max()) + 1e-12
+        rows, columns = loops.draw_moves(likelihood, seen.speeds, own, seen.agility, uniform)
+        velocities = np.outer(seen.speeds[columns] + step * (uniform[2] - 0.5), cruise)
+        velocities[:, self._motion.space.heading] = seen.turns[rows] / seconds
+        strides = velocities * self._owed + self._noise(3 * count).reshape(-1, 3) * seen.noise
+        loops.displace(cloud.states, strides, self._motion.kinds)
+        return _Cloud(strides, velocities, cloud.weights)
+
+    def _with_rivals(self, cloud: _Cloud) -> tuple[_Cloud, Array]:
+        """Returns the particles that they replaced, too."""
+        model, generator, guide = self._model, self._generator, self._search.guide
+        if guide is None:
+            places = generator.random(2 * BLIND_RIVALS)
+            slots = (places[:BLIND_RIVALS] * model.count).astype(int)
+            rows = (places[BLIND_RIVALS:] * len(model.states)).astype(int)
+            states, velocities = model.states[rows], model.velocities[rows]
+        else:
+            count = math.ceil(GUIDED_SHARE * model.count) if self._has_track else model.count
+            slots, (states, velocities) = (
+                np.argsort(cloud.weights, kind="stable")[:count],
+                guide.draw(count),
+            )
+            states = model.space.plus(states, self._noise(3 * count).reshape(-1, 3) * model.radii)
+            velocities = generator.uniform(0, 2, (count, 1)) * (
+                velocities if model.cruise is None else model.cruise
+            )
+        cloud = _Cloud(*(each.copy() for each in cloud))
+        cloud.states[slots], cloud.velocities[slots] = states, velocities
+        cloud.weights[slots] = model.floor / len(slots)
+        return cloud._replace(weights=cloud.weights / cloud.weights.sum()), slots
+
+    def _judge_sought(
+        self,
+        cloud: _Cloud,
+        rivals: Array,
+        fits: dict[int, Array],
+        novelty: list[float],
+        lead: list[float],
+    ) -> _Cloud:
+        """Fill in each sensor's `lead`, and hold back the rivals from other places."""
+        search, total = self._search, np.sum(list(fits.values()), axis=0)
+        posterior = np.log(cloud.weights + 1e-300) + total
+        posterior[rivals if self._has_track else rivals[:0]] = -np.inf
+        squares = search.squares_from(cloud.states, int(posterior.argmax()))
+        far = rivals[squares[rivals] > ANOTHER_PLACE**2]
+        for at, each in fits.items():
+            chance = self._kernels[at].luck(novelty[at])
+            # The guide has a sure match somewhere else.
+            is_beaten = len(far) > 0.9 * len(rivals) and self._kernels[at].is_sure(novelty[at])
+            lead[at] = -math.inf if is_beaten else sought_lead(each, squares, chance)
+        if self._has_track and (heard := [lead[at] for at in search.seekers if at in fits]):
+            search.observe(min(heard))
+            cloud.weights[far] *= math.exp(-search.handicap)
+        return cloud
 
     def _moments_of(self, states: Array, weights: Array) -> Moments:
         d = states.shape[1]
-        mean, covariance = np.empty(d), np.empty((d, d))
-        manifold.moments(
-            states, np.arange(len(states)), weights, self._motion.kinds, mean, covariance
-        )
-        return mean, covariance
-
-    def _inject_samples(self) -> Array:
-        """Returns the particles that they replaced."""
-        places = self._generator.random(2 * INJECTED)
-        slots = (places[:INJECTED] * self._model.count).astype(int)
-        rows = (places[INJECTED:] * len(self._model.states)).astype(int)
-        self._states, self._velocities = self._states.copy(), self._velocities.copy()
-        self._states[slots] = self._model.states[rows]
-        self._velocities[slots] = self._model.velocities[rows]
-        weights = self._weights.copy()
-        weights[slots] = self._model.floor / INJECTED
-        self._weights = weights / weights.sum()
-        return slots
+        if self._search.is_decisive:
+            centres = loops.draw(weights, CENTRES, 0.5)
+            mean, covariance = self._search.estimate(states, weights, centres)
+            covariance += np.diag(sum(kernel.blur_at(mean) for kernel in self._kernels))
+        else:
+            mean, covariance, kinds = np.empty(d), np.empty((d, d)), self._motion.kinds
+            manifold.moments(states, np.arange(len(states)), weights, kinds, mean, covariance)
+        blur = self._model.blur
+        return mean, covariance if blur is None else covariance + np.diag(blur)

@@ -1,4 +1,4 @@
-"""What every form of the local filter keeps of the training logs."""
+"""What every belief keeps of the training logs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +10,9 @@ from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Moments
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference.spaces import StateSpace
+
+# Of a belief's active samples, or its particles.
+MAX_ACTIVE = 100_000
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """A belief as weights on a few of the training samples: its transfer and its update."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,15 +10,7 @@ from kbr_filter.compiled.linear import cholesky, solve_lower, solve_upper
 
 # The chance that an observation has nothing to do with the state.
 OUTLIER_RATE = 0.02
-
-
-class Rule(NamedTuple):
-    """The weighted rule on `active` samples. With `rank` 0 it is its limit, ρ ∝ D k_Y(y)."""
-
-    active: int
-    floor_samples: int
-    ridge: float
-    rank: int
+RULE_RANK = 12
 
 
 @compiled
@@ -74,13 +65,19 @@ def thin_rows(targets: Array, masses: Array, count: int, phases: Array) -> tuple
 
 @compiled
 def transfer(
-    rows: Array, weights: Array, targets: Array, shares: Array, sums: Array, size: int, phase: float
+    weights: Array,
+    lines: Array,
+    targets: Array,
+    shares: Array,
+    sums: Array,
+    size: int,
+    phase: float,
 ) -> tuple[Array, Array]:
     """Push weights through the sparse transfer matrix. `sums` is all zero, before and after."""
     chosen, inverse_chances = thin(weights, size + size // 8, phase)
     reached, count = np.empty(len(chosen) * targets.shape[1] + 1, np.int64), 0
     for n in range(len(chosen)):
-        row, weight = rows[chosen[n]], weights[chosen[n]] * inverse_chances[n]
+        row, weight = lines[chosen[n]], weights[chosen[n]] * inverse_chances[n]
         for k in range(targets.shape[1]):
             target = np.uint32(targets[row, k])
             reached[count] = target
@@ -107,13 +104,18 @@ def _decay(squares: Array, least: float) -> None:
 
 
 @compiled
-def weighted_rule(block: Array, prior: Array, similarity: Array, ridge: float, rank: int) -> Array:
-    """ρ = (G_Y + λD⁻¹)⁻¹ k_Y(y), for samples whose scaled features are the columns of `block`.
+def weighted_rule(
+    offsets: Array, active: Array, prior: Array, similarity: Array, ridge: float, rank: int
+) -> Array:
+    """ρ = (G_Y + λD⁻¹)⁻¹ k_Y(y), for the samples whose features are the `active` columns.
 
     G_Y is a pivoted Cholesky factor plus the diagonal that it leaves, so the result is exact
     once `rank` reaches the number of samples.
     """
-    n = len(prior)
+    n, block = len(prior), np.empty((len(offsets), len(prior)), np.float32)
+    for c in range(len(offsets)):
+        for i in range(n):
+            block[c, i] = offsets[c, active[i]]
     factor, left, used = np.empty((min(rank, n), n)), np.empty(n), 0
     for i in range(n):
         left[i] = 1.0
@@ -192,7 +194,7 @@ def kernel_values(squares: Array, prior: Array) -> tuple[Array, float, float]:
 
 
 @compiled
-def _mix(posterior: Array, prior: Array, trust: float) -> Array:
+def mix(posterior: Array, prior: Array, trust: float) -> Array:
     """`trust` parts of the posterior, clipped at zero, and the rest of the prior."""
     posterior_total, prior_total, mixed = 1e-300, 1e-300, np.empty(len(prior))
     for n in range(len(prior)):
@@ -206,37 +208,44 @@ def _mix(posterior: Array, prior: Array, trust: float) -> Array:
 
 
 @compiled
-def condition(
-    rows: Array, prior: Array, squares: Array, offsets: Array, rule: Rule, phase: float
-) -> tuple[Array, Array, float, float, bool]:
-    """The posterior on an active set, the observation's surprise and lead, and whether it passed.
+def _heaviest(masses: Array, count: int) -> tuple[Array, Array]:
+    """As `thin`, but the lightest go for certain, and a light rival among the rest lives on."""
+    is_kept, chosen = np.zeros(len(masses), np.bool_), np.empty(min(count, len(masses)), np.int64)
+    for k in range(len(chosen)):
+        best = -1
+        for n in range(len(masses)):
+            if not is_kept[n] and (best < 0 or masses[n] > masses[best]):
+                best = n
+        is_kept[best], chosen[k] = True, best
+    return chosen, np.ones(len(chosen))
 
-    `squares` and `offsets` are a `Comparison`'s, for the rows that `with_floor` gave. Those of the
-    floor also show how likely the observation is as an outlier from anywhere.
+
+@compiled
+def select(
+    prior: Array,
+    squares: Array,
+    blind: int,
+    count: int,
+    is_ruled: bool,
+    is_decisive: bool,
+    phase: float,
+) -> tuple[Array, Array, Array, float, float, Array]:
+    """About `count` active samples for an update, with their prior and their kernel values.
+
+    Then the chance that the observation is no outlier from anywhere, which the last `blind` samples
+    show; its surprise; and the kernel values of all. `squares` are a `Comparison`'s.
     """
     similarity, evidence, surprise = kernel_values(squares, prior)
     outlier = 0.0
-    for n in range(len(rows) - rule.floor_samples, len(rows)):
-        outlier += similarity[n] * OUTLIER_RATE / rule.floor_samples
-    trust = evidence / (evidence + outlier)
-
-    # The rule needs samples of the prior as well as of the posterior.
-    proposal, defensive = np.empty(len(rows)), outlier + (evidence / 2 if rule.rank else 0.0)
-    for n in range(len(rows)):
+    for n in range(len(prior) - blind, len(prior)):
+        outlier += similarity[n] * OUTLIER_RATE / blind
+    # A rule needs samples of the prior as well as of the posterior.
+    proposal, defensive = np.empty(len(prior)), outlier + (evidence / 2 if is_ruled else 0.0)
+    for n in range(len(prior)):
         proposal[n] = prior[n] * (similarity[n] + defensive)
-    active, weights = thin(proposal, rule.active, phase)
-    posterior, alike = np.empty(len(active)), np.empty(len(active))
+    active, weights = _heaviest(proposal, count) if is_decisive else thin(proposal, count, phase)
+    alike = np.empty(len(active))
     for n in range(len(active)):
         weights[n] *= prior[active[n]]
         alike[n] = similarity[active[n]]
-        posterior[n] = weights[n] * alike[n]
-    if rule.rank:
-        local = np.empty((len(offsets), len(active)), np.float32)
-        for c in range(len(offsets)):
-            for n in range(len(active)):
-                local[c, n] = offsets[c, active[n]]
-        posterior = weighted_rule(local, weights, alike, rule.ridge, rule.rank)
-    for n in range(len(active)):
-        active[n] = rows[active[n]]
-    lead = math.log(evidence * OUTLIER_RATE / outlier)
-    return active, _mix(posterior, weights, trust), surprise, lead, trust > 0.1
+    return active, weights, alike, evidence / (evidence + outlier), surprise, similarity

@@ -1,7 +1,6 @@
-"""The local filter's belief over training samples, which may have many modes.
+"""A belief as weights on the training samples, which may have many modes but stays on their path.
 
-A sparse transfer matrix predicts, and the importance-weighted rule updates an active set whose
-size does not depend on the length of the training log.
+It keeps an active set, whose size does not depend on the length of the training log.
 """
 
 import math
@@ -12,206 +11,323 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled import manifold
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
-from kbr_filter.filters.beliefs import sample_loops as weights
-from kbr_filter.filters.beliefs.route import Route
-from kbr_filter.filters.motion.odometry import periods_travelled
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.filters.beliefs import sample_loops as loops
+from kbr_filter.filters.beliefs.particle_loops import draw
+from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
+from kbr_filter.filters.beliefs.transitions import Leg, Matrix, Passes, Transfer
+from kbr_filter.filters.paper.pairs import Rule
+from kbr_filter.filters.search import Search, blind_lead, sought_lead
+from kbr_filter.sensors.kernel import Comparison, Readings, SensorKernel
 
-# The prior's floor, from which a lost filter recovers, and the samples that stand for it.
-FLOOR = 1e-4
-FLOOR_SAMPLES = 96
+# The prior's floor, from which a lost filter recovers, and the blind rivals that stand for it.
+FLOOR, BLIND_RIVALS = 1e-4, 96
 FIRST_SAMPLES = 50_000
-RULE_RANK = 12
 # After this many periods without an observation, the belief is as good as unknown.
 LONGEST_COAST = 200
-MAX_ACTIVE = 100_000
 GOLDEN = (5**0.5 - 1) / 2
+PERIOD, NO_LEG = Leg(1.0), Leg()
 
 
 @dataclass(frozen=True)
-class Transfer:
-    """Sample i moves in one `period` to the samples `targets[i]`, with probabilities `shares[i]`.
+class Sampling:
+    """The belief keeps about `active` samples, and `blur` (d,) is added to its variances.
 
-    The belief keeps about `active` samples. A `ridge` of 0 stands for an infinite one. With
-    `travels`, which are odometry's in a period from each sample, odometry takes the place of time.
+    The update is the weighted rule with this `ridge`, where 0 stands for an infinite one.
     """
 
-    period: float
-    targets: Array
-    shares: Array
+    transition: Transfer | Passes
     active: int
     ridge: float
-    travels: Array | None = None
+    blur: Array | None = None
 
     def __post_init__(self) -> None:
-        require_shape("the transfer matrix", self.targets, None, None)
-        require_shape("the transfer weights", self.shares, *self.targets.shape)
-        require_indices("the transfer matrix", self.targets, len(self.targets))
-        if self.travels is not None:
-            require_shape("the samples' travels", self.travels, len(self.targets))
-        if not (self.targets.size and 2 <= self.active <= MAX_ACTIVE and self.period > 0):
-            raise KbrError(f"a model needs samples, a period, and 2 to {MAX_ACTIVE} active samples")
-        if not (self.shares >= 0).all():
-            raise KbrError("the transfer weights must be 0 or more")
+        if not 2 <= self.active <= MAX_ACTIVE:
+            raise KbrError(f"a model needs 2 to {MAX_ACTIVE} active samples")
+
+    def require_route(self, route: Route) -> None:
+        if self.transition.count != len(route.states):
+            raise KbrError("the transfer matrix does not fit the samples")
+        if self.blur is not None:
+            require_shape("the samples' blur", self.blur, route.space.tangent_dim)
 
 
 @dataclass(frozen=True)
 class SampleModel(Route):
-    transfer: Transfer
+    """A `rule` takes the place of the sampling's own."""
+
+    sampling: Sampling
+    rule: Rule | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_shape("the transfer matrix", self.transfer.targets, len(self.states), None)
-
-    @cached_property
-    def everywhere(self) -> tuple[Array, Array]:
-        """Rows and weights of the belief that knows nothing."""
-        rows = np.arange(0, len(self.states), -(-len(self.states) // FIRST_SAMPLES), dtype=np.int64)
-        return rows, np.full(len(rows), 1 / len(rows))
-
-    def moments(self, rows: Array, masses: Array, ahead: float = 0.0) -> Moments:
-        """Moments of weighted samples, the mean moved on by `ahead` periods."""
-        space = self.motion.space
-        mean, covariance = np.empty(space.dim), np.empty((space.tangent_dim, space.tangent_dim))
-        manifold.moments(self.states, rows, masses, self.motion.kinds, mean, covariance)
-        if abs(ahead) > 0.02:
-            dt = ahead * self.transfer.period
-            self.motion.advance(mean, masses @ self.velocities[rows], dt, None)
-        return mean, covariance
+        self.sampling.require_route(self)
 
     def belief(self, kernels: Sequence[SensorKernel]) -> "SampleBelief":
-        return SampleBelief(self, kernels)
+        return SampleBelief(self, self.sampling, kernels, self.rule)
 
 
-def pull_back(
-    masses: Array, targets: Array, shares: Array, later_rows: Array, later: Array
-) -> Array:
-    """One backward step of smoothing: w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j).
+class Weights(NamedTuple):
+    """`masses` on the samples `rows`. `steps` (n, d) lead from each one's state to the robot's."""
 
-    α are `masses`, and A's rows `targets` and `shares`. Mass from the floor goes back as α.
-    """
-    reached, slots = np.unique(np.concatenate([later_rows, targets.ravel()]), return_inverse=True)
-    flows = masses[:, None] * shares
-    ends = slots[len(later_rows) :].reshape(flows.shape)
-    predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
-    wanted = np.bincount(slots[: len(later_rows)], later, len(reached))
-    pulled = (flows * (wanted / np.maximum(predicted, 1e-300))[ends]).sum(axis=1)
-    return pulled + max(1 - pulled.sum(), 0.0) * masses
+    rows: Array
+    masses: Array
+    steps: Array | None = None
 
 
 class _Record(NamedTuple):
-    rows: Array
-    masses: Array
-    ahead: float
-    moves: int
+    """A step's weights, the legs that led to them from the step before, and the leg since."""
+
+    held: Weights
+    legs: tuple[Leg, ...] | None
+    owed: Leg
+
+
+def pull_back(earlier: Weights, matrix: Matrix, later: Weights) -> Weights:
+    """One backward step of smoothing: w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j).
+
+    α are the `earlier` masses, A is the `matrix`, and μ = αA. Mass from the floor goes back as α.
+    """
+    targets, flows = (
+        matrix.targets[matrix.lines],
+        earlier.masses[:, None] * matrix.shares[matrix.lines],
+    )
+    reached, slots = np.unique(np.concatenate([later.rows, targets.ravel()]), return_inverse=True)
+    ends = slots[len(later.rows) :].reshape(flows.shape)
+    predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
+    wanted = np.bincount(slots[: len(later.rows)], later.masses, len(reached))
+    pulled = (flows * (wanted / np.maximum(predicted, 1e-300))[ends]).sum(axis=1)
+    return earlier._replace(masses=pulled + max(1 - pulled.sum(), 0.0) * earlier.masses)
 
 
 class SampleBelief(Belief):
-    def __init__(self, model: SampleModel, kernels: Sequence[SensorKernel]) -> None:
-        self._model, self._kernels, transfer = model, kernels, model.transfer
-        self._sums = np.zeros(len(model.states))
-        rank = RULE_RANK if transfer.ridge else 0
-        self._rule = weights.Rule(transfer.active, FLOOR_SAMPLES, transfer.ridge, rank)
+    """It holds weights, and owes them the leg that they have not yet been moved by."""
+
+    def __init__(
+        self,
+        route: Route,
+        sampling: Sampling,
+        kernels: Sequence[SensorKernel],
+        rule: Rule | None = None,
+    ) -> None:
+        self._route, self._sampling, self._transition = route, sampling, sampling.transition
+        self._kernels, self._rule = [kernel.for_one_filter() for kernel in kernels], rule
+        self._search = Search(route.space, kernels)
+        self._sums = np.zeros(len(route.states))
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
-        self.phase = 0.5
-        # Time moves in whole periods; this is the remainder.
-        self._ahead = 0.0
-        self._moves = 0
-        self._prior = prior
-        self.rows, self.masses = self._model.everywhere if prior is None else self._near(*prior)
+        self._phase, self._prior = 0.5, prior
+        self._held = self._everywhere if prior is None else self._near(*prior)
+        self._owed = NO_LEG
+        # Those since the last prediction began; None once the past says nothing of the present.
+        self._legs: tuple[Leg, ...] | None = None
+        self._novelty = [math.nan] * len(self._kernels)
 
     def predict(self, dt: float, increment: Array | None) -> None:
-        model = self._model
-        periods, travels = dt / model.transfer.period, model.transfer.travels
-        if increment is not None and travels is not None:
-            periods = periods_travelled(increment, self.masses @ travels[self.rows])
-        owed = self._ahead + periods
-        moves = int(min(owed + 0.5, LONGEST_COAST + 1))
-        self._moves += moves
-        if dt > 0:
-            self._prior = None
-        if moves > LONGEST_COAST:
-            (self.rows, self.masses), self._ahead = model.everywhere, 0.0
-            return
-        self._ahead = owed - moves
-        for _ in range(moves):
-            self.rows, self.masses = self._transfer(self.rows, self.masses)
+        self._owed = self._transition.extended(self._owed, dt, increment, *self._held[:2])
+        self._legs, self._prior = (), None if dt else self._prior
+        if self._transition.is_stepwise:
+            self._take_whole_periods()
 
     def update(self, readings: Readings) -> Verdict:
-        self._prior, phase = None, self._next_phase()
-        rows, prior = weights.with_floor(
-            self.rows, self.masses, len(self._sums), FLOOR_SAMPLES, FLOOR, phase
-        )
-        novelty, lead = [math.nan] * len(readings), [math.nan] * len(readings)
-        found = readings[0] is not None and self._kernels[0].compare(readings[0], rows)
-        if not found:
-            return Verdict(novelty, lead, False)
-        self.rows, self.masses, surprise, lead[0], accepted = weights.condition(
-            rows, prior, found.squares, found.offsets, self._rule, phase
-        )
-        novelty[0] = surprise / found.channels
-        return Verdict(novelty, lead, accepted)
+        fresh, lead, accepted = [], [math.nan] * len(self._kernels), True
+        for at, kernel in enumerate(self._kernels):
+            if readings[at] is None:
+                continue
+            if (patience := kernel.unchanged_for(readings[at])) is None:
+                fresh.append(at)
+            else:
+                periods = min(max(self._owed.periods, -patience), patience)
+                self._owed = self._owed._replace(periods=periods)
+        if fresh:
+            lead, accepted = self._condition(readings, fresh)
+        heard = zip(self._novelty, readings, strict=False)
+        return Verdict([math.nan if each is None else own for own, each in heard], lead, accepted)
 
     def moments(self) -> Moments:
-        return self._prior or self._model.moments(self.rows, self.masses, self._ahead)
+        return self._prior or self._moments_of(self._held, self._owed)
 
     def particles(self) -> tuple[Array, Array]:
-        return self._model.states[self.rows], self.masses
+        weights = self._ahead(self._held, self._owed)
+        return self._states_of(weights), weights.masses
+
+    def draw(self, count: int) -> tuple[Array, Array]:
+        """So many states and their velocities, for a belief that this one guides."""
+        rows, masses, steps = self._ahead(self._held, self._owed)
+        drawn = draw(masses, count, 1 - self._phase)
+        chosen = Weights(rows[drawn], masses, None if steps is None else steps[drawn])
+        return self._states_of(chosen), self._route.velocities.take(chosen.rows, 0)
 
     def record(self) -> _Record:
-        return _Record(self.rows, self.masses, self._ahead, self._moves)
+        return _Record(self._held, self._legs, self._owed)
 
     def smooth(self, records: list[_Record]) -> list[Moments]:
         """Forward-backward smoothing on the active sets that the filter kept."""
         later = records[-1]
-        smoothed = [self._model.moments(later.rows, later.masses, later.ahead)]
+        smoothed = [self._moments_of(later.held, later.owed)]
         for record in reversed(records[:-1]):
-            later = self._smooth_back(record, later)
-            smoothed.append(self._model.moments(later.rows, later.masses, later.ahead))
+            later = record._replace(held=self._smoothed(record.held, later))
+            smoothed.append(self._moments_of(later.held, later.owed))
         return smoothed[::-1]
 
-    def _smooth_back(self, record: _Record, later: _Record) -> _Record:
-        periods = later.moves - record.moves
-        if periods > LONGEST_COAST:
-            return record
-        if periods == 0:
-            return later._replace(ahead=record.ahead)
-        beliefs = [(record.rows, record.masses)]
-        for _ in range(periods - 1):
-            beliefs.append(self._transfer(*beliefs[-1]))
-        rows, masses = later.rows, later.masses
-        for earlier_rows, earlier_masses in reversed(beliefs):
-            moves = (
-                self._model.transfer.targets[earlier_rows],
-                self._model.transfer.shares[earlier_rows],
-            )
-            masses = pull_back(earlier_masses, *moves, rows, masses)
-            rows = earlier_rows
-        return record._replace(masses=masses)
+    def _smoothed(self, held: Weights, later: _Record) -> Weights:
+        if later.legs is None:
+            return held
+        path, weights = [held], later.held
+        for leg in later.legs[:-1]:
+            path.append(self._pushed(path[-1], leg))
+        for earlier, leg in reversed(list(zip(path, later.legs, strict=False))):
+            weights = pull_back(earlier, self._transition.matrix(earlier.rows, leg), weights)
+        return weights
 
-    def _transfer(self, rows: Array, masses: Array) -> tuple[Array, Array]:
-        own = self._model.transfer
-        return weights.transfer(
-            rows, masses, own.targets, own.shares, self._sums, own.active, self._next_phase()
+    def _take_whole_periods(self) -> None:
+        count = int(min(self._owed.periods + 0.5, LONGEST_COAST + 1))
+        if count > LONGEST_COAST:
+            self._held, self._legs, self._owed = self._everywhere, None, NO_LEG
+            return
+        self._legs, self._owed = (PERIOD,) * count, Leg(self._owed.periods - count)
+        for _ in range(count):
+            self._held = self._pushed(self._held, PERIOD)
+
+    def _pushed(self, weights: Weights, leg: Leg) -> Weights:
+        matrix, active = self._transition.matrix(weights.rows, leg), self._sampling.active
+        phase = self._next_phase() if self._transition.is_stepwise else self._phase
+        rows, masses = loops.transfer(weights.masses, *matrix, self._sums, active, phase)
+        if weights.steps is None:
+            return Weights(rows, masses)
+        return Weights(rows, masses, np.tile(weights.masses @ weights.steps, (len(rows), 1)))
+
+    def _ahead(self, held: Weights, owed: Leg) -> Weights:
+        """The weights now. A part of a period is too little for a stepwise transition."""
+        if self._transition.is_stepwise or owed == NO_LEG or held is self._everywhere:
+            return held
+        rows, masses, steps = self._pushed(held, owed)
+        kept = np.argsort(-masses, kind="stable")[: self._sampling.active]
+        steps = None if steps is None else steps[kept]
+        return Weights(rows[kept], masses[kept] / masses[kept].sum(), steps)
+
+    def _with_rivals(self, readings: Readings, fresh: list[int]) -> tuple[Array, Array, int]:
+        """The rows and the prior to update, and how many at their end are blind rivals."""
+        rows, masses, _ = self._ahead(self._held, self._owed)
+        count, seekers = len(self._sums), [at for at in self._search.seekers if at in fresh]
+        if not seekers:
+            return *loops.with_floor(
+                rows, masses, count, BLIND_RIVALS, FLOOR, self._phase
+            ), BLIND_RIVALS
+        listed = [self._kernels[at].shortlist(readings[at]) for at in seekers]
+        if self._held is self._everywhere:
+            rows, masses = rows[:0], masses[:0]
+        every = np.unique(np.concatenate([rows, *listed]))
+        prior = np.full(len(every), FLOOR / count)
+        prior[np.searchsorted(every, rows)] += masses
+        return every, prior / prior.sum(), 0
+
+    def _compared(
+        self, readings: Readings, fresh: list[int], rows: Array
+    ) -> tuple[dict[int, Comparison], Array | None]:
+        """Each sensor against the samples, and the steps that they show."""
+        found = {at: self._kernels[at].compare(readings[at], rows) for at in fresh}
+        shown = [each.steps for each in found.values() if each and each.steps is not None]
+        steps = sum(shown[1:], shown[0]) / len(shown) if shown else None
+        if steps is None and self._held.steps is not None:
+            steps = np.tile(self._held.masses @ self._held.steps, (len(rows), 1))
+        compared = {}
+        for at, each in found.items():
+            compared[at] = each or self._kernels[at].compare_states(
+                readings[at], self._states_of(Weights(rows, rows, steps))
+            )
+        return compared, steps
+
+    def _condition(self, readings: Readings, fresh: list[int]) -> tuple[list[float], bool]:
+        """Returns each sensor's lead, and whether the observation passed the gate."""
+        phase, sampling, is_first = (
+            self._next_phase(),
+            self._sampling,
+            self._held is self._everywhere,
         )
+        rows, prior, blind = self._with_rivals(readings, fresh)
+        compared, steps = self._compared(readings, fresh, rows)
+        first, *others = compared.values()
+        squares = sum((each.squares for each in others), first.squares)
+        is_ruled = bool(self._rule or sampling.ridge)
+        active, weights, alike, trust, surprise, similarity = loops.select(
+            prior, squares, blind, sampling.active, is_ruled, self._search.is_decisive, phase
+        )
+        if self._rule:
+            gram = np.prod([each.gram(active) for each in compared.values()], axis=0)
+            power = self._rule.width**-2
+            posterior = self._rule.weigh(weights / weights.sum(), gram**power, alike**power)
+        elif sampling.ridge and first.offsets is not None:
+            posterior = loops.weighted_rule(
+                first.offsets, active, weights, alike, sampling.ridge, loops.RULE_RANK
+            )
+        else:
+            posterior = weights * alike
+        masses = loops.mix(posterior, weights, trust)
+        lead, self._novelty = [math.nan] * len(self._kernels), self._novelty.copy()
+        for at, each in compared.items():
+            self._novelty[at] = each.novelty(active, masses, surprise)
+        if self._search.is_decisive:
+            track = int(active[masses.argmax()] if is_first else prior.argmax())
+            away = self._search.squares_from(self._route.states[rows], track)
+            for at, each in compared.items():
+                chance = self._kernels[at].luck(self._novelty[at])
+                lead[at] = sought_lead(each.squares / -2, away, chance)
+        else:
+            lead[fresh[0]] = blind_lead(prior, similarity, np.arange(len(rows) - blind, len(rows)))
+        self._settle(Weights(rows[active], masses, None if steps is None else steps[active]))
+        return lead, trust > 0.1
+
+    def _settle(self, posterior: Weights) -> None:
+        if not self._transition.is_stepwise:
+            if self._legs is not None and self._held is not self._everywhere:
+                self._legs = (*self._legs, self._owed)
+            self._owed = NO_LEG
+        self._held, self._prior = posterior, None
+
+    def _states_of(self, weights: Weights) -> Array:
+        states = self._route.states.take(weights.rows, 0)
+        return states if weights.steps is None else self._route.space.plus(states, weights.steps)
+
+    def _moments_of(self, held: Weights, owed: Leg) -> Moments:
+        route, blur, space = self._route, self._sampling.blur, self._route.motion.space
+        if self._search.is_decisive:
+            if held is self._everywhere:
+                return route.anywhere
+            weights = self._ahead(held, owed)
+            centres = np.arange(len(weights.rows))
+            mean, covariance = self._search.estimate(
+                self._states_of(weights), weights.masses, centres
+            )
+        else:
+            mean, covariance = np.empty(space.dim), np.empty((space.tangent_dim,) * 2)
+            manifold.moments(route.states, *held[:2], route.motion.kinds, mean, covariance)
+            if abs(owed.periods) > 0.02:
+                velocity = held.masses @ route.velocities[held.rows]
+                route.motion.advance(mean, velocity, owed.periods * self._transition.period, None)
+        return mean, covariance if blur is None else covariance + np.diag(blur)
 
     def _next_phase(self) -> float:
         # A low-discrepancy sequence: deterministic, and cheaper than a random number.
-        self.phase = (self.phase + GOLDEN) % 1
-        return self.phase
+        self._phase = (self._phase + GOLDEN) % 1
+        return self._phase
 
-    def _near(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
-        offsets = self._model.motion.space.minus(self._model.states, mean)
+    @cached_property
+    def _everywhere(self) -> Weights:
+        count = len(self._route.states)
+        rows = np.arange(0, count, -(-count // FIRST_SAMPLES), dtype=np.int64)
+        return Weights(rows, np.full(len(rows), 1 / len(rows)))
+
+    def _near(self, mean: Array, covariance: Array) -> Weights:
+        offsets = self._route.space.minus(self._route.states, mean)
         squares = (offsets * np.linalg.solve(covariance, offsets.T).T).sum(axis=1)
         # A prior narrower than the samples' spacing is widened to reach a few of them.
         few = min(4, len(squares) - 1)
         width = max(np.partition(squares, few)[few] / 4, 1.0)
         masses = np.exp(-squares / (2 * width))
         rows = np.flatnonzero(masses > 1e-6 * masses.max())
-        return rows, masses[rows] / masses[rows].sum()
+        return Weights(rows, masses[rows] / masses[rows].sum())

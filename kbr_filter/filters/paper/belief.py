@@ -8,8 +8,7 @@ from kbr_filter.filters.motion.odometry import periods_travelled
 from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.camera.cells import running_mean
-from kbr_filter.sensors.kernel import Readings
+from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 PRIOR_DRAWS = 128
 # A mode reaches as far as the state kernel is above this, which is 2.5 bandwidths.
@@ -28,7 +27,8 @@ class PaperBelief(Belief):
         feature_kernel: GaussianKernel,
         period: float,
         travels: Array | None,
-        recentred: list[int],
+        kernel: SensorKernel | None,
+        is_decisive: bool,
     ) -> None:
         self._markov = markov
         self._space = space
@@ -37,13 +37,13 @@ class PaperBelief(Belief):
         self._feature_kernel = feature_kernel
         self._period = period
         self._travels = travels
-        self._recentred = recentred
+        self._kernel, self._is_decisive = kernel, is_decisive
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
         self._stage = self._markov.ignorance if prior is None else self._start(*prior)
         self._moments = prior
-        self._mean, self._frames = np.zeros(len(self._recentred)), 0
+        self._memory = None
 
     def predict(self, dt: float, increment: Array | None) -> None:
         periods = dt / self._period
@@ -55,7 +55,10 @@ class PaperBelief(Belief):
             self._moments = None
 
     def update(self, readings: Readings) -> Verdict:
-        observation = self._feature_kernel.embed(self._without_daylight(readings[0])[None])[0]
+        features = readings[0]
+        if self._kernel and self._is_decisive:
+            features, self._memory = self._kernel.adapted(features, self._memory)
+        observation = self._feature_kernel.embed(features[None])[0]
         novelty, lead = self._fit(observation)
         posterior = self._markov.update(self._stage, observation)
         if posterior is not None:
@@ -78,25 +81,14 @@ class PaperBelief(Belief):
         return [self._moments_of(weights) for weights in backwards][::-1]
 
     def _moments_of(self, weights: Array) -> Moments:
-        """A camera confuses places far apart, so its estimate is the heaviest of them."""
-        if not self._recentred:
+        """A decisive sensor confuses places far apart, so its estimate is the heaviest of them."""
+        if not self._is_decisive:
             return self._space.moments(self._states, weights)
         weights = np.maximum(weights, 0.0)
         mode = weights * (self._markov.likeness(int(np.argmax(weights))) > MODE_LIKENESS)
         mean = self._space.mean(self._states, mode / mode.sum())
         offsets = self._space.minus(self._states, mean)
         return mean, (offsets.T * (weights / weights.sum())) @ offsets
-
-    def _without_daylight(self, features: Array) -> Array:
-        """A camera's features, less what this whole day has in common."""
-        key = features[self._recentred]
-        if not (len(key) and np.isfinite(key).all()):
-            return features
-        self._frames += 1
-        self._mean = running_mean(self._mean, key, self._frames)
-        features, centred = features.copy(), key - self._mean
-        features[self._recentred] = centred * np.sqrt((key @ key) / (centred @ centred + 1e-18))
-        return features
 
     def _start(self, mean: Array, covariance: Array) -> Stage:
         """A Gaussian as a sample, in opposite pairs so that its mean is exact."""

@@ -48,7 +48,7 @@ class PaperModel:
     """The training samples with their Gram factors (None when dense) and the transfer matrix.
 
     `travels` are odometry's in a period from each sample, if there is any. The `recentred` features
-    are a camera's, from which the filter takes their running mean.
+    are those that their kernel adapts to each run.
     """
 
     space: StateSpace
@@ -81,7 +81,7 @@ class PaperModel:
         if self.travels is not None:
             require_shape("the samples' travels", self.travels, count)
         require_indices(
-            "the camera's features", np.array(self.recentred, int), self.features.shape[1]
+            "the recentred features", np.array(self.recentred, int), self.features.shape[1]
         )
         side = count if self.state_cholesky is None else len(self.state_cholesky.pivots)
         require_shape("the transfer matrix", self.transfer, side, side)
@@ -95,7 +95,8 @@ class PaperModel:
             self.feature_kernel,
             self.period,
             self.travels,
-            list(self.recentred),
+            next(iter(kernels), None),
+            bool(self.recentred),
         )
 
     @cached_property

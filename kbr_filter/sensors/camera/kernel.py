@@ -29,9 +29,10 @@ from kbr_filter.sensors.camera.cells import (
     running_mean,
 )
 from kbr_filter.sensors.camera.detail import fine_detail
+from kbr_filter.sensors.camera.expectations import expectation
 from kbr_filter.sensors.camera.keys import key_of
 from kbr_filter.sensors.camera.scene import Scene
-from kbr_filter.sensors.kernel import Evidence, FrameKernel, Matches, Moves, Scores
+from kbr_filter.sensors.kernel import Comparison, Evidence, Expectation, Moves, Scores, SensorKernel
 
 # A frame with this cosine to the last one used is no new evidence.
 REPEAT = 0.85
@@ -48,6 +49,25 @@ CHANCE_MARGIN = 1.35
 VERIFIED_FRAMES, GATED_FRAMES = 3, 24
 # A match near a Gaussian is used from this standard score on.
 GATE = 1.0
+# While the view does not change, the robot has not moved more than this many spacings.
+UNNOTICED = 0.5
+# Speeds that a change of view is judged at, relative to the teacher's.
+SEEN_SPEEDS = np.arange(-1.5, 3.1, 0.25)
+# Noise after a spacing of driving without odometry: in the teacher's speeds, spacings and radians.
+ACCELERATION, SIDESTEP, TURN_NOISE = 0.25, 0.15, 0.04
+# At a novelty of 1, the best of many far frames is this much ahead by chance, in log likelihood.
+CHANCE_GAIN = 4.0
+# With less novelty than this, a match of frames is taken to be right.
+SURE_MATCH = 0.55
+# A warped frame errs by this share of the way from where it was taken.
+OFF_PATH = 0.3
+
+
+class Matches(NamedTuple):
+    """A frame against n training frames, and the steps (n, d) from their states that it shows."""
+
+    log_likelihood: Array
+    steps: Array
 
 
 class View(NamedTuple):
@@ -70,7 +90,7 @@ class View(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CameraKernel(FrameKernel):
+class CameraKernel(SensorKernel):
     """One camera, whose cells start at channel `start`. It has a frame for each of the `states`.
 
     A frame is its centred cells as `bytes`, and its row of `keys`; `basis` and its `gains` give a
@@ -120,6 +140,10 @@ class CameraKernel(FrameKernel):
         return -(-len(self.keys) // SCANNED_KEYS)
 
     @property
+    def sample_states(self) -> Array:
+        return self.states
+
+    @property
     def places_beside(self) -> bool:
         return self.scene is not None
 
@@ -153,8 +177,28 @@ class CameraKernel(FrameKernel):
         before = previous.live if previous else None
         return View(cells, live, before, mean, count, False, shortlist, level, spread, usual)
 
-    def is_repeat(self, reading: View) -> bool:
-        return reading.is_repeat
+    def unchanged_for(self, reading: View) -> float | None:
+        return UNNOTICED if reading.is_repeat else None
+
+    def compare(self, reading: View, rows: Array) -> Comparison:
+        def gram(some: Array) -> Array:
+            frames = self.bytes[rows[some]].astype(np.float32)
+            cosines = frames @ frames.T * np.outer(*[self._codes[1][rows[some]]] * 2)
+            return np.exp(SHARPNESS * (np.minimum(cosines, 1) - 1) / reading.spread)
+
+        log_likelihood, steps = self.match(reading, rows)
+        return Comparison(
+            -2 * log_likelihood,
+            lambda some, weights, _: self.novelty(reading, rows[some], weights),
+            gram,
+            steps=steps,
+        )
+
+    def luck(self, novelty: float) -> float:
+        return CHANCE_GAIN * min(novelty, 1.0) ** 2
+
+    def is_sure(self, novelty: float) -> bool:
+        return novelty < SURE_MATCH
 
     def shortlist(self, reading: View) -> Array:
         return reading.shortlist
@@ -190,12 +234,35 @@ class CameraKernel(FrameKernel):
         log_likelihood = WARPED_SHARPNESS * np.maximum(scores, UNSEEN_SHARE * reading.usual)
         return Scores(log_likelihood, np.maximum(reading.usual - scores, 0))
 
-    def moves(self, reading: View, strides: Array) -> Moves | None:
+    def moves(self, reading: View, stride: Array) -> Moves | None:
         if self.scene is None or reading.before is None:
             return None
-        before = encoded(reading.before[1:2])
+        position, before = self.space.position, encoded(reading.before[1:2])
+        strides = np.outer(SEEN_SPEEDS, stride[position])
         turns, cosines = self.scene.move_cosines(reading.live, before, strides)
-        return Moves(turns, MOVE_SHARPNESS * cosines)
+        root = math.sqrt(np.linalg.norm(stride[position] / self.scales[position]))
+        noise = np.full(3, TURN_NOISE)
+        noise[position] = SIDESTEP * self.scales[position]
+        agility = ACCELERATION * root + (SEEN_SPEEDS[1] - SEEN_SPEEDS[0]) / 4
+        return Moves(SEEN_SPEEDS, turns, MOVE_SHARPNESS * cosines, agility, root * noise)
+
+    def draw(self, reading: View, states: Array, noise: Array) -> Array:
+        """A reading is the state that the matching frames nearby give, in units of its noise."""
+        mean, covariance = self.space.moments(states, np.full(len(states), 1 / len(states)))
+        found = self.refine(reading, mean[None], covariance[None])
+        if not found.information.any():
+            return noise[:0]
+        root = np.linalg.cholesky(found.information[0])
+        offsets = self.space.minus(states, mean) @ root - np.linalg.solve(root, found.gradient[0])
+        return offsets.T + noise[: len(root)]
+
+    def blur_at(self, state: Array) -> Array:
+        blur, position = np.zeros(len(self.scales)), self.space.position
+        blur[position] = (OFF_PATH * self.spacings_away(state) * self.scales[position]) ** 2
+        return blur
+
+    def expectation(self, is_free: bool) -> Expectation:
+        return expectation(self.space, self.scales, is_free)
 
     def propose(self, reading: View, turn: int) -> Array:
         found = self.match(reading, reading.shortlist)

@@ -23,7 +23,7 @@ from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import byte_basis
 from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_scene
-from kbr_filter.sensors.kernel import FrameKernel, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
 
 # A training frame with this cosine to the last one kept shows nothing new.
 SAME_VIEW = 0.9
@@ -102,7 +102,7 @@ class CameraLearner(Learner):
         )
 
     def covers(self, kernel: SensorKernel, state: Array, reading: View) -> bool:
-        return isinstance(kernel, FrameKernel) and kernel.spacings_away(state) < COVERED
+        return isinstance(kernel, CameraKernel) and kernel.spacings_away(state) < COVERED
 
     def _frames(self, observations: Array) -> tuple[Array, Array]:
         """This camera's columns, and the rows that have a frame."""

@@ -12,7 +12,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
-from kbr_filter.sensors.lidar import tracking
+from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
 from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
@@ -22,6 +22,8 @@ from kbr_filter.sensors.lidar.walls import Walls
 FEWEST_HITS = 5
 # A proposal's standard deviations in x, y and yaw.
 RADII = np.array([0.15, 0.15, 0.08])
+# Pairs are drawn this share of those radii more widely, with ranges that are off by so many metres.
+SLIP_SHARE, DRAWN_NOISE = 0.4, 0.05
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
@@ -79,6 +81,20 @@ class LidarKernel(SensorKernel):
         out = zeros(h), zeros(h), zeros(h, np.bool_), zeros((h, 3)), zeros((h, 3, 3))
         tracking.evidence(self.walls.grid, reading, means, covariances, self.axes, out)
         return Evidence(*out)
+
+    def draw(self, reading: Array, states: Array, noise: Array) -> Array:
+        offsets = drawing.draw(self.walls.grid, reading, states.take(self.axes, axis=1))
+        return offsets + DRAWN_NOISE * noise[: len(offsets)]
+
+    @cached_property
+    def slip(self) -> Array:
+        return np.diag((SLIP_SHARE * self.radii) ** 2)
+
+    def judge(self, reading: Array, means: Array, covariances: Array, shifts: Array) -> Evidence:
+        h, zeros = len(means), np.zeros
+        out = zeros(h), zeros(h), zeros(h, np.bool_)
+        tracking.judge(self.walls.grid, reading, means, covariances, shifts, self.axes, out)
+        return Evidence(*out, shifts, covariances)
 
     @cached_property
     def _beams(self) -> tuple[Array, Array] | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.sensors.lidar.equations import (
     WIDEST,
     WIDEST_TURN,
@@ -132,24 +132,54 @@ def match(
     return pose, information, fit, score
 
 
+@inlined
+def _prior(means: Array, covariances: Array, axes: Array, h: int) -> tuple[Triple, Symmetric]:
+    x, y, t, p = axes[0], axes[1], axes[2], covariances[h]
+    covariance = p[x, x], p[x, y], p[y, y], p[x, t], p[y, t], p[t, t]
+    return (means[h, x], means[h, y], means[h, t]), covariance
+
+
+@inlined
+def _note(out: tuple[Array, ...], h: int, fit: Fit, score: float) -> None:
+    """Write a hypothesis's likelihood, its novelty, and whether it is accepted."""
+    if h == 0:
+        score += ON_WALLS * LEADER_CREDIT * min(fit.unseen, fit.on_walls)
+    # A prior too wide to invert gives NaN.
+    out[0][h], out[1][h] = score if score == score else THROUGH_WALLS, novelty(fit)
+    out[2][h] = fit.on_walls > GATE_ON_WALLS and fit.through < GATE_THROUGH and score == score
+
+
+@compiled
+def judge(
+    grid: Grid,
+    hits: Array,
+    means: Array,
+    covariances: Array,
+    shifts: Array,
+    axes: Array,
+    out: tuple[Array, ...],
+) -> None:
+    """As `evidence`, at the poses that `shifts` lead to, without matching and without a factor."""
+    for h in range(len(means)):
+        mean, covariance = _prior(means, covariances, axes, h)
+        x, y, t = shifts[h, axes[0]], shifts[h, axes[1]], shifts[h, axes[2]]
+        pose = mean[0] + x, mean[1] + y, mean[2] + t
+        fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
+        _note(out, h, fit, _log_posterior(fit, pose, mean, inverse(covariance)))
+
+
 @compiled
 def evidence(
     grid: Grid, hits: Array, means: Array, covariances: Array, axes: Array, out: tuple[Array, ...]
 ) -> None:
     """Fill `out`, the zeroed fields of an `Evidence`. `axes` place x, y and yaw in the state."""
     count, x, y, t = len(means), axes[0], axes[1], axes[2]
-    likelihood, novelties, accepted, gradient, information = out
+    _, _, accepted, gradient, information = out
     for h in range(count):
-        mean, p = (means[h, x], means[h, y], means[h, t]), covariances[h]
-        covariance = p[x, x], p[x, y], p[y, y], p[x, t], p[y, t], p[t, t]
+        mean, covariance = _prior(means, covariances, axes, h)
         starts = RIVALS_STARTS // (count - 1) if h else MOST_STARTS
         pose, own, fit, score = match(grid, hits, mean, covariance, starts, count == 1)
-        if h == 0:
-            score += ON_WALLS * LEADER_CREDIT * min(fit.unseen, fit.on_walls)
-        # A prior too wide to invert gives NaN.
-        likelihood[h] = score if score == score else THROUGH_WALLS
-        novelties[h] = novelty(fit)
-        accepted[h] = fit.on_walls > GATE_ON_WALLS and fit.through < GATE_THROUGH and score == score
+        _note(out, h, fit, score)
         if accepted[h]:
             # This gradient puts the posterior's mean at the matched pose.
             pull = times(added(own, inverse(covariance)), step_between(mean, pose))

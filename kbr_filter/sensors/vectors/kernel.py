@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled.manifold import coordinate_kinds
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import Comparison, Evidence, Scores, SensorKernel
-from kbr_filter.sensors.vectors import comparing, embedding, linearising, scoring
+from kbr_filter.sensors.camera.cells import running_mean
+from kbr_filter.sensors.kernel import Comparison, Evidence, Scores, SensorKernel, gaussian_gram
+from kbr_filter.sensors.vectors import comparing, drawing, embedding, linearising, scoring
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
 
@@ -91,7 +93,28 @@ class VectorKernel(SensorKernel):
         squares, offsets = comparing.compare(
             reading, rows, samples.features, samples.gains, self.encoder.angles
         )
-        return Comparison(squares, len(offsets), offsets)
+        return Comparison(
+            squares,
+            lambda _some, _weights, surprise: surprise / len(offsets),
+            lambda some: gaussian_gram(offsets[:, some]),
+            offsets,
+        )
+
+    def adapted(self, reading: Array, memory: Any) -> tuple[Array, Any]:
+        """Of the features that are a camera's, where that has no kernel of its own."""
+        keys = self.encoder.directions
+        if not (keys and np.isfinite(key := reading[keys]).all()):
+            return reading, memory
+        mean, count = memory or (0 * key, 0)
+        mean, reading = running_mean(mean, key, count + 1), reading.copy()
+        reading[keys] = (key - mean) * np.sqrt((key @ key) / ((key - mean) @ (key - mean) + 1e-18))
+        return reading, (mean, count + 1)
+
+    def draw(self, reading: Array, states: Array, noise: Array) -> Array:
+        own = self._likelihood
+        points, lengths = own.space.embed(states, own.scales), (own.voxel / 2, own.reach)
+        offsets = drawing.draw(points, reading, own.field.arrays, own.noise, lengths)
+        return offsets / math.sqrt(own.caution) + noise[: len(offsets)]
 
     def score(self, reading: Array, states: Array) -> Scores:
         own = self._likelihood

@@ -1,4 +1,4 @@
-"""Builds a camera's belief from the passes of the training logs. It has no constant to tune."""
+"""Builds a belief that moves along the passes of the training logs. It has no constant to tune."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,11 +7,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.beliefs.frame_cloud import FrameCloudModel
-from kbr_filter.filters.beliefs.frames import FrameModel
+from kbr_filter.filters.beliefs.particles import ParticleModel
+from kbr_filter.filters.beliefs.samples import SampleModel, Sampling
+from kbr_filter.filters.beliefs.transitions import Passes
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.filters.motion.odometry import body_increments
-from kbr_filter.sensors.kernel import FrameKernel
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.fitting.motion import with_least_slip
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 
@@ -19,9 +20,10 @@ from kbr_filter.training.pairs.corpus import Corpus, Samples
 LINKS, LINK_WIDTH = 8, 1.5
 # The teacher's clock slows down below this share of its brisk pace.
 STANDING = 0.2
-# Standard deviations that are added to the belief's, in the kernel's scales: along a route; in
-# a cloud; for a position that must stay on the path; and for a turn.
-ON_ROUTE, IN_CLOUD, BESIDE_ROUTE, TURNED = 0.5, 0.75, 1.5, 0.3
+# Samples that the belief keeps, and that it keeps as a guide.
+ACTIVE, GUIDING = 64, 32
+# Particles from the guide get this share of the weight, and this share of a turn's radius.
+GUIDED_MASS, GUIDED_TURN = 1e-3, 0.2
 
 
 def _odometry_arc(corpus: Corpus, samples: Samples) -> tuple[Array, Array]:
@@ -40,16 +42,21 @@ def _links(points: Array) -> tuple[Array, Array]:
     return links.astype(np.int64), shares / shares.sum(axis=1, keepdims=True)
 
 
-def frame_model(
+def _blur(kernels: Sequence[SensorKernel], is_free: bool) -> Array:
+    expected = filter(None, (kernel.expectation(is_free) for kernel in kernels))
+    return np.min([each.blur for each in expected], axis=0)
+
+
+def pass_model(
     corpus: Corpus,
     samples: Samples,
     kept: Array,
     motion: Motion,
-    cameras: Sequence[FrameKernel],
+    kernels: Sequence[SensorKernel],
     particles: int,
-) -> FrameModel:
-    """Of the `kept` samples. It is a cloud if there are `particles` and a camera can place them."""
-    space, scales = corpus.space, np.min([camera.scales for camera in cameras], axis=0)
+) -> SampleModel | ParticleModel:
+    """Of the `kept` samples. It is a cloud if there are `particles` and a kernel can place them."""
+    space, scales = corpus.space, np.min([kernel.radii for kernel in kernels], axis=0)
     passes = corpus.steps.stretch[samples.row]
     is_joined = np.diff(passes) == 0
     steps = np.linalg.norm(space.minus(samples.states[1:], samples.states[:-1]) / scales, axis=1)
@@ -65,29 +72,24 @@ def frame_model(
     paces = (np.linalg.norm(strides[:, path], axis=1) / np.diff(clock))[np.diff(passes) == 0]
     period = 1 / float(np.median(paces[paces > 0])) if paces.any() else corpus.period
     is_turn = ~np.isin(np.arange(len(scales)), space.to_tangent(space.plain)) & bool(space.plain)
-    is_route = len(space.position) <= 1
     firsts, ends = np.searchsorted(passes, passes), np.searchsorted(passes, passes, "right")
-    links, link_shares = _links(space.embed(frames.states, scales * (1 + is_turn)))
-    model = FrameModel(
-        motion=motion,
-        states=frames.states,
-        velocities=frames.velocities,
-        bounds=np.column_stack([firsts, ends - 1]),
-        clock=clock,
-        arc=arc[kept] + 1e-6 * np.arange(len(kept)),
-        course=course,
-        links=links,
-        link_shares=link_shares,
-        scales=scales,
-        period=period,
-        floor=(scales * np.where(is_turn, 2 * TURNED, ON_ROUTE if is_route else BESIDE_ROUTE)) ** 2,
-    )
-    if not (particles and any(camera.places_beside for camera in cameras)):
-        return model
-    moves = strides[:, path] @ [1, 1j]
-    return FrameCloudModel(
-        **vars(replace(model, motion=with_least_slip(motion, scales[space.position[0]]))),
+    links = _links(space.embed(frames.states, scales * (1 + is_turn)))
+    bounds, arc = np.column_stack([firsts, ends - 1]), arc[kept] + 1e-6 * np.arange(len(kept))
+    transition = Passes(period, bounds, clock, arc, course, *links)
+    route = frames.states, frames.velocities
+    on_path = Sampling(transition, ACTIVE, 0.0, _blur(kernels, is_free=False))
+    if not (particles and any(kernel.places_beside for kernel in kernels)):
+        return SampleModel(motion, *route, on_path)
+    moves, cruise = strides[:, path] @ [1, 1j], np.zeros(3)
+    ahead = np.angle(np.sum(moves / (np.abs(moves) + 1)))
+    cruise[path] = scales[path] / period * [np.cos(ahead), np.sin(ahead)]
+    return ParticleModel(
+        with_least_slip(motion, scales[path[0]]),
+        *route,
+        radii=scales * np.where(is_turn, GUIDED_TURN, 1.0),
         count=particles,
-        ahead=float(np.angle(np.sum(moves / (np.abs(moves) + 1)))),
-        cloud_floor=(scales * np.where(is_turn, TURNED, IN_CLOUD)) ** 2,
+        floor=GUIDED_MASS,
+        guide=replace(on_path, active=GUIDING),
+        blur=_blur(kernels, is_free=True),
+        cruise=cruise,
     )

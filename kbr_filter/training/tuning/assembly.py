@@ -1,6 +1,6 @@
 """Builds the local filter of the vector sensors, in any of its forms, from given constants."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,10 @@ from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled import manifold
-from kbr_filter.filters.beliefs.gaussians import TrackerModel
-from kbr_filter.filters.beliefs.particles import CloudModel
-from kbr_filter.filters.beliefs.samples import SampleModel, Transfer
+from kbr_filter.filters.beliefs.gaussians import GaussianModel
+from kbr_filter.filters.beliefs.particles import ParticleModel
+from kbr_filter.filters.beliefs.samples import SampleModel, Sampling
+from kbr_filter.filters.beliefs.transitions import Transfer
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
@@ -23,13 +24,13 @@ from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import TUNING_SAMPLES, Fold, nearest_samples
 from kbr_filter.training.tuning.descent import Constants
 from kbr_filter.training.tuning.trials import Scorer, Tuning
-from kbr_filter.training.tuning.validation import Outcome, replay
+from kbr_filter.training.tuning.validation import Outcome, try_filter
 
 TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
 FEWEST_PER_CELL = 30
 # A Gaussian over more radians cannot be linearised; other headings need hypotheses of their own.
 WIDEST_TURN = 0.5
-LocalModel = SampleModel | TrackerModel | CloudModel
+LocalModel = SampleModel | GaussianModel | ParticleModel
 
 
 @dataclass(frozen=True)
@@ -123,20 +124,21 @@ def assemble(
     radii = constants["spread"] * basis.gaps
     likelihood = field_likelihood(basis, data.field, constants)
     if belief == "cloud":
-        cloud = CloudModel(*route, radii, int(constants["particles"]), constants["floor"])
+        cloud = ParticleModel(*route, radii, int(constants["particles"]), constants["floor"])
         return cloud, (VectorKernel(basis.encoder, None, likelihood),)
     detail = np.nan_to_num(residuals_of(samples.features, data.smoothed, wraps))
     features = SampleFeatures(
         np.ascontiguousarray(data.smoothed + constants["detail"] * detail, np.float32),
         1 / (constants["bandwidth"] * basis.mismatch),
     )
-    moves = Transfer(basis.period, *transfer, int(constants["active"]), constants["ridge"])
+    travels = samples.travels if belief == "samples" and samples.travels.any() else None
+    transition = Transfer(basis.period, *transfer, travels)
+    moves = Sampling(transition, int(constants["active"]), constants["ridge"])
     if belief == "samples":
-        moves = replace(moves, travels=samples.travels if samples.travels.any() else None)
         return SampleModel(*route, moves), (VectorKernel(basis.encoder, features),)
     is_turn = basis.motion.kinds >= manifold.ANGLE
     radii = np.where(is_turn, np.minimum(radii, WIDEST_TURN), radii)
-    return TrackerModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
+    return GaussianModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
 
 
 def try_on_fold(
@@ -147,8 +149,8 @@ def try_on_fold(
     belief: str,
     constants: Constants,
 ) -> Outcome:
-    model, kernels = assemble(basis, data, transfer, belief, constants)
-    return replay(model.belief((*kernels, *fold.kernels)), model.space, fold)
+    model, (vectors,) = assemble(basis, data, transfer, belief, constants)
+    return try_filter(model, vectors, fold)
 
 
 def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> Basis:
@@ -196,6 +198,13 @@ class Assembler:
 
     def scorer(self, belief: str) -> Scorer:
         return Scorer(self._tuning, try_on_fold, partial(self._calls, belief))
+
+    def on_folds(self, belief: str, constants: Constants) -> list[tuple[LocalModel, VectorKernel]]:
+        calls = self._calls(belief, constants)
+        built = (
+            assemble(basis, data, moves, belief, constants) for basis, data, moves, *_ in calls
+        )
+        return [(model, vectors) for model, (vectors,) in built]
 
     def build(self, belief: str, constants: Constants) -> tuple[LocalModel, tuple[VectorKernel]]:
         """The filter on all of the data."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -11,7 +12,10 @@ from kbr_filter.filters.belief import Verdict
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.status import Monitor, average_novelty
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
+from kbr_filter.sensors.kernel import Expectation, SensorKernel
+from kbr_filter.training.pairs.drives import correction_of
+from kbr_filter.training.pairs.folds import spread_and_gap
+from kbr_filter.training.tuning.trials import Candidate, Tuning
 from kbr_filter.training.tuning.validation import Outcome
 
 # The 95% ellipse is sized to hold this share of the held-out steps. Those steps also picked the
@@ -31,13 +35,6 @@ TOLERATED_ERRORS, TOLERATED_SPREADS = 5.0, 2**0.5
 MOST_MEDIANS = 6.0
 # The gain has half faded when the belief is this many such errors wide.
 FADING_ERRORS = 0.7
-# A camera's least tolerance, in spacings.
-TOLERATED_SPACINGS = 7.0
-# A camera's gain after one pass, and its error in spacings when its novelty is 1: along a route;
-# in an area; and in an area where the estimate must stay on the path.
-ON_ROUTE, IN_AREA, ON_PATH = (0.6, 0.6), (0.8, 0.6), (1.0, 2.2)
-# A baseline's error in spacings when the novelty is 1.
-BASELINE_SPACINGS = 5.0
 
 
 def _blocks(space: StateSpace) -> list[list[int]]:
@@ -121,34 +118,23 @@ def localised(outcome: Outcome, calibration: Calibration, space: StateSpace) -> 
     return backed & (expected <= calibration.tolerance)
 
 
-def _for_camera(
-    fitted: Calibration, space: StateSpace, camera: FrameKernel, is_one_pass: bool
-) -> Calibration:
-    """Frames of one day match far better than another's will, whose errors follow the spacing."""
-    least = TOLERATED_SPACINGS * float(camera.scales[space.error_axes].max())
-    in_area = IN_AREA if camera.places_beside else ON_PATH
-    gain, spacings = ON_ROUTE if len(space.position) <= 1 else in_area
-    unsure = ON_ROUTE[1] * camera.scales
-    unsure[space.error_axes] = spacings * camera.scales[space.error_axes]
+def _as_expected(fitted: Calibration, expected: Expectation, is_one_pass: bool) -> Calibration:
+    least = expected.tolerance
     fitted = replace(
-        fitted, novelty_floor=np.diag(unsure**2), tolerance=max(fitted.tolerance, least)
+        fitted, novelty_floor=np.diag(expected.unsure**2), tolerance=max(fitted.tolerance, least)
     )
     if not is_one_pass:
         return fitted
-    gains, floor = np.full_like(fitted.gain, gain), np.zeros_like(fitted.floor)
+    gains, floor = np.full_like(fitted.gain, expected.gain), np.zeros_like(fitted.floor)
     return replace(fitted, gain=gains, fading=least**-2, floor=floor, tolerance=least)
 
 
-def for_baseline(
-    fitted: Calibration, space: StateSpace, kernels: Sequence[SensorKernel], is_one_pass: bool
-) -> Calibration:
-    """A Kalman filter follows a camera's wrong match, where the KBR filter weighs several."""
-    if not isinstance(camera := kernels[-1], FrameKernel):
+def _for_baseline(fitted: Calibration, kernel: SensorKernel, is_one_pass: bool) -> Calibration:
+    """A Kalman filter follows a wrong match, where the KBR filter weighs several."""
+    if (expected := kernel.expectation(kernel.places_beside)) is None:
         return fitted
-    unsure = ON_ROUTE[1] * camera.scales
-    unsure[space.error_axes] = BASELINE_SPACINGS * camera.scales[space.error_axes]
-    floor = np.diag(camera.scales**2) if is_one_pass else fitted.floor
-    return replace(fitted, floor=floor, novelty_floor=np.diag(unsure**2))
+    floor = np.diag(kernel.radii**2) if is_one_pass else fitted.floor
+    return replace(fitted, floor=floor, novelty_floor=np.diag(expected.baseline_unsure**2))
 
 
 def calibrate(
@@ -193,6 +179,36 @@ def calibrate(
         tolerance=min(TOLERATED_ERRORS * margin**0.5 * usual, TOLERATED_SPREADS * spread),
         trusted=True,
     )
-    if isinstance(camera := kernels[-1], FrameKernel):
-        return _for_camera(fitted, space, camera, is_one_pass)
-    return fitted
+    expected = kernels[-1].expectation(kernels[-1].places_beside)
+    return _as_expected(fitted, expected, is_one_pass) if expected else fitted
+
+
+def calibrate_all(
+    tuning: Tuning, candidates: dict[str, Candidate], kernels: Sequence[SensorKernel]
+) -> list[Calibration]:
+    """The KBR filter's, and then each baseline's."""
+    corpus, correction = tuning.corpus, correction_of(tuning.learners)
+    spread, tolerance = spread_and_gap(corpus, tuning.folds)[0], tuning.config.tolerance
+    doubt = correction.doubt if correction else np.zeros(len(corpus.scales))
+    setting = corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass, doubt
+    own, *others = (
+        calibrate(Outcome.join(each.outcomes), *setting) for each in candidates.values()
+    )
+    every = [own, *(_for_baseline(each, kernels[-1], tuning.is_one_pass) for each in others)]
+    return [replace(each, tolerance=tolerance or each.tolerance) for each in every]
+
+
+def with_trust(
+    calibrations: Sequence[Calibration], summary: dict[str, Any], space: StateSpace
+) -> tuple[Calibration, ...]:
+    """A filter that could not find the robot on held-out steps is always lost."""
+    pairs = zip(calibrations, summary["validation"].values(), strict=True)
+    return tuple(
+        replace(each, trusted=not (own["poor"] and space.has_position)) for each, own in pairs
+    )
+
+
+def initial_spread(outcome: Outcome, scales: Array) -> Array:
+    """The standard deviations of a first state that is given without any."""
+    typical = np.median(np.abs(outcome.errors[outcome.scored]), axis=0)
+    return np.clip(3 * typical, 0.01 * scales, 0.1 * scales)

@@ -9,21 +9,25 @@ from dataclasses import replace
 from typing import Any
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.beliefs.frame_cloud import FrameCloudModel
-from kbr_filter.filters.beliefs.frames import FrameModel
-from kbr_filter.filters.beliefs.gaussians import TrackerModel
-from kbr_filter.sensors.kernel import FrameKernel, SensorKernel
+from kbr_filter.filters.beliefs.gaussians import GaussianModel
+from kbr_filter.filters.beliefs.particles import ParticleModel
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.fitting.field import build_field, design_field
-from kbr_filter.training.fitting.passes import frame_model
+from kbr_filter.training.fitting.passes import pass_model
 from kbr_filter.training.pairs.corpus import Samples
-from kbr_filter.training.pairs.folds import Fold, at_most
+from kbr_filter.training.pairs.folds import at_most
 from kbr_filter.training.pairs.own_kernels import fit_kernels
-from kbr_filter.training.tuning.assembly import TRACKER_START, Assembler, field_likelihood
+from kbr_filter.training.tuning.assembly import (
+    TRACKER_START,
+    Assembler,
+    LocalModel,
+    field_likelihood,
+)
 from kbr_filter.training.tuning.descent import Constants, descend, with_fixed
 from kbr_filter.training.tuning.local import SAMPLE_START
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
-from kbr_filter.training.tuning.validation import Outcome, replay
+from kbr_filter.training.tuning.validation import try_filter
 
 LIDAR_START = {"agility": 3.0, "spread": 1.0}
 CAMERA_START = {"agility": 1.0, "particles": 1000.0}
@@ -34,21 +38,19 @@ TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
 SHOWN_SAMPLES = 20_000
 
 
-def _try(model: TrackerModel | FrameModel, vectors: VectorKernel, fold: Fold) -> Outcome:
-    return replay(model.belief((vectors, *fold.kernels)), model.space, fold)
-
-
 def _lidar(tuning: Tuning) -> Candidate:
     corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
     constants, assembler = with_fixed(LIDAR_START, fixed), None
     vectors = VectorKernel(corpus.encoder)
 
-    def alone(samples: Samples, constants: Constants) -> TrackerModel:
+    def alone(samples: Samples, constants: Constants) -> GaussianModel:
         some, motion = (
             at_most(samples, SHOWN_SAMPLES),
             tuning.motion.with_agility(constants["agility"]),
         )
-        return TrackerModel(motion, some.states, some.velocities, None, constants["spread"] * radii)
+        return GaussianModel(
+            motion, some.states, some.velocities, None, constants["spread"] * radii
+        )
 
     if corpus.encoder.width:
         assembler = Assembler(tuning, design_field(tuning))
@@ -60,7 +62,7 @@ def _lidar(tuning: Tuning) -> Candidate:
     else:
         scorer = Scorer(
             tuning,
-            _try,
+            try_filter,
             lambda trial: [(alone(each.training, trial), vectors, each) for each in tuning.folds],
         )
         # In a bare corridor, only the velocity carries a robot that has no odometry.
@@ -75,19 +77,25 @@ def _lidar(tuning: Tuning) -> Candidate:
         )
         return model, (*first, *fit_kernels(tuning.learners, corpus, corpus.samples)[0])
 
-    return Candidate("local", {"belief": "tracker", **constants}, scorer.outcomes(constants), build)
+    def on_folds() -> list[tuple[Any, SensorKernel]]:
+        if assembler:
+            return [*assembler.on_folds("tracker", constants)]
+        return [(alone(each.training, constants), vectors) for each in tuning.folds]
+
+    shown = {"belief": "tracker", **constants}
+    return Candidate("local", shown, scorer.outcomes(constants), build, on_folds)
 
 
 def _cameras(tuning: Tuning) -> Candidate:
     corpus, config = tuning.corpus, tuning.config
     constants = with_fixed(CAMERA_START, config.local)
     assembler = Assembler(tuning, design_field(tuning)) if corpus.encoder.width else None
-    particles = 0 if config.belief == "samples" else int(constants["particles"])
+    is_on_path = config.belief == "samples" or config.method == "paper"
+    particles = 0 if is_on_path else int(constants["particles"])
 
-    def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> FrameModel:
+    def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> LocalModel:
         assert kept is not None
-        cameras = [each for each in kernels if isinstance(each, FrameKernel)]
-        model = frame_model(corpus, samples, kept, tuning.motion, cameras, particles)
+        model = pass_model(corpus, samples, kept, tuning.motion, kernels, particles)
         return replace(model, motion=model.motion.with_agility(constants["agility"]))
 
     def vectors(fold: int | None, trial: Constants) -> VectorKernel:
@@ -106,7 +114,7 @@ def _cameras(tuning: Tuning) -> Candidate:
     models = [belief(each.training, each.kernels, each.kept) for each in tuning.folds]
     scorer = Scorer(
         tuning,
-        _try,
+        try_filter,
         lambda trial: [
             (models[at], vectors(at, trial), each) for at, each in enumerate(tuning.folds)
         ],
@@ -117,7 +125,7 @@ def _cameras(tuning: Tuning) -> Candidate:
         )
     kernels, kept = fit_kernels(tuning.learners, corpus, corpus.samples)
     model = belief(corpus.samples, kernels, kept)
-    is_cloud = isinstance(model, FrameCloudModel)
+    is_cloud = isinstance(model, ParticleModel)
     shown = {
         name: value for name, value in constants.items() if is_cloud or name not in CAMERA_START
     }
@@ -126,9 +134,10 @@ def _cameras(tuning: Tuning) -> Candidate:
         {"belief": "cloud" if is_cloud else "samples", "frames": len(model.states), **shown},
         scorer.outcomes(constants),
         lambda: (model, (vectors(None, constants), *kernels)),
+        lambda: [(each, vectors(at, constants)) for at, each in enumerate(models)],
     )
 
 
 def tune_fused(tuning: Tuning) -> Candidate:
-    only_cameras = all(isinstance(each, FrameKernel) for each in tuning.folds[0].kernels)
+    only_cameras = all(each.sample_states is not None for each in tuning.folds[0].kernels)
     return _cameras(tuning) if only_cameras else _lidar(tuning)

@@ -53,9 +53,11 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     belief, best = _choose(tuning, scorers)
     used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}
     constants = {"belief": belief, **design.chosen, **used}
-    return Candidate(
-        "local", constants, scorers[belief].outcomes(best), partial(assembler.build, belief, best)
+    build, on_folds = (
+        partial(assembler.build, belief, best),
+        partial(assembler.on_folds, belief, best),
     )
+    return Candidate("local", constants, scorers[belief].outcomes(best), build, on_folds)
 
 
 def _tune_samples(tuning: Tuning, scorer: Scorer) -> Constants:
@@ -81,6 +83,7 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
         ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES),
     ):
         suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
+        suits = suits and tuning.config.method != "paper"
         if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):
             continue
         scorer, start = scorers[rival], with_fixed(start, fixed)

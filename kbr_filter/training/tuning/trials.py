@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.model.config import Config
 from kbr_filter.parallel import in_parallel
-from kbr_filter.sensors.kernel import Learner
+from kbr_filter.sensors.kernel import Learner, SensorKernel
 from kbr_filter.training.pairs.corpus import Corpus
 from kbr_filter.training.pairs.folds import Fold
 from kbr_filter.training.tuning.descent import Constants
@@ -20,13 +20,15 @@ Result = TypeVar("Result")
 class Candidate:
     """A tuned filter: its outcome on each fold, and how to fit it to all of the data.
 
-    The KBR filter's `build` gives its kernels too.
+    The KBR filter's `build` gives its kernels too. A local one's `on_folds` gives its model and its
+    first kernel for each fold.
     """
 
     method: str
     constants: dict[str, Any]
     outcomes: list[Outcome]
     build: Callable[[], Any]
+    on_folds: Callable[[], Sequence[tuple[Any, SensorKernel]]] = list
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,17 @@ class Tuning:
     jobs: int
     tick: Callable[[], None]
     learners: Sequence[Learner]
+    has_unused_kernels: bool = False
 
     @property
     def is_one_pass(self) -> bool:
         return self.folds[0].is_interleaved
+
+    def loss(self, candidate: Candidate, like: Candidate | None = None) -> float:
+        """On the steps that the one `like` it has too."""
+        pairs = zip(candidate.outcomes, (like or candidate).outcomes, strict=True)
+        shared = [own.head(len(other.errors)) for own, other in pairs]
+        return Outcome.join(shared).loss(self.corpus.scales)
 
     def trials(self, usual: int) -> int:
         return round(usual * self.config.effort)

@@ -1,13 +1,14 @@
 """Replays held-out steps through a belief, and scores the outcome."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Belief
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import Readings, latest
+from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
 from kbr_filter.training.pairs.folds import Fold
 
 
@@ -79,3 +80,8 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     return Outcome(
         errors, covariances, novelty, lead, np.where(continues, intervals, np.inf), fold.scored
     )
+
+
+def try_filter(model: Any, vectors: SensorKernel, fold: Fold) -> Outcome:
+    """`vectors` is the first kernel, and the fold has the others."""
+    return replay(model.belief((vectors, *fold.kernels)), model.space, fold)

@@ -1,4 +1,4 @@
-"""Fits and tunes the paper's filter, dense or of low rank."""
+"""Fits and tunes the filter of the paper's section 4.3, dense or of low rank."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +9,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.filters.paper.markov import PaperModel, PaperSettings, fit_paper
 from kbr_filter.inference.kernels import median_distance
 from kbr_filter.limits import MAX_DENSE_SAMPLES
+from kbr_filter.sensors.camera.expectations import MARKOV_RANK, MARKOV_RULES, MARKOV_SPEEDS
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.fitting.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.pairs.corpus import Corpus, Samples
@@ -30,17 +31,9 @@ STARTS = {
 }
 # A step costs time in proportion to the samples, so tuning and the final fit thin them.
 FOLD_SAMPLES, FINAL_SAMPLES = 1500, 10_000
-# A camera's constants are fixed: frames of one day would tune the kernel too sharp for another.
-CAMERA_RANK = 400
-CAMERA_RULES = {
-    "weighted": {"observation_bandwidth": 0.3, "delta": 10.0},
-    "paper": {"observation_bandwidth": 0.2, "delta": 0.01},
-}
-# Its samples' successors are taken at these speeds in turn, so that the transfer allows for them.
-CAMERA_SPEEDS = (1, 0, 2, 0.5, 3, 1, 1.5)
 
 
-def require_dense_size(corpus: Corpus) -> None:
+def _require_dense_size(corpus: Corpus) -> None:
     if len(corpus.samples) > MAX_DENSE_SAMPLES:
         raise KbrError(
             f"the dense filter takes at most {MAX_DENSE_SAMPLES} samples, and the logs have "
@@ -66,7 +59,7 @@ def _fit(
     settings = PaperSettings(rule=rule, rank=None if dense else int(constants["rank"]), **reals)
     space, successors, keys = corpus.space, samples.successors, corpus.encoder.directions
     if keys:
-        speeds = np.resize(CAMERA_SPEEDS, (len(samples), 1))
+        speeds = np.resize(MARKOV_SPEEDS, (len(samples), 1))
         successors = space.plus(samples.states, speeds * space.minus(successors, samples.states))
     transitions = samples.states, successors, samples.features
     model = fit_paper(space, corpus.scales, *transitions, corpus.wraps, corpus.period, settings)
@@ -81,27 +74,33 @@ def _camera_constants(corpus: Corpus, rule: str) -> Constants:
     steps = np.linalg.norm(
         corpus.space.minus(samples.successors, samples.states) / corpus.scales, axis=1
     )
-    width = max(2 * np.median(steps), 0.7 * steps.sum() / CAMERA_RANK)
+    width = max(2 * np.median(steps), 0.7 * steps.sum() / MARKOV_RANK)
     return {
         "state_bandwidth": float(width)
         / median_distance(corpus.space.embed(samples.states, corpus.scales)),
         "epsilon": 0.2 / min(len(samples), FINAL_SAMPLES),
-        "rank": CAMERA_RANK,
-        **CAMERA_RULES[rule],
+        "rank": MARKOV_RANK,
+        **MARKOV_RULES[rule],
     }
 
 
 def _try(corpus: Corpus, fold: Fold, rule: str, constants: Constants) -> Outcome:
     # The dense filter is tuned at low rank too: a dense trial would take minutes.
-    return replay(_fit(corpus, fold.training, rule, constants, False).belief(), corpus.space, fold)
+    return replay(
+        _fit(corpus, fold.training, rule, constants, False).belief([VectorKernel(corpus.encoder)]),
+        corpus.space,
+        fold,
+    )
 
 
-def tune_paper(
+def tune_markov(
     tuning: Tuning, design: Callable[[], FieldDesign], steps: int, budget: int
 ) -> list[Candidate]:
     """A candidate for each rule that the config allows."""
     corpus, config = tuning.corpus, tuning.config
     method = "dense" if config.method == "dense" else "low-rank"
+    if method == "dense":
+        _require_dense_size(corpus)
     folds = [
         replace(fold, training=_completed(corpus, fold.training, design, FOLD_SAMPLES))
         for fold in shortened(tuning.folds, steps)

@@ -1,11 +1,17 @@
-"""Refuses odometry that cannot move this state, or that is not what it was taken for."""
+"""Refuses runs that do not fit their layout, and odometry that is not what it was taken for."""
 
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+
+from kbr_filter.arrays import require_shape
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.functions import import_function
+from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.logs.motion_fit import is_velocity, values_in_degrees
+from kbr_filter.model.config import Config
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 
 
@@ -24,7 +30,7 @@ def _require_suited_state(layout: Layout) -> None:
         raise KbrError("a camera's odometry needs a speed too; add one, or leave out --motion")
 
 
-def check_motion(runs: Sequence[Run], layout: Layout) -> None:
+def _check_motion(runs: Sequence[Run], layout: Layout) -> None:
     if layout.motion == "none":
         return
     _require_suited_state(layout)
@@ -39,3 +45,17 @@ def check_motion(runs: Sequence[Run], layout: Layout) -> None:
     if in_degrees:
         text = "the turn rate is in degrees; the model learns its scale, and needs the same live"
         warnings.warn(text, KbrWarning, stacklevel=2)
+
+
+def check_runs(runs: Sequence[Run], layout: Layout, config: Config) -> None:
+    space, rows = layout.space, sum(len(run) for run in runs)
+    if not 0 < rows <= MAX_SAMPLES:
+        raise KbrError(f"training takes 1 to {MAX_SAMPLES:,} rows, and the logs have {rows:,}")
+    for run in runs:
+        require_shape(f"{run.name}: states", run.states, None, space.dim)
+        require_shape(f"{run.name}: observations", run.observations, None, layout.observation_width)
+        motion = np.empty((0, 0)) if run.motion is None else run.motion
+        require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
+    _check_motion(runs, layout)
+    if config.dynamics is not None:
+        import_function(config.dynamics)

@@ -1,0 +1,163 @@
+"""Rivals to a belief's track: where they come from, their evidence, and when one takes over.
+
+Rivals are drawn blindly from the training samples, from a guide, or by a sensor that can search.
+One that was sought out fits well by chance. So it starts behind the track, by a handicap that the
+track earns while it leads its rivals and loses while it does not.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.compiled.jit import compiled
+from kbr_filter.filters.belief import Moments, Verdict
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.kernel import Readings, SensorKernel
+
+# The most that a track can be ahead of a newcomer, in log weight.
+HANDICAP = 12.0
+# In radii: states this near each other are one place, and those this far apart are rivals.
+SAME_PLACE, ANOTHER_PLACE = 4.0, 8.0
+# A sensor's search goes on for this many steps more than it needs to try every place.
+CONFIRMING_STEPS = 4
+# It opens again when the track's novelty passes this share of the sensor's limit.
+DOUBTFUL = 0.5
+
+
+class Stakes(NamedTuple):
+    """The most log weight that one reading can earn a track, and cost it."""
+
+    gain: float
+    loss: float
+
+
+# For a sensor that can tell places apart by one reading, and for any other.
+DECISIVE, WEAK = Stakes(2.4, 4.8), Stakes(0.3, 2.4)
+
+
+class Guide(Protocol):
+    """A belief over the training samples, which runs beside another to propose rivals."""
+
+    def reset(self, prior: Moments | None) -> None: ...
+    def predict(self, dt: float, increment: Array | None) -> None: ...
+    def update(self, readings: Readings) -> Verdict: ...
+    def fork(self) -> Any: ...
+    def moments(self) -> Moments: ...
+    def particles(self) -> tuple[Array, Array]: ...
+    def draw(self, count: int) -> tuple[Array, Array]: ...
+
+
+class Search:
+    """One belief's search. It is reset, moved and forked with that belief."""
+
+    def __init__(
+        self, space: StateSpace, kernels: Sequence[SensorKernel], guide: Guide | None = None
+    ) -> None:
+        self.guide, self._space, self._kernels = guide, space, kernels
+        self.seekers = [at for at, kernel in enumerate(kernels) if kernel.search_turns]
+        # The places that such a sensor confuses lie far apart, and their mean would be neither.
+        self.is_decisive = bool(self.seekers)
+        self.stakes = DECISIVE if self.is_decisive else WEAK
+        self._sweep = CONFIRMING_STEPS + max(kernel.search_turns for kernel in kernels)
+        if self.is_decisive:
+            self._radii = np.min([kernels[at].radii for at in self.seekers], axis=0)
+        self.reset(None)
+
+    def reset(self, prior: Moments | None) -> None:
+        if self.guide:
+            self.guide.reset(prior)
+        self.handicap = 0.0 if prior is None else HANDICAP
+        self.turn, self._owed_steps = 0, self._sweep if prior is None else 0
+
+    def predict(self, dt: float, increment: Array | None) -> None:
+        if self.guide:
+            self.guide.predict(dt, increment)
+
+    def fork(self) -> "Search":
+        twin = copy.copy(self)
+        twin.guide = self.guide.fork() if self.guide else None
+        return twin
+
+    @property
+    def is_open(self) -> bool:
+        """Whether rivals are worth seeking, or the track has settled."""
+        return self._owed_steps > 0 or self.handicap < HANDICAP - 1e-9
+
+    def observe(self, lead: float, novelty: float = 0.0, age: float = math.inf) -> None:
+        """The track's `lead` over its rivals in a step, and its novelty as a share of the limit.
+
+        A track that took over inherits no more than it could have earned in its `age` of steps.
+        """
+        fit = 1.0 if novelty <= DOUBTFUL else max((1 - novelty) / (1 - DOUBTFUL), 0.0)
+        change = self.stakes.gain * fit if lead > 0 else max(lead, -self.stakes.loss)
+        self.handicap = min(max(self.handicap + change, 0.0), HANDICAP, self.stakes.gain * age)
+        self._owed_steps = max(self._owed_steps - 1, int(novelty > DOUBTFUL))
+
+    def proposals(self, readings: Readings) -> Array:
+        """The states (n, dim) that the sensors find for these readings."""
+        heard = [at for at in self.seekers if readings[at] is not None]
+        found = [self._kernels[at].propose(readings[at], self.turn) for at in heard]
+        self.turn += 1
+        return np.concatenate(found)
+
+    def places(self, states: Array) -> Array:
+        """Positions in radii."""
+        if not (position := self._space.position):
+            return self._space.embed(states, self._radii)
+        return states.take(position, axis=1) / self._radii[position]
+
+    def squares_from(self, states: Array, track: int) -> Array:
+        """Each state's squared distance from the row `track`, in radii."""
+        offsets = self.places(states) - self.places(states[track : track + 1])
+        return np.einsum("ij,ij->i", offsets, offsets)
+
+    def estimate(self, states: Array, weights: Array, centres: Array) -> Moments:
+        """The mean of the heaviest place around one of the rows `centres`; the spread of all."""
+        own = heaviest_place(self.places(states), weights, centres, SAME_PLACE)
+        offsets = self._space.minus(states, mean := self._space.mean(states, own))
+        return mean, (offsets.T * weights) @ offsets
+
+
+def sought_lead(log_likelihood: Array, squares: Array, chance: float) -> float:
+    """Of the best state at the track over the best one elsewhere, forgiving a `chance` deficit."""
+    own = log_likelihood[squares <= SAME_PLACE**2].max()
+    lead = own - log_likelihood[squares > ANOTHER_PLACE**2].max(initial=-np.inf)
+    return float(max(lead, min(lead + chance, 0.0)))
+
+
+@compiled
+def blind_lead(weights: Array, likelihood: Array, rivals: Array) -> float:
+    """The log of a belief's mean likelihood, over that of the rows `rivals`."""
+    own = other = 1e-300
+    for n in range(len(weights)):
+        own += weights[n] * likelihood[n]
+    for n in rivals:
+        other += likelihood[n] / len(rivals)
+    return math.log(own) - math.log(other)
+
+
+@compiled
+def heaviest_place(places: Array, weights: Array, centres: Array, radius: float) -> Array:
+    """The weights, summing to 1, within `radius` of that row of `centres` which has most there."""
+    best, most, own = np.zeros(len(weights)), -1.0, np.empty(len(weights))
+    columns = np.ascontiguousarray(places.T)
+    for centre in centres:
+        own.fill(0.0)
+        for column in columns:
+            middle = column[centre]
+            for n in range(len(own)):
+                own[n] += (column[n] - middle) ** 2
+        total = 0.0
+        for n in range(len(own)):
+            own[n] = weights[n] if own[n] <= radius * radius else 0.0
+        for n in range(len(own)):
+            total += own[n]
+        if total > most:
+            best, own, most = own, best, total
+    for n in range(len(weights)):
+        best[n] /= most
+    return best

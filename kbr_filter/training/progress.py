@@ -1,0 +1,30 @@
+"""Training's progress bar."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+FIXED_TRIALS, USUAL_TRIALS = 8, 100
+
+
+@contextmanager
+def trial_counter(effort: float, is_shown: bool) -> Iterator[Callable[[], None]]:
+    """Gives the function to call after each trial."""
+    with tqdm(
+        total=FIXED_TRIALS + round(USUAL_TRIALS * effort),
+        desc="training",
+        # No forecast: the first trial includes compiling, and the search may end early.
+        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} trials [{elapsed}]",
+        disable=not is_shown,
+        leave=False,
+        mininterval=0.1 if sys.stderr.isatty() else 10,
+    ) as bar:
+
+        def tick() -> None:
+            # A search ends when it stops gaining, so the total is only an estimate.
+            bar.total = max(bar.total, bar.n + 2)
+            bar.update()
+
+        yield tick

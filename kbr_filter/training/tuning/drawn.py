@@ -1,0 +1,62 @@
+"""Tunes the rule on drawn pairs, which takes the place of a tuned local filter's own update."""
+
+from dataclasses import replace
+from typing import Any
+
+from kbr_filter.filters.beliefs.samples import SampleModel
+from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, ON_SAMPLES, Rule
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.training.pairs.folds import shortened
+from kbr_filter.training.tuning.descent import Constants, descend
+from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
+from kbr_filter.training.tuning.validation import try_filter
+
+CHOICES = {
+    "delta": [10.0**power for power in range(-9, 1)],
+    "width": [0.7, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 10.0],
+}
+# The paper's own formula is kept unless the weighted one has less than this share of its loss.
+CLEARLY_BETTER = 0.67
+
+
+def _with_rule(model: Any, formula: str, constants: Constants) -> Any:
+    return replace(model, rule=Rule.of(formula, constants))
+
+
+def tune_drawn(tuning: Tuning, local: Candidate, steps: int, budget: int) -> Candidate:
+    """On about so many held-out `steps`. `local` must be of samples or of Gaussians."""
+    folds, filters, fixed = shortened(tuning.folds, steps), local.on_folds(), tuning.config.paper
+    kind, kernels = type(filters[0][0]), folds[0].kernels
+    # Held-out steps flatter a sensor that has expectations of its own, and would mistune it.
+    is_flattered = any(each.expectation(False) for each in kernels) and kind is SampleModel
+
+    def tuned(formula: str) -> Candidate:
+        def calls(constants: Constants) -> list[tuple[Any, ...]]:
+            parts = zip(filters, folds, strict=True)
+            return [
+                (_with_rule(model, formula, constants), *rest, fold)
+                for (model, *rest), fold in parts
+            ]
+
+        scorer, start = (
+            Scorer(tuning, try_filter, calls),
+            (ON_SAMPLES if kind is SampleModel else ON_GAUSSIANS)[formula],
+        )
+        best = descend(
+            scorer.loss, start, CHOICES, fixed, tuning.trials(budget) * (not is_flattered)
+        )
+
+        def build() -> tuple[Any, tuple[SensorKernel, ...]]:
+            model, every = local.build()
+            return _with_rule(model, formula, best), every
+
+        shown = {"form": "drawn pairs", "rule": formula, **best, **local.constants}
+        return Candidate("paper", shown, scorer.outcomes(best), build)
+
+    if tuning.config.rule != "auto" or is_flattered:
+        return tuned("weighted" if tuning.config.rule == "auto" else tuning.config.rule)
+    own = tuned("paper")
+    if tuning.loss(own) * CLEARLY_BETTER < tuning.loss(local, like=own):
+        return own
+    other = tuned("weighted")
+    return other if tuning.loss(other) < CLEARLY_BETTER * tuning.loss(own) else own
