@@ -21,11 +21,13 @@ MOST_PAIRS, MOST_ROUNDS, MOST_CHANNELS = 1024, 16, 2048
 # A later round draws from the last one's posterior, with this many times its variance.
 WIDENING = 4.0
 # One round leaves at least this share of the variance that it was drawn with.
-LEAST_SHARE = 0.01
+LEAST_SHARE = 0.04
+# A misfit has this share of the sensor's novelty limit; a bad slip, so many times the variance.
+MISFIT, BAD_SLIP = 0.1, 30.0
 # Constants that suit most sensors, by formula. The paper's adds δ to a squared matrix.
 ON_GAUSSIANS = {
-    "paper": {"delta": 1e-6, "width": 3.0, "pairs": 64.0, "rounds": 2.0},
-    "weighted": {"delta": 1e-3, "width": 3.0, "pairs": 64.0, "rounds": 2.0},
+    "paper": {"delta": 1e-6, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
+    "weighted": {"delta": 1e-3, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
 }
 ON_SAMPLES = {"paper": {"delta": 1e-3, "width": 1.5}, "weighted": {"delta": 1.0, "width": 1.0}}
 
@@ -54,7 +56,7 @@ class Rule:
 
     @classmethod
     def of(cls, formula: str, constants: dict[str, float]) -> "Rule":
-        counts = int(constants.get("pairs", 64)), int(constants.get("rounds", 1))
+        counts = int(constants.get("pairs", 48)), int(constants.get("rounds", 1))
         return cls(formula, constants["delta"], constants["width"], *counts)
 
     def weigh(self, prior: Array, gram: Array, similarity: Array) -> Array:
@@ -69,23 +71,25 @@ def channel_gram(offsets: Array, width: float) -> Array:
     A mean over channels is positive definite, and one bad beam or landmark costs it little.
     """
     count = offsets.shape[1]
-    gram, scaled = np.zeros((count, count + 1)), np.zeros(count + 1)
+    gram, scaled = np.zeros((count + 1, count), np.float32), np.zeros(count + 1, np.float32)
+    one, half, sixth = np.float32(1), np.float32(1 / 2), np.float32(1 / 6)
     for channel in offsets:
         mean = square = 0.0
         for i in range(count):
-            mean, square = mean + channel[i] / count, square + channel[i] ** 2 / count
-        gain = 1 / (width * np.sqrt(128 * max(square - mean * mean, 1e-18)))
+            mean, square = mean + channel[i], square + channel[i] ** 2
+        gain = 1 / (width * np.sqrt(32 * max(square / count - (mean / count) ** 2, 1e-18)))
         for i in range(count):
             scaled[i] = gain * channel[i]
-        for i in range(count):
-            for j in range(count + 1):
-                # exp(−64x), as a power of a short series, which vectorises.
-                x = min((scaled[i] - scaled[j]) ** 2, 1.0)
-                value = 1 - x * (1 - x / 2 * (1 - x / 3 * (1 - x / 4)))
-                for _ in range(6):
+        for j in range(count + 1):
+            other, row = scaled[j], gram[j]
+            for i in range(count):
+                # exp(−16x), as a power of a short series, which vectorises.
+                x = min((scaled[i] - other) * (scaled[i] - other), one)
+                value = one - x * (one - x * (half - x * sixth))
+                for _ in range(4):
                     value *= value
-                gram[i, j] += value
-    return gram / max(len(offsets), 1)
+                row[i] += value
+    return gram.T.astype(np.float64) / max(len(offsets), 1)
 
 
 def _even_normals(count: int, d: int) -> Array:
@@ -108,20 +112,35 @@ class DrawnPairs:
 
     def refine(self, reading: object, means: Array, covariances: Array) -> Evidence:
         d = self._space.tangent_dim
-        found = [
-            self._factor(reading, mean, covariance[:d, :d])
-            for mean, covariance in zip(means, covariances, strict=True)
-        ]
-        gradient, information, shifts = map(np.array, zip(*found, strict=True))
-        judged = self._kernel.judge(reading, means, covariances, shifts)
+        covariances = np.ascontiguousarray(covariances[:, :d, :d])
+        found = [self._refined(reading, *each) for each in zip(means, covariances, strict=True)]
+        return Evidence(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _refined(self, reading: object, mean: Array, covariance: Array) -> Evidence:
+        """After a misfit, the pairs are drawn again as if the wheels had slipped badly."""
+        kernel, rounds = self._kernel, self._rule.rounds
+        first = self._judged(reading, mean, covariance, covariance, rounds)
+        if not np.any(kernel.slip) or first.novelty[0] < MISFIT * (kernel.novelty_limit or 0.0):
+            return first
+        slipped = covariance + BAD_SLIP * kernel.slip
+        second = self._judged(reading, mean, covariance, slipped, 2 * rounds)
+        return max(first, second, key=lambda each: each.log_likelihood[0])
+
+    def _judged(
+        self, reading: object, mean: Array, covariance: Array, assumed: Array, rounds: int
+    ) -> Evidence:
+        gradient, information, shift = self._factor(reading, mean, assumed, rounds)
+        judged = self._kernel.judge(reading, mean[None], covariance[None], shift[None])
         used = judged.accepted[:, None]
         return judged._replace(gradient=gradient * used, information=information * used[:, None])
 
-    def _factor(self, reading: object, mean: Array, covariance: Array) -> tuple[Array, ...]:
+    def _factor(
+        self, reading: object, mean: Array, covariance: Array, rounds: int
+    ) -> tuple[Array, ...]:
         """The likelihood near a Gaussian, as its gradient and information; the mean's shift."""
         precision, spread = np.linalg.inv(covariance), covariance + self._kernel.slip
         shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
-        for _ in range(self._rule.rounds):
+        for _ in range(rounds):
             root = np.linalg.cholesky(spread)
             states = self._space.plus(mean, shift + self._points @ root.T)
             offsets = self._kernel.draw(reading, states, self._noise)

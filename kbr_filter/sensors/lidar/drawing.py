@@ -10,7 +10,8 @@ from kbr_filter.sensors.lidar.fans import FROM_X, FROM_Y, X, Y
 from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, NORMAL_X, NORMAL_Y, Grid, cast, patch_at
 
 DRAWN_BEAMS = 48
-# A ray is followed within this many metres of where the real one ended.
+# A ray meets the wall that is nearest to where the real one ended. If there is none, it is
+# followed within this many metres of there.
 WINDOW = 0.8
 # A wall that is met at a smaller cosine says little of the range.
 GRAZING = 0.2
@@ -39,13 +40,17 @@ def draw(grid: Grid, hits: Array, poses: Array) -> Array:
                 poses[n, 1] + sin * start_x + cos * start_y,
             )
             along_x, along_y = cos * ahead - sin * left, sin * ahead + cos * left
-            way, facing = cast(grid, x, y, along_x, along_y, skipped + WINDOW)
+            way = skipped
             patch = patch_at(directory, nearest, x + way * along_x, y + way * along_y)
-            if facing > GRAZING and patch >= 0:
+            if patch < 0:
+                way = cast(grid, x, y, along_x, along_y, skipped + WINDOW)[0]
+                patch = patch_at(directory, nearest, x + way * along_x, y + way * along_y)
+            if patch >= 0:
                 normal_x, normal_y = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
                 facing = along_x * normal_x + along_y * normal_y
                 gap = (patches[patch, AT_X] - x) * normal_x + (patches[patch, AT_Y] - y) * normal_y
-                way, met = gap / facing if abs(facing) > GRAZING else way, met + 1
+                if abs(facing) > GRAZING:
+                    way, met = gap / facing, met + 1
             offsets[count, n] = way - skipped
         count += 2 * met > len(poses)
     return offsets[:count]

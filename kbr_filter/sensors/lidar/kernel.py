@@ -23,7 +23,7 @@ FEWEST_HITS = 5
 # A proposal's standard deviations in x, y and yaw.
 RADII = np.array([0.15, 0.15, 0.08])
 # Pairs are drawn this share of those radii more widely, with ranges that are off by so many metres.
-SLIP_SHARE, DRAWN_NOISE = 0.4, 0.05
+SLIP_SHARE, DRAWN_NOISE = 0.4, 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
