@@ -257,10 +257,6 @@ class SensorKernel(ABC):
         """The log likelihood by which the best proposal is ahead by chance, at this novelty."""
         return 0.0
 
-    def is_sure(self, novelty: float) -> bool:
-        """Whether a match of this novelty cannot be by chance."""
-        return False
-
     # The rule on drawn pairs.
 
     @abstractmethod

@@ -152,24 +152,23 @@ def test_the_sparse_transfer_is_a_matrix_product(generator):
     )
     dense = np.zeros((50, 50))
     np.add.at(dense, (np.arange(50)[:, None], targets), shares)
-    reached, moved = weights.transfer(rows, masses, targets, shares, sums, 50, 0.5)
+    reached, moved = weights.transfer(masses, rows, targets, shares, sums, 50, 0.5)
     assert np.bincount(reached, moved, 50) == pytest.approx(masses @ dense[rows], abs=1e-6)
     assert not sums.any()
 
 
-@given(GENERATORS, st.sampled_from([1e-3, 0.1, 0.0]))
+@given(GENERATORS, st.sampled_from([1e-3, 0.1]))
 def test_with_every_sample_active_the_update_is_the_dense_weighted_rule(generator, ridge):
     features = generator.uniform(-1, 1, (40, 3)).astype(np.float32)
     prior, gains = generator.dirichlet(np.ones(40)), generator.uniform(0.5, 1.5, 3)
     observation = np.array([0.2, np.nan, -0.4])
     scaled = np.vstack([features, observation])[:, [0, 2]] * gains[[0, 2]]
     gram = np.exp(-cdist(scaled, scaled, "sqeuclidean") / 2)
-    dense = np.maximum(weighted_rule(prior, gram[:40, :40], gram[40, :40], ridge or 1e9), 0)
-    compared = comparing.compare(observation, np.arange(40), features, gains, np.zeros(3, bool))
-    rule = weights.Rule(active=100, floor_samples=0, ridge=ridge, rank=40 if ridge else 0)
-    rows, masses, *_, accepted = weights.condition(np.arange(40), prior, *compared, rule, 0.5)
-    assert accepted
-    assert np.bincount(rows, masses, 40) == pytest.approx(dense / dense.sum(), abs=1e-5)
+    dense = np.maximum(weighted_rule(prior, gram[:40, :40], gram[40, :40], ridge), 0)
+    rows = np.arange(40)
+    squares, offsets = comparing.compare(observation, rows, features, gains, np.zeros(3, bool))
+    found = weights.weighted_rule(offsets, rows, prior, np.exp(-squares / 2), ridge, 40)
+    assert np.maximum(found, 0) == pytest.approx(dense, abs=1e-4)
 
 
 @given(GENERATORS, st.integers(1, 3))

@@ -129,7 +129,7 @@ def test_foreign_files_are_refused_by_name(tmp_path):
     [
         (lambda header, _: header.update(version=99), "version 99, from a newer"),
         (
-            lambda header, _: header["model"]["kbr"]["transfer"].update(active=10**12),
+            lambda header, _: header["model"]["kbr"]["guide"].update(active=10**12),
             "active samples",
         ),
         (
@@ -138,7 +138,10 @@ def test_foreign_files_are_refused_by_name(tmp_path):
         ),
         (lambda header, _: header["model"].update(period="soon"), "where a float belongs"),
         (lambda header, _: header["model"].update(summary={}), "damaged"),
-        (lambda _, arrays: arrays["model.kbr.transfer.targets"].fill(10**6), "transfer matrix"),
+        (
+            lambda _, arrays: arrays["model.kbr.guide.transition.targets"].fill(10**6),
+            "transfer matrix",
+        ),
         (lambda _, arrays: arrays["model.kernels.0.likelihood.noise"].fill(np.nan), "not finite"),
         (lambda _, arrays: arrays.pop("model.kbr.radii"), "damaged"),
     ],

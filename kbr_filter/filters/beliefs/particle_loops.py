@@ -10,9 +10,6 @@ from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.manifold import ANGLE, BODY_X, BODY_Y, HEADING, wrap
 from kbr_filter.filters.motion.kinematics import step_terms
 
-# The most log weight that one observation can give a particle, so that an outlier moves little.
-LARGEST_GAIN = 4.0
-
 
 @compiled
 def move(
@@ -59,12 +56,13 @@ def displace(states: Array, moved: Array, kinds: Array) -> None:
 
 
 @compiled
-def reweigh(weights: Array, log_likelihood: Array) -> Array:
+def reweigh(weights: Array, log_likelihood: Array, largest_gain: float) -> Array:
+    """No particle gains more log weight than `largest_gain` over the mean."""
     usual, total, posterior = 0.0, 0.0, np.empty(len(weights))
     for n in range(len(weights)):
         usual += weights[n] * log_likelihood[n]
     for n in range(len(weights)):
-        posterior[n] = weights[n] * math.exp(min(log_likelihood[n] - usual, LARGEST_GAIN)) + 1e-300
+        posterior[n] = weights[n] * math.exp(min(log_likelihood[n] - usual, largest_gain)) + 1e-300
         total += posterior[n]
     for n in range(len(weights)):
         posterior[n] /= total

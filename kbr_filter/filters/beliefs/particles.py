@@ -26,6 +26,8 @@ from kbr_filter.sensors.kernel import Moves, Readings, SensorKernel
 MAX_DIMENSION = 3
 # Rivals replace so many particles at each step; or this share of them, if they come from a guide.
 BLIND_RIVALS, GUIDED_SHARE = 8, 0.1
+# The most log weight that one reading gives a particle. A weak sensor's outlier must move little.
+WEAK_GAIN, DECISIVE_GAIN = 4.0, 100.0
 # Particles of each step that the smoother keeps, and around which the heaviest place is sought.
 RECORDED, CENTRES = 96, 20
 
@@ -147,7 +149,8 @@ class ParticleBelief(Belief):
         else:
             for at, each in fits.items():
                 lead[at] = blind_lead(cloud.weights, np.exp(each - each.max()), rivals)
-        self._settle(cloud._replace(weights=loops.reweigh(cloud.weights, total)))
+        gain = DECISIVE_GAIN if self._search.is_decisive else WEAK_GAIN
+        self._settle(cloud._replace(weights=loops.reweigh(cloud.weights, total, gain)))
         self._has_track = True
         for at in () if guided else fresh:
             novelty[at] = kernels[at].pooled_novelty(float(self._held.weights @ scores[at].novelty))
@@ -287,10 +290,8 @@ class ParticleBelief(Belief):
             states, velocities = model.states[rows], model.velocities[rows]
         else:
             count = math.ceil(GUIDED_SHARE * model.count) if self._has_track else model.count
-            slots, (states, velocities) = (
-                np.argsort(cloud.weights, kind="stable")[:count],
-                guide.draw(count),
-            )
+            slots = np.argsort(cloud.weights, kind="stable")[:count]
+            states, velocities = guide.draw(count)
             states = model.space.plus(states, self._noise(3 * count).reshape(-1, 3) * model.radii)
             velocities = generator.uniform(0, 2, (count, 1)) * (
                 velocities if model.cruise is None else model.cruise
@@ -314,14 +315,15 @@ class ParticleBelief(Belief):
         posterior[rivals if self._has_track else rivals[:0]] = -np.inf
         squares = search.squares_from(cloud.states, int(posterior.argmax()))
         far = rivals[squares[rivals] > ANOTHER_PLACE**2]
+        # Rivals replace the lightest particles, so only those from a sure match live to add up.
+        sureness = 0.0
         for at, each in fits.items():
             chance = self._kernels[at].luck(novelty[at])
-            # The guide has a sure match somewhere else.
-            is_beaten = len(far) > 0.9 * len(rivals) and self._kernels[at].is_sure(novelty[at])
-            lead[at] = -math.inf if is_beaten else sought_lead(each, squares, chance)
+            lead[at] = sought_lead(each, squares, chance)
+            sureness = max(sureness, self._kernels[at].luck(1.0) - chance)
         if self._has_track and (heard := [lead[at] for at in search.seekers if at in fits]):
             search.observe(min(heard))
-            cloud.weights[far] *= math.exp(-search.handicap)
+            cloud.weights[far] *= math.exp(sureness - search.handicap)
         return cloud
 
     def _moments_of(self, states: Array, weights: Array) -> Moments:

@@ -57,8 +57,6 @@ SEEN_SPEEDS = np.arange(-1.5, 3.1, 0.25)
 ACCELERATION, SIDESTEP, TURN_NOISE = 0.25, 0.15, 0.04
 # At a novelty of 1, the best of many far frames is this much ahead by chance, in log likelihood.
 CHANCE_GAIN = 4.0
-# With less novelty than this, a match of frames is taken to be right.
-SURE_MATCH = 0.55
 # A warped frame errs by this share of the way from where it was taken.
 OFF_PATH = 0.3
 
@@ -196,9 +194,6 @@ class CameraKernel(SensorKernel):
 
     def luck(self, novelty: float) -> float:
         return CHANCE_GAIN * min(novelty, 1.0) ** 2
-
-    def is_sure(self, novelty: float) -> bool:
-        return novelty < SURE_MATCH
 
     def shortlist(self, reading: View) -> Array:
         return reading.shortlist

@@ -20,6 +20,8 @@ from kbr_filter.sensors.lidar.truth.correction import correct
 
 # Poses that the scans move by a median of so many metres were rough; or were of something else.
 ROUGH_METRES, HOPELESS_METRES = 0.04, 1.0
+# The beams' angles are fitted again until they change by less than this share.
+MOST_REFITS, SETTLED_STEP = 4, 0.005
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
 # Each fold makes a map, so the folds of a large site share only so many distinct scans.
@@ -77,15 +79,20 @@ def _corrected(scanner: Scanner, drives: Drives) -> tuple[Scanner, Correction] |
     mounted = scanner.mounted(drives)
     if not mounted and len(scanner.distinct_scans(drives)) < FEWEST_SCANS:
         return None
-    first, correction = correct_with(mounted or scanner)
-    moved = correction.moved or 0.0
-    if mounted and (scanner.is_step_known or moved < ROUGH_METRES):
-        return first, correction
+    found, correction = correct_with(mounted or scanner)
+    if mounted and (scanner.is_step_known or (correction.moved or 0.0) < ROUGH_METRES):
+        return found, correction
     # Rough poses hide a mount, and blur the beams' angles. The better ones show both.
-    if moved > HOPELESS_METRES:
-        return None
-    again = first.mounted(drives._replace(states=correction.states))
-    return correct_with(again) if again else None
+    for _ in range(MOST_REFITS):
+        step = found.fans[0].step
+        if not (again := found.mounted(drives._replace(states=correction.states))):
+            return None
+        found, correction = correct_with(again)
+        if (correction.moved or 0.0) > HOPELESS_METRES:
+            return None
+        if abs(found.fans[0].step / step - 1) < SETTLED_STEP:
+            break
+    return found, correction
 
 
 def _mounted(
