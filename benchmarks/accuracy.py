@@ -59,7 +59,7 @@ def vector_row(
         paper = kbr_filter.train(
             logs, **arguments, config=replace(UNTUNED_BASELINES, method="low-rank", rule="paper")
         )
-        rmses["paper's filter"], rmses["surveyed EKF"] = scores(paper)["rmse"], None
+        rmses["low-rank"], rmses["surveyed EKF"] = scores(paper)["rmse"], None
         if folder.name in SURVEYS:
             name, lever = SURVEYS[folder.name]
             points = np.loadtxt(folder / name, delimiter=",", skiprows=1)[:, 1:]
@@ -70,6 +70,24 @@ def vector_row(
         print(f"{case}: worst error from 10 s after a jump: {jump:.3f} m")
         print(f"{case}: RMSE with 5% outliers: {outlier_growth(model, test[0]):+.1%}")
     return {name: "" if value is None else f"{value:.3f}" for name, value in rmses.items()}
+
+
+def paper_model(folder: Path, case: str) -> Model:
+    config = replace(UNTUNED_BASELINES, method="paper")
+    return kbr_filter.train(folder / "train", **CASES[case][1], config=config)
+
+
+def paper_row(case: str, folder: Path, default: Model, test: list[Run]) -> dict[str, str]:
+    paper = paper_model(folder, case)
+    constants = paper.summary["constants"]["kbr"]
+    row = {"form": constants["form"], "formula": constants["rule"]}
+    for name, model in {"default": default, "paper": paper}.items():
+        scores = kbr_filter.evaluate(model, test, filters="kbr", initial="truth").scores["kbr"]
+        row[f"{name}, from the first pose"] = f"{scores['rmse']:.3f}"
+    scores = kbr_filter.evaluate(paper, test, filters="kbr").scores["kbr"]
+    shares = status_shares(paper, test, WRONG_BEYOND[CASES[case][0]])
+    row["paper, from nothing"] = f"{scores['rmse']:.3f}"
+    return row | {name: f"{shares[name]:.1%}" for name in ("wrong", "unannounced", "false alarms")}
 
 
 def foreign_run(data: Path, case: str) -> Run | None:
@@ -111,7 +129,8 @@ def measure(
         row = camera_row(case, folder / "train", CASES[case][1], model, training, *test)
     else:
         title, row = "Vectors", vector_row(case, folder, model, training, test, kbr_only)
-    return {title: row, "Status": status, "Status of the EKF; the UKF": baselines}
+    rows = {title: row, "Status": status, "Status of the EKF; the UKF": baselines}
+    return rows if kbr_only else rows | {"--method paper": paper_row(case, folder, model, test)}
 
 
 def system_b() -> None:

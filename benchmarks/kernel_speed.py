@@ -63,14 +63,19 @@ def laser(data: Path, folder: Path) -> None:
     (office, run), (lab, tour) = _trained(data, "fr079"), _trained(data, "intel")
     searches = [tour[start:][:SEARCH_STEPS] for start in range(0, len(tour), len(tour) // STARTS)]
     tracking, searching = [], []
+    paper = kbr_filter.train(
+        data / "fr079" / "train", **CASES["fr079"][1], config=QUICK, method="paper"
+    )
     for _ in range(REPLAYS):
         rival = ParticleFilter(office, CONSTANTS, run.states[0])
-        tracking.append(step_times(run, stepper(office, initial=run.states[0]), rival.step))
+        steppers = (stepper(each, initial=run.states[0]) for each in (office, paper))
+        tracking.append(step_times(run, *steppers, rival.step))
         searching.append(
             np.hstack([step_times(each, stepper(lab), skipped=0) for each in searches])
         )
-    own, particles = np.median(np.min(tracking, axis=0), axis=1)
+    own, ruled, particles = np.median(np.min(tracking, axis=0), axis=1)
     show("tracking step on fr079, against the particle filter's", own, particles)
+    show("the same step with --method paper, against the same", ruled, particles)
     slowest = np.min(searching, axis=0).max()
     show("slowest step from nothing on intel, against the same", slowest, particles)
     _show_size("fr079", office, folder)

@@ -180,5 +180,6 @@ def evaluate(
 
         observed = "; ".join(sensor.name for sensor in model.layout.sensors)
         note = f"Observations: {observed}. Method: {model.method}{', smoothed' * smooth}."
+        note += f" The KBR filter's update is {model.update}."
         write_report(evaluation, report, note=note)
     return evaluation

@@ -84,6 +84,16 @@ def test_imports_point_towards_inference():
     assert upward == []
 
 
+def test_the_filters_import_no_kind_of_sensor():
+    sensors = ROOT / "kbr_filter" / "sensors"
+    kinds = {"kinds", *(path.parent.name for path in sensors.glob("*/kernel.py"))}
+    names = {name for path in SOURCES if layer_of(path) == "filters" for name in imports(path)}
+    used = {name.split(".")[2] for name in names if name.startswith("kbr_filter.sensors.")}
+    assert {"lidar", "camera", "vectors"} < kinds
+    assert "kernel" in used
+    assert not used & kinds
+
+
 def test_only_the_nodes_import_ros():
     outside = libraries(path for path in SOURCES if layer_of(path) != "nodes")
     assert [name for name in outside if name.startswith("rcl") or name.endswith("_msgs")] == []

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks import rough
-from benchmarks.accuracy import UNTUNED_BASELINES, foreign_run, runs_in
+from benchmarks.accuracy import UNTUNED_BASELINES, foreign_run, paper_model, runs_in
 from benchmarks.camera import filter_errors
 from benchmarks.datasets import CASES, CONVERTERS, WRONG_BEYOND, prepared
 from benchmarks.lidar import blocked, covered, rmse, scans_to_recover
@@ -29,6 +29,15 @@ def check_status(data_folder, case):
     if case == "rover" and shares["in ellipse"] > 0.995:
         pytest.xfail("off the taught path the ellipse is too wide; see docs/accuracy.md")
     assert shares["in ellipse"] <= 0.995
+
+
+@slow
+@pytest.mark.parametrize(("case", "limit"), [("fr079", 0.06), ("plaza", 0.35), ("mrclam", 0.19)])
+def test_the_paper_s_rule_is_accurate(data_folder, case, limit):
+    model = paper_model(data_folder / CASES[case][0], case)
+    test = runs_in(data_folder / CASES[case][0] / "test", model)
+    assert "the paper's formula" in model.update
+    assert evaluate(model, test, filters="kbr", initial="truth").scores["kbr"]["rmse"] <= limit
 
 
 @cache

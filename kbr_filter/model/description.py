@@ -140,20 +140,21 @@ def _channels(groups: dict[str, str]) -> Iterator[str]:
         yield _indented(title, text)
 
 
-def _of_a_map(layout: Layout, size: list[float], resolution: float) -> str:
+def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float) -> str:
     motion = "a decaying velocity" if layout.motion == "none" else "odometry, with a safe noise"
     lines = [
         f"state        {', '.join(layout.space.names)}",
         f"map          {size[0]:g} m by {size[1]:g} m, in cells of {resolution:g} m",
         f"observation  {', '.join(sensor.name for sensor in layout.sensors)}, mounted as tf says",
         f"motion       {motion}",
+        _indented("update", update),
     ]
     return "\n\n".join(["\n".join(lines), textwrap.fill(NO_LOG, 100)])
 
 
-def describe(layout: Layout, summary: dict[str, Any]) -> str:
+def describe(layout: Layout, summary: dict[str, Any], update: str) -> str:
     if "map" in summary:
-        return _of_a_map(layout, **summary["map"])
+        return _of_a_map(layout, update, **summary["map"])
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
     corrections = (summary.get("truth") or {}).get("notes", ())
     lines = [
@@ -166,6 +167,7 @@ def describe(layout: Layout, summary: dict[str, Any]) -> str:
         f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "
         f"one per {summary['period']:.3g} s",
+        _indented("update", update),
         f"method       {summary['method']}: {_constants(summary['constants']['kbr'])}",
         f"baselines    {_constants(summary['constants']['baselines'])}",
         "",

@@ -21,6 +21,7 @@ from kbr_filter.filters.paper.markov import PaperModel
 from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
+from kbr_filter.model.updates import update_in_words
 from kbr_filter.sensors.kinds import AnyKernel
 from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
@@ -91,7 +92,12 @@ class Model:
 
     def describe(self) -> str:
         """How good the model is, in a few lines."""
-        return describe(self.layout, self.summary)
+        return describe(self.layout, self.summary, self.update)
+
+    @property
+    def update(self) -> str:
+        """Which update the KBR filter runs, in plain words."""
+        return update_in_words(self.kbr, self.kernels)
 
     @property
     def training_states(self) -> Array:

@@ -152,6 +152,11 @@ class SensorKernel(ABC):
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         """Refuse a model whose other parts do not fit, as compiled code checks no bounds."""
 
+    @property
+    def refinement(self) -> str:
+        """What `refine` does, in a few plain words."""
+        return "a Kalman update"
+
     def for_one_filter(self) -> "SensorKernel":
         """The kernel with scratch memory of its own, if it needs any."""
         return self

@@ -108,7 +108,7 @@ def _learn(
 def _tuned_fairly(tuning: Tuning, steps: int) -> tuple[Tuning, Candidate]:
     """Blocks of one pass are new places. They reward blur unless the sensors reach them."""
     corpus, folds, tuned = tuning.corpus, tuning.folds, tune_kbr(tuning)
-    median = np.nanmedian(Outcome.join(tuned.outcomes).distances(corpus.space))
+    median = np.nanmedian(Outcome.join((tuned.basis or tuned).outcomes).distances(corpus.space))
     if (
         tuning.learners
         or not is_one_pass(corpus, folds)

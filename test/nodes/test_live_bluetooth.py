@@ -1,6 +1,7 @@
 import csv
 
 import numpy as np
+import pytest
 from ros_harness import floats
 from std_msgs.msg import Float64MultiArray
 
@@ -15,20 +16,24 @@ def columns(path, wanted):
     return np.array([[float(row[key] or "nan") for key in row if wanted(key)] for row in rows])
 
 
-def test_the_three_nodes_give_the_estimates_of_run_on_a_real_log(
-    start, probe, data_folder, tmp_path
+@pytest.mark.parametrize(
+    ("method", "kinds"), [("auto", ("kbr", "ekf", "ukf")), ("paper", ("kbr",))]
+)
+def test_the_nodes_give_the_estimates_of_run_on_a_real_log(
+    start, probe, data_folder, tmp_path, method, kinds
 ):
     model, log = tmp_path / "ble.npz", min((data_folder / "ble/test").glob("*.csv"))
     logs = sorted((data_folder / "ble/train").glob("*.csv"))
-    api.train(logs, state="x,y", observation="rssi_*", config=Config(effort=0), jobs=1).save(model)
+    config = Config(method=method, effort=0)
+    api.train(logs, state="x,y", observation="rssi_*", config=config, jobs=1).save(model)
     arguments = ["-r", "observation:=/beacons"]
     clients = {
         kind: start(f"{kind}_node", model=model, arguments=arguments, max_lag=60, sensor_timeout=60)
-        for kind in ("kbr", "ekf", "ukf")
+        for kind in kinds
     }
     for client in clients.values():
         client.listen()
-    publisher = probe.connect("/beacons", Float64MultiArray, listeners=3)
+    publisher = probe.connect("/beacons", Float64MultiArray, listeners=len(kinds))
     observations = columns(log, lambda key: key.startswith("rssi_"))
     for observation in observations:
         publisher.publish(floats(observation))

@@ -26,8 +26,8 @@ LEAST_SHARE = 0.04
 MISFIT, BAD_SLIP = 0.1, 30.0
 # Constants that suit most sensors, by formula. The paper's adds δ to a squared matrix.
 ON_GAUSSIANS = {
-    "paper": {"delta": 1e-6, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
-    "weighted": {"delta": 1e-3, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
+    "paper": {"delta": 1e-3, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
+    "weighted": {"delta": 0.03, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
 }
 ON_SAMPLES = {"paper": {"delta": 1e-3, "width": 1.5}, "weighted": {"delta": 1.0, "width": 1.0}}
 
@@ -36,7 +36,7 @@ ON_SAMPLES = {"paper": {"delta": 1e-3, "width": 1.5}, "weighted": {"delta": 1.0,
 class Rule:
     """The `formula` of `inference.rules`, with its `delta`.
 
-    A Gaussian gets `count` pairs in each of so many `rounds`. Their kernel is the mean over the
+    A Gaussian gets `count` pairs in each of so many `rounds`. Their kernel is the sum over the
     channels of Gaussians, each `width` times as wide as that channel's spread among the pairs.
     Training samples are pairs already, and their own kernel is made `width` times as wide.
     """
@@ -68,7 +68,8 @@ class Rule:
 def channel_gram(offsets: Array, width: float) -> Array:
     """k(Yᵢ, Yⱼ), and in a last column k(Yᵢ, y), from the `offsets` Yᵢ − y (channels, n).
 
-    A mean over channels is positive definite, and one bad beam or landmark costs it little.
+    A sum over channels is positive definite, and one bad beam or landmark costs it little. It also
+    lets one δ suit a sensor of 3 channels and one of 50.
     """
     count = offsets.shape[1]
     gram, scaled = np.zeros((count + 1, count), np.float32), np.zeros(count + 1, np.float32)
@@ -89,12 +90,12 @@ def channel_gram(offsets: Array, width: float) -> Array:
                 for _ in range(4):
                     value *= value
                 row[i] += value
-    return gram.T.astype(np.float64) / max(len(offsets), 1)
+    return gram.T.astype(np.float64)
 
 
 def _even_normals(count: int, d: int) -> Array:
-    """Points (count, d) in opposite pairs, whose covariance is exactly the identity."""
-    half = np.random.default_rng(0).normal(size=(max(count // 2, 2 * d), d))
+    """At least `count` points (n, d) in opposite pairs, with exactly unit covariance."""
+    half = np.random.default_rng(0).normal(size=(max(count // 2, 6 * d), d))
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
     return np.vstack([half, -half])
 

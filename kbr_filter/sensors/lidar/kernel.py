@@ -44,6 +44,7 @@ class LidarKernel(SensorKernel):
     grid_map: GridMap | None = None
 
     novelty_limit = 1.0
+    refinement = "scan matching"
     is_bounded = False
 
     @property

@@ -84,6 +84,10 @@ class VectorKernel(SensorKernel):
         if self.likelihood and self.likelihood.space.dim != dim:
             raise KbrError("the field belongs to another state")
 
+    @property
+    def refinement(self) -> str:
+        return "a Kalman update on the learned readings" * bool(self.encoder.width)
+
     def read(self, observation: Array, previous: Array | None = None) -> Array | None:
         return self.encoder.encode_one(observation)
 

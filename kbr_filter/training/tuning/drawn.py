@@ -12,7 +12,7 @@ from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import try_filter
 
 CHOICES = {
-    "delta": [10.0**power for power in range(-9, 1)],
+    "delta": [10.0**power for power in range(-7, 2)],
     "width": [0.7, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 10.0],
 }
 # The paper's own formula is kept unless the weighted one has less than this share of its loss.
@@ -38,20 +38,17 @@ def tune_drawn(tuning: Tuning, local: Candidate, steps: int, budget: int) -> Can
                 for (model, *rest), fold in parts
             ]
 
-        scorer, start = (
-            Scorer(tuning, try_filter, calls),
-            (ON_SAMPLES if kind is SampleModel else ON_GAUSSIANS)[formula],
-        )
-        best = descend(
-            scorer.loss, start, CHOICES, fixed, tuning.trials(budget) * (not is_flattered)
-        )
+        scorer = Scorer(tuning, try_filter, calls)
+        start = (ON_SAMPLES if kind is SampleModel else ON_GAUSSIANS)[formula]
+        trials = 0 if is_flattered else tuning.trials(budget)
+        best = descend(scorer.loss, start, CHOICES, fixed, trials)
 
         def build() -> tuple[Any, tuple[SensorKernel, ...]]:
             model, every = local.build()
             return _with_rule(model, formula, best), every
 
         shown = {"form": "drawn pairs", "rule": formula, **best, **local.constants}
-        return Candidate("paper", shown, scorer.outcomes(best), build)
+        return Candidate("paper", shown, scorer.outcomes(best), build, basis=local)
 
     if tuning.config.rule != "auto" or is_flattered:
         return tuned("weighted" if tuning.config.rule == "auto" else tuning.config.rule)

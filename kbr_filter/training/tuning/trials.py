@@ -29,6 +29,8 @@ class Candidate:
     outcomes: list[Outcome]
     build: Callable[[], Any]
     on_folds: Callable[[], Sequence[tuple[Any, SensorKernel]]] = list
+    # The filter whose update this one replaces.
+    basis: "Candidate | None" = None
 
 
 @dataclass(frozen=True)
