@@ -133,7 +133,8 @@ class GaussianBelief(Belief):
             bank = steps.admit(bank, rivals, SEARCHING[0])
         bank, verdict = steps.update(bank, readings)
         novelty = min([verdict.novelty[at] / self._limits[at] for at in seekers])
-        search.observe(max([verdict.lead[at] for at in seekers]), novelty, bank.ages.item(0))
+        # Rivals stay in the bank and keep what they win, so a deficit must not count twice.
+        search.observe(math.inf, novelty, bank.ages.item(0))
         return bank, verdict
 
     def _update_by_guide(self, readings: Readings) -> tuple[Bank, Verdict]:
