@@ -1,14 +1,12 @@
 """Readings drawn from the field and its noise."""
 
-import math
-
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import cholesky, solve_lower
 from kbr_filter.compiled.manifold import wrap
-from kbr_filter.sensors.vectors.embedding import Cells, expect_all
+from kbr_filter.sensors.vectors.embedding import Cells, expect_all, measured_channels
 
 
 @compiled
@@ -22,11 +20,7 @@ def draw(
     channels, count = cells.channels, 0
     offsets, seen = np.empty((len(values), len(points))), np.empty(channels.shape[1], np.int64)
     for group in range(len(channels)):
-        width = 0
-        for c in range(channels.shape[1]):
-            if channels[group, c] >= 0 and not math.isnan(values[channels[group, c]]):
-                seen[width] = c
-                width += 1
+        width = measured_channels(channels[group], values, seen)
         if not width:
             continue
         means, factors = expect_all(cells, group, points, lengths[0], lengths[1])

@@ -135,3 +135,14 @@ def distance_from_point(cells: Cells, point: Array) -> float:
 @compiled
 def distance_to_cells(cells: Cells, state: Array, kinds: Array, scales: Array) -> float:
     return distance_from_point(cells, embed(state, kinds, scales, cells.points.shape[1])[0])
+
+
+@compiled
+def measured_channels(group: Array, values: Array, seen: Array) -> int:
+    """Fill `seen` with the places in a padded `group` whose channels have values; give how many."""
+    width = 0
+    for c in range(len(group)):
+        if group[c] >= 0 and not np.isnan(values[group[c]]):
+            seen[width] = c
+            width += 1
+    return width

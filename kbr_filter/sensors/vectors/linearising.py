@@ -12,7 +12,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import assign, cholesky, solve_lower
 from kbr_filter.compiled.manifold import embed, wrap
-from kbr_filter.sensors.vectors.embedding import Cells, expect
+from kbr_filter.sensors.vectors.embedding import Cells, expect, measured_channels
 
 DEGREES_OF_FREEDOM = 4.0
 # A group is gated when its squared Mahalanobis distance is above GATE[0] + GATE[1] · channels.
@@ -100,11 +100,7 @@ def evidence(
         for i in range(d):
             assign(covariance[i], covariances[h, i])
         for group in range(len(channels)):
-            width = 0
-            for c in range(channels.shape[1]):
-                if channels[group, c] >= 0 and not math.isnan(values[channels[group, c]]):
-                    seen[width] = c
-                    width += 1
+            width = measured_channels(channels[group], values, seen)
             if not width:
                 continue
             expected, variance = expect(cells, group, point, slope)
