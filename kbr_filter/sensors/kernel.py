@@ -19,6 +19,8 @@ from kbr_filter.limits import MAX_FEATURES
 
 # What each kernel's `read` gave for one observation, in the kernels' order.
 Readings = tuple[Any, ...]
+# The live readings' mean starts as so many of the training mean, and remembers so many.
+MEAN_PRIOR, MEAN_MEMORY = 5, 300
 
 
 def latest(readings: Readings, previous: Readings) -> Readings:
@@ -279,6 +281,11 @@ class SensorKernel(ABC):
     def judge(self, reading: Any, means: Array, covariances: Array, shifts: Array) -> Evidence:
         """As `refine`, for Gaussians that the rule has moved by `shifts`. The factor is unused."""
         return self.refine(reading, means, covariances)
+
+
+def running_mean(mean: Array, reading: Array, number: int) -> Array:
+    """What this whole day looks like, after its `number`-th reading."""
+    return mean + (reading - mean) / min(MEAN_PRIOR + number, MEAN_MEMORY)
 
 
 def gaussian_gram(offsets: Array) -> Array:

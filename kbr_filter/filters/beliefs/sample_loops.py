@@ -229,11 +229,11 @@ def select(
     is_ruled: bool,
     is_decisive: bool,
     phase: float,
-) -> tuple[Array, Array, Array, float, float, Array]:
-    """About `count` active samples for an update, with their prior and their kernel values.
+) -> tuple[Array, Array, Array, Array, float, float, float]:
+    """About `count` active samples, their prior, kernel values and posterior at an infinite ridge.
 
     Then the chance that the observation is no outlier from anywhere, which the last `blind` samples
-    show; its surprise; and the kernel values of all. `squares` are a `Comparison`'s.
+    show; its surprise; and the prior's lead over those. `squares` are a `Comparison`'s.
     """
     similarity, evidence, surprise = kernel_values(squares, prior)
     outlier = 0.0
@@ -244,8 +244,10 @@ def select(
     for n in range(len(prior)):
         proposal[n] = prior[n] * (similarity[n] + defensive)
     active, weights = _heaviest(proposal, count) if is_decisive else thin(proposal, count, phase)
-    alike = np.empty(len(active))
+    alike, products = np.empty(len(active)), np.empty(len(active))
     for n in range(len(active)):
         weights[n] *= prior[active[n]]
         alike[n] = similarity[active[n]]
-    return active, weights, alike, evidence / (evidence + outlier), surprise, similarity
+        products[n] = weights[n] * alike[n]
+    trust, lead = evidence / (evidence + outlier), math.log(evidence * OUTLIER_RATE / outlier)
+    return active, weights, alike, mix(products, weights, trust), trust, surprise, lead

@@ -20,7 +20,7 @@ from kbr_filter.filters.beliefs.particle_loops import draw
 from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
 from kbr_filter.filters.beliefs.transitions import Leg, Matrix, Passes, Transfer
 from kbr_filter.filters.paper.pairs import Rule
-from kbr_filter.filters.search import Search, blind_lead, sought_lead
+from kbr_filter.filters.search import Search, sought_lead
 from kbr_filter.sensors.kernel import Comparison, Readings, SensorKernel
 
 # The prior's floor, from which a lost filter recovers, and the blind rivals that stand for it.
@@ -91,10 +91,8 @@ def pull_back(earlier: Weights, matrix: Matrix, later: Weights) -> Weights:
 
     α are the `earlier` masses, A is the `matrix`, and μ = αA. Mass from the floor goes back as α.
     """
-    targets, flows = (
-        matrix.targets[matrix.lines],
-        earlier.masses[:, None] * matrix.shares[matrix.lines],
-    )
+    lines, targets, shares = matrix
+    targets, flows = targets[lines], earlier.masses[:, None] * shares[lines]
     reached, slots = np.unique(np.concatenate([later.rows, targets.ravel()]), return_inverse=True)
     ends = slots[len(later.rows) :].reshape(flows.shape)
     predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
@@ -128,12 +126,21 @@ class SampleBelief(Belief):
         self._novelty = [math.nan] * len(self._kernels)
 
     def predict(self, dt: float, increment: Array | None) -> None:
-        self._owed = self._transition.extended(self._owed, dt, increment, *self._held[:2])
-        self._legs, self._prior = (), None if dt else self._prior
-        if self._transition.is_stepwise:
-            self._take_whole_periods()
+        transition, (rows, masses, _) = self._transition, self._held
+        periods, metres = transition.extended(self._owed, dt, increment, rows, masses)
+        count = int(min(periods + 0.5, LONGEST_COAST + 1)) if transition.is_stepwise else 0
+        if dt:
+            self._prior = None
+        if count > LONGEST_COAST:
+            self._held, self._legs, self._owed = self._everywhere, None, NO_LEG
+            return
+        self._legs, self._owed = (PERIOD,) * count, Leg(periods - count, metres)
+        for _ in range(count):
+            self._held = self._pushed(self._held, PERIOD, self._next_phase())
 
     def update(self, readings: Readings) -> Verdict:
+        if not self._search.is_decisive:
+            return self._update_blindly(readings[0])
         fresh, lead, accepted = [], [math.nan] * len(self._kernels), True
         for at, kernel in enumerate(self._kernels):
             if readings[at] is None:
@@ -179,24 +186,16 @@ class SampleBelief(Belief):
             return held
         path, weights = [held], later.held
         for leg in later.legs[:-1]:
-            path.append(self._pushed(path[-1], leg))
+            path.append(self._pushed(path[-1], leg, self._next_phase()))
         for earlier, leg in reversed(list(zip(path, later.legs, strict=False))):
             weights = pull_back(earlier, self._transition.matrix(earlier.rows, leg), weights)
         return weights
 
-    def _take_whole_periods(self) -> None:
-        count = int(min(self._owed.periods + 0.5, LONGEST_COAST + 1))
-        if count > LONGEST_COAST:
-            self._held, self._legs, self._owed = self._everywhere, None, NO_LEG
-            return
-        self._legs, self._owed = (PERIOD,) * count, Leg(self._owed.periods - count)
-        for _ in range(count):
-            self._held = self._pushed(self._held, PERIOD)
-
-    def _pushed(self, weights: Weights, leg: Leg) -> Weights:
-        matrix, active = self._transition.matrix(weights.rows, leg), self._sampling.active
-        phase = self._next_phase() if self._transition.is_stepwise else self._phase
-        rows, masses = loops.transfer(weights.masses, *matrix, self._sums, active, phase)
+    def _pushed(self, weights: Weights, leg: Leg, phase: float) -> Weights:
+        lines, targets, shares = self._transition.matrix(weights.rows, leg)
+        rows, masses = loops.transfer(
+            weights.masses, lines, targets, shares, self._sums, self._sampling.active, phase
+        )
         if weights.steps is None:
             return Weights(rows, masses)
         return Weights(rows, masses, np.tile(weights.masses @ weights.steps, (len(rows), 1)))
@@ -205,7 +204,7 @@ class SampleBelief(Belief):
         """The weights now. A part of a period is too little for a stepwise transition."""
         if self._transition.is_stepwise or owed == NO_LEG or held is self._everywhere:
             return held
-        rows, masses, steps = self._pushed(held, owed)
+        rows, masses, steps = self._pushed(held, owed, self._phase)
         kept = np.argsort(-masses, kind="stable")[: self._sampling.active]
         steps = None if steps is None else steps[kept]
         return Weights(rows[kept], masses[kept] / masses[kept].sum(), steps)
@@ -242,45 +241,61 @@ class SampleBelief(Belief):
             )
         return compared, steps
 
+    def _update_blindly(self, reading: object) -> Verdict:
+        """Only vector sensors cannot search, and they share the first kernel."""
+        if reading is None:
+            return Verdict((math.nan,), (math.nan,), False)
+        phase, (rows, masses, _) = self._next_phase(), self._ahead(self._held, self._owed)
+        rows, prior = loops.with_floor(rows, masses, len(self._sums), BLIND_RIVALS, FLOOR, phase)
+        kernel = self._kernels[0]
+        found = kernel.compare(reading, rows) or kernel.compare_states(
+            reading, self._route.states[rows]
+        )
+        active, masses, surprise, lead, accepted = self._weighed(
+            prior, BLIND_RIVALS, found.squares, (found,)
+        )
+        self._settle(Weights(rows[active], masses))
+        return Verdict((found.novelty(active, masses, surprise),), (lead,), accepted)
+
     def _condition(self, readings: Readings, fresh: list[int]) -> tuple[list[float], bool]:
         """Returns each sensor's lead, and whether the observation passed the gate."""
-        phase, sampling, is_first = (
-            self._next_phase(),
-            self._sampling,
-            self._held is self._everywhere,
-        )
+        self._next_phase()
         rows, prior, blind = self._with_rivals(readings, fresh)
         compared, steps = self._compared(readings, fresh, rows)
-        first, *others = compared.values()
-        squares = sum((each.squares for each in others), first.squares)
-        is_ruled = bool(self._rule or sampling.ridge)
-        active, weights, alike, trust, surprise, similarity = loops.select(
-            prior, squares, blind, sampling.active, is_ruled, self._search.is_decisive, phase
-        )
-        if self._rule:
-            gram = np.prod([each.gram(active) for each in compared.values()], axis=0)
-            power = self._rule.width**-2
-            posterior = self._rule.weigh(weights / weights.sum(), gram**power, alike**power)
-        elif sampling.ridge and first.offsets is not None:
-            posterior = loops.weighted_rule(
-                first.offsets, active, weights, alike, sampling.ridge, loops.RULE_RANK
-            )
-        else:
-            posterior = weights * alike
-        masses = loops.mix(posterior, weights, trust)
+        found = list(compared.values())
+        squares = sum((each.squares for each in found[1:]), found[0].squares)
+        active, masses, surprise, _, accepted = self._weighed(prior, blind, squares, found)
+        track = int(active[masses.argmax()] if self._held is self._everywhere else prior.argmax())
+        away = self._search.squares_from(self._route.states[rows], track)
         lead, self._novelty = [math.nan] * len(self._kernels), self._novelty.copy()
         for at, each in compared.items():
-            self._novelty[at] = each.novelty(active, masses, surprise)
-        if self._search.is_decisive:
-            track = int(active[masses.argmax()] if is_first else prior.argmax())
-            away = self._search.squares_from(self._route.states[rows], track)
-            for at, each in compared.items():
-                chance = self._kernels[at].luck(self._novelty[at])
-                lead[at] = sought_lead(each.squares / -2, away, chance)
-        else:
-            lead[fresh[0]] = blind_lead(prior, similarity, np.arange(len(rows) - blind, len(rows)))
+            self._novelty[at] = novelty = each.novelty(active, masses, surprise)
+            lead[at] = sought_lead(each.squares / -2, away, self._kernels[at].luck(novelty))
         self._settle(Weights(rows[active], masses, None if steps is None else steps[active]))
-        return lead, trust > 0.1
+        return lead, accepted
+
+    def _weighed(
+        self, prior: Array, blind: int, squares: Array, found: Sequence[Comparison]
+    ) -> tuple[Array, Array, float, float, bool]:
+        """The active samples, their posterior, and what else `loops.select` tells."""
+        rule, ridge, is_decisive = self._rule, self._sampling.ridge, self._search.is_decisive
+        active, weights, alike, posterior, trust, surprise, lead = loops.select(
+            prior,
+            squares,
+            blind,
+            self._sampling.active,
+            bool(rule or ridge),
+            is_decisive,
+            self._phase,
+        )
+        if rule:
+            gram, power = np.prod([each.gram(active) for each in found], axis=0), rule.width**-2
+            posterior = rule.weigh(weights / weights.sum(), gram**power, alike**power)
+            posterior = loops.mix(posterior, weights, trust)
+        elif ridge and (offsets := found[0].offsets) is not None:
+            posterior = loops.weighted_rule(offsets, active, weights, alike, ridge, loops.RULE_RANK)
+            posterior = loops.mix(posterior, weights, trust)
+        return active, posterior, surprise, lead, trust > 0.1
 
     def _settle(self, posterior: Weights) -> None:
         if not self._transition.is_stepwise:
@@ -305,7 +320,9 @@ class SampleBelief(Belief):
             )
         else:
             mean, covariance = np.empty(space.dim), np.empty((space.tangent_dim,) * 2)
-            manifold.moments(route.states, *held[:2], route.motion.kinds, mean, covariance)
+            manifold.moments(
+                route.states, held.rows, held.masses, route.motion.kinds, mean, covariance
+            )
             if abs(owed.periods) > 0.02:
                 velocity = held.masses @ route.velocities[held.rows]
                 route.motion.advance(mean, velocity, owed.periods * self._transition.period, None)

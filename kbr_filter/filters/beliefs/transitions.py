@@ -27,12 +27,9 @@ class Leg(NamedTuple):
     metres: float | None = 0.0
 
 
-class Matrix(NamedTuple):
-    """The i-th sample moves to `targets[lines[i]]`, with the probabilities `shares[lines[i]]`."""
-
-    lines: Array
-    targets: Array
-    shares: Array
+# Lines, targets and shares: the i-th sample moves to `targets[lines[i]]`, with the probabilities
+# `shares[lines[i]]`.
+Matrix = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -65,13 +62,14 @@ class Transfer:
 
     def extended(
         self, leg: Leg, dt: float, increment: Array | None, rows: Array, masses: Array
-    ) -> Leg:
+    ) -> tuple[float, float | None]:
+        """The fields of the `leg` after a move, for a belief of these `masses` on the `rows`."""
         if increment is None or self.travels is None:
-            return Leg(leg.periods + dt / self.period)
-        return Leg(leg.periods + periods_travelled(increment, masses @ self.travels[rows]))
+            return leg.periods + dt / self.period, 0.0
+        return leg.periods + periods_travelled(increment, masses @ self.travels[rows]), 0.0
 
     def matrix(self, rows: Array, leg: Leg) -> Matrix:
-        return Matrix(rows, self.targets, self.shares)
+        return rows, self.targets, self.shares
 
 
 @dataclass(frozen=True)
@@ -111,11 +109,11 @@ class Passes:
 
     def extended(
         self, leg: Leg, dt: float, increment: Array | None, rows: Array, masses: Array
-    ) -> Leg:
+    ) -> tuple[float, float | None]:
         periods = leg.periods + dt / self.period
         if increment is None or leg.metres is None:
-            return Leg(periods, None if dt else leg.metres)
-        return Leg(periods, leg.metres + math.copysign(1, dt) * float(increment @ self.course))
+            return periods, None if dt else leg.metres
+        return periods, leg.metres + math.copysign(1, dt) * float(increment @ self.course)
 
     def matrix(self, rows: Array, leg: Leg) -> Matrix:
         along, moves = self.clock, SPEEDS * leg.periods * self.period
@@ -127,7 +125,7 @@ class Passes:
             along, self.bounds, rows, moves, (1 - switch) * CHANCES, SLIP * pace
         )
         usual = targets[:, 4 * int(np.argmax(CHANCES)) + 2]
-        return Matrix(
+        return (
             np.arange(len(rows)),
             np.hstack([targets, self.links[usual]]).astype(np.int32),
             np.hstack([shares, switch * self.link_shares[usual]]).astype(np.float32),

@@ -65,7 +65,8 @@ def travel(increments: Array) -> Array:
 
 def periods_travelled(increment: Array, usual_travel: float) -> float:
     """Odometry as a clock, for a belief that moves in periods of the training log."""
-    return float(travel(increment)) / max(usual_travel, 1e-12)
+    step = increment.tolist()
+    return (math.hypot(*step[:3]) + TURN_METRES * math.hypot(*step[3:])) / max(usual_travel, 1e-12)
 
 
 class Odometer:

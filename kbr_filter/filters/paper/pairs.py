@@ -6,6 +6,7 @@ training learned of the sensor there.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -100,6 +101,13 @@ def _even_normals(count: int, d: int) -> Array:
     return np.vstack([half, -half])
 
 
+@lru_cache(maxsize=4)
+def _shared_noise(count: int) -> Array:
+    """(channels, count). Opposite states share their noise, so it is uncorrelated with them."""
+    noise = np.random.default_rng(0).normal(size=(MOST_CHANNELS, count // 2))
+    return np.tile((noise - noise.mean(1)[:, None]) / noise.std(1)[:, None], 2)
+
+
 class DrawnPairs:
     """Takes the place of a kernel's `refine`. The kernel draws readings, and judges the fit."""
 
@@ -107,9 +115,7 @@ class DrawnPairs:
         self._kernel, self._space, self._rule = kernel, motion.space, rule
         self._points = _even_normals(rule.count, motion.space.tangent_dim)
         self._prior = np.full(len(self._points), 1 / len(self._points))
-        # Opposite states share their noise, which is then uncorrelated with them.
-        noise = np.random.default_rng(0).normal(size=(MOST_CHANNELS, len(self._points) // 2))
-        self._noise = np.tile((noise - noise.mean(1)[:, None]) / noise.std(1)[:, None], 2)
+        self._noise = _shared_noise(len(self._points))
 
     def refine(self, reading: object, means: Array, covariances: Array) -> Evidence:
         d = self._space.tangent_dim

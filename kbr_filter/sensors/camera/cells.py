@@ -19,8 +19,6 @@ WIDTH = COLUMNS * HEIGHT
 # Shifts go this many cells to either side, and one up or down at this cost in the cosine.
 REACH, LIFT_COST = 8, 0.1
 LIFTS = 3
-# The live frames' mean starts as so many frames of the training mean, and remembers so many.
-MEAN_PRIOR, MEAN_MEMORY = 5, 300
 
 
 class Codes(NamedTuple):
@@ -36,11 +34,6 @@ def unit(rows: Array) -> Array:
 
 def cosine(a: Array, b: Array) -> float:
     return float(a @ b) / (math.sqrt(float(a @ a) * float(b @ b)) + 1e-18)
-
-
-def running_mean(mean: Array, frame: Array, number: int) -> Array:
-    """What this whole day looks like, after its `number`-th frame."""
-    return mean + (frame - mean) / min(MEAN_PRIOR + number, MEAN_MEMORY)
 
 
 def encoded(frames: Array) -> Codes:

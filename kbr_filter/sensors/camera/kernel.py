@@ -19,20 +19,27 @@ from kbr_filter.compiled.numbering import numbered
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import (
-    MEAN_MEMORY,
     WIDTH,
     Codes,
     best_shifts,
     cosine,
     encoded,
     lifted,
-    running_mean,
 )
 from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.expectations import expectation
 from kbr_filter.sensors.camera.keys import key_of
 from kbr_filter.sensors.camera.scene import Scene
-from kbr_filter.sensors.kernel import Comparison, Evidence, Expectation, Moves, Scores, SensorKernel
+from kbr_filter.sensors.kernel import (
+    MEAN_MEMORY,
+    Comparison,
+    Evidence,
+    Expectation,
+    Moves,
+    Scores,
+    SensorKernel,
+    running_mean,
+)
 
 # A frame with this cosine to the last one used is no new evidence.
 REPEAT = 0.85

@@ -11,8 +11,14 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled.manifold import coordinate_kinds
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.camera.cells import running_mean
-from kbr_filter.sensors.kernel import Comparison, Evidence, Scores, SensorKernel, gaussian_gram
+from kbr_filter.sensors.kernel import (
+    Comparison,
+    Evidence,
+    Scores,
+    SensorKernel,
+    gaussian_gram,
+    running_mean,
+)
 from kbr_filter.sensors.vectors import comparing, drawing, embedding, linearising, scoring
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
