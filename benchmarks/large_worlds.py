@@ -8,12 +8,11 @@ from scipy.spatial import cKDTree
 
 from kbr_filter import Run
 from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Sensor
+from kbr_filter.data import SCAN_KIND, Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import CAMERA_KIND, WIDTH
 from kbr_filter.sensors.camera.gradients import SIZE, gradient_cells
 from kbr_filter.sensors.camera.pixels import Picture
-from kbr_filter.sensors.lidar.scans import SCAN_KIND
 
 BAY, STRIDE, RANGE, BOXES = 10, 0.5, 15.0, 5
 ANGLES = np.radians(np.arange(-180, 180.0, 2))

@@ -15,9 +15,9 @@ from kbr_filter.files import PathLike
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.maps.sources import find_map
-from kbr_filter.logs.reader import plan_layout, read_ticks, read_unlabelled, sensor_file, with_truth
+from kbr_filter.logs.reader import plan_layout, read_ticks, sensor_file, with_truth
 from kbr_filter.logs.tables.folders import state_file
-from kbr_filter.logs.training_logs import read_training_logs
+from kbr_filter.logs.training_logs import read_training_logs, read_unlabelled_logs
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
@@ -126,7 +126,7 @@ def train(
         layout = replace(
             layout, source=layout.source | {"frames": [saved.frame, state_frames(layout)[1]]}
         )
-        read = [read_unlabelled(path, layout, settings.features) for path in paths]
+        layout, read = read_unlabelled_logs(paths, layout, settings.features)
     elif paths:
         offset = _offset(state_offset)
         layout, read = read_training_logs(paths, layout, settings.features, offset, jobs)

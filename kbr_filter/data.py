@@ -14,6 +14,9 @@ from kbr_filter.limits import MAX_OBSERVATION_WIDTH
 
 VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
 POSE_WIDTHS = {"planar": 3, "spatial": 7}
+SCAN_KIND = "scan"
+# Where a scanner is on the robot, its first beam's angle there, and the step between its beams.
+PLACEMENT = ("x", "y", "first", "step")
 
 
 class MotionForm(NamedTuple):
@@ -90,6 +93,16 @@ class Layout:
     @property
     def observation_width(self) -> int:
         return sum(sensor.width for sensor in self.sensors)
+
+    @property
+    def placements(self) -> dict[int, int]:
+        """An observation may go on with each scanner's PLACEMENT: by sensor, where that starts."""
+        own = [at for at, each in enumerate(self.sensors) if each.geometry.get("kind") == SCAN_KIND]
+        return {at: self.observation_width + len(PLACEMENT) * n for n, at in enumerate(own)}
+
+    @property
+    def placed_width(self) -> int:
+        return self.observation_width + len(PLACEMENT) * len(self.placements)
 
     @property
     def motion_form(self) -> MotionForm:

@@ -14,9 +14,12 @@ from kbr_filter.errors import KbrError
 from kbr_filter.filters import status
 from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.calibration import Calibration
+from kbr_filter.filters.motion.lag import Lag
+from kbr_filter.filters.motion.model import Motion
 from kbr_filter.filters.motion.odometry import Odometer
 from kbr_filter.filters.status import COASTING, LOST, OK, Monitor
 from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
+from kbr_filter.sensors.source import step_delay
 
 
 class _EstimateFields(NamedTuple):
@@ -48,8 +51,9 @@ class Estimate(_EstimateFields):
 
 
 # All that decides a step's status, apart from the belief's width: the novelty, the monitor's fault,
-# whether the state is outside the trained area, and why no observation was used.
-_Signs = tuple[float, str, bool, str]
+# whether the state is outside the trained area, and why no observation was used. Then how far the
+# belief is behind.
+_Signs = tuple[float, str, bool, str, Lag | None]
 
 
 class Filter:
@@ -66,13 +70,14 @@ class Filter:
         period: float,
         calibration: Calibration,
         initial_spread: Array,
+        motion: Motion,
     ) -> None:
         self.space = layout.space
         self._belief = belief
         self._outward = np.argsort(self.space.canonical_order)
-        self._observation_shape = (layout.observation_width,)
+        self._widths = layout.observation_width, layout.placed_width
         self._motion_kind = layout.motion
-        self._kernels = kernels
+        self._kernels, self._motion, self._delay = kernels, motion, step_delay(layout)
         self._remembers = any(kernel.reads_previous for kernel in kernels)
         self._period = period
         self._calibration = calibration
@@ -85,6 +90,7 @@ class Filter:
         """Forget the past, and start from `state` or from nothing."""
         self._belief.reset(None if state is None else self._checked_prior(state, covariance))
         self._odometer = Odometer(self._motion_kind)
+        self._lag = Lag(self._motion, self._delay) if self._delay else None
         self._last_time: float | None = None
         self._monitor = Monitor(self._calibration.novelty_limits, state is not None)
         self._previous: Readings = (None,) * len(self._kernels)
@@ -171,10 +177,12 @@ class Filter:
     def _signs(self) -> _Signs:
         fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
         is_outside = not fault and self._belief.remoteness() > 1
-        return self._monitor.novelty, fault, is_outside, self._unused
+        return self._monitor.novelty, fault, is_outside, self._unused, self._lag
 
     def _judged(self, mean: Array, covariance: Array, signs: _Signs) -> Estimate:
-        novelty, fault, is_outside, unused = signs
+        novelty, fault, is_outside, unused, lag = signs
+        if lag:
+            mean, covariance = lag.caught_up(mean, covariance)
         covariance, expected = self._calibration.correct(covariance, novelty, self._error_axes)
         if not fault and expected > self._tolerance:
             fault = status.TOO_WIDE
@@ -186,18 +194,21 @@ class Filter:
     def _predict(self, dt: float, motion: Any) -> None:
         if not 0 <= dt < math.inf:
             raise KbrError(f"dt must be finite and 0 or more, not {dt}")
-        self._belief.predict(dt, self._odometer.advance(dt, motion))
+        move = dt, self._odometer.advance(dt, motion)
+        if self._lag:
+            self._lag, move = self._lag.after(move)
+        self._belief.predict(*move)
         self._monitor.wait(dt)
         self._unused = status.NO_OBSERVATION
 
     def _read(self, observation: Any) -> Readings | None:
         values = as_floats("the observation", observation)
-        if values.shape != self._observation_shape:
-            if values.size != self._observation_shape[0]:
-                raise KbrError(
-                    f"the observation has {values.size} values, "
-                    f"but the model was trained on {self._observation_shape[0]}"
-                )
+        if values.size not in self._widths:
+            raise KbrError(
+                f"the observation has {values.size} values, "
+                f"but the model was trained on {self._widths[0]}"
+            )
+        if values.ndim != 1:
             values = values.ravel()
         readings, is_heard = [], False
         for at, kernel in enumerate(self._kernels):

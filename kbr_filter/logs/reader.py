@@ -88,7 +88,7 @@ def read_runs(
 
 def read_unlabelled(path: PathLike, layout: Layout, features: Features | None = None) -> list[Run]:
     """As `read_runs`, but no state is read, and all are unknown."""
-    steps = StepTable(Path(path), read_ticks(path, layout, features))
+    steps = StepTable(Path(path), read_ticks(path, layout, features), layout)
     return [each.run for each in steps.recordings(None, layout, None)]
 
 

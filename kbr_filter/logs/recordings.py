@@ -26,7 +26,8 @@ class Recording(NamedTuple):
 
 
 class StepTable:
-    def __init__(self, path: Path, ticks: Iterable[Tick]) -> None:
+    def __init__(self, path: Path, ticks: Iterable[Tick], layout: Layout) -> None:
+        width, self._placements = layout.observation_width, dict[int, Array]()
         self._name = str(path)
         self._starts = [0]
         self._t = array("d")
@@ -40,7 +41,10 @@ class StepTable:
             stamps.append(tick.stamp_ns)
             receives.append(tick.receive_ns)
             self._t.append(tick.step.t)
-            for column, values in zip(self._columns, tick.step[1:3], strict=True):
+            _, observation, motion, _ = tick.step
+            if len(observation) > width:
+                self._placements[len(stamps) - 1] = observation[width:].copy()
+            for column, values in zip(self._columns, (observation[:width], motion), strict=True):
                 if values is not None:
                     column.frombytes(values.tobytes())
             stamped = tick.stamped
@@ -58,6 +62,10 @@ class StepTable:
         whole = Run(states, observations, t=self._t, motion=motion, name=self._name)
         if truth is not None:
             whole.states, corrections = states_at_steps(truth, layout, self._times, whole, offset)
+        if self._placements:
+            placements = np.full((count, layout.placed_width - layout.observation_width), np.nan)
+            placements[list(self._placements)] = list(self._placements.values())
+            whole.observations = np.hstack([whole.observations, placements])
         return [
             Recording(whole[start:end], self._times.stamps[start:end], corrections)
             for start, end in pairwise([*self._starts, count])

@@ -9,17 +9,28 @@ from typing import Any
 
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.logs.delays import earlier, with_delays
 from kbr_filter.logs.motion_fit import values_in_degrees
-from kbr_filter.logs.reader import read_runs
+from kbr_filter.logs.reader import read_runs, read_unlabelled
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.logs.truth.clock import SMALLEST_OFFSET
 from kbr_filter.parallel import for_each_log
 from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.source import COLUMNS
+from kbr_filter.sensors.source import COLUMNS, IN_TRAINING, delays_of, step_delay
 
 
 def _with(layout: Layout, **entries: Any) -> Layout:
     return replace(layout, source=layout.source | entries)
+
+
+def _trained(layout: Layout) -> Layout:
+    source = {name: value for name, value in layout.source.items() if name != IN_TRAINING}
+    return replace(layout, source=source)
+
+
+def _reads_otherwise(layout: Layout, untimed: Layout) -> bool:
+    is_shifted = any(each != step_delay(layout) for each in delays_of(layout))
+    return is_shifted or layout.source["observations"] != untimed.source["observations"]
 
 
 def _read_if_possible(*arguments: Any) -> list[Recording] | None:
@@ -53,6 +64,7 @@ def read_training_logs(
         done = zip(for_each_log(_read_if_possible, calls, jobs), calls, strict=True)
         return [recordings or read_runs(*call) for recordings, call in done]
 
+    layout = _with(layout, **{IN_TRAINING: True})
     recorded = read()
     degrees = {name for first, *_ in recorded for name in first.corrections.degrees}
     is_unsettled = any(len(first.corrections.degrees) < len(degrees) for first, *_ in recorded)
@@ -65,8 +77,26 @@ def read_training_logs(
         layout, is_unsettled = _with(layout, motion_degrees=turns), True
     if is_unsettled:
         recorded = read()
+    untimed, layout = layout, with_delays(layout, [each.run for own in recorded for each in own])
+    if _reads_otherwise(layout, untimed):
+        recorded = read()
     found = median(first.corrections.offset for first, *_ in recorded)
     unseen = median(first.corrections.unseen_offset for first, *_ in recorded)
     unseen = unseen if found and abs(unseen) >= SMALLEST_OFFSET else 0.0
     layout = _with(layout, clock_offset=found, unseen_offset=unseen, trusts_clock=offset == 0)
-    return layout, [[each.run for each in own] for own in recorded]
+    delay = step_delay(layout)
+    return _trained(layout), [
+        [earlier(each.run, layout, delay) for each in own] for own in recorded
+    ]
+
+
+def read_unlabelled_logs(
+    logs: Sequence[Path], layout: Layout, features: Features | None
+) -> tuple[Layout, list[list[Run]]]:
+    """As `read_training_logs`, for logs whose states are yet to be found."""
+    untimed = _with(layout, **{IN_TRAINING: True})
+    runs = [read_unlabelled(log, untimed, features) for log in logs]
+    layout = with_delays(untimed, [run for own in runs for run in own])
+    if _reads_otherwise(layout, untimed):
+        runs = [read_unlabelled(log, layout, features) for log in logs]
+    return _trained(layout), runs

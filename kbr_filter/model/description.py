@@ -6,6 +6,7 @@ from typing import Any
 
 from kbr_filter.data import Layout
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.source import is_scan
 
 # A place is weak if the filter was lost or out of tolerance on over this share of its steps.
 WEAK_SHARE = 0.25
@@ -21,6 +22,11 @@ CAUSES = {
     "that the readings depend on, such as the heading.",
     "ambiguous": "Many places read alike, so more passes will not help. Add odometry, or a sensor "
     "that tells them apart.",
+}
+SWEEPS = {
+    1: " sweeps for {:.3f} s, and the robot's motion in that time is undone",
+    -1: " sweeps for {:.3f} s from its last beam to its first, and that motion is undone",
+    0: " says that it sweeps for {:.3f} s, but its scans agree best as they are",
 }
 ONE_PASS = (
     "The logs pass most places only once. Training checked that the sensors tell those places "
@@ -128,6 +134,21 @@ def _truth_notes(source: dict[str, Any]) -> Iterator[str]:
         yield f"with {', '.join(degrees)} converted from degrees to radians"
 
 
+def _timing_notes(layout: Layout) -> Iterator[str]:
+    source = layout.source
+    found = (source.get(name, ()) for name in ("observations", "delays", "lags"))
+    for sensor, entry, delay, lag in zip(layout.sensors, *found, strict=False):
+        if is_scan(entry) and (seconds := entry["decoder"]["settings"].get("seconds")):
+            yield sensor.name + SWEEPS[entry["decoder"]["settings"]["order"]].format(abs(seconds))
+        if delay:
+            when = f"{abs(delay):.3f} s {'late' if delay > 0 else 'early'}"
+            yield f"{sensor.name} is stamped {when}; the filter makes up for that delay"
+        if lag:
+            how = f"{'lags' if lag > 0 else 'leads'} the state by {abs(lag):.2f} s"
+            remedy = f"if the truth's clock is off, give --state-offset {lag:.2f}"
+            yield f"{sensor.name} {how}, which is taken as its nature; {remedy}"
+
+
 def _indented(title: str, text: str) -> str:
     wrapper = textwrap.TextWrapper(100, title.ljust(13), " " * 13, break_long_words=False)
     wrapper.break_on_hyphens = False
@@ -163,6 +184,7 @@ def describe(layout: Layout, summary: dict[str, Any], update: str) -> str:
         f"observation  {sensors}"
         + f", as {summary['features']} features" * bool(summary["features"]),
         *(f"             {note}" for note in summary.get("notes", ())),
+        *(_indented("", note) for note in _timing_notes(layout)),
         *_channels(summary.get("channels", {})),
         f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "

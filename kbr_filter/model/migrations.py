@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.sensors.lidar.fans import stated_placement
 
 Tree = dict[str, Any]
 
@@ -109,6 +110,16 @@ def _one_of_three(old: Tree, arrays: dict[str, Array]) -> Tree:
     return _frame_cloud(old, arrays)
 
 
+def _by_tf(fan: Tree, sensors: list[Tree]) -> Tree:
+    """A scanner follows tf if its training log had the mount."""
+    ends = np.cumsum([each["width"] for each in sensors])
+    at = int(np.searchsorted(ends, fan["start"], "right"))
+    if "mount" not in (geometry := sensors[at]["geometry"]):
+        return {"slot": 0, "stated": []}
+    before = sum(each["geometry"].get("kind") == "scan" for each in sensors[:at])
+    return {"slot": int(ends[-1]) + 4 * before, "stated": list(stated_placement(geometry))}
+
+
 def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
     """Six beliefs become three. A scanner may come with a map, and with a mount in each scan."""
     if (belief := model["kbr"])["type"] != "PaperModel":
@@ -117,7 +128,7 @@ def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
     arrays["no points"] = np.empty((0, 2))
 
     def lidar(old: Tree) -> Tree:
-        fans = [each | {"is_placed": False} for each in old["fans"]]
+        fans = [each | _by_tf(each, model["layout"]["sensors"]) for each in old["fans"]]
         walls = old["walls"] | {"blurs": "no points"}
         return old | {"fans": fans, "walls": walls, "grid_map": None}
 

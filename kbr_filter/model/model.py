@@ -122,7 +122,13 @@ class Model:
             raise KbrError(f"the filter is one of {', '.join(FILTERS)}, not {kind!r}")
         belief, calibration = self._belief(kind, dynamics), self.calibrations[FILTERS.index(kind)]
         ready = Filter(
-            belief, self.layout, self.kernels, self.period, calibration, self.initial_spread
+            belief,
+            self.layout,
+            self.kernels,
+            self.period,
+            calibration,
+            self.initial_spread,
+            self.baseline.motion,
         )
         if tolerance is not None:
             ready.tolerance = tolerance

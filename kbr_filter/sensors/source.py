@@ -14,6 +14,8 @@ from kbr_filter.sensors.decoders import Decoder, describe, restore
 from kbr_filter.sensors.specs import is_same_source, parse_topic_spec
 
 BAG, COLUMNS = "bag", "columns"
+# An entry of the source only while the training logs are read.
+IN_TRAINING = "in training"
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Feed:
     `period_ns` and `shortest_ns` are the usual and the shortest time between its messages in
     training. `clock` is "wall", "simulated", or "none" for a topic without stamps. `edge` picks
     one transform, parent and child, out of a tf message. A `partial` feed's messages each hold a
-    few of its channels, so they may share a stamp.
+    few of its channels, so they may share a stamp. One that `shares_topic` takes only its frame.
     """
 
     spec: str
@@ -36,6 +38,7 @@ class Feed:
     frame: str = ""
     edge: tuple[str, ...] = ()
     partial: bool = False
+    shares_topic: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "edge": list(self.edge), "decoder": describe(self.decoder)}
@@ -90,6 +93,24 @@ def model_topics(layout: Layout) -> dict[str, str]:
 def motion_feeds(layout: Layout) -> list[dict[str, Any]]:
     """As JSON: the wheels' or the only one, then those whose values follow, such as a gyro's."""
     return list(filter(None, [layout.source["motion"], *layout.source.get("more_motion", ())]))
+
+
+def is_scan(entry: dict[str, Any]) -> bool:
+    """Whether one of the source's observations is the ranges of LaserScans."""
+    return entry.get("decoder", {}).get("decoder") in ("scan", "any scan")
+
+
+def delays_of(layout: Layout) -> list[float]:
+    """The seconds by which each sensor's stamps are late."""
+    return [float(each) for each in layout.source.get("delays") or [0.0] * len(layout.sensors)]
+
+
+def step_delay(layout: Layout) -> float:
+    """The seconds by which a step's readings are older than its stamp. Scans never are."""
+    with reading_source():
+        pace = layout.source.get("pace", 0)
+        delay = delays_of(layout)[pace]
+        return delay if delay and not is_scan(layout.source["observations"][pace]) else 0.0
 
 
 def has_own_truth(layout: Layout) -> bool:

@@ -9,6 +9,8 @@ from kbr_filter.errors import KbrError
 
 TF, TF_STATIC = "/tf", "/tf_static"
 TF_MESSAGE = "tf2_msgs/msg/TFMessage"
+# In the name of a scanner that shares its topic, this stands before its frame.
+FRAME_MARK = "@"
 BASE_FRAMES = ("base_link", "base_footprint")
 
 

@@ -1,6 +1,6 @@
 """From the SPECs that a user typed to the layout of a model trained on bags."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -22,11 +22,13 @@ from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
 from kbr_filter.logs.bags.motion import motion_feeds, motion_specs
 from kbr_filter.logs.bags.names import find_angles, state_names
 from kbr_filter.logs.bags.poses import read_poses, split_body, with_body
-from kbr_filter.logs.bags.survey import TopicSurvey, survey
-from kbr_filter.logs.bags.transforms import read_mount
+from kbr_filter.logs.bags.survey import TopicSurvey, survey, survey_frames
+from kbr_filter.logs.bags.transforms import first_transforms
 from kbr_filter.logs.pace import choose_pace
 from kbr_filter.logs.truth.shapes import smallest_state
 from kbr_filter.sensors import decoders
+from kbr_filter.sensors.alignment.mounts import Mounts
+from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.camera.decoder import (
     IMAGE_TYPES,
     Camera,
@@ -44,7 +46,7 @@ from kbr_filter.sensors.poses import (
 )
 from kbr_filter.sensors.source import BAG, Feed
 from kbr_filter.sensors.specs import (
-    BASE_FRAMES,
+    FRAME_MARK,
     Selection,
     TopicSpec,
     is_same_source,
@@ -55,6 +57,7 @@ from kbr_filter.sensors.vectors.keys import Keys, find_keys, with_every_name
 
 # So many messages in a row show whether ids take turns.
 KEYED_MESSAGES = 200
+LIDARS = decoders.SCAN, decoders.CLOUD
 
 
 class State(NamedTuple):
@@ -132,27 +135,37 @@ def _keyed(
     return keys, with_every_name(_every_message(paths, spec.topic), keys) if keys else []
 
 
-def _mounts(bag: Bag, surveys: dict[str, TopicSurvey], state: State) -> dict[str, Array | None]:
-    """Each lidar's pose on the robot, by topic."""
-    bases = [*filter(None, state.frames[1:]), *BASE_FRAMES]
-    return {
-        topic: read_mount(bag, bases, found.frame)
-        for topic, found in surveys.items()
-        if found.type in (decoders.SCAN, decoders.CLOUD)
-    }
+def _sources(
+    bag: Bag, specs: Sequence[TopicSpec], surveys: dict[str, TopicSurvey]
+) -> Iterator[tuple[TopicSpec, TopicSurvey | None]]:
+    """Each observation with its topic's survey. Scanners that share a topic are one each."""
+    for spec in specs:
+        found = None if spec.frames else surveys[spec.topic]
+        if found and found.type in LIDARS and found.shared_by and spec.fields in ((), ("ranges",)):
+            for own in survey_frames(bag, spec.topic, found.shared_by):
+                yield spec._replace(text=f"{spec.text}{FRAME_MARK}{own.frame}"), own
+        else:
+            yield spec, found
+
+
+def _mounts(bag: Bag, surveys: Sequence[TopicSurvey | None], state: State) -> list[Array | None]:
+    """Each lidar's pose on the robot."""
+    frames = [each.frame if each and each.type in LIDARS else "" for each in surveys]
+    mounts = Mounts(first_transforms(bag) if any(frames) else TfTree(), state.frames[1])
+    poses = (mounts.of_frame(frame) if frame else None for frame in frames)
+    return [None if pose is None else np.array(pose) for pose in poses]
 
 
 def _observation(
     bag: Bag,
     spec: TopicSpec,
-    surveys: dict[str, TopicSurvey],
+    found: TopicSurvey | None,
     features: Features | None,
     mount: Array | None,
     keyed: Callable[[TopicSpec, TopicSurvey], tuple[Keys, list[Any]]],
 ) -> Feed:
-    if spec.frames:
+    if found is None:
         return tf_feed(bag, spec, ("x", "y", "z", "yaw"))
-    found = surveys[spec.topic]
     if found.type == decoders.CLOUD and not spec.fields:
         turn = None if mount is None else Rotation.from_quat(mount[3:])
         return topic_feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
@@ -194,7 +207,7 @@ def _geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, A
     x, y, yaw = coordinates(mount, PLANAR).tolist()
     if isinstance(decoder, CloudDecoder):
         # Its decoder has turned the points already.
-        return decoder.geometry | {"mount": [x, y, 0.0]}
+        return decoder.geometry | {"mount": [x, y, 0.0], "pose": mount.tolist()}
     is_upside_down = Rotation.from_quat(mount[3:]).apply([0, 0, 1])[2] < 0
     return decoder.geometry | {"mount": [x, y, yaw], "upside_down": bool(is_upside_down)}
 
@@ -222,10 +235,14 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     with Bag(paths[0]) as bag:
         surveys = survey(bag, [spec.topic for spec in observed + moved if not spec.frames])
         state = plan_state(bag, paths[1:], selection.state)
-        mounts = _mounts(bag, surveys, state)
+        sources = list(_sources(bag, observed, surveys))
+        mounts = _mounts(bag, [found for _, found in sources], state)
         feeds = [
-            _observation(bag, spec, surveys, features, mounts.get(spec.topic), keyed)
-            for spec in observed
+            replace(
+                _observation(bag, spec, found, features, mount, keyed),
+                shares_topic=spec not in observed,
+            )
+            for (spec, found), mount in zip(sources, mounts, strict=True)
         ]
         spatial = StateSpace(state.names).is_spatial_pose
         kind, motion = motion_feeds(bag, moved, surveys, spatial)
@@ -243,5 +260,5 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
     space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
-    geometries = [_geometry(feed, mounts.get(feed.topic), space) for feed in feeds]
+    geometries = [_geometry(feed, mount, space) for feed, mount in zip(feeds, mounts, strict=True)]
     return Layout(space, tuple(map(_sensor, feeds, channels, geometries)), kind, source)

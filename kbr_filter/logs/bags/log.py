@@ -14,6 +14,7 @@ from kbr_filter.logs.recordings import Recording, StepTable
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import Tick
 from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.source import IN_TRAINING
 from kbr_filter.sensors.specs import TF, absolute
 
 
@@ -33,15 +34,20 @@ def _ticks(bag: Bag, layout: Layout, features: Features | None) -> Iterator[Tick
     def warn(text: str) -> None:
         warnings.warn(f"{bag.path}: {text}", KbrWarning, stacklevel=2)
 
-    aligner, skipped = Aligner(layout, features, warn=warn), Skipped(bag.path)
+    for_training = bool(layout.source.get(IN_TRAINING))
+    aligner = Aligner(layout, features, warn=warn, for_training=for_training)
+    skipped = Skipped(bag.path)
     topics, followed = _require_topics(bag, aligner), tf_topics(bag) * aligner.follows_tf
     if followed:
         aligner.mounts.tree = first_transforms(bag)
     for record in bag.records({*topics, *followed}):
+        is_static = record.topic.endswith("static")
+        if not (record.topic in topics or is_static or aligner.mounts.needs_tf):
+            continue
         try:
             message = bag.decode(record)
             if record.topic in followed:
-                aligner.mounts.tree.add(message.transforms, record.topic.endswith("static"), "")
+                aligner.mounts.tree.add(message.transforms, is_static, "")
             if record.topic in topics:
                 yield from aligner.push(absolute(record.topic), message, record.receive_ns)
         except KbrError as error:
@@ -60,5 +66,5 @@ def bag_recordings(
     path: Path, layout: Layout, features: Features | None, offset: float | None
 ) -> list[Recording]:
     with Bag(path) as bag:
-        steps = StepTable(path, _ticks(bag, layout, features))
+        steps = StepTable(path, _ticks(bag, layout, features), layout)
         return steps.recordings(read_truth(bag, layout), layout, offset)

@@ -13,6 +13,8 @@ from kbr_filter.sensors.source import header_frame, header_stamp
 from kbr_filter.sensors.specs import absolute
 
 KEPT_MESSAGES, KEPT_BYTES = 64, 2**24
+# A frame with fewer of the timed messages is a stray one.
+SHARING_MESSAGES = 20
 
 
 class TopicSurvey:
@@ -69,6 +71,21 @@ class TopicSurvey:
         """The frame of nearly all messages; empty if they use several."""
         frame, count = self._frames.most_common(1)[0]
         return frame if count > 0.9 * len(self._receives) else ""
+
+    @property
+    def shared_by(self) -> list[str]:
+        """The frames that take turns on it, if there are several."""
+        frames = [frame for frame, count in self._frames.items() if count >= SHARING_MESSAGES]
+        return sorted(frames) if len(frames) > 1 else []
+
+
+def survey_frames(bag: Bag, topic: str, frames: Iterable[str]) -> list[TopicSurvey]:
+    """Of each of those frames' messages alone."""
+    surveys = {frame: TopicSurvey(bag.types[bag.find(topic)]) for frame in frames}
+    for record in bag.records([bag.find(topic)]):
+        with suppress(KbrError, KeyError):
+            surveys[header_frame(Bag.decode(record))].add(record)
+    return list(surveys.values())
 
 
 def survey(bag: Bag, topics: Iterable[str]) -> dict[str, TopicSurvey]:

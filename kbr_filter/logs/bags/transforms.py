@@ -1,7 +1,7 @@
 """The chain of tf transforms between two frames of a bag."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -136,15 +136,12 @@ def read_chain(bag: Bag, parent: str, child: str, any_topic: bool = False) -> li
 
 def first_transforms(bag: Bag) -> TfTree:
     """The tree at the bag's start, with the mounts, which may be sent after the first scan."""
-    tree = TfTree()
-    for topic in tf_topics(bag):
+    tree, known = TfTree(), set[Edge]()
+    for topic in sorted(tf_topics(bag), reverse=True):
         for _, message in islice(bag.messages([topic]), MOUNT_MESSAGES):
-            tree.add(getattr(message, "transforms", ()), True, "")
+            new = [
+                each for each in getattr(message, "transforms", ()) if edge_of(each) not in known
+            ]
+            known.update(map(edge_of, new))
+            tree.add(new, topic.endswith("static"), "")
     return tree
-
-
-def read_mount(bag: Bag, bases: Sequence[str], frame: str) -> Array | None:
-    """The pose (7,) of `frame` in the first of the `bases` that tf links it to, if there is one."""
-    tree = first_transforms(bag)
-    poses = (tree.pose(base, frame, 0) for base in bases if base != frame)
-    return next((np.array(pose) for pose in poses if pose is not None), None)

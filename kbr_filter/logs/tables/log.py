@@ -40,5 +40,5 @@ def table_ticks(log: Path, layout: Layout, features: Features | None) -> Iterato
 def table_recordings(
     log: Path, layout: Layout, features: Features | None, offset: float | None
 ) -> list[Recording]:
-    steps = StepTable(log, table_ticks(log, layout, features))
+    steps = StepTable(log, table_ticks(log, layout, features), layout)
     return steps.recordings(read_truth(log, layout), layout, offset)

@@ -1,7 +1,8 @@
 """The offset between the truth's clock and the sensors', where the log shows it clearly.
 
 Odometry shows it best: at the right offset it explains the truth's motion. The readings show it
-where the robot passes a place in different ways, and can overrule odometry.
+where the robot passes a place in different ways, and can overrule odometry. Alone they prove
+nothing, since a sensor may lead or lag the state by nature; the arrival times must then agree.
 """
 
 from collections.abc import Callable, Sequence
@@ -66,14 +67,18 @@ def _odometry_misfit(space: StateSpace, t: Array, increments: Array, states_at: 
     return misfit
 
 
-def _readings_misfit(layout: Layout, observations: Array, states_at: StatesAt) -> Misfit:
+def readings_misfit(
+    layout: Layout, observations: Array, states_at: StatesAt, channels: Array | None = None
+) -> Misfit:
+    """How unlike those `channels`, or all, are on different passes."""
     starts = np.cumsum([0, *(sensor.width for sensor in layout.sensors)])
     angles = [
         start + at
         for start, each in zip(starts, layout.sensors, strict=False)
         for at in each.angles
     ]
-    channels = np.arange(0, starts[-1], starts[-1] // MOST_CHANNELS + 1)
+    channels = np.arange(starts[-1]) if channels is None else channels
+    channels = channels[:: len(channels) // MOST_CHANNELS + 1]
     rows = _spread_out(np.flatnonzero(np.isfinite(observations[:, channels]).any(axis=1)))
     values = np.ma.masked_invalid(observations[np.ix_(rows, channels)])
     wraps = np.isin(channels, angles)
@@ -103,6 +108,18 @@ def _best(misfit: Misfit, centres: Sequence[float], hope: float) -> float:
     return float(best)
 
 
+def clear_offset(misfit: Misfit, t: Array) -> float:
+    """The offset that the readings' `misfit` clearly prefers to none; else 0."""
+    found = _best(misfit, [0.0], (1 + CLEAR_BY_READINGS) / 2 * misfit(0.0))
+    is_clear = misfit(found) < CLEAR_BY_READINGS * min(misfit(0.0), 1.0)
+    return found if is_clear and abs(found) >= max(SMALLEST_OFFSET, _within_a_step(t)) else 0.0
+
+
+def _within_a_step(t: Array) -> float:
+    """A velocity or a reading may stand for any moment since the step before."""
+    return 0.75 * float(np.median(np.diff(t)))
+
+
 def far_offset(t: Array, travel: Array, truth_t: Array, truth_travel: Array) -> float:
     """Where two cumulative ways match best, however far apart their clocks are."""
     stride = max(WINDOW_SECONDS, np.ptp(t) / 1e5, np.ptp(truth_t) / 1e5)
@@ -125,16 +142,20 @@ def estimate_offset(
     usual: float,
     hints: Sequence[float],
 ) -> float:
-    """The seconds to add to the truth's stamps: `usual`, unless another is clearly better."""
-    if len(t) < FEWEST_STEPS:
+    """The seconds to add to the truth's stamps: `usual`, unless another is clearly better.
+
+    `hints` are offsets that arrival times or odometry suggest.
+    """
+    if len(t) < FEWEST_STEPS or not (
+        increments.shape[1] or any(abs(each) >= SMALLEST_OFFSET for each in hints)
+    ):
         return usual
-    by_readings = misfit = _readings_misfit(layout, observations, states_at)
+    by_readings = misfit = readings_misfit(layout, observations, states_at)
     clear, smallest = CLEAR_BY_READINGS, SMALLEST_OFFSET
     if increments.shape[1]:
         misfit, clear = _odometry_misfit(layout.space, t, increments, states_at), CLEAR_BY_ODOMETRY
     if not layout.motion_form.pose:
-        # A velocity or a reading may stand for any moment since the step before.
-        smallest = max(smallest, 0.75 * float(np.median(np.diff(t))))
+        smallest = max(smallest, _within_a_step(t))
     best, least = usual, misfit(usual)
     # A route that repeats fits at many offsets, so a far one must clearly beat the near ones.
     for centres in (sorted({usual, 0.0}), *([hint] for hint in hints if abs(hint - usual) > 1)):
@@ -143,6 +164,11 @@ def estimate_offset(
             best, least = found, misfit(found)
     if increments.shape[1] and not layout.motion_form.pose and -COMMAND_LAG < best < 0:
         best = best if least < CLEAR_BY_COMMANDS * misfit(usual) else usual
-    if abs(best - usual) < smallest or by_readings(best) > OVERRULING * by_readings(usual):
+    is_shown = increments.shape[1] or any(abs(best - hint) < abs(hint) / 2 for hint in hints)
+    if (
+        not is_shown
+        or abs(best - usual) < smallest
+        or by_readings(best) > OVERRULING * by_readings(usual)
+    ):
         return usual
     return 0.0 if abs(best) < smallest else best

@@ -144,7 +144,8 @@ def states_at_steps(
     at = Interpolator(space, truth.times, truth.states, is_bad)
     early = _earliness(truth, at, steps)
     if offset is None:
-        usual = early + float(layout.source.get("unseen_offset", 0.0))
+        # Without odometry, an older model may have taken a sensor's own lag for the clock's.
+        usual = early + float(layout.source.get("unseen_offset", 0.0)) * bool(layout.motion_width)
         offset = _estimated_offset(layout, truth, at, steps, run, increments, usual)
         if offset:
             lead = f"{abs(offset):.2f} s {'ahead of' if offset < 0 else 'behind'}"

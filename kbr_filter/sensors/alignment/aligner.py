@@ -10,30 +10,28 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.alignment.clock import Clock
+from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
-from kbr_filter.sensors.alignment.streams import (
-    MotionStream,
-    MountedStream,
-    PoseStream,
-    Sample,
-    Stream,
-    TwistStream,
-)
+from kbr_filter.sensors.alignment.streams import Sample, Stream
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
 from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.lidar.scans import AnyScanDecoder
+from kbr_filter.sensors.lidar.clouds import CloudDecoder
+from kbr_filter.sensors.lidar.streams import CloudStream, ScanStream
 from kbr_filter.sensors.source import (
     Feed,
     chain_frames,
+    delays_of,
     header_frame,
     header_stamp,
+    is_scan,
     model_topics,
     motion_feeds,
     pick,
     reading_source,
     state_frames,
+    step_delay,
 )
 
 JUMP_AHEAD_NS = 600 * SECOND
@@ -54,11 +52,28 @@ def _warn(text: str) -> None:
     warnings.warn(text, KbrWarning, stacklevel=2)
 
 
+def _of_its_frame(streams: list[Stream], frame: str) -> list[Stream]:
+    """Of scanners that share a topic, the one whose frame ends most like this one."""
+    if not streams[0].feed.shares_topic:
+        return streams
+    frames = [each.feed.frame for each in streams]
+    names = frame.split("/")
+    ends = ["/" + "/".join(names[at:]) for at in range(len(names))]
+    shared = [sum(f"/{each}".endswith(end) for end in ends) for each in frames]
+    if shared.count(max(shared)) > 1:
+        known = " and ".join(map(repr, frames))
+        raise KbrError(
+            f"{streams[0].feed.topic}: the frame is {frame!r}, but the model was trained on {known}"
+        )
+    return [streams[shared.index(max(shared))]]
+
+
 class Aligner:
     """Decodes a model's topics and pairs them by their stamps, in bounded memory.
 
     `dropped` counts messages with equal or out-of-order stamps, `jumps` the clock's jumps, and
     `spans` holds each topic's earliest and latest stamp. If it `follows_tf`, its `mounts` need tf.
+    Steps `for_training` have no placements.
     """
 
     def __init__(
@@ -69,6 +84,7 @@ class Aligner:
         check_frames: bool = True,
         warn: Callable[[str], None] | None = None,
         tree: TfTree | None = None,
+        for_training: bool = False,
     ) -> None:
         self.dropped = self.jumps = 0
         self.topics = model_topics(layout)
@@ -81,23 +97,40 @@ class Aligner:
         self._motion_frames = ("", "")
         if self.topics:
             with reading_source():
-                self._subscribe(layout, features, check_frames)
+                self._subscribe(layout, features, check_frames, for_training)
             self.reset()
 
-    def _subscribe(self, layout: Layout, features: Features | None, check_frames: bool) -> None:
-        feeds = [Feed.from_json(feed) for feed in layout.source["observations"]]
-        sensors = [
-            MountedStream(feed, self.mounts)
-            if isinstance(feed.decoder, AnyScanDecoder)
-            else Stream(feed, features, feed.frame if check_frames else "")
-            for feed in feeds
-        ]
-        self.follows_tf = any(isinstance(each, MountedStream) for each in sensors)
-        for feed in motion_feeds(layout):
-            is_pose = layout.motion_form.pose and not self._motions
-            self._motions.append((PoseStream if is_pose else TwistStream)(Feed.from_json(feed)))
+    def _subscribe(
+        self, layout: Layout, features: Features | None, check_frames: bool, for_training: bool
+    ) -> None:
+        axes = list(layout.motion_form.axes)
+        for feed in map(Feed.from_json, motion_feeds(layout)):
+            if layout.motion_form.pose and not self._motions:
+                self._motions.append(PoseStream(feed))
+            else:
+                self._motions.append(TwistStream(feed, axes[: len(feed.decoder.labels)]))
+                del axes[: len(feed.decoder.labels)]
+        sensors: list[Stream] = []
+        self._shifts_ns: dict[Stream, int] = {}
+        for entry, sensor, delay in zip(
+            layout.source["observations"], layout.sensors, delays_of(layout), strict=True
+        ):
+            feed, is_pace = Feed.from_json(entry), len(sensors) == layout.source["pace"]
+            frame = feed.frame if check_frames else ""
+            if is_scan(entry):
+                scans, delay = ScanStream(feed, frame, self.mounts, sensor, delay), 0.0
+                scans.keeps_mount = for_training
+                scans.move_with(self._motions, is_pace)
+                sensors.append(scans)
+            elif isinstance(feed.decoder, CloudDecoder) and "pose" in sensor.geometry:
+                sensors.append(CloudStream(feed, frame, self.mounts, sensor))
+            else:
+                sensors.append(Stream(feed, features, frame))
+            # A step's readings are all of one instant, which the filter knows to be past.
+            self._shifts_ns[sensors[-1]] = round((step_delay(layout) - delay) * SECOND)
+        self.follows_tf = any(isinstance(each, ScanStream | CloudStream) for each in sensors)
         self._pace = sensors[layout.source["pace"]]
-        self._pairing = Pairing(sensors, self._pace, self._motions)
+        self._pairing = Pairing(layout, sensors, self._pace, self._motions)
 
     @property
     def motion_topics(self) -> list[str]:
@@ -130,13 +163,13 @@ class Aligner:
         """
         if topic not in self.topics:
             raise KbrError(f"the model does not use the topic {topic}")
-        links, decoded = self.mounts.links, self._decode(topic, message)
-        # The steps so far took that sensor for the base.
-        ticks = self.flush() if self.mounts.links > links else []
-        self._restart |= self.mounts.links > links
+        moves, decoded = self.mounts.moves, self._decode(topic, message)
+        # The steps so far took that sensor to be elsewhere.
+        ticks = self.flush() if self.mounts.moves > moves else []
+        self._restart |= self.mounts.moves > moves
         for stream, part, values in decoded:
             own_ns = self._stamp(stream, part, receive_ns) if stamp_ns is None else stamp_ns
-            sample = Sample(own_ns, receive_ns, values)
+            sample = Sample(own_ns + self._shifts_ns.get(stream, 0), receive_ns, values)
             if self._is_jump(stream, sample.stamp_ns):
                 ticks += self._jump()
             if self._add(stream, sample) and stream in self._motions[:1]:
@@ -163,8 +196,9 @@ class Aligner:
 
     def _decode(self, topic: str, message: Any) -> list[tuple[Stream, Any, Array]]:
         decoded = []
-        for stream in self._pairing.streams:
-            if stream.feed.topic == topic and (part := pick(message, stream.feed.edge)) is not None:
+        streams = [each for each in self._pairing.streams if each.feed.topic == topic]
+        for stream in _of_its_frame(streams, header_frame(message)):
+            if (part := pick(message, stream.feed.edge)) is not None:
                 try:
                     decoded.append((stream, part, stream.decode(part)))
                 except KbrError as error:

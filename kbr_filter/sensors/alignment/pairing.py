@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, MotionStream, Sample, Stream
+from kbr_filter.data import Layout
+from kbr_filter.sensors.alignment.motions import MotionStream
+from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Sample, Stream
 from kbr_filter.sensors.alignment.ticks import SECOND
 
 # Both are on the receive clock. The first allows for transport, the second bounds any wait.
@@ -28,8 +30,13 @@ class Pair(NamedTuple):
 
 class Pairing:
     def __init__(
-        self, sensors: Sequence[Stream], pace: Stream, motions: Sequence[MotionStream]
+        self,
+        layout: Layout,
+        sensors: Sequence[Stream],
+        pace: Stream,
+        motions: Sequence[MotionStream],
     ) -> None:
+        self._slots, self._placed_width = layout.placements, layout.placed_width
         self._sensors = sensors
         self._pace = pace
         self._motions = motions
@@ -111,7 +118,8 @@ class Pairing:
     def _are_in(self, needs: list[tuple[Stream, int]], lead: Sample, now_ns: int | None) -> bool:
         if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
             return True
-        needs = [*needs, *((stream, lead.stamp_ns) for stream in self._motions)]
+        until_ns = lead.stamp_ns + max(stream.ahead_ns() for stream in self._sensors)
+        needs = [*needs, *((stream, until_ns) for stream in self._motions)]
         waited_ns = abs(now_ns - lead.receive_ns)
         return all(
             stream.is_complete(stamp_ns)
@@ -136,11 +144,15 @@ class Pairing:
         return min(self._period_ns, stream.feed.period_ns) // 2
 
     def _pair(self, lead: Sample) -> Pair:
-        parts = []
+        motion, parts = [stream.advance(lead.stamp_ns) for stream in self._motions], []
         for stream in self._sensors:
             reach_ns = 0 if stream is self._pace else self._reach(stream)
             taken = stream.take(lead.stamp_ns, lead.stamp_ns + reach_ns)
             fresh = [each for each in taken if lead.stamp_ns - each.stamp_ns <= self._stale_ns]
-            parts.append(stream.merged(fresh))
-        motion = [stream.advance(lead.stamp_ns) for stream in self._motions]
-        return Pair(lead, np.concatenate(parts), np.concatenate(motion) if motion else None)
+            parts.append(stream.observed(fresh, lead.stamp_ns))
+        observation = np.concatenate([values for values, _ in parts])
+        for at, (_, placement) in enumerate(parts):
+            if placement is not None:
+                observation = np.r_[observation, [np.nan] * (self._placed_width - len(observation))]
+                observation[self._slots[at] :][: len(placement)] = placement
+        return Pair(lead, observation, np.concatenate(motion) if motion else None)

@@ -68,6 +68,11 @@ class TfTree:
         links = (self._links[frame] for frame in frames[: frames.index(parent)])
         return min((link.poses[-1][0] for link in links if not link.is_static), default=None)
 
+    def is_static(self, one: str, other: str) -> bool:
+        """Whether all the way between two linked frames is."""
+        apart = set(self.ancestry(one)) ^ set(self.ancestry(other))
+        return all(self._links[frame].is_static for frame in apart if frame in self._links)
+
     def pose(self, parent: str, child: str, stamp_ns: int) -> Floats | None:
         """Of `child` in `parent`, which may be any two frames; None if tf does not link them."""
         upper, lower = self.ancestry(parent), self.ancestry(child)

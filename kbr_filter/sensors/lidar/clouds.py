@@ -10,9 +10,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.arrays import Array
+from kbr_filter.data import SCAN_KIND
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.lidar.fans import FARTHEST
-from kbr_filter.sensors.lidar.scans import SCAN_KIND
+from kbr_filter.sensors.rigid import Floats
 
 # By PointField's datatype.
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
@@ -141,8 +142,12 @@ class CloudDecoder:
         angles = {"angle_min": -math.pi, "angle_increment": step}
         return {"kind": SCAN_KIND, **angles, "layers": len(self.borders) - 1, "no_return": 0.0}
 
-    def __call__(self, cloud: Any) -> Array:
-        x, y, z = self._matrix @ points_of(cloud).T
+    def __call__(self, cloud: Any, moved: Floats | None = None) -> Array:
+        """`moved` is the sensor's pose (7,) in the frame that it had in training."""
+        points = points_of(cloud)
+        if moved is not None:
+            points = points @ Rotation.from_quat(moved[3:]).as_matrix().T + moved[:3]
+        x, y, z = self._matrix @ points.T
         distances = np.hypot(x, y)
         margins = MARGIN + MARGIN_PER_METRE * distances
         kept = (z > self.borders[0] + margins) & (z < self.borders[-1] - margins)

@@ -1,13 +1,16 @@
 """Ranges to points in the frame of the robot's state."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.data import PLACEMENT
 
 # Nearer returns come from the robot itself; at farther ones a tiny turn moves a hit off its wall.
 NEAREST, FARTHEST = 0.05, 50.0
@@ -17,7 +20,34 @@ MOST_HITS = 180
 X, Y, FROM_X, FROM_Y, SHARE = range(5)
 # A small thing beside the scanner takes many beams, so hits nearer than this count for less.
 FULL_SHARE_RANGE = 2.5
-PLACEMENT = ("x", "y", "first", "step")
+
+
+class Placement(NamedTuple):
+    """The values of a PLACEMENT."""
+
+    x: float
+    y: float
+    first: float
+    step: float
+
+    def way_to(self, other: "Placement") -> float:
+        """In metres and radians alike."""
+        turn = math.remainder(other.first - self.first, math.tau)
+        return math.hypot(other.x - self.x, other.y - self.y, turn, other.step / self.step - 1)
+
+
+def placed(
+    x: float, y: float, yaw: float, is_flipped: bool, first: float, step: float
+) -> Placement:
+    """Of a scanner with that mount, and those angles in its own frame."""
+    sign = -1 if is_flipped else 1
+    return Placement(x, y, yaw + sign * first, sign * step)
+
+
+def stated_placement(geometry: dict[str, Any]) -> Placement:
+    """As a sensor's geometry has it; at the base if it has no mount."""
+    (x, y, yaw), is_flipped = geometry.get("mount", (0.0, 0.0, 0.0)), geometry.get("upside_down")
+    return placed(x, y, yaw, bool(is_flipped), geometry["angle_min"], geometry["angle_increment"])
 
 
 @dataclass(frozen=True)
@@ -25,7 +55,8 @@ class Fan:
     """`count` channels of the observation, from `start`, that are ranges from the point `x`, `y`.
 
     Beam i points at `first` + i · `step`. A range of exactly `no_return` hit nothing.
-    If it `is_placed`, each observation says where it is: the PLACEMENT follows the ranges.
+    Unless `slot` is 0, an observation may have a PLACEMENT there. That is as tf has it, which in
+    training was the `stated` one.
     """
 
     start: int
@@ -35,17 +66,28 @@ class Fan:
     x: float = 0.0
     y: float = 0.0
     no_return: float = 0.0
-    is_placed: bool = False
-
-    @property
-    def end(self) -> int:
-        return self.start + self.count + len(PLACEMENT) * self.is_placed
+    slot: int = 0
+    stated: tuple[float, ...] = ()
 
     def placed_by(self, observation: Array) -> "Fan":
-        values = observation[self.start + self.count : self.end].tolist()
+        values = observation[self.slot : self.slot + len(PLACEMENT)].tolist() if self.slot else ()
         if not (values and math.isfinite(sum(values))):
             return self
-        return replace(self, **dict(zip(PLACEMENT, values, strict=True)))
+        x, y, first, step = self._in_state_frame(Placement(*values))
+        return replace(self, x=x, y=y, first=first, step=step)
+
+    def _in_state_frame(self, live: Placement) -> Placement:
+        """The state may be of another point than tf's base, as the fitted mount shows.
+
+        If tf has come near that mount, it was tf that was wrong.
+        """
+        own = Placement(self.x, self.y, self.first, self.step)
+        stated = Placement(*self.stated) if self.stated else own
+        if own.step * stated.step < 0 or own.way_to(live) < stated.way_to(live) / 2:
+            return live
+        turn = own.first - stated.first
+        lever = complex(live.x - stated.x, live.y - stated.y) * cmath.exp(1j * turn)
+        return Placement(own.x + lever.real, own.y + lever.imag, live.first + turn, live.step)
 
     def ranges(self, observations: Array) -> Array:
         """This fan's columns, with NaN where a beam hit nothing."""

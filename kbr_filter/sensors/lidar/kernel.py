@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.data import PLACEMENT
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
 from kbr_filter.sensors.lidar import drawing, tracking
@@ -57,7 +58,9 @@ class LidarKernel(SensorKernel):
 
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         inside = [
-            0 <= fan.start < fan.start + fan.count <= fan.end <= observation_width
+            0 <= fan.start < fan.start + fan.count <= observation_width
+            and fan.slot >= 0
+            and len(fan.stated) in (0, len(PLACEMENT))
             for fan in self.fans
         ]
         is_pose = dim == 3 and self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
@@ -65,7 +68,9 @@ class LidarKernel(SensorKernel):
             raise KbrError("the scanners do not fit the observation and the state")
 
     def read(self, observation: Array, previous: Array | None = None) -> Array | None:
-        beams = self._beams or _beam_table(tuple(fan.placed_by(observation) for fan in self.fans))
+        beams, is_placed = self._beams, 0 < self._last_slot < len(observation)
+        if is_placed:
+            beams = _beam_table(tuple(fan.placed_by(observation) for fan in self.fans))
         hits = hits_of(observation, *beams, MOST_HITS)
         return hits if len(hits) >= FEWEST_HITS else None
 
@@ -98,8 +103,12 @@ class LidarKernel(SensorKernel):
         return Evidence(*out, shifts, covariances)
 
     @cached_property
-    def _beams(self) -> tuple[Array, Array] | None:
-        return None if any(fan.is_placed for fan in self.fans) else beam_table(self.fans)
+    def _beams(self) -> tuple[Array, Array]:
+        return beam_table(self.fans)
+
+    @cached_property
+    def _last_slot(self) -> int:
+        return max(fan.slot for fan in self.fans)
 
     def occupancy(self) -> Occupancy:
         if (grid := self.grid_map) is None or grid.origin[2]:

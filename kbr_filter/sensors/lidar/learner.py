@@ -15,6 +15,7 @@ from kbr_filter.sensors.lidar.kernel import LidarKernel, map_doubt
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, tiles_seen
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import fit_places, with_path
+from kbr_filter.sensors.lidar.planar import between
 from kbr_filter.sensors.lidar.scanners import FEWEST_SCANS, Scanner, planar_axes, possible_scanners
 from kbr_filter.sensors.lidar.truth.correction import correct
 
@@ -24,6 +25,8 @@ ROUGH_METRES, HOPELESS_METRES = 0.04, 1.0
 MOST_REFITS, SETTLED_STEP = 4, 0.005
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
+# A state is of another point than the odometry if it strays so far for each metre or radian.
+OTHER_POINT = 0.15
 # Each fold makes a map, so the folds of a large site share only so many distinct scans.
 TUNING_SCANS = 4000
 # Walls are in doubt beyond this median error, with an RMSE over this share of a blind guess's.
@@ -112,6 +115,18 @@ def _mounted(
     return sorted(found, key=lambda each: each.at), correction
 
 
+def _is_of_the_base(drives: Drives) -> bool:
+    """Whether the states move as the odometry's own point does; True if there is none."""
+    moves = between(drives.states[:-1], drives.states[1:])
+    known = np.isfinite(drives.increments[1:]).all(axis=1) & (np.diff(drives.logs) == 0)
+    if not drives.increments.shape[1] or not known.any():
+        return True
+    wheels = drives.increments[1:][known]
+    misses = between(moves * [0, 0, 0.5], moves)[known, :2] - wheels[:, :2]
+    gains = np.linalg.lstsq(wheels[:, [0, 5]], misses, rcond=1e-3)[0]
+    return bool(np.abs(gains).max() < OTHER_POINT)
+
+
 def _in_map(drawn: LidarKernel, found: Sequence[Scanner], drives: Drives) -> LidarLearner:
     """The states were found with these mounts, so there is nothing to correct."""
     assert drawn.grid_map is not None
@@ -134,6 +149,9 @@ def lidar_learner(
     if correction is None:
         return None
     fans, poses = tuple(fan for each in found for fan in each.fans), correction.states
+    if not _is_of_the_base(drives._replace(states=poses)):
+        # Nothing links the state to tf's base, so a mount that tf gives later is of no use.
+        fans = tuple(fan if fan.stated else replace(fan, slot=0) for fan in fans)
     # A site that is too large is refused now, and not after the tuning.
     rows = distinct_rows(poses)
     tiles_seen(fans, poses[rows], drives.observations[rows])

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Sensor
+from kbr_filter.data import SCAN_KIND, Layout, Sensor
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.kernel import Drives
-from kbr_filter.sensors.lidar.fans import PLACEMENT, Fan, has_hits
+from kbr_filter.sensors.lidar.fans import Fan, has_hits, stated_placement
 from kbr_filter.sensors.lidar.mapping import distinct_rows
 from kbr_filter.sensors.lidar.mounting import fit_mount
-from kbr_filter.sensors.lidar.scans import SCAN_KIND
-from kbr_filter.sensors.specs import listing
+from kbr_filter.sensors.specs import FRAME_MARK, listing
 
 FEWEST_BEAMS, FEWEST_SCANS = 16, 10
 # How well scans must agree: those that a message or the config calls scans, and mere columns.
@@ -112,18 +111,19 @@ def _usual_maximum(values: Array) -> float:
     return largest if np.sum(finite == largest) > 2 + 1e-4 * len(finite) else 0.0
 
 
-def _stated_fans(sensor: Sensor, start: int, stated: dict[str, Any], values: Array) -> list[Fan]:
+def _stated_fans(
+    sensor: Sensor, start: int, slot: int, stated: dict[str, Any], values: Array
+) -> list[Fan]:
     """A fan for each layer, as the config or else the log describes it."""
     given = sensor.geometry | stated
     layers = given.get("layers", 1)
-    is_placed = given.get("is_placed", False)
-    width = sensor.width - len(PLACEMENT) * is_placed
-    count, (x, y, yaw) = width // layers, given.get("mount", (0.0, 0.0, 0.0))
-    step = given.get("angle_increment", math.pi / count)
-    first = given.get("angle_min", -step * (count - 1) / 2)
+    count = sensor.width // layers
+    apart = given.setdefault("angle_increment", math.pi / count)
+    given.setdefault("angle_min", -apart * (count - 1) / 2)
     no_return = given["no_return"] if "no_return" in given else _usual_maximum(values)
-    sign = -1 if given.get("upside_down") else 1
-    fan = Fan(start, count, yaw + sign * first, sign * step, x, y, no_return, is_placed)
+    x, y, first, step = stated_placement(given)
+    by_tf = tuple(stated_placement(sensor.geometry)) if "mount" in sensor.geometry else ()
+    fan = Fan(start, count, first, step, x, y, no_return, slot, by_tf)
     return [replace(fan, start=start + layer * count) for layer in range(layers)]
 
 
@@ -138,7 +138,8 @@ def possible_scanners(
     """As the log and `scans`, that section of the config, describe them."""
     names = [sensor.name.strip("/").lower() for sensor in layout.sensors]
     settings = {name.strip("/").lower(): value for name, value in scans.items()}
-    if unknown := [name for name in scans if name.strip("/").lower() not in names]:
+    topics = [name.partition(FRAME_MARK)[0] for name in names]
+    if unknown := [name for name in scans if name.strip("/").lower() not in names + topics]:
         raise KbrError(
             f"the config describes the scan {unknown[0]!r}, which is not an observation; "
             f"those are: {listing([sensor.name for sensor in layout.sensors])}"
@@ -149,11 +150,12 @@ def possible_scanners(
     for at, (sensor, name) in enumerate(zip(layout.sensors, names, strict=True)):
         start, end = end, end + sensor.width
         values = observations[:: len(observations) // 2000 + 1, start:end]
-        if sensor.width < FEWEST_BEAMS or (stated := settings.get(name)) is False:
+        stated = settings.get(name, settings.get(topics[at]))
+        if sensor.width < FEWEST_BEAMS or stated is False:
             continue
         scanner = Scanner(at, sensor, stated, ())
         is_plain = not (sensor.geometry or sensor.angles or sensor.uniform)
         if scanner.is_declared or (is_plain and _looks_like_ranges(values)):
-            fans = _stated_fans(sensor, start, stated or {}, values)
+            fans = _stated_fans(sensor, start, layout.placements.get(at, 0), stated or {}, values)
             found.append(scanner._replace(fans=tuple(fans)))
     return found

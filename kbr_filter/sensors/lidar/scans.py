@@ -4,19 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.data import SCAN_KIND
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.lidar.fans import PLACEMENT
-from kbr_filter.sensors.poses import IDENTITY
-from kbr_filter.sensors.rigid import Floats, rotate, yaw_of
 from kbr_filter.sensors.vectors.ranges import cleaned, longest_return, require_limit
 
 MAX_BEAMS = 360
-SCAN_KIND = "scan"
+# No scanner takes more seconds over a sweep.
+LONGEST_SWEEP = 1.0
 
 
 def _geometry(scan: Any) -> tuple[float, float, int]:
@@ -40,14 +39,38 @@ def _nearest_beams(wanted: tuple[float, float, int], given: tuple[float, float, 
     return np.minimum(turned // abs(step), count).astype(np.intp)
 
 
+def _sweep_seconds(scan: Any) -> float:
+    seconds = float(scan.time_increment) * (len(scan.ranges) - 1)
+    return seconds if abs(seconds) <= LONGEST_SWEEP else 0.0
+
+
+def beam_times(shares: Array, seconds: float, order: int) -> Array:
+    """After the stamp, of beams that are so far through a scan's list. See `ScanDecoder.order`."""
+    return abs(order) * seconds * (shares if order > 0 else 1 - shares)
+
+
+class Beams(NamedTuple):
+    """A decoded scan's angles in the scanner's frame, and each range's `times` after the stamp."""
+
+    first: float
+    step: float
+    times: Array
+
+
 @dataclass(frozen=True)
 class ScanDecoder:
-    """Ranges at fixed angles, however many beams a scan has."""
+    """Ranges at fixed angles, however many beams a scan has.
+
+    The training scans said that a sweep takes `seconds`. The beams were taken in the `order` of
+    their list (1), against it (−1), or at once (0).
+    """
 
     first: float
     step: float
     count: int
     no_return: float
+    seconds: float = 0.0
+    order: int = 0
 
     @classmethod
     def fit(cls, scans: Sequence[Any]) -> "ScanDecoder":
@@ -55,7 +78,8 @@ class ScanDecoder:
         stride = math.ceil(count / MAX_BEAMS)
         ranges = np.concatenate([scan.ranges for scan in scans])
         no_return = longest_return(ranges, scans[0].range_max)
-        return cls(first, step * stride, math.ceil(count / stride), no_return)
+        seconds = float(np.median([_sweep_seconds(scan) for scan in scans]))
+        return cls(first, step * stride, math.ceil(count / stride), no_return, seconds)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -74,30 +98,40 @@ class ScanDecoder:
             raise KbrError("the scan has no valid range")
         return ranges
 
+    def beams(self, scan: Any) -> Beams:
+        beams = _nearest_beams((self.first, self.step, self.count), _geometry(scan))
+        shares = np.minimum(beams / max(len(scan.ranges) - 1, 1), 1.0)
+        return Beams(self.first, self.step, beam_times(shares, _sweep_seconds(scan), self.order))
+
 
 @dataclass(frozen=True)
 class AnyScanDecoder:
-    """For a scanner that was never recorded: each scan's own ranges, and then their PLACEMENT."""
+    """For a scanner that was never recorded: each scan's own ranges, padded with NaN."""
 
     count: int = MAX_BEAMS
 
+    no_return, order = 0.0, 1
+
     @property
     def labels(self) -> tuple[str, ...]:
-        return *(f"ranges[{index}]" for index in range(self.count)), *PLACEMENT
+        return tuple(f"ranges[{index}]" for index in range(self.count))
 
     @property
     def geometry(self) -> dict[str, Any]:
-        return {"kind": SCAN_KIND, "is_placed": True, "no_return": 0.0}
+        angles = {"angle_min": -math.pi, "angle_increment": math.tau / self.count}
+        return {"kind": SCAN_KIND, **angles, "no_return": self.no_return}
 
-    def __call__(self, scan: Any, mount: Floats = IDENTITY) -> Array:
-        """`mount` is the scanner's pose (7,) on the robot."""
-        first, step, count = _geometry(scan)
-        stride = math.ceil(count / self.count)
+    def __call__(self, scan: Any) -> Array:
+        stride = math.ceil(_geometry(scan)[2] / self.count)
         ranges = np.asarray(scan.ranges, dtype=np.float64)[::stride]
         # Some drivers send their limit for no return.
         is_hit = (ranges >= scan.range_min) & (ranges < scan.range_max)
-        values = np.full(self.count + len(PLACEMENT), np.nan)
+        values = np.full(self.count, np.nan)
         values[: len(ranges)] = np.where(is_hit, ranges, np.nan)
-        sign = math.copysign(1, rotate(mount[3:], [0, 0, 1])[2])
-        values[self.count :] = *mount[:2], yaw_of(mount[3:]) + sign * first, sign * step * stride
         return values
+
+    def beams(self, scan: Any) -> Beams:
+        first, step, count = _geometry(scan)
+        stride = math.ceil(count / self.count)
+        shares = np.arange(0, count, stride) / max(count - 1, 1)
+        return Beams(first, step * stride, beam_times(shares, _sweep_seconds(scan), self.order))

@@ -85,7 +85,7 @@ class Encoder:
         """Features of one observation, or None if it measures nothing that the model uses."""
         if not len(self.angles):
             return None
-        scaled = np.array(observation, dtype=np.float64)
+        scaled = np.array(observation[: len(self.offsets)], dtype=np.float64)
         if not scale_channels(scaled, self.offsets, self.gains, FEATURE_LIMIT):
             return None
         if self._is_all_direct:
