@@ -16,10 +16,14 @@ from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.motion.lag import Lag
 from kbr_filter.filters.motion.model import Motion
-from kbr_filter.filters.motion.odometry import Odometer
+from kbr_filter.filters.motion.odometry import Odometer, travel
+from kbr_filter.filters.motion.watch import OdometryWatch
 from kbr_filter.filters.status import COASTING, LOST, OK, Monitor
 from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
 from kbr_filter.sensors.source import step_delay
+
+# A robot stands if its odometry moves by fewer metres in a step.
+STANDING = 1e-3
 
 
 class _EstimateFields(NamedTuple):
@@ -78,6 +82,8 @@ class Filter:
         self._widths = layout.observation_width, layout.placed_width
         self._motion_kind = layout.motion
         self._kernels, self._motion, self._delay = kernels, motion, step_delay(layout)
+        form = layout.motion_form
+        self._is_watched = self.space.is_planar_pose and form.has_speed and form.has_turn
         self._remembers = any(kernel.reads_previous for kernel in kernels)
         self._period = period
         self._calibration = calibration
@@ -91,10 +97,12 @@ class Filter:
         self._belief.reset(None if state is None else self._checked_prior(state, covariance))
         self._odometer = Odometer(self._motion_kind)
         self._lag = Lag(self._motion, self._delay) if self._delay else None
+        self._watch = OdometryWatch(self._motion) if self._is_watched else None
         self._last_time: float | None = None
         self._monitor = Monitor(self._calibration.novelty_limits, state is not None)
         self._previous: Readings = (None,) * len(self._kernels)
-        self._unused = status.NO_OBSERVATION
+        self._unused, self._is_adrift = status.NO_OBSERVATION, False
+        self._increment: Array | None = None
 
     @property
     def tolerance(self) -> float:
@@ -144,7 +152,7 @@ class Filter:
         """A cheap copy that goes on by itself, in the same thread."""
         twin = copy.copy(self)
         twin._belief, twin._odometer = self._belief.fork(), self._odometer.fork()
-        twin._monitor = copy.copy(self._monitor)
+        twin._monitor, twin._watch = copy.copy(self._monitor), copy.copy(self._watch)
         return twin
 
     def smooth(self, steps: Iterable[Step]) -> list[Estimate]:
@@ -176,6 +184,10 @@ class Filter:
 
     def _signs(self) -> _Signs:
         fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
+        if self._is_adrift and not fault:
+            fault = status.STUCK
+        elif not fault and self._watch and self._watch.disagrees:
+            fault = status.ODOMETRY_DISAGREES
         is_outside = not fault and self._belief.remoteness() > 1
         return self._monitor.novelty, fault, is_outside, self._unused, self._lag
 
@@ -198,6 +210,9 @@ class Filter:
         if self._lag:
             self._lag, move = self._lag.after(move)
         self._belief.predict(*move)
+        self._increment = move[1]
+        if self._watch:
+            self._watch.move(move[1])
         self._monitor.wait(dt)
         self._unused = status.NO_OBSERVATION
 
@@ -217,13 +232,28 @@ class Filter:
         return tuple(readings) if is_heard else None
 
     def _update(self, readings: Readings | None) -> None:
+        if readings is not None and self._remembers:
+            self._previous = latest(readings, self._previous)
+            readings = self._unstuck(readings)
         if readings is None:
             return
-        verdict = self._belief.update(readings)
+        verdict, self._is_adrift = self._belief.update(readings), False
         self._monitor.observe(verdict)
+        if self._watch and self._watch.is_due:
+            self._watch.observe(self._belief.moments()[0], not self._monitor.fault)
         self._unused = "" if verdict.accepted else status.OUTLIER
-        if self._remembers:
-            self._previous = latest(readings, self._previous)
+
+    def _unstuck(self, readings: Readings) -> Readings | None:
+        """A simulator repeats its frames while the robot stands, as odometry then shows."""
+        pairs = list(zip(self._kernels, readings, strict=True))
+        kept = [None if own is None or kernel.is_stuck(own) else own for kernel, own in pairs]
+        if self._increment is not None and travel(self._increment) < STANDING:
+            return readings
+        if all(each is None for each in kept):
+            self._unused = status.STUCK
+            self._is_adrift = self._increment is None
+            return None
+        return tuple(kept)
 
     def _checked_prior(self, state: Any, covariance: Any) -> tuple[Array, Array]:
         mean = as_floats("the initial state", state).ravel()

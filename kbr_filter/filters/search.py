@@ -3,6 +3,11 @@
 Rivals are drawn blindly from the training samples, from a guide, or by a sensor that can search.
 One that was sought out fits well by chance. So it starts behind the track, by a handicap that the
 track earns while it leads its rivals and loses while it does not.
+
+Where places look alike, small differences in fit must not add up, since one reading is much like
+the last. A track settles once no other place has fitted as well for a whole search. From then on
+it is forgiven much, as things go missing far more often than robots are carried off, unless its fit
+falls suddenly.
 """
 
 import copy
@@ -26,6 +31,13 @@ SAME_PLACE, ANOTHER_PLACE = 4.0, 8.0
 CONFIRMING_STEPS = 4
 # It opens again when the track's novelty passes this share of the sensor's limit.
 DOUBTFUL = 0.5
+# In log weight behind the track: a newcomer that fits as well, and a rival that is out.
+TIED, ALIVE = 2.0, 6.0
+# The log likelihood that a settled track is forgiven. It pays for that slowly: in full over a way
+# of so many radii. Its rivals fade by so much in a step in which none is ahead.
+FORGIVEN, LONG_WAY, FADING = 20.0, 80.0, 1.0
+# A fit that falls by this much more than the sensor's margin shakes the track for so many readings.
+SUDDEN_FALL, SHAKEN_READINGS = 4.0, 20
 
 
 class Stakes(NamedTuple):
@@ -70,8 +82,15 @@ class Search:
     def reset(self, prior: Moments | None) -> None:
         if self.guide:
             self.guide.reset(prior)
-        self.handicap = 0.0 if prior is None else HANDICAP
-        self.turn, self._owed_steps = 0, self._sweep if prior is None else 0
+        is_known = prior is not None and not (self.is_decisive and self._spans_places(prior[1]))
+        self.handicap = HANDICAP * is_known
+        self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
+        # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
+        self._alone, self._fit, self._shaken = math.inf if is_known else 0, math.nan, 0
+
+    def _spans_places(self, covariance: Array) -> bool:
+        axes = self._space.error_axes
+        return bool((covariance.diagonal()[axes] > (ANOTHER_PLACE * self._radii[axes]) ** 2).any())
 
     def predict(self, dt: float, increment: Array | None) -> None:
         if self.guide:
@@ -96,6 +115,46 @@ class Search:
         change = self.stakes.gain * fit if lead > 0 else max(lead, -self.stakes.loss)
         self.handicap = min(max(self.handicap + change, 0.0), HANDICAP, self.stakes.gain * age)
         self._owed_steps = max(self._owed_steps - 1, int(novelty > DOUBTFUL))
+
+    @property
+    def is_settled(self) -> bool:
+        return self._alone >= self._sweep
+
+    def forgiving(self, at: int, fits: Array, way: float) -> Array:
+        """A sensor's log likelihoods, as far as they count. The first is the track's."""
+        if not (margin := self._kernels[at].margin(best := float(fits.max()))):
+            return fits
+        losses = np.maximum(best - margin - fits, 0.0)
+        if self.is_settled and not self._shaken:
+            losses[1:] += FADING * (losses[0] == 0)
+            losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))
+        return -losses
+
+    def note_fit(self, at: int, fit: float) -> None:
+        """The track's log likelihood for a sensor that searches."""
+        if (
+            margin := self._kernels[at].margin(self._fit)
+        ) and fit < self._fit - margin - SUDDEN_FALL:
+            self._fit, self._shaken = fit, SHAKEN_READINGS
+            self._owed_steps = max(self._owed_steps, self._sweep)
+        elif margin:
+            self._fit = (fit + self._fit) / 2 if self._fit == self._fit else fit
+            self._shaken = max(self._shaken - 1, 0)
+
+    def note_rivals(self, is_alive: bool, has_changed: bool) -> float | None:
+        """After a step in which the track `has_changed`, or was not settled.
+
+        Returns the lead that stands for the sensors' own until the search has tried every place.
+        """
+        self._alone = 0 if is_alive or has_changed else self._alone + 1
+        self._owed_steps = max(self._owed_steps, int(not self.is_settled))
+        if self._alone > self._sweep - CONFIRMING_STEPS:
+            return None
+        return -math.inf if is_alive else 0.0
+
+    def are_apart(self, states: Array, state: Array) -> Array:
+        offsets = self._space.minus(states, state) / self._radii
+        return np.einsum("ij,ij->i", offsets, offsets) > SAME_PLACE**2
 
     def proposals(self, readings: Readings) -> Array:
         """The states (n, dim) that the sensors find for these readings."""

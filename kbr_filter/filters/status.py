@@ -15,12 +15,15 @@ OK, COASTING, LOST = "ok", "coasting", "lost"
 
 # The reasons for coasting.
 NO_OBSERVATION, OUTLIER = "no observation", "outlier"
+# For coasting on odometry, and for being lost without it.
+STUCK = "sensor is stuck"
 # The reasons for being lost.
 POOR_MODEL = "poor model"
 SEARCHING = "searching"
 UNFAMILIAR = "unfamiliar observations"
 FITS_ELSEWHERE = "fits better elsewhere"
 SENSORS_DISAGREE = "sensors disagree"
+ODOMETRY_DISAGREES = "odometry disagrees"
 OUTSIDE = "outside the trained area"
 TOO_WIDE = "too uncertain"
 

@@ -176,6 +176,10 @@ class SensorKernel(ABC):
         """If it is no new evidence, the most radii that the robot can have moved unnoticed."""
         return None
 
+    def is_stuck(self, reading: Any) -> bool:
+        """Whether its driver keeps sending one reading. Asked only if it `reads_previous`."""
+        return False
+
     def moves(self, reading: Any, stride: Array) -> Moves | None:
         """How the robot moved since the last reading, in multiples of the body-frame `stride`."""
         return None
@@ -262,6 +266,10 @@ class SensorKernel(ABC):
 
     def luck(self, novelty: float) -> float:
         """The log likelihood by which the best proposal is ahead by chance, at this novelty."""
+        return 0.0
+
+    def margin(self, log_likelihood: float) -> float:
+        """How far the true place may trail one of this log likelihood; 0 if all of that counts."""
         return 0.0
 
     # The rule on drawn pairs.

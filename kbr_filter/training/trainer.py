@@ -16,10 +16,10 @@ from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
 from kbr_filter.sensors.lidar.grid_map import SavedMap
 from kbr_filter.sensors.source import has_own_truth
-from kbr_filter.training.fitting.motion import fit_motion
+from kbr_filter.training.fitting.motion import fit_motion, with_least_stray
 from kbr_filter.training.pairs.checks import check_runs
 from kbr_filter.training.pairs.corpus import build_corpus
-from kbr_filter.training.pairs.drives import corrected, drives_of
+from kbr_filter.training.pairs.drives import corrected, correction_of, drives_of
 from kbr_filter.training.pairs.encoding import fit_encoder
 from kbr_filter.training.pairs.folds import (
     interleaved_folds,
@@ -81,6 +81,7 @@ def _learn(
     steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
     folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
     motion = fit_motion(corpus, layout.motion_form, bool(learners) or not has_own_truth(layout))
+    motion = with_least_stray(motion, corpus.period) if correction_of(learners) else motion
 
     # Without a search, starting other processes would take longer than the work.
     tuning = Tuning(corpus, folds, motion, config, jobs if config.effort else 1, tick, learners)

@@ -14,7 +14,7 @@ from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import assign, cholesky, sandwich, solve_lower
 from kbr_filter.compiled.manifold import minus, moments, plus
 from kbr_filter.filters.motion.kinematics import advance
-from kbr_filter.filters.search import HANDICAP
+from kbr_filter.filters.search import ALIVE, HANDICAP
 
 # In radii.
 ANOTHER_PLACE = 2.0
@@ -210,11 +210,12 @@ def admit(bank: Bank, proposals: Bank, capacity: int, kinds: Array, radii: Array
 
 @compiled
 def summarise(bank: Bank, kinds: Array, around_leader: bool) -> tuple[Array, Array]:
-    """The mixture's mean and covariance, or its leader's state and the spread around that."""
+    """The mixture's mean and covariance, or its leader's state and its live rivals' spread."""
     count, d = len(bank.ages), len(kinds)
     weights, total, rows = np.empty(count), 0.0, np.arange(count)
     for h in range(count):
-        weights[h] = math.exp(bank.log_weights[h])
+        is_out = around_leader and bank.log_weights[h] < -ALIVE
+        weights[h] = 0.0 if is_out else math.exp(bank.log_weights[h])
         total += weights[h]
     for h in range(count):
         weights[h] /= total

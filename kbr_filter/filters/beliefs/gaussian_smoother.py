@@ -6,22 +6,24 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.belief import Moments
 from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
-from kbr_filter.filters.search import HANDICAP
+from kbr_filter.filters.search import HANDICAP, Search
 
 # Squared Mahalanobis distance, per coordinate, up to which two hypotheses mean the same place.
 AGREEMENT = 25.0
 BACKWARD_HYPOTHESES, FUSED_BACKWARD = 8, 3
 
 
-def smooth_tracks(steps: Hypotheses, records: list[TrackRecord]) -> list[Moments | None]:
-    """None for a step of which neither pass knows anything."""
+def smooth_tracks(
+    steps: Hypotheses, search: Search, records: list[TrackRecord]
+) -> list[Moments | None]:
+    """None for a step of which neither pass knows anything. `search` is a new one."""
     smoothed, backward = [], steps.none
     for record in reversed(records):
         bank = _combine(steps, record.bank, backward)
         smoothed.append(steps.moments(bank) if len(bank.ages) else None)
         backward = _with_forward_leader(steps, backward, record.bank)
         if record.readings is not None and len(backward.ages):
-            backward = steps.update(backward, record.readings)[0]
+            backward = steps.update(backward, record.readings, search)[0]
         backward = steps.predict(backward, -record.dt, record.increment)
     return smoothed[::-1]
 

@@ -16,7 +16,7 @@ from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
 from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
 from kbr_filter.filters.paper.pairs import DrawnPairs, Rule
-from kbr_filter.filters.search import Search
+from kbr_filter.filters.search import ALIVE, HANDICAP, SAME_PLACE, TIED, Search
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 # Hypotheses kept, and those drawn from the guide in a step: while searching, and once settled.
@@ -25,6 +25,8 @@ SEARCHING, SETTLED = (16, 6), (2, 1)
 KEPT_IN_SEARCH = 8
 # How quickly the running share of gated observations follows them. It serves as their novelty.
 GATED_RATE = 0.2
+# The guide rules out a place from this squared Mahalanobis distance on.
+RULED_OUT = 25.0
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class GaussianBelief(Belief):
             DrawnPairs(each, model.motion, model.rule).refine if model.rule else each.refine
             for each in kernels
         ]
-        self._steps = Hypotheses(model.motion, refiners, model.radii, self._search)
+        self._steps = Hypotheses(model.motion, refiners, model.radii, self._search.is_decisive)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
@@ -123,25 +125,58 @@ class GaussianBelief(Belief):
         return TrackRecord(self._bank, *self._move, self._readings)
 
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
-        return [each or self._model.anywhere for each in smooth_tracks(self._steps, records)]
+        smoothed = smooth_tracks(self._steps, Search(self._model.space, self._kernels), records)
+        return [each or self._model.anywhere for each in smoothed]
 
     def _update_by_search(self, readings: Readings, seekers: list[int]) -> tuple[Bank, Verdict]:
-        bank, search, steps = self._bank, self._search, self._steps
+        before, search, steps = self._bank, self._search, self._steps
         if search.is_open:
-            bank = take(bank, np.arange(min(len(bank.ages), KEPT_IN_SEARCH)))
-            rivals = steps.start(search.proposals(readings), -search.handicap)
-            bank = steps.admit(bank, rivals, SEARCHING[0])
-        bank, verdict = steps.update(bank, readings)
-        novelty = min([verdict.novelty[at] / self._limits[at] for at in seekers])
+            kept = take(before, np.arange(min(len(before.ages), KEPT_IN_SEARCH)))
+            before = steps.admit(kept, self._sought(readings), SEARCHING[0])
+        speeds = before.velocities[0] / steps.radii if len(before.ages) > 1 else ()
+        bank, verdict = steps.update(before, readings, search, math.hypot(*speeds) * self._move[0])
+        has_changed = bank.ages.item(0) != before.ages.item(0) + 1 and bool(
+            search.are_apart(bank.states[:1], before.states[0])
+        )
+        novelty, handicap = (
+            min([verdict.novelty[at] / self._limits[at] for at in seekers]),
+            search.handicap,
+        )
         # Rivals stay in the bank and keep what they win, so a deficit must not count twice.
         search.observe(math.inf, novelty, bank.ages.item(0))
-        return bank, verdict
+        if search.is_settled and not has_changed:
+            return bank, verdict
+        apart = search.are_apart(bank.states, bank.states[0])
+        # A newcomer that fits as well as a track that is not settled may have done so all along.
+        is_tied = apart & (bank.ages == 1) & (bank.log_weights > -handicap - 1e-9)
+        weights = np.maximum(bank.log_weights, np.where(is_tied, -TIED, -np.inf))
+        is_alive = bool((weights[apart] > -ALIVE).any())
+        lead = search.note_rivals(is_alive, has_changed)
+        if lead is not None:
+            leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]
+            verdict = verdict._replace(lead=leads)
+        return take(
+            bank._replace(log_weights=weights), np.argsort(-weights, kind="stable")
+        ), verdict
+
+    def _sought(self, readings: Readings) -> Bank:
+        """The sensors' proposals. One that the guide rules out is far behind, and no newcomer."""
+        search, space = self._search, self._model.space
+        rivals = self._steps.start(search.proposals(readings), -search.handicap)
+        if search.guide is None or not len(self._bank.ages):
+            return rivals
+        (mean, covariance), radii = search.guide.moments(), self._steps.radii
+        offsets = space.minus(rivals.states, mean)
+        spread = covariance + np.diag((SAME_PLACE * radii) ** 2)
+        is_out = (offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) > RULED_OUT
+        weights = np.where(is_out, -HANDICAP, rivals.log_weights)
+        return rivals._replace(log_weights=weights, ages=is_out.astype(float))
 
     def _update_by_guide(self, readings: Readings) -> tuple[Bank, Verdict]:
         """The guide has seen these readings, so its rivals join after them."""
         search, is_first = self._search, not len(self._bank.ages)
         bank = self._with_rivals(self._bank) if is_first else self._bank
-        bank, verdict = self._steps.update(bank, readings)
+        bank, verdict = self._steps.update(bank, readings, search)
         if search.is_decisive and not search.is_open:
             # The other sensor has the place, and is only between two readings.
             return bank, verdict

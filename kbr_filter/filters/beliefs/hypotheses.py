@@ -34,10 +34,10 @@ class Hypotheses:
     """`radii` are a new hypothesis's standard deviations; two much closer than that are one."""
 
     def __init__(
-        self, motion: Motion, refiners: Sequence[Refiner], radii: Array, search: Search
+        self, motion: Motion, refiners: Sequence[Refiner], radii: Array, around_leader: bool
     ) -> None:
         self.motion, self.radii, self._refiners = motion, radii, refiners
-        self._around_leader, self._largest_loss = search.is_decisive, search.stakes.loss
+        self._around_leader = around_leader
         self._initial = np.diag(np.concatenate([radii**2, motion.speed_variance]))
         self.none = self.start(np.empty((0, motion.space.dim)))
 
@@ -68,8 +68,10 @@ class Hypotheses:
         banks.predict(gaussians, float(dt), odometry, self.motion.kinds, self.motion.constants)
         return Bank(bank.log_weights, bank.ages, *gaussians)
 
-    def update(self, bank: Bank, readings: Readings) -> tuple[Bank, Verdict]:
-        """The posterior, and how the observation fitted its leader."""
+    def update(
+        self, bank: Bank, readings: Readings, search: Search, way: float = 0.0
+    ) -> tuple[Bank, Verdict]:
+        """The posterior, and how the observation fitted its leader, which came a `way` in radii."""
         kinds, heard, gaussians = self.motion.kinds, {}, bank.copy_gaussians()
         states, _, covariances = gaussians
         # The vector sensors come last, to be linearised where the others have put the state.
@@ -77,6 +79,8 @@ class Hypotheses:
             if readings[at] is not None:
                 heard[at] = each = self._refiners[at](readings[at], states, covariances)
                 banks.condition(gaussians, each.accepted, each.gradient, each.information, kinds)
+                if at:
+                    search.note_fit(at, each.log_likelihood.item(0))
         novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
         if len(bank.ages) == 1:
             bank, leader = Bank(_ALONE, bank.ages + _ONE, *gaussians), 0
@@ -84,12 +88,11 @@ class Hypotheses:
                 lead[at] = math.inf
         else:
             bank = Bank(bank.log_weights, bank.ages, *gaussians)
+            total: Any = 0.0
             for at, each in heard.items():
-                lead[at] = banks.lead(bank, each.log_likelihood, kinds, self.radii)
-            first, *others = (each.log_likelihood for each in heard.values())
-            bank, leader = banks.reweigh(
-                bank, sum(others, first), self._largest_loss, kinds, self.radii
-            )
+                fits = search.forgiving(at, each.log_likelihood, way) if at else each.log_likelihood
+                lead[at], total = banks.lead(bank, fits, kinds, self.radii), total + fits
+            bank, leader = banks.reweigh(bank, total, search.stakes.loss, kinds, self.radii)
         for at, each in heard.items():
             novelty[at] = each.novelty.item(leader)
             accepted |= each.accepted.item(leader)

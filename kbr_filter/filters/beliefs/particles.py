@@ -28,6 +28,8 @@ MAX_DIMENSION = 3
 BLIND_RIVALS, GUIDED_SHARE = 8, 0.1
 # The most log weight that one reading gives a particle. A weak sensor's outlier must move little.
 WEAK_GAIN, DECISIVE_GAIN = 4.0, 100.0
+# Those from a guide start at speeds between these, relative to the teacher's.
+GUIDED_SPEEDS = -1.0, 2.0
 # Particles of each step that the smoother keeps, and around which the heaviest place is sought.
 RECORDED, CENTRES = 96, 20
 
@@ -293,7 +295,7 @@ class ParticleBelief(Belief):
             slots = np.argsort(cloud.weights, kind="stable")[:count]
             states, velocities = guide.draw(count)
             states = model.space.plus(states, self._noise(3 * count).reshape(-1, 3) * model.radii)
-            velocities = generator.uniform(0, 2, (count, 1)) * (
+            velocities = generator.uniform(*GUIDED_SPEEDS, (count, 1)) * (
                 velocities if model.cruise is None else model.cruise
             )
         cloud = _Cloud(*(each.copy() for each in cloud))

@@ -134,7 +134,7 @@ class SampleBelief(Belief):
         if count > LONGEST_COAST:
             self._held, self._legs, self._owed = self._everywhere, None, NO_LEG
             return
-        self._legs, self._owed = (PERIOD,) * count, Leg(periods - count, metres)
+        self._legs, self._owed = (PERIOD,) * count, Leg(periods - count, metres, self._owed.pace)
         for _ in range(count):
             self._held = self._pushed(self._held, PERIOD, self._next_phase())
 
@@ -202,7 +202,7 @@ class SampleBelief(Belief):
 
     def _ahead(self, held: Weights, owed: Leg) -> Weights:
         """The weights now. A part of a period is too little for a stepwise transition."""
-        if self._transition.is_stepwise or owed == NO_LEG or held is self._everywhere:
+        if self._transition.is_stepwise or owed[:2] == NO_LEG[:2] or held is self._everywhere:
             return held
         rows, masses, steps = self._pushed(held, owed, self._phase)
         kept = np.argsort(-masses, kind="stable")[: self._sampling.active]
@@ -298,10 +298,15 @@ class SampleBelief(Belief):
         return active, posterior, surprise, lead, trust > 0.1
 
     def _settle(self, posterior: Weights) -> None:
-        if not self._transition.is_stepwise:
+        if isinstance(self._transition, Passes):
+            pace = self._owed.pace
             if self._legs is not None and self._held is not self._everywhere:
-                self._legs = (*self._legs, self._owed)
-            self._owed = NO_LEG
+                ends = (each.rows[each.masses.argmax()] for each in (self._held, posterior))
+                self._legs, pace = (
+                    (*self._legs, self._owed),
+                    self._transition.pace_after(self._owed, *ends),
+                )
+            self._owed = Leg(pace=pace)
         self._held, self._prior = posterior, None
 
     def _states_of(self, weights: Weights) -> Array:

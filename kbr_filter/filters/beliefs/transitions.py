@@ -18,13 +18,21 @@ CHANCES = np.array([0.02, 0.1, 0.18, 0.3, 0.18, 0.1, 0.06, 0.04, 0.02])
 ODOMETRY_FACTORS = 1 + 0.15 * (SPEEDS - SPEEDS @ CHANCES)
 # In a whole period: the chance of one sample more or less, and of a linked sample.
 SLIP, SWITCH = 0.1, 0.1
+# The speeds are mirrored with a chance that grows as the recent pace falls below the first.
+BACKING_FROM, MOST_BACKING = 0.5, 0.9
+# That pace follows what is seen at this rate, up to a speed, and but for jumps of so many periods.
+PACE_RATE, FASTEST_SEEN, LONGEST_SEEN = 0.25, 2.0, 10.0
 
 
 class Leg(NamedTuple):
-    """A move of so many `periods`; and of so many `metres`, if odometry measured all of it."""
+    """A move of so many `periods`; and of so many `metres`, if odometry measured all of it.
+
+    `pace` is the robot's recent speed along the passes, relative to the teacher's.
+    """
 
     periods: float = 0.0
     metres: float | None = 0.0
+    pace: float = 1.0
 
 
 # Lines, targets and shares: the i-th sample moves to `targets[lines[i]]`, with the probabilities
@@ -115,16 +123,26 @@ class Passes:
             return periods, None if dt else leg.metres
         return periods, leg.metres + math.copysign(1, dt) * float(increment @ self.course)
 
+    def pace_after(self, leg: Leg, start: int, end: int) -> float:
+        """If that leg took the robot from one sample to another."""
+        periods = (self.clock[end] - self.clock[start]) / self.period
+        if leg.metres is not None or not leg.periods or abs(periods) > LONGEST_SEEN:
+            return leg.pace
+        seen = min(max(periods / leg.periods, -FASTEST_SEEN), FASTEST_SEEN)
+        return float(leg.pace + PACE_RATE * min(abs(leg.periods), 1.0) * (seen - leg.pace))
+
     def matrix(self, rows: Array, leg: Leg) -> Matrix:
         along, moves = self.clock, SPEEDS * leg.periods * self.period
-        pace = min(abs(leg.periods), 1.0)
+        whole, chances = min(abs(leg.periods), 1.0), CHANCES
         if leg.metres is not None:
-            along, moves, pace = self.arc, ODOMETRY_FACTORS * leg.metres, float(leg.metres != 0)
-        switch = SWITCH * pace
+            along, moves, whole = self.arc, ODOMETRY_FACTORS * leg.metres, float(leg.metres != 0)
+        elif (backing := min(BACKING_FROM - leg.pace, MOST_BACKING)) > 0:
+            moves, chances = np.r_[moves, -moves], np.r_[(1 - backing) * CHANCES, backing * CHANCES]
+        switch = SWITCH * whole
         targets, shares = spread_along(
-            along, self.bounds, rows, moves, (1 - switch) * CHANCES, SLIP * pace
+            along, self.bounds, rows, moves, (1 - switch) * chances, SLIP * whole
         )
-        usual = targets[:, 4 * int(np.argmax(CHANCES)) + 2]
+        usual = targets[:, 4 * int(np.argmax(chances)) + 2]
         return (
             np.arange(len(rows)),
             np.hstack([targets, self.links[usual]]).astype(np.int32),

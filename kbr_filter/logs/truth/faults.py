@@ -1,13 +1,14 @@
 """Samples of the truth that cannot be true: frozen ones, those at the origin, and jumps.
 
 Each shows in a step that is far longer than the robot's pace around it allows. A robot that
-really stands, or really passes the origin, leaves without one.
+really stands, or really passes the origin, leaves without one. A quick move that is real goes on
+in the next step, or shows in the odometry or the readings.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from kbr_filter.arrays import Array
 from kbr_filter.inference.spaces import StateSpace, wrap
@@ -24,6 +25,8 @@ LONGEST_DETOUR = 0.2
 # The last pose is frozen if odometry went on for so many paces.
 UNSEEN_PACES = 10.0
 FEWEST_SAMPLES = 2 * PACE_STEPS
+# A move is real if so many channels jump within so many steps of it.
+MOST_CHANNELS, READING_LAG = 64, 3
 
 
 class Faults(NamedTuple):
@@ -54,6 +57,12 @@ def _paces(ways: Array, seconds: Array) -> Array:
     return np.interp(np.arange(len(ways)), moving, local) * np.maximum(seconds / usual, 1.0)
 
 
+def _carried_on(steps: Array, ways: Array) -> Array:
+    """How far the step before or after each one goes the same way, as in a real, quick move."""
+    shared = np.einsum("ij,ij->i", steps[1:], steps[:-1])
+    return np.maximum(np.r_[shared, 0.0], np.r_[0.0, shared]) / np.maximum(ways, 1e-300)
+
+
 def _stretches(mask: Array) -> Array:
     """(n, 2): where each run of True starts, and one past its end."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
@@ -65,6 +74,16 @@ def repeats_of_a_slow_truth(space: StateSpace, states: Array) -> Array:
     holds = np.diff(np.flatnonzero(changes))
     is_held = space.has_position and len(holds) >= FEWEST_SAMPLES and np.mean(holds > 1) > 0.9
     return np.append(False, ~changes & is_held)
+
+
+def sudden_readings(observations: Array) -> Array:
+    """In place of odometry: a long way at the steps around which the readings jump, and else 0."""
+    values = np.ma.masked_invalid(observations[:, :: observations.shape[1] // MOST_CHANNELS + 1])
+    changes = (np.ma.abs(values[1:] - values[:-1]) / values.std(axis=0)).mean(axis=1)
+    if not changes.count():
+        return np.zeros(len(values))
+    is_sudden = (changes > JUMP * np.ma.median(changes)).filled(False)
+    return NOMINAL_METRES * 1e3 * maximum_filter1d(np.r_[False, is_sudden], 2 * READING_LAG + 1)
 
 
 def _detours(jumps: Array, steps: Array, paces: Array, turning: list[int]) -> Array:
@@ -92,7 +111,7 @@ def find_faults(space: StateSpace, seconds: Array, states: Array, travel: Array)
     ways = np.linalg.norm(steps, axis=1)
     if np.count_nonzero(ways) < FEWEST_SAMPLES:
         return Faults(frozen, at_origin, frozen)
-    paces = _paces(ways, seconds)
+    paces = np.maximum(_paces(ways, seconds), _carried_on(steps, ways))
     is_sudden = np.r_[False, (ways > CATCH_UP * paces) & ~(travel > ways / 2), False]
     if len(space.position) > 1:
         for start, end in _stretches(np.count_nonzero(states[:, space.position], axis=1) == 0):

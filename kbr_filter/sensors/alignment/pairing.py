@@ -118,7 +118,8 @@ class Pairing:
     def _are_in(self, needs: list[tuple[Stream, int]], lead: Sample, now_ns: int | None) -> bool:
         if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
             return True
-        until_ns = lead.stamp_ns + max(stream.ahead_ns() for stream in self._sensors)
+        ends = (each.odometry_needed(lead.stamp_ns + self._reach(each)) for each in self._sensors)
+        until_ns = max(lead.stamp_ns, *ends)
         needs = [*needs, *((stream, until_ns) for stream in self._motions)]
         waited_ns = abs(now_ns - lead.receive_ns)
         return all(
@@ -141,13 +142,12 @@ class Pairing:
 
     def _reach(self, stream: Stream) -> int:
         """How long after a step a sample may be stamped, and still belong to it."""
-        return min(self._period_ns, stream.feed.period_ns) // 2
+        return 0 if stream is self._pace else min(self._period_ns, stream.feed.period_ns) // 2
 
     def _pair(self, lead: Sample) -> Pair:
         motion, parts = [stream.advance(lead.stamp_ns) for stream in self._motions], []
         for stream in self._sensors:
-            reach_ns = 0 if stream is self._pace else self._reach(stream)
-            taken = stream.take(lead.stamp_ns, lead.stamp_ns + reach_ns)
+            taken = stream.take(lead.stamp_ns, lead.stamp_ns + self._reach(stream))
             fresh = [each for each in taken if lead.stamp_ns - each.stamp_ns <= self._stale_ns]
             parts.append(stream.observed(fresh, lead.stamp_ns))
         observation = np.concatenate([values for values, _ in parts])

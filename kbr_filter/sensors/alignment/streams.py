@@ -71,8 +71,8 @@ class Stream:
     def missing(self) -> Array:
         return np.full(self.width, np.nan)
 
-    def ahead_ns(self) -> int:
-        """How far past a step's stamp `observed` needs the odometry."""
+    def odometry_needed(self, until_ns: int) -> int:
+        """Up to which stamp, for `observed` to take any of the samples up to `until_ns`."""
         return 0
 
     def observed(self, samples: list[Sample], stamp_ns: int) -> tuple[Array, Floats | None]:

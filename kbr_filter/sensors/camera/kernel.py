@@ -43,6 +43,8 @@ from kbr_filter.sensors.kernel import (
 
 # A frame with this cosine to the last one used is no new evidence.
 REPEAT = 0.85
+# A real frame has noise. Only a driver that fills its rate sends one again, and only so often.
+MOST_COPIES = 2
 COHORT, SHORTLIST, SCANNED_KEYS = 48, 32, 4096
 # The log likelihood per standard score, of a shifted frame and of a warped one.
 SHARPNESS, WARPED_SHARPNESS, HIGHEST_SCORE = 1.5, 2.0, 6.0
@@ -80,6 +82,7 @@ class View(NamedTuple):
 
     `cells` are as given, and `live` is them centred on `mean` and `lifted`. `before` is the last
     frame's `live`. `level` and `spread` are the cohort's cosines, and `usual` the mean best score.
+    `newest` are the cells that came last, for the `copies`-th time again.
     """
 
     cells: Array
@@ -92,6 +95,8 @@ class View(NamedTuple):
     level: float
     spread: float
     usual: float
+    newest: Array
+    copies: int = 0
 
 
 @dataclass(frozen=True)
@@ -166,7 +171,8 @@ class CameraKernel(SensorKernel):
             return None
         cells, mean = given.astype(np.float32), previous.mean if previous else self.mean
         if previous and cosine(cells - mean, previous.cells - mean) > REPEAT:
-            return previous._replace(is_repeat=True)
+            copies = (previous.copies + 1) * np.array_equal(cells, previous.newest)
+            return previous._replace(is_repeat=True, newest=cells, copies=copies)
         count = previous.number + 1 if previous else 1
         mean = running_mean(mean, cells, count)
         live = lifted(cells - mean)
@@ -180,10 +186,13 @@ class CameraKernel(SensorKernel):
             count, MEAN_MEMORY
         )
         before = previous.live if previous else None
-        return View(cells, live, before, mean, count, False, shortlist, level, spread, usual)
+        return View(cells, live, before, mean, count, False, shortlist, level, spread, usual, cells)
 
     def unchanged_for(self, reading: View) -> float | None:
         return UNNOTICED if reading.is_repeat else None
+
+    def is_stuck(self, reading: View) -> bool:
+        return reading.copies > MOST_COPIES
 
     def compare(self, reading: View, rows: Array) -> Comparison:
         def gram(some: Array) -> Array:

@@ -16,6 +16,7 @@ from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
 from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
 from kbr_filter.sensors.lidar.grid_map import GridMap
+from kbr_filter.sensors.lidar.matching import ON_WALLS
 from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
@@ -27,6 +28,8 @@ RADII = np.array([0.15, 0.15, 0.08])
 SLIP_SHARE, DRAWN_NOISE = 0.4, 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
+# Places that look the same differ by the least margin, in log likelihood.
+LEAST_MARGIN, MARGIN_PER_MISFIT, MOST_MARGIN = 2.0, 0.8, 10.0
 
 _beam_table = lru_cache(maxsize=8)(beam_table)
 
@@ -80,6 +83,12 @@ class LidarKernel(SensorKernel):
     def propose(self, reading: Array, turn: int) -> Array:
         poses = self.places.propose(self.walls.grid, reading, turn)
         return poses.take(np.argsort(self.axes), axis=1)
+
+    def margin(self, log_likelihood: float) -> float:
+        # Where no place fits well, things have changed, and the true one may fit worse still.
+        return min(
+            LEAST_MARGIN + MARGIN_PER_MISFIT * max(ON_WALLS - log_likelihood, 0.0), MOST_MARGIN
+        )
 
     def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
         # Arrays are far cheaper to make here than to hand back from compiled code.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,12 +105,10 @@ class ScanStream(_MountedStream):
         self._note_link(header_frame(message), mount is not None, placement)
         return _Scan(ranges, beams.times - self._delay, placement)
 
-    def ahead_ns(self) -> int:
-        """How long after its stamp the next scan's last beam left."""
-        if not (self.samples and self._motions):
-            return 0
-        scan: Any = self.samples[0].values
-        return max(round(scan.times.max() * SECOND), 0)
+    def odometry_needed(self, until_ns: int) -> int:
+        scans: Any = takewhile(lambda each: each.stamp_ns <= until_ns, self.samples)
+        ends = (each.stamp_ns + round(each.values.times.max() * SECOND) for each in scans)
+        return max(ends, default=0) if self._motions else 0
 
     def observed(self, samples: list[Sample], stamp_ns: int) -> tuple[Array, Floats | None]:
         if not samples:

@@ -17,7 +17,6 @@ from kbr_filter.sensors.lidar.equations import (
 )
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
-    ON_WALLS,
     THROUGH_WALLS,
     TRACED_BEAMS,
     Fit,
@@ -48,9 +47,6 @@ GLANCED_BEAMS, GLANCE_ON_WALLS = 8, 0.85
 LEAST_GAIN = 2.0
 # A match is used if it has these shares of its beams on walls, and at most through them.
 GATE_ON_WALLS, GATE_THROUGH = 0.15, 0.25
-# A glance into a room that training never saw must not cost the leader its place. So as many of
-# its hits there as it has on walls earn this much more.
-LEADER_CREDIT = 0.6
 # The prior is a Student's t with these degrees of freedom, when matches are compared.
 DEGREES_OF_FREEDOM = 4.0
 
@@ -142,8 +138,6 @@ def _prior(means: Array, covariances: Array, axes: Array, h: int) -> tuple[Tripl
 @inlined
 def _note(out: tuple[Array, ...], h: int, fit: Fit, score: float) -> None:
     """Write a hypothesis's likelihood, its novelty, and whether it is accepted."""
-    if h == 0:
-        score += ON_WALLS * LEADER_CREDIT * min(fit.unseen, fit.on_walls)
     # A prior too wide to invert gives NaN.
     out[0][h], out[1][h] = score if score == score else THROUGH_WALLS, novelty(fit)
     out[2][h] = fit.on_walls > GATE_ON_WALLS and fit.through < GATE_THROUGH and score == score

@@ -21,6 +21,8 @@ WINDOW_SECONDS = 1.0
 # Wheels slip at least this much, as a standard deviation over a given way: a share of the way, the
 # heading in radians, and the heading after a radian of turning.
 LEAST_SLIP, LEAST_VEER, LEAST_TURN_SLIP = 0.1, 0.015, 0.05
+# Two drives' odometry differs by at least this much in a step, in metres and in radians.
+LEAST_STRAY = 0.008, 0.002
 # Odometry that leaves less than this share of the true motion unexplained is the truth itself.
 SAME_AS_TRUTH = 1e-3
 
@@ -68,6 +70,14 @@ def with_least_slip(motion: Motion, way: float) -> Motion:
     least = np.column_stack([per_metre, is_turn * LEAST_TURN_SLIP**2])
     noise = constants[:, kinematics.ODOMETRY_NOISE + 1 : kinematics.ODOMETRY_GAIN]
     np.maximum(noise, least, out=noise)
+    return replace(motion, constants=constants)
+
+
+def with_least_stray(motion: Motion, period: float) -> Motion:
+    """For a sensor that is exact enough to feel that the next drive's wheels differ a little."""
+    constants, is_turn = motion.constants.copy(), motion.kinds >= manifold.HEADING
+    noise, least = constants[:, kinematics.ODOMETRY_NOISE], np.where(is_turn, *LEAST_STRAY[::-1])
+    np.maximum(noise, (noise > 0) * least**2 / period, out=noise)
     return replace(motion, constants=constants)
 
 

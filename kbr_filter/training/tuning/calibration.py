@@ -35,6 +35,9 @@ TOLERATED_ERRORS, TOLERATED_SPREADS = 5.0, 2**0.5
 MOST_MEDIANS = 6.0
 # The gain has half faded when the belief is this many such errors wide.
 FADING_ERRORS = 0.7
+# For a scanner that is better than its kernel assumes, that is at so many of the usual widths. Its
+# errors then come from the gaps in a fold's map, so only scans with less novelty than this count.
+FADING_WIDTHS, WHOLLY_MAPPED = 10.0, 0.02
 
 
 def _blocks(space: StateSpace) -> list[list[int]]:
@@ -56,7 +59,7 @@ def doubted_percentiles(distances: Array, percents: Sequence[float], doubt: Arra
 
 
 def _gain_and_floor(
-    errors: Array, covariances: Array, shares: Array, scales: Array
+    errors: Array, covariances: Array, shares: Array, scales: Array, coverage: float
 ) -> tuple[float, Array]:
     """Of the corrections whose ellipses hold the truth often enough, the one with the smallest.
 
@@ -72,7 +75,7 @@ def _gain_and_floor(
         for _ in range(8):
             widened = covariances * (1 - shares + shares * gain) + gain * floor * usual
             squares = mahalanobis_squares(errors, widened)
-            exact, generous = np.quantile(squares, [0.95, HELD_OUT_COVERAGE])
+            exact, generous = np.quantile(squares, [0.95, coverage])
             excess = min(generous, LARGEST_MARGIN * exact) / chdtri(len(scales), 0.05)
             gain = max(gain * excess, 1e-2)
         options.append((np.linalg.slogdet(excess * widened + 1e-9 * usual)[1].mean(), gain, floor))
@@ -161,14 +164,22 @@ def calibrate(
     usual = float(min(high, MOST_MEDIANS * median)) + 1e-6 * spread
     # No ellipse of any use holds the errors of a filter that is sure of the wrong place.
     used = used & (distances <= 2 * TOLERATED_ERRORS * usual)
-    errors, covariances = outcome.errors[used], outcome.covariances[used]
+    widths = outcome.covariances[:, space.error_axes, space.error_axes].sum(axis=1)
     fading = 1 / (margin * (FADING_ERRORS * usual) ** 2)
-    shares = 1 / (1 + fading * covariances[:, space.error_axes, space.error_axes].sum(axis=1))
+    # A scanner's constants are fixed, and its held-out steps see less of the map than a run will.
+    is_scanner = bool(doubt.any())
+    coverage = 0.95 if is_scanner else HELD_OUT_COVERAGE
+    if is_scanner and np.median(widths[used]) > usual**2:
+        fading = 1 / (FADING_WIDTHS**2 * np.median(widths[used]))
+        is_whole = used & (outcome.novelty[:, -1] < WHOLLY_MAPPED)
+        used = is_whole if is_whole.sum() > used.sum() / 2 else used
+    errors, covariances = outcome.errors[used], outcome.covariances[used]
+    shares = 1 / (1 + fading * widths[used])
     gains, floor = np.ones(len(scales)), np.zeros((len(scales), len(scales)))
     for block in _blocks(space):
         own = covariances[:, block][:, :, block]
         gains[block], floor[np.ix_(block, block)] = _gain_and_floor(
-            errors[:, block], own, shares, scales[block]
+            errors[:, block], own, shares, scales[block], coverage
         )
     fitted = Calibration(
         gain=margin * np.sqrt(np.outer(gains, gains)),
@@ -179,6 +190,9 @@ def calibrate(
         tolerance=min(TOLERATED_ERRORS * margin**0.5 * usual, TOLERATED_SPREADS * spread),
         trusted=True,
     )
+    if is_scanner:
+        least = float(kernels[-1].radii[space.error_axes].max())
+        fitted = replace(fitted, tolerance=max(fitted.tolerance, least))
     expected = kernels[-1].expectation(kernels[-1].places_beside)
     return _as_expected(fitted, expected, is_one_pass) if expected else fitted
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
+import numpy as np
+
 from kbr_filter.errors import KbrWarning
 from kbr_filter.training.fitting.field import FieldDesign, design_field
 from kbr_filter.training.tuning.drawn import tune_drawn
@@ -48,9 +50,15 @@ def _markov_rival(tuning: Tuning, design: Design, holder: Candidate, margin: flo
     return replace(rival, method="paper", constants={"form": "section 4.3", **rival.constants})
 
 
+def _wins_clearly(tuning: Tuning, rival: Candidate, holder: Candidate) -> bool:
+    """The mean hangs on the few steps of a search, so the median must agree."""
+    own, other = tuning.loss(rival, holder, np.median), tuning.loss(holder, rival, np.median)
+    return own < RIVAL_MARGIN * other and _wins(tuning, rival, holder, RIVAL_MARGIN)
+
+
 def _paper_rival(tuning: Tuning, design: Design, local: Candidate) -> Candidate:
     if local.constants["belief"] != "cloud" and all(
-        _wins(tuning, drawn := tune_drawn(tuning, local, *stage), local, RIVAL_MARGIN)
+        _wins_clearly(tuning, drawn := tune_drawn(tuning, local, *stage), local)
         for stage in (GLANCE, DRAWN)
     ):
         return _markov_rival(tuning, design, drawn, 1.0)

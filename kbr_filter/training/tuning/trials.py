@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
+
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.model.config import Config
 from kbr_filter.parallel import in_parallel
@@ -11,7 +13,7 @@ from kbr_filter.sensors.kernel import Learner, SensorKernel
 from kbr_filter.training.pairs.corpus import Corpus
 from kbr_filter.training.pairs.folds import Fold
 from kbr_filter.training.tuning.descent import Constants
-from kbr_filter.training.tuning.validation import Outcome
+from kbr_filter.training.tuning.validation import Average, Outcome
 
 Result = TypeVar("Result")
 
@@ -48,11 +50,13 @@ class Tuning:
     def is_one_pass(self) -> bool:
         return self.folds[0].is_interleaved
 
-    def loss(self, candidate: Candidate, like: Candidate | None = None) -> float:
+    def loss(
+        self, candidate: Candidate, like: Candidate | None = None, average: Average = np.mean
+    ) -> float:
         """On the steps that the one `like` it has too."""
         pairs = zip(candidate.outcomes, (like or candidate).outcomes, strict=True)
         shared = [own.head(len(other.errors)) for own, other in pairs]
-        return Outcome.join(shared).loss(self.corpus.scales)
+        return Outcome.join(shared).loss(self.corpus.scales, average)
 
     def trials(self, usual: int) -> int:
         return round(usual * self.config.effort)

@@ -1,5 +1,6 @@
 """Replays held-out steps through a belief, and scores the outcome."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -10,6 +11,8 @@ from kbr_filter.filters.belief import Belief
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
 from kbr_filter.training.pairs.folds import Fold
+
+Average = Callable[[Array], Any]
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,10 @@ class Outcome:
         """The scaled error over every step that has truth."""
         return float(np.sqrt(np.nanmean((self.errors / scales) ** 2)))
 
-    def loss(self, scales: Array) -> float:
+    def loss(self, scales: Array, average: Average = np.mean) -> float:
         """The mean scaled error. Unlike the RMSE, it does not hang on a few unlucky steps."""
         errors = np.linalg.norm(self.errors[self.scored] / scales, axis=1)
-        return float(errors.mean()) if len(errors) else np.inf
+        return float(average(errors)) if len(errors) else np.inf
 
 
 def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:

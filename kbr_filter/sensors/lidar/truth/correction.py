@@ -1,5 +1,6 @@
 """Takes the given poses as a measurement, beside the scans' matches and the odometry."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -150,7 +151,10 @@ def _doubt(solution: Solution, edges: Edges, truth: Truth) -> Array:
     unexplained = np.sqrt([*[np.linalg.eigvalsh(moments[:2, :2])[-1]] * 2, moments[2, 2]])
     shared = np.maximum(unexplained**2 - truth.roughness.spread**2, 0.0)
     unsolved = pose_graph.mean_variances(solution, edges, truth)
-    return np.sqrt(truth.roughness.noise**2 + unsolved + shared)
+    # A truth that the scans confirm leaves no more doubt than they moved it by.
+    moved = np.sqrt(np.mean(solution.errors(truth) ** 2, axis=0))
+    most = np.array([math.hypot(*moved[:2])] * 2 + [moved[2]])
+    return np.minimum(np.sqrt(truth.roughness.noise**2 + unsolved + shared), most)
 
 
 def correct(fan: Fan, stated: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correction]:
