@@ -26,6 +26,12 @@
     # Seconds by which map -> odom is post-dated.
     transform_tolerance: 0.1
 
+    # Seconds lost or blind after which tf is no longer sent. 0: with nav2 about 3, else never.
+    transform_timeout: 0.0
+
+    # Keeps the last pose over a restart. Empty: a file in ROS_HOME with nav2. none: no file.
+    pose_file: ""
+
     # Also offer amcl's topics and services, and with them a laser model's map.
     nav2: false
     publish_map: true

@@ -151,10 +151,10 @@ def nav2_environment(tmp_path_factory, tf_environment):
 
 
 @pytest.fixture
-def start_for_nav2(start, nav2_environment):
+def start_for_nav2(start, nav2_environment, tmp_path):
     arguments = ["-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]
     options = {"nav2": True, "max_lag": 600, "sensor_timeout": 600}
-    environment = {**os.environ, **nav2_environment}
+    environment = {**os.environ, **nav2_environment, "ROS_HOME": str(tmp_path)}
     return lambda **more: start(arguments=arguments, environment=environment, **options, **more)
 
 

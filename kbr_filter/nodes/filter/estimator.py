@@ -11,6 +11,7 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
 from kbr_filter.nodes.filter.columns import ColumnAligner
+from kbr_filter.nodes.filter.hints import is_overruled
 from kbr_filter.nodes.filter.loading import load
 from kbr_filter.nodes.filter.odometry import LatestOdometry
 from kbr_filter.nodes.filter.settings import Settings
@@ -20,6 +21,8 @@ from kbr_filter.sensors.alignment.ticks import SECOND, Tick
 from kbr_filter.sensors.source import state_frames
 
 TIMEOUT_PERIODS, SHORTEST_TIMEOUT = 5, 1.0
+# Under nav2, tf goes stale after at least so many seconds without a step that is ok.
+STALE_SECONDS = 3.0
 
 
 class Output(NamedTuple):
@@ -47,7 +50,10 @@ class Estimator:
         self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
         self._default_tolerance = config.tolerance or self.filter.tolerance
         self._period = model.period
-        self._is_simulated = is_simulated
+        self._is_simulated, self._warn = is_simulated, warn
+        # The last state that was ok, and the filter that tries a hint.
+        self.trusted_state: Array | None = None
+        self._hinted: Filter | None = None
         # The last step's estimate and receive time, and the stamp that estimates have reached.
         self._stepped, self._stepped_ns, self._ahead_ns = self.filter.estimate, 0, 0
         # The stamp and receive time of the last input, from which silence is counted.
@@ -60,7 +66,7 @@ class Estimator:
         types = [self.aligner.topics[topic] for topic in self.aligner.motion_topics]
         self.latest_odometry = LatestOdometry(self.layout.motion_form, types[0]) if types else None
         self.use(settings)
-        self.reset(settings.initial_state or None)
+        self.start(settings.initial_state or None)
 
     @property
     def timeout(self) -> float:
@@ -72,12 +78,34 @@ class Estimator:
         if isinstance(self.aligner, Aligner):
             self.aligner.mounts.base = settings.base_link_frame or state_frames(self.layout)[1]
 
-    def reset(self, state: Any = None, covariance: Any = None) -> None:
-        """Start again, from a state or from nothing; any stamp is accepted next."""
-        self.filter.reset(state, covariance)
+    def start(self, state: Any = None) -> None:
+        """Forget the past, and take the `state` as a hint. Any stamp is accepted next."""
+        running = self.filter.fork()
+        running.reset(state)  # refuses a bad one before anything is forgotten
+        self.filter.reset()
+        self._try(None if state is None else running)
+
+    def hint(self, state: Any, covariance: Any = None) -> None:
+        """Go on from there, unless the next observation plainly contradicts it."""
+        running = self.filter.fork()
+        running.reset(state, covariance)
+        self._try(running)
+
+    @property
+    def is_localised(self) -> bool:
+        return self.filter.estimate.status != LOST
+
+    def is_stale(self, stamp_ns: int) -> bool:
+        """Whether the robot has been lost or blind for too long to drive on."""
+        usual = max(STALE_SECONDS, TIMEOUT_PERIODS * self._period) * self.settings.nav2
+        seconds = self.settings.transform_timeout or usual
+        return bool(seconds) and stamp_ns - (self._trusted_ns or stamp_ns) > seconds * SECOND
+
+    def _try(self, hinted: Filter | None) -> None:
+        self._hinted = hinted
         self.aligner.reset()
         self._forget_time()
-        self.latest = self.filter.estimate
+        self.latest = (hinted or self.filter).estimate
 
     def push(self, topic: str, message: Any, receive_ns: int) -> list[Output]:
         """The steps that a message completes. A bad one raises KbrError."""
@@ -133,6 +161,7 @@ class Estimator:
     def _forget_time(self) -> None:
         self._tick: Tick | None = None
         self._ahead: Filter | None = None
+        self._trusted_ns: int | None = None
         if self.latest_odometry:
             self.latest_odometry.reset()
 
@@ -142,6 +171,12 @@ class Estimator:
             self._forget_time()
         t, observation, motion, _ = tick.step
         self.latest = self.filter.step(t, observation, motion)
+        if self._hinted:
+            self._weigh_hint(self._hinted, tick)
+        if self.latest.status == OK or self._trusted_ns is None:
+            self._trusted_ns = tick.stamp_ns
+        if self.latest.status == OK:
+            self.trusted_state = self.latest.mean
         self._tick, self._stepped, self._stepped_ns = tick, self.latest, now_ns
         self._ahead, self._ahead_ns = None, tick.stamp_ns
         self._heard = tick.stamp_ns, now_ns
@@ -149,8 +184,19 @@ class Estimator:
             self.latest_odometry.note_reading(tick.stamp_ns, motion)
         return Output(tick.stamp_ns, self.latest, motion, tick)
 
+    def _weigh_hint(self, running: Filter, tick: Tick) -> None:
+        running.tolerance = self.filter.tolerance
+        hinted = running.step(*tick.step[:3])
+        if hinted.reason == NO_OBSERVATION:
+            self.latest = hinted
+        elif is_overruled(self.model, hinted, self.latest):
+            self._hinted = None
+            self._warn("the sensors contradict the initial pose, so it is not used")
+        else:
+            self.filter, self.latest, self._hinted = running, hinted, None
+
     def _advance(self, since: Tick, stamp_ns: int, motion: Array | None) -> Output:
-        self._ahead = self._ahead or self.filter.fork()
+        self._ahead = self._ahead or (self._hinted or self.filter).fork()
         t = since.step.t + (stamp_ns - since.stamp_ns) / SECOND
         self.latest, self._ahead_ns = self._ahead.step(t, None, motion), stamp_ns
         return Output(stamp_ns, self.latest, motion)

@@ -31,6 +31,11 @@ def _moved(message: PoseWithCovarianceStamped, offset: Floats | None) -> PoseWit
     return moved
 
 
+def is_unset(message: PoseWithCovarianceStamped) -> bool:
+    """As nav2's Python navigator sends it when it was given none: the origin, and exactly."""
+    return not any(raw_pose(message, POSE)[:6]) and not any(message.pose.covariance)
+
+
 class Nav2:
     """Its poses are the base's, also where the state is a marker's or a camera's."""
 

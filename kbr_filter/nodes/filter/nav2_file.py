@@ -12,6 +12,8 @@ FROM_AMCL = {
     "global_frame_id": "map_frame",
     "tf_broadcast": "publish_tf",
 }
+# The launch file's arguments, which a parameter file does not overrule.
+LAUNCHED = ("model", "map", "nav2_file", "autostart", "nav2", "publish_map")
 
 
 def _section(tree: Any, node: str, namespace: list[str]) -> dict[str, Any]:
@@ -25,6 +27,12 @@ def _section(tree: Any, node: str, namespace: list[str]) -> dict[str, Any]:
             elif last in (*namespace, "*", "**"):
                 found |= _section(value, node, namespace)
     return found
+
+
+def own_section(path: str, node: str, namespace: str) -> dict[str, Any]:
+    """nav2 puts its file under the namespace. ROS alone would ignore a bare name there."""
+    found = _section(read_yaml(path, repeats=True), node, namespace.strip("/").split("/"))
+    return {name: value for name, value in found.items() if name not in LAUNCHED}
 
 
 def _initial_state(amcl: dict[str, Any]) -> list[Any]:

@@ -12,7 +12,6 @@ from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.lifecycle import SUCCESS, ManagedNode
 from kbr_filter.nodes.filter.map_server import MapServer
-from kbr_filter.nodes.filter.nav2_file import with_nav2_file
 from kbr_filter.nodes.filter.parameters import declare_settings
 from kbr_filter.nodes.filter.pipeline import Pipeline, input_classes
 from kbr_filter.nodes.filter.settings import Settings
@@ -25,7 +24,7 @@ class FilterNode(ManagedNode):
     def __init__(self, kind: str) -> None:
         super().__init__(f"{kind}_node")
         self._kind = kind
-        self._settings = with_nav2_file(declare_settings(self), self.get_namespace())
+        self._settings = declare_settings(self)
         self._estimator: Estimator | None = None
         self._pipeline = Pipeline(self, self._settings.nav2)
         is_server = self._settings.nav2 and self._settings.publish_map
@@ -58,6 +57,12 @@ class FilterNode(ManagedNode):
 
     def _configure(self) -> None:
         self._estimator = self._load(self._settings)
+        if not self._settings.initial_state and self._pipeline.last_pose.restore(self._estimator):
+            self.get_logger().info("starting from the last pose, if the sensors agree")
+
+    def destroy_node(self) -> None:
+        self._pipeline.stop()
+        super().destroy_node()
 
     def _load(self, settings: Settings) -> Estimator:
         diagnostics = self._pipeline.diagnostics
@@ -100,15 +105,16 @@ class FilterNode(ManagedNode):
         settings = self._settings.updated(values)
         if self._estimator is not None:
             if values.keys() & {"model", "map", "scan_topic", "odom_topic", "config"}:
-                self._estimator = self._load(settings)
+                before, self._estimator = self._estimator, self._load(settings)
                 if self._pipeline.is_running:
                     if "initial_state" not in values:
                         # The robot has moved since it started.
-                        self._estimator.reset()
+                        keeps_pose = values.keys() == {"map"} and before.is_localised
+                        self._estimator.start(before.latest.mean if keeps_pose else None)
                     self._run()
             elif "initial_state" in values:
-                restarted = self._pipeline if self._pipeline.is_running else self._estimator
-                restarted.reset(settings.initial_state or None)
+                start = self._pipeline.reset if self._pipeline.is_running else self._estimator.start
+                start(settings.initial_state or None)
             self._estimator.use(settings)
         self._settings = settings
 

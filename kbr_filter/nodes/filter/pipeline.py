@@ -15,7 +15,8 @@ from kbr_filter.nodes.filter.diagnostics import Diagnostics
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.inbox import Inbox, message_class, require_valid_name
-from kbr_filter.nodes.filter.nav2 import Nav2
+from kbr_filter.nodes.filter.last_pose import LastPose
+from kbr_filter.nodes.filter.nav2 import Nav2, is_unset
 from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.state_outputs import StateOutputs
 from kbr_filter.nodes.filter.tf_odometry import odometry_in
@@ -53,6 +54,7 @@ class Pipeline:
         self._states = StateOutputs(node)
         self._poses: PoseOutputs | None = None
         self.diagnostics = Diagnostics(node, self._inbox)
+        self.last_pose = LastPose(f"{node.get_namespace()}/{node.get_name()}", self._warn)
         self._more_work = node.create_guard_condition(self._work)
         # A steady clock, so that diagnostics go on while a simulator is paused.
         node.create_timer(POLL_SECONDS, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -82,13 +84,15 @@ class Pipeline:
         self._inbox.listen(tf | inputs, quiet=quiet)
 
     def stop(self) -> None:
+        if self._estimator is not None:
+            self.last_pose.save(self._estimator, is_final=True)
         self._estimator = None
         self._inbox.listen({})
         self._backlog.clear()
 
-    def reset(self, state: Any = None, covariance: Any = None) -> None:
+    def reset(self, state: Any = None) -> None:
         if self._estimator is not None:
-            self._estimator.reset(state, covariance)
+            self._estimator.start(state)
             if self._poses and self._estimator.layout.space.has_position:
                 self._poses.follow(self._estimator)
 
@@ -116,6 +120,7 @@ class Pipeline:
             self._survive(self._publish_all, estimator, estimator.poll, self._clock.now_ns())
             if self._poses and estimator.layout.space.has_position:
                 self._survive(self._poses.refresh_transform)
+        self.last_pose.save(estimator)
         self.diagnostics.update(estimator, self._backlog.skipped, now_ns)
 
     def _survive(self, action: Callable[..., None], *arguments: Any) -> None:
@@ -171,7 +176,10 @@ class Pipeline:
         frame, wanted = header_frame(pose), frames_of(estimator).map
         if frame not in ("", wanted.strip("/")):
             raise KbrError(f"{INITIAL_POSE} is in the frame {frame!r}, but must be in {wanted!r}")
-        if self._poses:
+        if self._nav2 and is_unset(pose) and estimator.is_localised:
+            self._warn(f"{INITIAL_POSE} is nav2's default, and is ignored: the robot is localised")
+        elif self._poses:
             pose = self._nav2.of_the_state(pose) if self._nav2 else pose
-            self.reset(*self._poses.axes.prior(pose, estimator.latest))
+            estimator.hint(*self._poses.axes.prior(pose, estimator.latest))
+            self._poses.follow(estimator)
             self._node.get_logger().info(f"starting again from {INITIAL_POSE}")

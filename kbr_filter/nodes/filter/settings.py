@@ -36,6 +36,14 @@ class Settings:
     transform_tolerance: float = _parameter(
         0.1, "Seconds by which map to odom is post-dated.", range=(0.0, 60.0)
     )
+    transform_timeout: float = _parameter(
+        0.0,
+        "Seconds lost or blind after which tf is no longer sent. 0: with nav2 about 3, else never.",
+        range=(0.0, 1e9),
+    )
+    pose_file: str = _parameter(
+        "", "Keeps the last pose over a restart. Empty: in ROS_HOME with nav2. 'none': no file."
+    )
     tolerance: float = _parameter(
         0.0,
         "Say lost if the expected position error is larger. 0: the config's, or the model's.",

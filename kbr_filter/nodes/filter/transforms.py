@@ -63,7 +63,7 @@ class Transforms:
         return OdometryPose(odometry.child_frame, odometry.pose(output.motion) if output else None)
 
     def _send(self, link: Link | None, least_gap_ns: int) -> None:
-        if link is None or self._publisher is None:
+        if link is None or self._publisher is None or self._estimator.is_stale(link.stamp_ns):
             return
         parent, settings = frames_of(self._estimator).map, self._estimator.settings
         if link.child == parent:
