@@ -15,6 +15,7 @@ import numpy as np
 import kbr_filter
 from benchmarks.camera import camera_row
 from benchmarks.datasets import CASES, ELSEWHERE, WRONG_BEYOND, prepared
+from benchmarks.field import FIELD, field_row
 from benchmarks.lidar import lidar_row
 from benchmarks.references import SurveyedEkf, nearest_neighbours
 from benchmarks.robustness import outlier_growth, recovery_errors
@@ -154,12 +155,12 @@ def system_b() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with a folder for each set")
-    parser.add_argument("--cases", default=",".join([*CASES, *ROUGH, "system"]))
+    parser.add_argument("--cases", default=",".join([*CASES, *ROUGH, *FIELD, "system"]))
     parser.add_argument("--from-original", action="store_true", help="convert each original/ anew")
     parser.add_argument("--kbr-only", action="store_true", help="skip the slower comparisons")
     arguments = parser.parse_args()
     cases, tables = arguments.cases.split(","), {}
-    if unknown := set(cases) - {*CASES, *ROUGH, "system"}:
+    if unknown := set(cases) - {*CASES, *ROUGH, *FIELD, "system"}:
         parser.error(f"no case {unknown.pop()!r}; there are {parser.get_default('cases')}")
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder")
@@ -177,6 +178,11 @@ def main() -> None:
         if (arguments.data / ROUGH[case].test).exists():
             row = {"set": case, **rough_row(case, arguments.data)}
             tables.setdefault("Rough truth, and maps", []).append(row)
+            print(row, file=sys.stderr, flush=True)
+    for case in (each for each in FIELD if each in cases):
+        if (folder := arguments.data / "field" / case).exists():
+            row = {"set": case, **field_row(case, folder)}
+            tables.setdefault("In the field", []).append(row)
             print(row, file=sys.stderr, flush=True)
     for title, rows in tables.items():
         print(f"\n{title}\n")

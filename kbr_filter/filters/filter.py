@@ -240,7 +240,7 @@ class Filter:
         verdict, self._is_adrift = self._belief.update(readings), False
         self._monitor.observe(verdict)
         if self._watch and self._watch.is_due:
-            self._watch.observe(self._belief.moments()[0], not self._monitor.fault)
+            self._watch.observe(*self._belief.moments(), self._monitor.novelty < 1)
         self._unused = "" if verdict.accepted else status.OUTLIER
 
     def _unstuck(self, readings: Readings) -> Readings | None:

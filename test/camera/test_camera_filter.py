@@ -198,3 +198,28 @@ def test_too_many_frames_are_refused(two_bags, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FRAMES", 50)
     with pytest.raises(KbrError, match=f"{bags[0]}: {IMAGE_TOPIC} has 60 frames"):
         api.train(bags, **specs, jobs=1)
+
+
+@pytest.mark.parametrize("odometry", [True, False])
+def test_the_very_same_frame_is_a_stuck_driver(odometry):
+    run = repeated(odometry)
+    run.observations[60:90] = run.observations[59]
+    estimates = followed(taught(odometry, belief="auto"), run)
+    stuck = {(each.status, each.reason) for each in estimates[62:80]}
+    assert stuck == {("coasting" if odometry else "lost", "sensor is stuck")}
+    assert estimates[-1].status == "ok"
+    assert position_errors(estimates, run)[-1] < 0.6
+
+
+def test_a_simulated_robot_may_stand_while_its_odometry_does():
+    run = repeated()[np.r_[:60, [59] * 20]]
+    run.t = 0.1 * np.arange(len(run))
+    assert {each.status for each in followed(taught(belief="auto"), run)[60:]} == {"ok"}
+
+
+@pytest.mark.parametrize("belief", ["auto", "samples"])
+def test_the_robot_may_back_along_its_route(belief):
+    run = repeated(False)[np.r_[:140, 138:10:-1]]
+    run.t = 0.1 * np.arange(len(run))
+    errors = position_errors(followed(taught(False, belief=belief), run), run)
+    assert np.median(errors[160:]) < 0.4

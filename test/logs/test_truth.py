@@ -13,6 +13,7 @@ from figure_of_eight import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.inference.spaces import wrap
@@ -106,12 +107,26 @@ def test_odometry_shows_the_clock_offset(table, offset):
     assert_true(run.states[:, :2], tolerance=0.02, share=0.95)
 
 
-def test_readings_show_the_clock_offset_where_the_robot_comes_back_the_other_way(table):
+def test_readings_show_a_clock_offset_only_where_arrival_times_agree(table, tmp_path):
     run = drive(1200, both_ways=True)
-    with pytest.warns(KbrWarning, match="ahead of the sensors'"):
-        states = table(pose_at(run.t - 0.5, True), run, motion=None).states
-    assert_true(states[:, :2], run.poses, tolerance=0.08, share=0.95)
-    assert_true(table(run.poses, run, motion=None).states, run.poses)
+    shifted = pose_at(run.t - 0.5, True)
+    assert_true(table(shifted, run, motion=None).states, shifted)
+    behind = [(t, "/truth", stamped_pose(t - 0.5, pose_at(t, True))) for t in run.t]
+    bag = LAB.write(tmp_path / "behind", behind + range_messages(run))
+    with pytest.warns(KbrWarning, match="behind the sensors'"):
+        (found,) = read_runs(bag, plan_layout([bag], Selection("/truth", ["/ranges"])))
+    assert_true(found.run.states[:, :2], run.poses, tolerance=0.08, share=0.95)
+
+
+@pytest.mark.parametrize(("rate", "shows"), [(0.3, False), (1.0, True)])
+def test_an_arms_quick_moves_are_no_jumps(tmp_path, load, rate, shows):
+    """They go on for a few steps, or show in the readings."""
+    generator = np.random.default_rng(0)
+    commands = np.repeat(generator.uniform(-1, 1, (30, 2)) * (np.arange(30) % 2)[:, None], 40, 0)
+    tip = generator.normal(lfilter([0, rate], [1, rate - 1], commands, axis=0), 0.001)
+    readings = commands if shows else generator.normal(size=commands.shape)
+    path = write_table(tmp_path / "arm.csv", "t,x,y,u1,u2", 0.1 * np.arange(1200), tip, readings)
+    assert load(path, "x,y", "u*")[1].has_truth.all()
 
 
 def test_leap_seconds_between_two_files_are_found_or_given(tmp_path):

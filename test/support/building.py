@@ -58,9 +58,10 @@ def tour(seed, backwards=False, laps=1.0):
 
 
 def cast(pose, angles, walls=WALLS):
-    """The distance to the nearest wall along each beam."""
-    rays = np.exp(1j * (pose[2] + angles))[:, None]
-    starts, ends = (walls[:, end] @ [1, 1j] - complex(*pose[:2]) for end in (0, 1))
+    """The distance to the nearest wall along each beam. Each may have a pose of its own."""
+    x, y, yaw = np.transpose(pose)
+    rays, origins = np.exp(1j * (yaw + angles))[:, None], np.reshape(x + 1j * y, (-1, 1))
+    starts, ends = (walls[:, end] @ [1, 1j] - origins for end in (0, 1))
     with np.errstate(divide="ignore", invalid="ignore"):
         across = (rays.conj() * (ends - starts)).imag
         distances, shares = (

@@ -73,8 +73,11 @@ def cloud_scanner(frame, mount=(0, 0, 0), turn=None):
     return message
 
 
-def write_tour(path, seed, sensors, mounts=None, **options):
-    """`sensors` make each topic's messages; `mounts` are frames' poses (7,) for /tf_static."""
+def write_tour(path, seed, sensors, mounts=None, drive=tour, **options):
+    """`sensors` make each topic's messages; `mounts` are frames' poses (7,) for /tf_static.
+
+    Spaces after a topic let two sensors share it.
+    """
     with write_bag(path) as bag:
         for frame, pose in (mounts or {}).items():
             parts = dict(zip(("translation", "rotation"), pose_fields(pose).values(), strict=True))
@@ -86,7 +89,7 @@ def write_tour(path, seed, sensors, mounts=None, **options):
             bag.write(
                 "/tf_static", bag.message("tf2_msgs/msg/TFMessage", transforms=[link]), 10**12
             )
-        for t, pose, wheels in zip(*tour(seed, **options), strict=True):
+        for t, pose, wheels in zip(*drive(seed, **options), strict=True):
             stamp_ns = round((1000 + t) * 1e9)
             for topic, frame, values in (("/truth", "map", pose), ("/odom", "odom", wheels)):
                 odometry = bag.message(
@@ -97,5 +100,5 @@ def write_tour(path, seed, sensors, mounts=None, **options):
                 )
                 bag.write(topic, odometry, stamp_ns)
             for topic, message in sensors.items():
-                bag.write(topic, message(stamp_ns, pose), stamp_ns)
+                bag.write(topic.strip(), message(stamp_ns, pose), stamp_ns)
     return path

@@ -16,10 +16,12 @@ from kbr_filter.sensors.resets import TURN_METRES
 
 # A leg is so many metres, and each one leaves this share of what the earlier ones showed.
 LEG, KEPT = 0.25, 0.95
+# A track with a larger standard deviation, in metres, shows too little of one leg.
+WIDEST = 0.15
 # A leg that misses by over so many times its length is a jump, and shows nothing.
 JUMP = 3.0
-# As evidence of agreement, the fit starts with so many legs of driving, and as many of turning.
-BENEFIT = 2.0
+# As evidence of agreement, the fit starts with so many squared metres and radians.
+WAY_BENEFIT, TURN_BENEFIT = 0.125, 0.3
 # The limits: on the angle between the two ways in radians, on the ratio of their lengths, and on
 # the metres that a radian of turning adds. Each is widened by so many standard errors.
 MOST_ANGLE, MOST_RATIO, MOST_LEVER, ERRORS = math.radians(8), 2.0, 0.2, 3.0
@@ -38,7 +40,7 @@ class OdometryWatch:
         self._way, self._turn, self._travel = 0j, 0.0, 0.0
         # The sums of products of odometry's way, its turn and the track's miss; and of the legs.
         self._products, self._legs = np.zeros((3, 3), complex), 0.0
-        self.disagrees = False
+        self.disagrees = self._swings = False
 
     def move(self, increment: Array | None) -> None:
         if increment is None:
@@ -53,12 +55,13 @@ class OdometryWatch:
     def is_due(self) -> bool:
         return self._start is None or self._travel >= LEG
 
-    def observe(self, mean: Array, is_sure: bool) -> None:
-        """End a leg at the track's `mean`. Only a track that `is_sure` of its place has a say."""
-        pose = mean[self._axes].tolist()
+    def observe(self, mean: Array, covariance: Array, fits: bool) -> None:
+        """End a leg at the track. It has a say if it `fits` the readings, and is narrow."""
+        (x, y, _), pose = self._axes, mean[self._axes].tolist()
+        is_sure = fits and covariance[x, x] + covariance[y, y] < WIDEST**2
         if is_sure and self._start is not None:
-            x, y, yaw = self._start
-            miss = complex(pose[0] - x, pose[1] - y) * cmath.exp(-1j * yaw) - self._way
+            *start, yaw = self._start
+            miss = (complex(*pose[:2]) - complex(*start)) * cmath.exp(-1j * yaw) - self._way
             if abs(miss) < JUMP * self._travel:
                 self._add(np.array([self._way, cmath.exp(1j * self._turn) - 1, miss]))
         self._start = pose if is_sure else None
@@ -68,7 +71,7 @@ class OdometryWatch:
         self._products = KEPT * self._products + np.outer(leg.conj(), leg)
         self._legs = KEPT * self._legs + 1
         (ways, shared, by_way), (_, turns, by_turn), (_, _, misses) = self._products.tolist()
-        ways, turns = ways.real + BENEFIT * LEG**2, turns.real + BENEFIT * (LEG / TURN_METRES) ** 2
+        ways, turns = ways.real + WAY_BENEFIT, turns.real + TURN_BENEFIT
         size = ways * turns - abs(shared) ** 2
         gain = (turns * by_way - shared * by_turn) / size
         lever = (ways * by_turn - shared.conjugate() * by_way) / size
@@ -76,8 +79,11 @@ class OdometryWatch:
         # A track that disagrees gets no benefit of the doubt.
         noise = (not self.disagrees) * ERRORS**2 * left / (2 * max(self._legs - 2, 1e-9) * size)
         doubt, ratio = math.sqrt(noise * turns), abs(1 + gain)
+        # A straight drive shows nothing of the lever, so it clears no suspicion.
+        if turns > 2 * TURN_BENEFIT:
+            self._swings = abs(lever) > MOST_LEVER + math.sqrt(noise * ways)
         self.disagrees = (
             abs(cmath.phase(1 + gain)) > MOST_ANGLE + doubt / max(ratio, 1e-9)
             or not 1 / MOST_RATIO - doubt < ratio < MOST_RATIO + doubt
-            or abs(lever) > MOST_LEVER + math.sqrt(noise * ways)
+            or self._swings
         )

@@ -69,18 +69,38 @@ def _matched(fan: Fan, run: Scans, rows: Array) -> _Stretch:
     )
 
 
+def _unswept(fan: Fan, ranges: Array, rates: Array, times: Array) -> Array:
+    """The scans (n, beams) without the turning at these `rates`, as at the middle of the sweep."""
+    turns = np.outer(times - times.mean(), [0, 0, 1])
+    pairs = zip(ranges, np.nan_to_num(rates), strict=True)
+    return np.array([resampled(fan, each, rate * turns, fan) for each, rate in pairs])
+
+
+def _rates(stretch: _Stretch) -> Array:
+    """Of turning, at each of its scans."""
+    rates = np.pad(stretch.moves[:, 2] / np.diff(stretch.scans.t[stretch.rows]), 1, "edge")
+    return (rates[1:] + rates[:-1]) / 2
+
+
+def _matched_again(fan: Fan, stretch: _Stretch, times: Array) -> _Stretch:
+    """A swept scan shows the turn at the time of its farthest walls, wherever those are."""
+    ranges = _unswept(fan, stretch.scans.ranges[stretch.rows], _rates(stretch), times)
+    pairs = np.arange(len(ranges) - 1)[:, None] + [0, 1]
+    found = match_pairs(fan, ranges, pairs, np.nan_to_num(stretch.moves)[:, None])
+    return stretch._replace(moves=np.where(np.isnan(stretch.moves), np.nan, found.moves))
+
+
 def _order(fan: Fan, seconds: float, stretches: Sequence[_Stretch]) -> int:
     """That under which scans that were taken at different turn rates overlap best."""
     pairs = []
-    for run, rows, moves in stretches:
-        rates = moves[:, 2] / np.diff(run.t[rows])
-        rates = (rates[1:] + rates[:-1]) / 2
+    for stretch in stretches:
+        (run, rows, moves), rates = stretch, _rates(stretch)
         for at in range(len(rates) - ORDER_SPAN):
             start, own = np.zeros(3), rates[[at, at + ORDER_SPAN]]
-            for move in moves[at + 1 :][:ORDER_SPAN]:
+            for move in moves[at:][:ORDER_SPAN]:
                 start = compose(start, move)
             if np.isfinite([*start, *own]).all():
-                pairs.append((run.ranges[rows[[at + 1, at + 1 + ORDER_SPAN]]], own, start))
+                pairs.append((run.ranges[rows[[at, at + ORDER_SPAN]]], own, start))
     pairs = sorted(pairs, key=lambda each: -np.ptp(each[1]))[:ORDER_PAIRS]
     if not pairs:
         return 1
@@ -88,9 +108,7 @@ def _order(fan: Fan, seconds: float, stretches: Sequence[_Stretch]) -> int:
 
     def overlap(order: int) -> float:
         times = beam_times(np.linspace(0, 1, fan.count), seconds, order)
-        turns = np.outer(times - times.mean(), [0, 0, 1])
-        each_scan = zip(scans.reshape(-1, fan.count), rates.ravel(), strict=True)
-        ranges = np.array([resampled(fan, each, rate * turns, fan) for each, rate in each_scan])
+        ranges = _unswept(fan, scans.reshape(-1, fan.count), rates.ravel(), times)
         rows = np.arange(len(ranges)).reshape(-1, 2)
         found = match_pairs(fan, ranges, rows, starts[:, None]).overlap.mean()
         return float(found * (CLEARLY_BETTER if order == 1 else 1.0))
@@ -129,6 +147,9 @@ def scan_timing(decoder: ScanDecoder, fan: Fan, runs: Sequence[Scans]) -> tuple[
     order = _order(fan, decoder.seconds, stretches) if decoder.seconds else 0
     if not stretches or not runs[0].headings:
         return order, 0.0
+    if order:
+        times = beam_times(np.linspace(0, 1, fan.count), decoder.seconds, order)
+        stretches = [_matched_again(fan, each, times) for each in stretches]
     middle = abs(order) * decoder.seconds / 2
     delays = [_delay(stretches, at, middle) for at in range(len(runs[0].headings))]
     delay = min(delays, key=abs) if len({*np.sign(delays)}) == 1 else 0.0
