@@ -5,9 +5,9 @@ None is linearised, so the belief keeps its shape where one reading fits many pl
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -89,19 +89,14 @@ class _Record(NamedTuple):
 
 
 class ParticleBelief(Belief):
-    """It holds a cloud, and owes it the seconds for which a sensor may yet show the move.
-
-    The likelihood is raised to the given `power`.
-    """
+    """It holds a cloud, and owes it the seconds for which a sensor may yet show the move."""
 
     _owed: float
     _now: _Cloud | None
     _moments: Moments | None
 
-    def __init__(
-        self, model: ParticleModel, kernels: Sequence[SensorKernel], power: float = 1.0
-    ) -> None:
-        self._model, self._motion, self._kernels, self._power = model, model.motion, kernels, power
+    def __init__(self, model: ParticleModel, kernels: Sequence[SensorKernel]) -> None:
+        self._model, self._motion, self._kernels = model, model.motion, kernels
         guide = SampleBelief(model, model.guide, kernels) if model.guide else None
         self._search = Search(model.space, kernels, guide)
         self.reset(None)
@@ -145,7 +140,7 @@ class ParticleBelief(Belief):
         cloud, rivals = self._with_rivals(self._moved_as_seen(readings, fresh))
         scores = {at: kernels[at].score(readings[at], cloud.states) for at in fresh}
         fits = {at: each.log_likelihood for at, each in scores.items()}
-        total = self._power * np.sum(list(fits.values()), axis=0)
+        total = np.sum(list(fits.values()), axis=0)
         if self._search.is_decisive:
             cloud = self._judge_sought(cloud, rivals, fits, novelty, lead)
         else:
@@ -179,26 +174,11 @@ class ParticleBelief(Belief):
         return _Record(states[loops.draw(weights, RECORDED, 0.5)], *self._step)
 
     def smooth(self, records: list[_Record]) -> list[Moments]:
-        """Two-filter smoothing: each direction's particles are weighed by the other's density.
-
-        Each direction also has a more cautious pass, which goes wrong in other places.
-        """
-        fresh = partial(ParticleBelief, self._model, self._kernels)
-        passes = zip(
-            (record.states for record in records),
-            fresh(power=0.5)._forward(records),
-            fresh()._backward(records),
-            fresh(power=0.5)._backward(records),
-            strict=True,
-        )
-        return [self._combine(np.vstack(each[:2]), np.vstack(each[2:])) for each in passes]
-
-    def _forward(self, records: list[_Record]) -> Iterator[Array]:
-        for record in records:
-            self.predict(record.dt, record.increment)
-            if record.readings is not None:
-                self.update(record.readings)
-            yield self.record().states
+        """Two-filter smoothing: each direction's particles are weighed by the other's density."""
+        behind = ParticleBelief(self._model, self._kernels)._backward(records)
+        return [
+            self._combine(own.states, other) for own, other in zip(records, behind, strict=True)
+        ]
 
     def _backward(self, records: list[_Record]) -> list[Array]:
         """Per step, particles that know only the later observations."""
