@@ -34,7 +34,7 @@ def main() -> None:
         model = kbr_filter.train(map=path, observation="/scan", motion="/odom")
         seconds = time.perf_counter() - started
     run, running, errors = warehouse(SIDE, 1, aisles=1, length=100.0)[0], model.filter(), []
-    blank = np.full(model.layout.observation_width - len(ANGLES) - 4, np.nan)
+    blank = np.full(model.layout.observation_width - len(ANGLES), np.nan)
     for step in run:
         observation = np.r_[step.observation, blank, 0, 0, ANGLES[0], ANGLES[1] - ANGLES[0]]
         mean = running.step(step.t, observation, step.motion).mean

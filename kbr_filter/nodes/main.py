@@ -82,7 +82,7 @@ def _spin_filter(kind: str) -> None:
         except RuntimeError as error:
             # rcl raises this when a service's client has gone.
             warn(f"ROS reported an error: {error}")
-    node.destroy_node()
+    node.close()
 
 
 def _replay() -> None:

@@ -116,13 +116,21 @@ class Drives(NamedTuple):
     increments: Array
     logs: Array
     names: Sequence[str]
+    t: Array
 
     def take(self, rows: Array) -> "Drives":
         """Those rows, which rise, with the odometry of the steps between them summed."""
         sums = self.increments[:0]
         if len(rows):
             sums = np.add.reduceat(self.increments[: rows[-1] + 1], np.r_[0, rows[:-1] + 1])
-        return Drives(self.states[rows], self.observations[rows], sums, self.logs[rows], self.names)
+        return Drives(
+            self.states[rows],
+            self.observations[rows],
+            sums,
+            self.logs[rows],
+            self.names,
+            self.t[rows],
+        )
 
 
 class Correction(NamedTuple):

@@ -184,3 +184,10 @@ def test_map_to_odom_may_repeat_its_stamp_between_key_scans(tmp_path, recwarn):
     assert not [each for each in recwarn if "frozen" in str(each.message)]
     assert model.summary["samples"] > 0.85 * len(t)
     assert error_of(model) < 0.03
+
+
+def test_pauses_in_a_log_without_odometry_are_no_jumps_of_its_truth():
+    run = laser_run(1, odometry=False, laps=2)
+    model = train(run[np.arange(len(run)) % 37 < 25], **QUICK)
+    assert model.summary["truth"]["moved"] < 0.01
+    assert "jumps" not in model.describe()

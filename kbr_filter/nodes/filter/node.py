@@ -60,9 +60,9 @@ class FilterNode(ManagedNode):
         if not self._settings.initial_state and self._pipeline.last_pose.restore(self._estimator):
             self.get_logger().info("starting from the last pose, if the sensors agree")
 
-    def destroy_node(self) -> None:
+    def close(self) -> None:
         self._pipeline.stop()
-        super().destroy_node()
+        self.destroy_node()
 
     def _load(self, settings: Settings) -> Estimator:
         diagnostics = self._pipeline.diagnostics

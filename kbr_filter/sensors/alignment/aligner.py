@@ -117,7 +117,7 @@ class Aligner:
         ):
             feed, is_pace = Feed.from_json(entry), len(sensors) == layout.source["pace"]
             frame = feed.frame if check_frames else ""
-            if is_scan(entry):
+            if is_scan(entry) and sensor.geometry:
                 scans, delay = ScanStream(feed, frame, self.mounts, sensor, delay), 0.0
                 scans.keeps_mount = for_training
                 scans.move_with(self._motions, is_pace)

@@ -45,6 +45,8 @@ from kbr_filter.sensors.kernel import (
 REPEAT = 0.85
 # A real frame has noise. Only a driver that fills its rate sends one again, and only so often.
 MOST_COPIES = 2
+# A frame with no stronger edge is blank, as in the dark.
+BLANK = 0.01
 COHORT, SHORTLIST, SCANNED_KEYS = 48, 32, 4096
 # The log likelihood per standard score, of a shifted frame and of a warped one.
 SHARPNESS, WARPED_SHARPNESS, HIGHEST_SCORE = 1.5, 2.0, 6.0
@@ -192,7 +194,7 @@ class CameraKernel(SensorKernel):
         return UNNOTICED if reading.is_repeat else None
 
     def is_stuck(self, reading: View) -> bool:
-        return reading.copies > MOST_COPIES
+        return reading.copies > MOST_COPIES and reading.cells.max() >= BLANK
 
     def compare(self, reading: View, rows: Array) -> Comparison:
         def gram(some: Array) -> Array:
@@ -223,7 +225,7 @@ class CameraKernel(SensorKernel):
         return Matches(SHARPNESS * scores, steps)
 
     def novelty(self, reading: View, rows: Array, weights: Array) -> float:
-        if reading.cells.max() < 0.01:
+        if reading.cells.max() < BLANK:
             return 1.5  # A blank frame, once centred, is the mean's negative and fits by chance.
         heaviest = np.argsort(-weights)[:VERIFIED_FRAMES]
         details = fine_detail(np.vstack([reading.live[1], self.bytes[rows[heaviest]]]))

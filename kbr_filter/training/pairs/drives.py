@@ -18,6 +18,7 @@ def drives_of(runs: list[Run], layout: Layout) -> Drives:
         np.concatenate([increments_of(run, layout.motion) for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
         [run.name for run in runs],
+        np.concatenate([run.t for run in runs]),
     )
     known = np.isfinite(drives.states[:, 0])
     return drives if known.all() else drives.take(np.flatnonzero(known))

@@ -21,6 +21,8 @@ from kbr_filter.sensors.lidar.truth.pose_graph import Edges, Roughness, Solution
 KEY_SPACING, PACE_SCANS = 0.25, 3
 # Scans that are further apart are not matched.
 LONGEST_MOVE = 5.0
+# A pause in the scans lasts over so many of their usual intervals.
+LONGEST_PAUSE = 5.0
 # Until revisits have shown the truth's error, it is taken to be at least this.
 FIRST_SPREAD = np.array([0.2, 0.2, 0.03])
 # A stated mount is about this good, unless it is plainly wrong.
@@ -46,10 +48,21 @@ def _key_rows(poses: Array, logs: Array) -> Array:
     return np.flatnonzero((np.diff(marks, prepend=-1) > 0) | (np.diff(logs, prepend=-1) != 0))
 
 
-def _chain(fan: Fan, ranges: Array, poses: Array, keys: Drives) -> tuple[Edges, Array, Roughness]:
+def _pauses(t: Array, keys: Array) -> Array:
+    """Whether the scans, at times `t`, break off between each two of those that are `keys`."""
+    intervals = np.diff(t, prepend=t[0])
+    counts = np.cumsum(intervals > LONGEST_PAUSE * np.median(intervals))
+    return np.diff(counts[keys]) > 0
+
+
+def _chain(
+    fan: Fan, ranges: Array, poses: Array, keys: Drives, pauses: Array
+) -> tuple[Edges, Array, Roughness]:
     """The edges from key to key, where the truth's error persists, and a guess at its size."""
-    given = between(poses[:-1], poses[1:])
-    rows = np.flatnonzero((np.diff(keys.logs) == 0) & (np.hypot(*given[:, :2].T) < LONGEST_MOVE))
+    given, is_joined = between(poses[:-1], poses[1:]), np.diff(keys.logs) == 0
+    # Without odometry, nothing says that a long move across a pause is a jump of the truth.
+    is_blind = is_joined & pauses & ~np.isfinite(keys.increments[1:]).any(axis=1)
+    rows = np.flatnonzero(is_joined & ~is_blind & (np.hypot(*given[:, :2].T) < LONGEST_MOVE))
     pairs, given, readings = rows[:, None] + [0, 1], given[rows], keys.increments[rows + 1]
     # Where the truth jumps, the odometry or else the move before is the better start.
     expected, guessed = np.roll(given, 1, axis=0), by_odometry(pairs, readings, given)
@@ -62,7 +75,7 @@ def _chain(fan: Fan, ranges: Array, poses: Array, keys: Drives) -> tuple[Edges, 
         for each in (changes, difference(edges.moves, expected))
     )
     is_jump, is_false = (squares > JUMP) & (surprises < squares / 2), squares > JUMP
-    persists = np.isin(np.arange(len(poses)), rows[~is_jump] + 1)
+    persists = np.isin(np.arange(len(poses)), rows[~is_jump] + 1) | np.r_[False, is_blind]
     spread = np.max([2 * stride, FIRST_SPREAD, scatter(changes[is_jump])], axis=0)
     wheels = by_odometry(pairs, readings, edges.moves)
     return edges.take(is_jump | ~is_false).join(wheels), persists, Roughness(spread, stride)
@@ -160,11 +173,12 @@ def _doubt(solution: Solution, edges: Edges, truth: Truth) -> Array:
 def correct(fan: Fan, stated: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correction]:
     """The `drives` have x, y and yaw as their states. The `fan` is returned at its better mount."""
     scanned = np.flatnonzero(np.isfinite(fan.ranges(drives.observations)).any(axis=1))
-    rows = scanned[_key_rows(drives.states[scanned], drives.logs[scanned])]
+    chosen = _key_rows(drives.states[scanned], drives.logs[scanned])
+    rows, pauses = scanned[chosen], _pauses(drives.t[scanned], chosen)
     keys, mount = drives.take(rows), np.array([fan.x, fan.y, 0.0])
     ranges, poses = fan.ranges(keys.observations), compose(keys.states, mount)
 
-    edges, persists, guess = _chain(fan, ranges, poses, keys)
+    edges, persists, guess = _chain(fan, ranges, poses, keys, pauses)
     mount_spread = pose_graph.FIXED if is_mount_known else MOUNT_SPREAD
     said = np.array([stated.x, stated.y, stated.facing - fan.facing])
     truth = Truth(keys.states, keys.logs, persists, said, mount_spread, guess)
