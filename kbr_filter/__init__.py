@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from kbr_filter.api import evaluate, read_log, train
+    from kbr_filter.api import evaluate, read_log, train, update
     from kbr_filter.data import Run
     from kbr_filter.errors import KbrError, KbrWarning
     from kbr_filter.filters.filter import Estimate, Filter
@@ -32,10 +32,11 @@ __all__ = [
     "evaluate",
     "read_log",
     "train",
+    "update",
 ]
 
 _HOMES = {
-    "api": ("evaluate", "read_log", "train"),
+    "api": ("evaluate", "read_log", "train", "update"),
     "data": ("Run",),
     "errors": ("KbrError", "KbrWarning"),
     "filters.filter": ("Estimate", "Filter"),

@@ -1,4 +1,4 @@
-"""Training, reading and evaluating logs, as the command line does."""
+"""Training, updating, reading and evaluating logs, as the command line does."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -6,6 +6,8 @@ from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from kbr_filter.data import Layout, Run, Step
 from kbr_filter.errors import KbrError
@@ -15,7 +17,14 @@ from kbr_filter.files import PathLike
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.maps.sources import find_map
-from kbr_filter.logs.reader import plan_layout, read_ticks, sensor_file, with_truth
+from kbr_filter.logs.reader import (
+    plan_layout,
+    read_runs,
+    read_ticks,
+    read_unlabelled,
+    sensor_file,
+    with_truth,
+)
 from kbr_filter.logs.tables.folders import state_file
 from kbr_filter.logs.training_logs import read_training_logs, read_unlabelled_logs
 from kbr_filter.model.config import Config, load_config
@@ -24,6 +33,7 @@ from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import require_jobs
 from kbr_filter.sensors.source import state_frames
 from kbr_filter.sensors.specs import Selection
+from kbr_filter.training.pairs.teaching import Teacher
 from kbr_filter.training.trainer import fit
 
 LARGEST_OFFSET = 4e9
@@ -41,6 +51,12 @@ def _logs(logs: Log | Iterable[Log], file_of: Callable[[Path], str]) -> list[Pat
             )
         found += [log] if isinstance(log, Run) else find_logs([log], file_of(Path(log)))
     return found
+
+
+def _model_logs(logs: Log | Iterable[Log], model: Model) -> list[Path | Run]:
+    if not (given := _logs(logs, lambda _: sensor_file(model.layout))):
+        raise KbrError("no log was given")
+    return given
 
 
 def _config(config: Config | PathLike | None, **changes: Any) -> Config:
@@ -66,11 +82,14 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
         if has_map and not selection.state:
             selection = selection._replace(state="x,y,yaw", angles=f"yaw,{selection.angles}")
         return array_layout(logs[0], selection)
-    needed = [*(selection.observations or [""]), *[selection.state] * (not has_map)]
+    needed = [
+        *(selection.observations or [""]),
+        *[selection.state] * (not (has_map or selection.space)),
+    ]
     if not all(spec.strip(", ") for spec in needed):
         raise KbrError(
             f"{paths[0]}: name the state and the observation; `inspect` suggests them. "
-            "A laser needs no state if it is given a map"
+            "A map or a teacher can take the state's place"
         )
     return plan_layout(paths, selection, config.features)
 
@@ -83,10 +102,29 @@ def _without_logs(source: PathLike, selection: Selection, config: Config) -> Mod
     return unrecorded_model(find_map(source, []), selection, config)
 
 
+def _taught(
+    teacher: Model | PathLike, logs: list[Path | Run], selection: Selection, config: Config
+) -> tuple[Layout, list[Run]]:
+    model = teacher if isinstance(teacher, Model) else Model.load(teacher)
+    paths, source = [log for log in logs if isinstance(log, Path)], Teacher(model)
+    if not paths or len(paths) < len(logs):
+        raise KbrError(
+            "a teacher needs log files, which hold its sensors too; for arrays, give the means of "
+            "its filter's `smooth` as the Run's states"
+        )
+    taught = selection._replace(state="", space=model.layout.space)
+    layout = source.in_its_frame(_layout(logs, taught, config, False))
+    layout, read = read_training_logs(paths, layout, config.features, None, 1, source.read_runs)
+    layout = with_truth(layout, paths[0], selection.state) if selection.state else layout
+    layout = replace(layout, source=layout.source | {"has_teacher": True})
+    return layout, [run for own in read for run in own]
+
+
 def train(
     logs: Log | Iterable[Log] = (),
     *,
     map: PathLike | None = None,  # noqa: A002
+    teacher: Model | PathLike | None = None,
     state: Names = None,
     observation: Names = None,
     motion: Names = None,
@@ -109,12 +147,18 @@ def train(
 
     `map` is a nav2 map's YAML file, or a topic of the first log. The logs are then localised in it,
     and a `state` only names the truth for `evaluate`. A laser needs no log at all.
+    A `teacher` is a model that finds the logs' states with its own sensors, in the same way.
     """
     require_jobs(jobs)
     settings = _config(config, method=method or None, tolerance=tolerance)
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
     given = _logs(logs, lambda log: state_file(log, selection.state))
+    if teacher is not None:
+        if map is not None or state_offset:
+            raise KbrError("a teacher gives the states, so leave out the map and the state offset")
+        layout, runs = _taught(teacher, given, selection, settings)
+        return fit(runs, layout, settings, jobs=jobs, progress=progress)
     if not given:
         if map is None:
             raise KbrError("no log was given, and no map")
@@ -134,6 +178,41 @@ def train(
         raise KbrError("key and state_offset are for logs; a Run is taken as it is given")
     runs = [run for log in given for run in ([log] if isinstance(log, Run) else read.pop(0))]
     return fit(runs, layout, settings, jobs=jobs, progress=progress, saved=saved)
+
+
+def update(
+    model: Model,
+    logs: Log | Iterable[Log],
+    *,
+    state: Names = None,
+    state_offset: float | None = None,
+    config: Config | PathLike | None = None,
+    report: PathLike | None = None,
+) -> Model:
+    """The model after more drives, which need no truth. The given one is not changed.
+
+    `state` names the logs' truth, if it is to be used. With a `state`, a Run's own states are.
+    `report` names an HTML file to write, which draws what changed.
+    """
+    from kbr_filter.updating import updater
+
+    features, offset, runs = _config(config).features, _offset(state_offset), list[Run]()
+    for log in _model_logs(logs, model):
+        if isinstance(log, Run):
+            runs.append(
+                log if state else log.at(np.full((len(log), model.layout.space.dim), np.nan))
+            )
+        elif state:
+            layout = with_truth(model.layout, log, _joined(state))
+            runs += [each.run for each in read_runs(log, layout, features, offset)]
+        else:
+            runs += read_unlabelled(log, model.layout, features)
+    updated, changes = updater.update(model, runs, bool(state))
+    if report is not None:
+        from kbr_filter.updating.report import write_changes
+
+        write_changes(updated, changes, report)
+    return updated
 
 
 def read_log(
@@ -170,8 +249,7 @@ def evaluate(
     replay = Replay(
         kinds, initial, smooth, _config(config, tolerance=tolerance), _offset(state_offset)
     )
-    if not (given := _logs(logs, lambda _: sensor_file(model.layout))):
-        raise KbrError("no log was given")
+    given = _model_logs(logs, model)
     if state and (paths := [log for log in given if isinstance(log, Path)]):
         model = replace(model, layout=with_truth(model.layout, paths[0], _joined(state)))
     evaluation = replay_logs(model, given, replay, jobs)

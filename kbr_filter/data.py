@@ -160,6 +160,10 @@ class Run:
             name=self.name,
         )
 
+    def at(self, states: Any) -> "Run":
+        """The same readings, at other states."""
+        return Run(states, self.observations, t=self.t, motion=self.motion, name=self.name)
+
     def __iter__(self) -> Iterator[Step]:
         for row, t in enumerate(self.t.tolist()):
             motion = None if self.motion is None else self.motion[row]

@@ -21,6 +21,7 @@ LAYERS = [
     {"cli"},
     {"nodes"},
     {"__init__", "api"},
+    {"updating"},
     {"evaluation", "simulation"},
     {"training"},
     {"logs"},

@@ -17,7 +17,8 @@ from kbr_filter.errors import KbrError, KbrWarning
 COMMANDS = {
     "demo": "train on a simulated robot, and compare the three live nodes",
     "inspect": "show what a log or a model holds",
-    "train": "learn a model from a map, or from logs with ground truth",
+    "train": "learn a model from a map, or from logs with ground truth or a teacher",
+    "update": "learn from later drives, which need no ground truth",
     "run": "filter a log, and write the estimates",
     "evaluate": "score the filters on logs with ground truth",
     "compile": "compile what a model needs, so that its node starts at once",

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("logs", nargs="*", metavar="LOG", help="CSV files, folders or bags, each one unbroken run")
     add("--map", metavar="MAP", help="a nav2 map.yaml or a log's topic, in place of ground truth")
+    add("--teacher", metavar="MODEL", help="a model whose estimates take the truth's place")
     add("--state", metavar="SPEC", help="the ground truth")
     add("--observation", required=True, action="append", metavar="SPEC", help="one for each sensor")
     add("--motion", action="append", metavar="SPEC", help="odometry, a gyro, or vx=A,vy=B,wz=C")
@@ -35,12 +36,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     is_file = arguments.map and not is_topic(arguments.map)
     maps = map(str, map_files(arguments.map)) if is_file else ()
-    options.require_output(arguments.output, [*arguments.logs, arguments.config, *maps])
+    options.require_output(
+        arguments.output, [*arguments.logs, arguments.config, arguments.teacher, *maps]
+    )
     config = options.config_of(arguments)
     with options.cluster(arguments.scheduler):
         model = api.train(
             arguments.logs,
             map=arguments.map,
+            teacher=arguments.teacher,
             state=arguments.state,
             observation=arguments.observation,
             motion=arguments.motion,

@@ -1,6 +1,6 @@
 """The report's plots. They use no pyplot, and so need no display."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -16,6 +16,7 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.model.description import WEAK_SHARE
 from kbr_filter.sensors.lidar.grid_map import EVEN, FREE
 from kbr_filter.sensors.lidar.occupancy import Occupancy
+from kbr_filter.sensors.revision import Change
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9")
@@ -152,6 +153,27 @@ def weak_places(
         zorder=3,
     )
     axes.set_xlabel(names[0])
+    return figure
+
+
+def changed_places(names: Sequence[str], change: Change) -> Figure:
+    """On a map; or, for a state with one axis, in rows along it."""
+    figure, (axes,) = _grid(1, 1, 7.5 if len(names) > 1 else 2.8)
+    layers = {
+        "not seen": (change.unseen, COVERAGE),
+        "seen again": (change.stayed, INK),
+        "went": (change.went, LOST),
+        "came": (change.came, COLOURS[0]),
+    }
+    for row, (name, (points, colour)) in enumerate(layers.items()):
+        x, y, *_ = np.c_[points, np.full(len(points), row)][_thinned(len(points) // 20)].T
+        axes.plot(x, y, "o", color=colour, markersize=2, markeredgewidth=0, label=name)
+    axes.set_xlabel(_label(names[0]))
+    if len(names) > 1:
+        axes.set(ylabel=_label(names[1]), aspect="equal")
+    else:
+        axes.set_yticks([])
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, frameon=False, markerscale=5)
     return figure
 
 

@@ -51,7 +51,7 @@ def _table(evaluation: Evaluation) -> str:
     return f'<div class="wide">{table}</div>'
 
 
-def _figure(figure: Figure, description: str, caption: str) -> str:
+def figure_html(figure: Figure, description: str, caption: str) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
@@ -73,14 +73,14 @@ def _sections(evaluation: Evaluation) -> Iterator[str]:
                 one.space, tracks, evaluation.training_states, evaluation.occupancy
             )
             caption = TRAJECTORY_CAPTION + WALLS_CAPTION * (evaluation.occupancy is not None)
-            yield _figure(paths, "Trajectories", caption)
-            yield _figure(error_history(one.space, tracks), "Error over time", ERROR_CAPTION)
+            yield figure_html(paths, "Trajectories", caption)
+            yield figure_html(error_history(one.space, tracks), "Error over time", ERROR_CAPTION)
     if places := evaluation.places:
         yield "<h2>Where the model is weak</h2>"
         figure = weak_places(
             evaluation.space, places, evaluation.training_states, evaluation.occupancy
         )
-        yield _figure(figure, "Held-out error by place", PLACES_CAPTION)
+        yield figure_html(figure, "Held-out error by place", PLACES_CAPTION)
 
 
 def write_report(
@@ -92,15 +92,18 @@ def write_report(
         f"State: {', '.join(evaluation.space.names)}. {note} {count} log{'s' * (count != 1)}, "
         f"{first['steps']:,} steps, {first['steps_with_truth']:,} of them with truth."
     )
+    note, key = (f'<p class="note">{each}</p>' for each in (escape(facts), KEY))
+    write_page(path, title, [note, _table(evaluation), key, *_sections(evaluation)])
+
+
+def write_page(path: PathLike, title: str, body: list[str]) -> None:
     page = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>",
         f"<style>\n{Path(__file__).with_suffix('.css').read_text(encoding='utf-8')}</style>",
-        f'</head>\n<body>\n<h1>{escape(title)}</h1>\n<p class="note">{escape(facts)}</p>',
-        _table(evaluation),
-        f'<p class="note">{KEY}</p>',
-        *_sections(evaluation),
+        f"</head>\n<body>\n<h1>{escape(title)}</h1>",
+        *body,
         "</body>\n</html>\n",
     ]
     with atomic_write(path) as temporary:

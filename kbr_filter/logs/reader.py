@@ -86,10 +86,13 @@ def read_runs(
     return bag_recordings(log, layout, features, offset)
 
 
+def read_steps(path: PathLike, layout: Layout, features: Features | None) -> StepTable:
+    return StepTable(Path(path), read_ticks(path, layout, features), layout)
+
+
 def read_unlabelled(path: PathLike, layout: Layout, features: Features | None = None) -> list[Run]:
     """As `read_runs`, but no state is read, and all are unknown."""
-    steps = StepTable(Path(path), read_ticks(path, layout, features), layout)
-    return [each.run for each in steps.recordings(None, layout, None)]
+    return [each.run for each in read_steps(path, layout, features).recordings(None, layout, None)]
 
 
 def with_truth(layout: Layout, path: PathLike, spec: str) -> Layout:

@@ -48,7 +48,7 @@ class StepTable:
                 if values is not None:
                     column.frombytes(values.tobytes())
             stamped = tick.stamped
-        self._times = Times(np.array(stamps), np.array(receives), stamped)
+        self.times = Times(np.array(stamps), np.array(receives), stamped)
 
     def recordings(
         self, truth: Truth | None, layout: Layout, offset: float | None
@@ -61,12 +61,12 @@ class StepTable:
         states, corrections = np.full((count, layout.space.dim), np.nan), Corrections(0.0, 0.0, ())
         whole = Run(states, observations, t=self._t, motion=motion, name=self._name)
         if truth is not None:
-            whole.states, corrections = states_at_steps(truth, layout, self._times, whole, offset)
+            whole.states, corrections = states_at_steps(truth, layout, self.times, whole, offset)
         if self._placements:
             placements = np.full((count, layout.placed_width - layout.observation_width), np.nan)
             placements[list(self._placements)] = list(self._placements.values())
             whole.observations = np.hstack([whole.observations, placements])
         return [
-            Recording(whole[start:end], self._times.stamps[start:end], corrections)
+            Recording(whole[start:end], self.times.stamps[start:end], corrections)
             for start, end in pairwise([*self._starts, count])
         ]

@@ -1,7 +1,7 @@
 """Reads the training logs, and keeps in the layout what they showed about themselves."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -54,13 +54,17 @@ def read_training_logs(
     features: Features | None,
     offset: float | None,
     jobs: int = 1,
+    reader: Callable[..., list[Recording]] = read_runs,
 ) -> tuple[Layout, list[list[Run]]]:
-    """The runs of each log. Later logs are taken to have the same units and clocks."""
+    """The runs of each log. Later logs are taken to have the same units and clocks.
+
+    A `reader` of its own is called as `read_runs` is, and needs `jobs` of 1.
+    """
 
     def read() -> list[list[Recording]]:
         calls = [(log, layout, features, offset) for log in logs]
         if jobs == 1 or len(logs) == 1 or not _is_worth_jobs(layout, features):
-            return [read_runs(*each) for each in calls]
+            return [reader(*each) for each in calls]
         done = zip(for_each_log(_read_if_possible, calls, jobs), calls, strict=True)
         return [recordings or read_runs(*call) for recordings, call in done]
 

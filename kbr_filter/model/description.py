@@ -125,6 +125,8 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
 
 
 def _truth_notes(source: dict[str, Any]) -> Iterator[str]:
+    if source.get("has_teacher"):
+        yield "as a teacher found it, whose own errors come on top of those below"
     if origin := source.get("state", {}).get("origin"):
         latitude, longitude, _ = origin
         yield f"in metres east and north of latitude {latitude:.8f}, longitude {longitude:.8f}"
@@ -173,9 +175,31 @@ def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float)
     return "\n\n".join(["\n".join(lines), textwrap.fill(NO_LOG, 100)])
 
 
+def describe_update(updates: dict[str, Any]) -> str:
+    """What the latest one changed."""
+    (used, steps), (lost, now_lost), misfits = (updates[key] for key in ("steps", "lost", "misfit"))
+    source = "the truth" if updates["has_truth"] else "the smoother"
+    measure = "mean error, in tolerances," if updates["has_truth"] else "mean novelty"
+    last = f"last on {used} of {steps} steps, at states from {source}"
+    lines = {
+        "updated": f"{updates['count']} time(s); {last}",
+        **updates["notes"],
+        "held out": f"lost on {lost:.0%} of the steps before and {now_lost:.0%} after; "
+        f"{measure} {misfits[0]:.2f} before and {misfits[1]:.2f} after",
+    }
+    return "\n".join(_indented(*each) for each in lines.items())
+
+
 def describe(layout: Layout, summary: dict[str, Any], update: str) -> str:
     if "map" in summary:
-        return _of_a_map(layout, update, **summary["map"])
+        text = _of_a_map(layout, update, **summary["map"])
+    else:
+        text = _of_logs(layout, summary, update)
+    later = summary.get("updates", {})
+    return f"{text}\n\n{describe_update(later)}" if "notes" in later else text
+
+
+def _of_logs(layout: Layout, summary: dict[str, Any], update: str) -> str:
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
     corrections = (summary.get("truth") or {}).get("notes", ())
     lines = [

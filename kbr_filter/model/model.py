@@ -99,6 +99,12 @@ class Model:
         """Which update the KBR filter runs, in plain words."""
         return update_in_words(self.kbr, self.kernels)
 
+    def shares_frame_with(self, other: "Model") -> bool:
+        """Whether updates lead from one of the two to the other, or from a third to both."""
+        own, others = ({**each.summary, "updates": None} for each in (self, other))
+        is_updated = "updates" in self.summary or "updates" in other.summary
+        return is_updated and own == others and self.layout.space == other.layout.space
+
     @property
     def training_states(self) -> Array:
         """The training states (n, dim) that the model keeps, in no particular order."""
@@ -140,11 +146,15 @@ class Model:
         return ready
 
     @property
-    def encoder(self) -> Encoder:
-        """That of the vector sensors, whose kernel always comes first."""
+    def vectors(self) -> VectorKernel:
+        """The vector sensors' kernel, which is internal, and always comes first."""
         if not isinstance(self.kernels[0], VectorKernel):
             raise KbrError("the parts of the model do not belong together")
-        return self.kernels[0].encoder
+        return self.kernels[0]
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.vectors.encoder
 
     def occupancy(self) -> Occupancy | None:
         """The walls and the free space that a lidar showed; None for a model without one."""

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
 
 TF, TF_STATIC = "/tf", "/tf_static"
 TF_MESSAGE = "tf2_msgs/msg/TFMessage"
@@ -24,7 +25,7 @@ class TopicSpec(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """What a user asks to train on."""
+    """What a user asks to train on. `space` is a teacher's, which takes the `state`'s place."""
 
     state: str
     observations: Sequence[str]
@@ -32,6 +33,7 @@ class Selection(NamedTuple):
     angles: str | None = None
     time: str | None = None
     key: str | None = None
+    space: StateSpace | None = None
 
 
 def split_spec(text: str | None) -> list[str]:

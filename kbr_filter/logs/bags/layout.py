@@ -235,6 +235,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     with Bag(paths[0]) as bag:
         surveys = survey(bag, [spec.topic for spec in observed + moved if not spec.frames])
         state = plan_state(bag, paths[1:], selection.state)
+        state = state._replace(names=selection.space.names) if selection.space else state
         sources = list(_sources(bag, observed, surveys))
         mounts = _mounts(bag, [found for _, found in sources], state)
         feeds = [
@@ -260,5 +261,6 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
     space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
+    space = selection.space or space
     geometries = [_geometry(feed, mount, space) for feed, mount in zip(feeds, mounts, strict=True)]
     return Layout(space, tuple(map(_sensor, feeds, channels, geometries)), kind, source)

@@ -239,5 +239,5 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
         angles |= {name for name, column in zip(names, state, strict=True) if column in angles}
     if is_folder or values or "yaw" not in state:
         angles.add("yaw")
-    space = StateSpace(names, tuple(name for name in names if name in angles))
+    space = selection.space or StateSpace(names, tuple(name for name in names if name in angles))
     return Layout(space, tuple(_sensor(entry, angles) for entry in entries), kind, source)

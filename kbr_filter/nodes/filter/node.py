@@ -109,7 +109,8 @@ class FilterNode(ManagedNode):
                 if self._pipeline.is_running:
                     if "initial_state" not in values:
                         # The robot has moved since it started.
-                        keeps_pose = values.keys() == {"map"} and before.is_localised
+                        is_update = self._estimator.model.shares_frame_with(before.model)
+                        keeps_pose = before.is_localised and (is_update or values.keys() == {"map"})
                         self._estimator.start(before.latest.mean if keeps_pose else None)
                     self._run()
             elif "initial_state" in values:

@@ -5,7 +5,7 @@ those of a fixed cohort of frames from all along the route.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -70,6 +70,8 @@ ACCELERATION, SIDESTEP, TURN_NOISE = 0.25, 0.15, 0.04
 CHANCE_GAIN = 4.0
 # A warped frame errs by this share of the way from where it was taken.
 OFF_PATH = 0.3
+# Stored frames that are up to so many rows apart are of one visit to a place.
+ONE_VISIT = 10
 
 
 class Matches(NamedTuple):
@@ -312,6 +314,19 @@ class CameraKernel(SensorKernel):
         _, points, axes = self._tree
         query = manifold.embed(state, self._kinds, self.scales, points.shape[1])[0]
         return math.sqrt(min(nearest(points, axes, 0, len(points), query, 1)[1].item(), 1e24))
+
+    def likeness(self, rows: Array) -> Array:
+        """Each of those frames' best cosine with a frame of its place from an earlier visit."""
+        found = np.zeros(len(rows))
+        for n, near in enumerate(self._nearest(self.states[rows], 2 * GATED_FRAMES)[1]):
+            if len(earlier := near[near < rows[n] - ONE_VISIT]):
+                found[n] = best_shifts(lifted(self.bytes[rows[n]]), self._codes, earlier)[0].max()
+        return found
+
+    def with_only(self, rows: Array) -> "CameraKernel":
+        scene = self.scene and replace(self.scene, nearness=self.scene.nearness[rows])
+        parts = {name: getattr(self, name)[rows] for name in ("states", "bytes", "keys")}
+        return replace(self, scene=scene, **parts)
 
     def _nearest(self, states: Array, count: int) -> tuple[Array, Array]:
         order, points, axes = self._tree

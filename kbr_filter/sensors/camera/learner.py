@@ -1,6 +1,6 @@
 """Fits a camera's kernel to the frames of the training passes, in their order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -22,8 +22,8 @@ from kbr_filter.sensors.camera.cells import (
 from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import byte_basis
-from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_scene
-from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
+from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_nearness, fit_scene
+from kbr_filter.sensors.kernel import MEAN_PRIOR, Learner, Pairs, SensorKernel
 
 # A training frame with this cosine to the last one kept shows nothing new.
 SAME_VIEW = 0.9
@@ -62,20 +62,11 @@ class CameraLearner(Learner):
         return np.array(kept)
 
     def fit(self, pairs: Pairs) -> CameraKernel:
-        frames, rows = self._frames(pairs.observations)
-        if not len(rows):
-            raise KbrError("a camera has no frame in a long part of the log; cut that part off")
-        # A sample without a frame of this camera takes the next one.
-        rows = rows[np.minimum(np.searchsorted(rows, pairs.samples), len(rows) - 1)]
+        frames, rows = self._sampled(pairs)
         some = frames[rows[:: len(rows) // BATCH + 1]].astype(np.float32)
         mean = some.mean(axis=0)
         basis, gains = byte_basis(some - mean)
-        matrix, parts, keys = basis.T * gains, [], []
-        for batch in np.array_split(rows, len(rows) // BATCH + 1):
-            centred = frames[batch].astype(np.float32) - mean
-            parts.append(encoded(centred))
-            keys.append(unit(centred @ matrix))
-        codes = Codes(*map(np.concatenate, zip(*parts, strict=True)))
+        codes, keys = _stored(frames, rows, mean, basis.T * gains)
         route = _Route(self.space, pairs.states[pairs.samples], pairs.passes[pairs.samples], codes)
         scene = None
         if (
@@ -95,19 +86,57 @@ class CameraLearner(Learner):
             bytes=codes.bytes,
             basis=basis,
             gains=gains,
-            keys=np.concatenate(keys),
+            keys=keys,
             turns=route.turns,
             chance=_chance(codes),
+            scene=scene,
+        )
+
+    def extended(self, kernel: CameraKernel, pairs: Pairs) -> CameraKernel:
+        """With these samples' frames after its own. Like live ones, they lose their day's mean."""
+        frames, rows = self._sampled(pairs)
+        own = frames[rows[:: len(rows) // BATCH + 1]].mean(axis=0)
+        mean = kernel.mean + (own - kernel.mean) * len(rows) / (len(rows) + MEAN_PRIOR)
+        codes, keys = _stored(frames, rows, mean, kernel.basis.T * kernel.gains)
+        states = pairs.states[pairs.samples]
+        if scene := kernel.scene:
+            route = _Route(self.space, states, pairs.passes[pairs.samples], codes)
+            route.spacing = kernel.scales.item(scene.axes[0])
+            poses = np.ascontiguousarray(states[:, scene.axes])
+            more = fit_nearness(scene.lens, codes, poses, route.neighbours(), route.spacing)
+            scene = replace(scene, nearness=np.vstack([scene.nearness, more]))
+        return replace(
+            kernel,
+            states=np.vstack([kernel.states, states]),
+            bytes=np.vstack([kernel.bytes, codes.bytes]),
+            keys=np.vstack([kernel.keys, keys.astype(kernel.keys.dtype)]),
             scene=scene,
         )
 
     def covers(self, kernel: SensorKernel, state: Array, reading: View) -> bool:
         return isinstance(kernel, CameraKernel) and kernel.spacings_away(state) < COVERED
 
+    def _sampled(self, pairs: Pairs) -> tuple[Array, Array]:
+        """This camera's columns, and each sample's row. One without a frame takes the next."""
+        frames, rows = self._frames(pairs.observations)
+        if not len(rows):
+            raise KbrError("a camera has no frame in a long part of the log; cut that part off")
+        return frames, rows[np.minimum(np.searchsorted(rows, pairs.samples), len(rows) - 1)]
+
     def _frames(self, observations: Array) -> tuple[Array, Array]:
         """This camera's columns, and the rows that have a frame."""
         frames = observations[:, self.start : self.start + WIDTH]
         return frames, np.flatnonzero(np.isfinite(frames[:, 0]))
+
+
+def _stored(frames: Array, rows: Array, mean: Array, to_key: Array) -> tuple[Codes, Array]:
+    """The codes and the keys of those rows."""
+    parts, keys = [], []
+    for batch in np.array_split(rows, len(rows) // BATCH + 1):
+        centred = (frames[batch].astype(np.float32) - mean).astype(np.float32, copy=False)
+        parts.append(encoded(centred))
+        keys.append(unit(centred @ to_key))
+    return Codes(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(keys)
 
 
 class _Route:

@@ -73,9 +73,16 @@ def fit_scene(
     pools = turning, turning[: len(turning) // 5]
     chosen = np.concatenate([generator.permutation(pool)[:LENS_FRAMES] for pool in pools])
     lens = _fit_lens([_pairs(codes, poses, row, neighbours[row]) for row in chosen], turn, spacing)
+    nearness = fit_nearness(lens, codes, poses, neighbours, spacing)
+    return Scene(float(lens.turn), float(lens.mount), lens.is_pinhole, nearness, axes)
+
+
+def fit_nearness(
+    lens: Lens, codes: Codes, poses: Array, neighbours: Array, spacing: float
+) -> Array:
     nearness = np.empty((len(poses), COLUMNS), np.float32)
     for row, others in enumerate(neighbours):
         fits = _fits(lens, _pairs(codes, poses, row, others), spacing)
         weights = np.exp((fits - fits.max(axis=0)) / (SOFTNESS * np.abs(fits).max(axis=0) + 1e-9))
         nearness[row] = 1 / (DEPTHS * spacing) @ weights / weights.sum(axis=0)
-    return Scene(float(lens.turn), float(lens.mount), lens.is_pinhole, nearness, axes)
+    return nearness

@@ -21,7 +21,7 @@ from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.mapping import embedding, with_neighbours
 from kbr_filter.sensors.lidar.places import places_without_path
 from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres, tile_keys
-from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, SOLID, Walls
+from kbr_filter.sensors.lidar.walls import SOLID, Walls
 
 # A wall faces free space across this many metres of unknown cells.
 LONGEST_GAP = 0.1
@@ -79,27 +79,31 @@ def drawn_kernel(saved: SavedMap, fans: tuple[Fan, ...], axes: Array) -> LidarKe
     return LidarKernel(fans, axes, walls, places_without_path(walls), saved.grid)
 
 
-def _are_near(points: Array, others: Array) -> Array:
-    return np.isfinite(cKDTree(others).query(points, distance_upper_bound=SAME_WALL)[0])
+def are_near(points: Array, others: Array, metres: float = SAME_WALL) -> Array:
+    return np.isfinite(cKDTree(others).query(points, distance_upper_bound=metres)[0])
+
+
+def joined_space(first: Walls, second: Walls) -> tuple[Array, Array]:
+    """The tiles of both, and the bits of what is free in either."""
+    both = np.concatenate([first.tiles, second.tiles])
+    _, rows, numbers = np.unique(tile_keys(both), return_index=True, return_inverse=True)
+    free = np.zeros((len(rows), first.free.shape[1]), np.uint8)
+    np.bitwise_or.at(free, numbers, np.concatenate([first.free, second.free]))
+    return both[rows], free
 
 
 def with_scanned(drawn: Walls, scanned: Walls) -> Walls:
     """Drawn walls hold the frame. Those that scans look through, as if painted in, stop no beam."""
-    own, other = (each.patches[:, [AT_X, AT_Y]] for each in (drawn, scanned))
-    patches = drawn.patches.copy()
-    patches[scanned.are_free(own) & ~_are_near(own, other), SOLID] = 0.0
-    both = np.concatenate([drawn.tiles, scanned.tiles])
-    _, first, numbers = np.unique(tile_keys(both), return_index=True, return_inverse=True)
-    free = np.zeros((len(first), drawn.free.shape[1]), np.uint8)
-    np.bitwise_or.at(free, numbers, np.concatenate([drawn.free, scanned.free]))
-    new = scanned.patches[~_are_near(other, own)]
-    return Walls(both[first], free, np.concatenate([patches, new]), scanned.blurs)
+    own, other, patches = drawn.points, scanned.points, drawn.patches.copy()
+    patches[scanned.are_free(own) & ~are_near(own, other), SOLID] = 0.0
+    patches = np.concatenate([patches, scanned.patches[~are_near(other, own)]])
+    return Walls(*joined_space(drawn, scanned), patches, scanned.blurs)
 
 
 def redrawn(grid: GridMap, scanned: GridMap) -> GridMap:
     """With the scanned walls that it lacks, and free space where it is unknown. It loses none."""
     walls, free = (scanned.points(*np.nonzero(scanned.cells == kind)) for kind in (OCCUPIED, FREE))
-    walls = walls[~_are_near(walls, grid.points(*np.nonzero(grid.cells > EVEN)))]
+    walls = walls[~are_near(walls, grid.points(*np.nonzero(grid.cells > EVEN)))]
     indices = np.array(grid.indices(np.concatenate([walls, free])))
     before = -indices.min(axis=1, initial=0)
     after = np.maximum(indices.max(axis=1, initial=0) + 1 - grid.cells.shape, 0)

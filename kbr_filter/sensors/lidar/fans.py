@@ -76,6 +76,15 @@ class Fan:
         x, y, first, step = self._in_state_frame(Placement(*values))
         return replace(self, x=x, y=y, first=first, step=step)
 
+    def placements(self, observations: Array) -> Array:
+        """The x, y, first and step (n, 4) of each observation."""
+        stated = observations[:, self.slot : self.slot + len(PLACEMENT)] if self.slot else ()
+        found = np.tile([self.x, self.y, self.first, self.step], (len(observations), 1))
+        for row, values in enumerate(stated if np.size(stated) else ()):
+            if np.isfinite(values).all():
+                found[row] = self._in_state_frame(Placement(*values))
+        return found
+
     def _in_state_frame(self, live: Placement) -> Placement:
         """The state may be of another point than tf's base, as the fitted mount shows.
 

@@ -12,7 +12,7 @@ from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, Sensor
 from kbr_filter.sensors.lidar.drawn import redrawn, with_scanned
 from kbr_filter.sensors.lidar.fans import Fan, has_hits
 from kbr_filter.sensors.lidar.kernel import LidarKernel, map_doubt
-from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, tiles_seen
+from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, scanner_path, tiles_seen
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import fit_places, with_path
 from kbr_filter.sensors.lidar.planar import between
@@ -47,8 +47,7 @@ class LidarLearner(Learner):
         scanned = np.flatnonzero(has_hits(self.fans, observations))
         rows = scanned[distinct_rows(poses[scanned])]
         walls = fit_walls(self.fans, poses[rows], observations[rows])
-        lead = complex(self.fans[0].x, self.fans[0].y) * np.exp(1j * poses[:, 2])
-        path = poses[:, :2] + np.column_stack([lead.real, lead.imag])
+        path = scanner_path(self.fans[0], poses, observations)
         if (drawn := self.drawn) is None or drawn.grid_map is None:
             return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
         both = with_scanned(drawn.walls, walls)

@@ -1,7 +1,7 @@
 """Fits the walls to scans taken at known poses."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from kbr_filter.sensors.lidar.tiles import (
     SIDE,
     TILE_CELLS,
     cell_at,
+    cell_indices,
     directory_of,
     tile_keys,
     tiles_of_keys,
@@ -54,17 +55,29 @@ def distinct_rows(poses: Array) -> Array:
 
 def _rays(fan: Fan, poses: Array, observations: Array) -> tuple[Array, Array]:
     """In the map, as complex numbers: each scan's origin (n, 1) and its rays, NaN without a hit."""
-    heading = np.exp(1j * poses[:, 2:])
-    origins = poses[:, :1] + 1j * poses[:, 1:2] + heading * complex(fan.x, fan.y)
-    return origins, heading * np.exp(1j * fan.angles) * fan.ranges(observations)
+    x, y, first, step = fan.placements(observations).T[..., None]
+    origins = poses[:, :1] + 1j * poses[:, 1:2] + np.exp(1j * poses[:, 2:]) * (x + 1j * y)
+    angles = poses[:, 2:] + first + step * np.arange(fan.count)
+    return origins, np.exp(1j * angles) * fan.ranges(observations)
+
+
+def _batches(fan: Fan, poses: Array, observations: Array) -> Iterator[tuple[Array, Array]]:
+    for start in range(0, len(poses), BATCH):
+        yield _rays(fan, poses[start:][:BATCH], observations[start:][:BATCH])
+
+
+def scanner_path(fan: Fan, poses: Array, observations: Array) -> Array:
+    """Where (n, 2) the scanner was."""
+    x, y = fan.placements(observations)[:, :2].T
+    lead = (x + 1j * y) * np.exp(1j * poses[:, 2])
+    return poses[:, :2] + np.column_stack([lead.real, lead.imag])
 
 
 def tiles_seen(fans: Sequence[Fan], poses: Array, observations: Array) -> Array:
     """The tiles that the rays cross, and their neighbours."""
     found = [np.empty(0, np.int64)]
     for fan in fans:
-        for start in range(0, len(poses), BATCH):
-            origins, rays = _rays(fan, poses[start:][:BATCH], observations[start:][:BATCH])
+        for origins, rays in _batches(fan, poses, observations):
             lengths = np.abs(rays)
             for distance in np.arange(
                 0, np.nan_to_num(lengths).max(initial=0) + SIDE * CELL, SIDE * CELL
@@ -154,7 +167,7 @@ def _trace(
         origin = origins[scan, 0]
         for ray in rays[scan]:
             cell = cell_at(directory, (origin + ray).real, (origin + ray).imag)
-            if cell >= 0 and last_scan[owners[cell]] != scan:
+            if cell >= 0 and owners[cell] >= 0 and last_scan[owners[cell]] != scan:
                 last_scan[owners[cell]] = scan
                 counts[owners[cell], 0] += 1
         for ray in rays[scan]:
@@ -183,18 +196,16 @@ def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
     """From poses (n, 3) as x, y, yaw, and the observations made there."""
     tiles = tiles_seen(fans, poses, observations)
     directory, owners = directory_of(tiles), np.full(len(tiles) * TILE_CELLS, -1, np.int32)
-    batches = [slice(start, start + BATCH) for start in range(0, len(poses), BATCH)]
     sums, count = np.zeros((0, 3)), 0
     for fan in fans:
-        for rows in batches:
-            origins, rays = _rays(fan, poses[rows], observations[rows])
+        for origins, rays in _batches(fan, poses, observations):
             sums = np.concatenate([sums[:count], np.zeros((rays.size, 3))])
             count = _sum_hits(directory, owners, sums, count, origins, rays)
     sums = sums[:count]
     patches, kernel = embedding(sums[:, 1:] / sums[:, :1], np.sqrt(sums[:, 0]))
     free, tallies = np.zeros(len(owners) // 8, np.uint8), []
     for fan in fans:
-        scans = (_rays(fan, poses[rows], observations[rows]) for rows in batches)
+        scans = _batches(fan, poses, observations)
         tallies.append(
             kernel @ sum(_trace(directory, owners, patches, *each, free) for each in scans)
         )
@@ -204,3 +215,18 @@ def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
     is_blur = (hits > BLUR_SHARE * (hits + passes)).any(axis=0) & ~is_wall
     blurs = patches[is_blur][:, [AT_X, AT_Y]]
     return Walls(tiles, free.reshape(len(tiles), TILE_CELLS // 8), patches[is_wall], blurs)
+
+
+def tally(
+    fans: Sequence[Fan], poses: Array, observations: Array, tiles: Array, patches: Array
+) -> tuple[Array, Array]:
+    """How many scans end around each of these patches, which lie in the `tiles`, and pass there."""
+    points, directory = patches[:, [AT_X, AT_Y]], directory_of(tiles)
+    owners = np.full(len(tiles) * TILE_CELLS, -1, np.int32)
+    owners[cell_indices(tiles, points)] = np.arange(len(patches))
+    free, counts = np.zeros(len(owners) // 8, np.uint8), np.zeros((len(patches), 2))
+    for fan in fans:
+        for origins, rays in _batches(fan, poses, observations):
+            counts += _trace(directory, owners, patches, origins, rays, free)
+    hits, passes = (embedding(points, np.ones(len(points)))[1] @ counts).T
+    return hits, passes

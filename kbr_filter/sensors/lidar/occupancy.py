@@ -8,7 +8,7 @@ from scipy import ndimage
 from kbr_filter.arrays import Array
 from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED, UNKNOWN, GridMap
 from kbr_filter.sensors.lidar.tiles import CELL, SIDE
-from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, Walls
+from kbr_filter.sensors.lidar.walls import Walls
 
 # A grid is dense, so of parts that lie far apart it holds only the largest.
 MOST_TILES = 100_000
@@ -52,7 +52,7 @@ def occupancy(walls: Walls) -> Occupancy:
 
     free &= ~ndimage.binary_dilation(marked(walls.blurs))
     cells = np.where(free, np.int8(FREE), np.int8(UNKNOWN))
-    cells[marked(walls.patches[:, [AT_X, AT_Y]])] = OCCUPIED
+    cells[marked(walls.points)] = OCCUPIED
     ys, xs = (np.flatnonzero((cells != UNKNOWN).any(axis=axis)) for axis in (1, 0))
     corner = (low * SIDE + [xs[0], ys[0]]) * CELL
     cropped = cells[ys[0] : ys[-1] + 1, xs[0] : xs[-1] + 1]

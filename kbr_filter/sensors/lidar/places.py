@@ -24,8 +24,15 @@ from kbr_filter.sensors.lidar.matching import (
     novelty,
     step_between,
 )
-from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres, tile_keys
-from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, Grid, Walls, cast
+from kbr_filter.sensors.lidar.tiles import (
+    CELL,
+    SIDE,
+    TILE_CELLS,
+    cell_centres,
+    cell_indices,
+    tile_keys,
+)
+from kbr_filter.sensors.lidar.walls import Grid, Walls, cast
 
 DIRECTIONS, MOST_COMPARED = 72, 36
 # Places stand this many cells apart; twice that where they are over NEAR_PATH metres from the path.
@@ -88,23 +95,48 @@ def _clear_points(walls: Walls) -> Array:
     cells = (np.arange(len(walls.tiles))[:, None] * TILE_CELLS + within).ravel()
     cells = cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1]
     points = cell_centres(walls.tiles, cells)
-    gaps = cKDTree(walls.patches[:, [AT_X, AT_Y]]).query(points, distance_upper_bound=1)[0]
+    gaps = cKDTree(walls.points).query(points, distance_upper_bound=1)[0]
     return points[gaps > CLEARANCE]
 
 
+def _in_whole_blocks(rows: Array) -> Array:
+    return np.resize(rows, (-(-len(rows) // BLOCK) * BLOCK, *rows.shape[1:]))
+
+
+def _by_place(views: Array) -> Array:
+    return views.transpose(0, 2, 1).reshape(-1, DIRECTIONS)
+
+
 def _places(walls: Walls, points: Array) -> Places:
-    points = np.resize(points, (-(-len(points) // BLOCK) * BLOCK, 2))
+    points = _in_whole_blocks(points)
     return Places(points, _views(walls.grid, points))
 
 
-def fit_places(walls: Walls, path: Array) -> Places:
-    """`path` (n, 2) is where the scanner was in training."""
+def _points_around(walls: Walls, path: Array) -> Array:
     points = _clear_points(walls)
     is_near = cKDTree(path).query(points, distance_upper_bound=NEAR_PATH)[0] < NEAR_PATH
     is_coarse = (points // (SPACING * CELL) % 2 == 0).all(axis=1)
     # A doorway may hold no point of the lattice.
     passed = path[_first_in_each(path, SPACING)]
-    return _places(walls, np.concatenate([points[is_near | is_coarse], passed]))
+    return np.concatenate([points[is_near | is_coarse], passed])
+
+
+def fit_places(walls: Walls, path: Array) -> Places:
+    """`path` (n, 2) is where the scanner was in training."""
+    return _places(walls, _points_around(walls, path))
+
+
+def revised_places(places: Places, walls: Walls, scanned: Walls, path: Array) -> Places:
+    """For `walls` of which the `scanned` part has changed. Only there are views cast again."""
+    points, rows = np.unique(places.points, axis=0, return_index=True)
+    is_stale, more = cell_indices(scanned.tiles, points) >= 0, _points_around(scanned, path)
+    gaps = cKDTree(points).query(more)[0]
+    renewed = _places(walls, np.vstack([points[is_stale], more[gaps > 0.7 * SPACING * CELL]]))
+    points = np.vstack([points[~is_stale], renewed.points])
+    views = np.vstack([_by_place(places.views)[rows[~is_stale]], _by_place(renewed.views)])
+    rows = _in_whole_blocks(np.sort(np.unique(points, axis=0, return_index=True)[1]))
+    blocks = views[rows].reshape(-1, BLOCK, DIRECTIONS).transpose(0, 2, 1)
+    return Places(points[rows], np.ascontiguousarray(blocks))
 
 
 def places_without_path(walls: Walls) -> Places:

@@ -47,6 +47,15 @@ def cell_centres(tiles: Array, cells: Array) -> Array:
     return (tiles[cells // TILE_CELLS] * SIDE + within + 0.5) * CELL
 
 
+def cell_indices(tiles: Array, points: Array) -> Array:
+    """The indices of the cells at points (n, 2), or −1 where there is no tile."""
+    cells, keys = np.floor(points / CELL).astype(np.int64), tile_keys(tiles)
+    order, wanted = np.argsort(keys), tile_keys(cells >> SIDE_BITS)
+    numbers = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    indices = numbers * TILE_CELLS + cells[:, 1] % SIDE * SIDE + cells[:, 0] % SIDE
+    return np.where(keys[numbers] == wanted, indices, -1)
+
+
 @inlined
 def cell_at(directory: Array, x: float, y: float) -> int:
     """The index of the cell at a point, or −1 where there is no tile."""

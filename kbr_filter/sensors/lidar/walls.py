@@ -14,7 +14,7 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_TILES
-from kbr_filter.sensors.lidar.tiles import CELL, TILE_CELLS, cell_at, directory_of
+from kbr_filter.sensors.lidar.tiles import CELL, TILE_CELLS, cell_at, cell_indices, directory_of
 
 # A patch's columns. ROUNDNESS runs from 0 for a straight wall to 1 for a post, and WEIGHT from 0 to
 # 1 with the hits around it. SOLID is 0 where beams often pass, as they do at a chair.
@@ -57,7 +57,12 @@ class Walls:
         return directory, nearest, self.free.ravel(), self.patches
 
     def are_free(self, points: Array) -> Array:
-        return _are_free(directory_of(self.tiles), self.free.ravel(), np.ascontiguousarray(points))
+        cells = cell_indices(self.tiles, points)
+        return (cells >= 0) & ((self.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1)
+
+    @property
+    def points(self) -> Array:
+        return self.patches[:, [AT_X, AT_Y]]
 
     def __getstate__(self) -> dict[str, Array]:
         # The grid is quicker to build again than to send to another process.
@@ -94,14 +99,6 @@ def patch_at(directory: Array, nearest: Array, x: float, y: float) -> int:
 @inlined
 def is_free(free: Array, cell: int) -> bool:
     return cell >= 0 and (free[cell >> 3] >> (cell & 7)) & 1 == 1
-
-
-@compiled
-def _are_free(directory: Array, free: Array, points: Array) -> Array:
-    found = np.empty(len(points), np.bool_)
-    for n in range(len(points)):
-        found[n] = is_free(free, cell_at(directory, points[n, 0], points[n, 1]))
-    return found
 
 
 @compiled

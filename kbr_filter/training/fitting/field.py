@@ -7,7 +7,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.neighbours import arrange
-from kbr_filter.inference.spaces import wrap
+from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.training.fitting.residuals import (
     channel_groups,
@@ -29,6 +29,8 @@ CHOICES = {
 PROBES, ALL_PROBES = 600, 12_000
 # Readings in one cell share part of their error, so even many leave this share of the noise.
 SHARED_NOISE = 0.1
+# In an update a cell counts for at most so many readings, so that it can follow a slow change.
+REMEMBERED = 30
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,16 @@ class FieldDesign:
     noise: Array
     chosen: Constants
 
+    @staticmethod
+    def of(
+        space: StateSpace, scales: Array, groups: list[Array], chosen: Constants
+    ) -> "FieldDesign":
+        """With one kernel for all groups, and no noise yet. `scales` are the corpus's."""
+        scales = scales.copy()
+        scales[[at for at in range(len(scales)) if at not in space.plain]] /= chosen["turn"]
+        rows = np.tile([chosen["length"] * chosen["cell"], chosen["epsilon"]], (len(groups), 1))
+        return FieldDesign(groups, scales, chosen["cell"], rows, np.empty(0), chosen)
+
 
 def cell_keys(points: Array, size: float) -> Array:
     """A number for each point, equal for those in one cell."""
@@ -49,7 +61,16 @@ def cell_keys(points: Array, size: float) -> Array:
     return np.floor(points / size).astype(np.int64) @ mixer
 
 
-def _cells(points: Array, values: Array, wraps: Array, size: float) -> tuple[Array, ...]:
+def places_in_cells(keys: Array) -> Array:
+    """For each key, how often it came before."""
+    order, places = np.argsort(keys, kind="stable"), np.empty(len(keys), np.int64)
+    places[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return places
+
+
+def _cells(
+    points: Array, values: Array, weights: Array, wraps: Array, size: float
+) -> tuple[Array, ...]:
     """The points, split axes, mean values and ridge shares of one tree."""
     if not len(points):
         # A group that this fold never saw: one cell that claims nothing.
@@ -60,28 +81,40 @@ def _cells(points: Array, values: Array, wraps: Array, size: float) -> tuple[Arr
             np.full(1, 1e9),
         )
     keys = cell_keys(points, size)
-    _, first, cell, counts = np.unique(
-        keys, return_index=True, return_inverse=True, return_counts=True
-    )
+    _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+    counts = np.bincount(cell, weights)
     offsets = residuals_of(values, values[first][cell], wraps)
-    columns = np.column_stack([points, offsets]).T
+    columns = np.column_stack([points, offsets]).T * weights
     means = np.column_stack([np.bincount(cell, column) / counts for column in columns])
     centres, levels = means[:, : points.shape[1]], values[first] + means[:, points.shape[1] :]
     order, axes = arrange(centres)
     return centres[order], axes, levels[order], (SHARED_NOISE + (1 - SHARED_NOISE) / counts)[order]
 
 
-def build_field(corpus: Corpus, samples: Samples, design: FieldDesign) -> ObservationField:
+def _earlier_cells(field: ObservationField, number: int, width: int) -> tuple[Array, Array, Array]:
+    """A group's points and values, and for how many readings each one still counts."""
+    rows = slice(*field.starts[number : number + 2])
+    counts = (1 - SHARED_NOISE) / (field.shares[rows] - SHARED_NOISE)
+    return field.points[rows], field.values[rows, :width], np.minimum(counts, REMEMBERED)
+
+
+def build_field(
+    corpus: Corpus, samples: Samples, design: FieldDesign, earlier: ObservationField | None = None
+) -> ObservationField:
+    """The cells of an `earlier` field of this design count beside the samples."""
     points = corpus.space.embed(samples.states, design.scales)
     widest = max(len(group) for group in design.groups)
     channels, trees = np.full((len(design.groups), widest), -1, np.int64), []
     for number, group in enumerate(design.groups):
         channels[number, : len(group)] = group
-    for group in [*design.groups, np.empty(0, int)]:
+    for number, group in enumerate([*design.groups, np.empty(0, int)]):
         values = samples.features[:, group]
         seen = np.isfinite(values).all(axis=1)
+        parts = [(points[seen], values[seen], np.ones(seen.sum()))]
+        parts += [_earlier_cells(earlier, number, len(group))] if earlier else []
+        where, values, weights = map(np.concatenate, zip(*parts, strict=True))
         centres, axes, levels, shares = _cells(
-            points[seen], values[seen], corpus.wraps[group], design.cell
+            where, values, weights, corpus.wraps[group], design.cell
         )
         trees.append((centres, axes, np.pad(levels, [(0, 0), (0, widest - len(group))]), shares))
     centres, axes, levels, shares = (
@@ -115,11 +148,7 @@ class _Trials:
         self.results: dict[tuple[float, ...], tuple[Array, Array]] = {}
 
     def design(self, constants: Constants) -> FieldDesign:
-        space, scales = self._corpus.space, self._corpus.scales.copy()
-        scales[[at for at in range(len(scales)) if at not in space.plain]] /= constants["turn"]
-        row = [constants["length"] * constants["cell"], constants["epsilon"]]
-        rows = np.tile(row, (len(self.groups), 1))
-        return FieldDesign(self.groups, scales, constants["cell"], rows, np.empty(0), constants)
+        return FieldDesign.of(self._corpus.space, self._corpus.scales, self.groups, constants)
 
     def loss(self, constants: Constants) -> float:
         design = self.design(constants)

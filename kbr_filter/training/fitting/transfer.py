@@ -5,6 +5,8 @@ from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.beliefs.sample_loops import thin_rows
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.training.pairs.corpus import Samples
 
 TARGETS = 10
 # Neighbours come from all samples and from ever sparser subsets. The nearest alone would all lie
@@ -50,3 +52,16 @@ def transfer_matrix(points: Array, successors: Array, width: float) -> SparseRow
             thin_rows(targets, masses / masses.sum(axis=1)[:, None], TARGETS, phases[rows])
         )
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def transfer_of(
+    space: StateSpace, samples: Samples, scales: Array, lead: float, width: float
+) -> SparseRows:
+    """A sample's velocity counts as the way that it leads in `lead` seconds."""
+
+    def embedded(states: Array, velocities: Array) -> Array:
+        points = space.embed(states, scales)
+        return np.hstack([points, velocities * (lead / scales)]) if lead else points
+
+    points = embedded(samples.states, samples.velocities)
+    return transfer_matrix(points, embedded(samples.successors, samples.next_velocities), width)

@@ -47,15 +47,21 @@ def _check_motion(runs: Sequence[Run], layout: Layout) -> None:
         warnings.warn(text, KbrWarning, stacklevel=2)
 
 
-def check_runs(runs: Sequence[Run], layout: Layout, config: Config) -> None:
+def require_shapes(runs: Sequence[Run], layout: Layout, may_be_placed: bool = False) -> None:
     space, rows = layout.space, sum(len(run) for run in runs)
     if not 0 < rows <= MAX_SAMPLES:
         raise KbrError(f"training takes 1 to {MAX_SAMPLES:,} rows, and the logs have {rows:,}")
     for run in runs:
         require_shape(f"{run.name}: states", run.states, None, space.dim)
-        require_shape(f"{run.name}: observations", run.observations, None, layout.observation_width)
+        if not (may_be_placed and run.observations.shape[1] == layout.placed_width):
+            width = layout.observation_width
+            require_shape(f"{run.name}: observations", run.observations, None, width)
         motion = np.empty((0, 0)) if run.motion is None else run.motion
         require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
+
+
+def check_runs(runs: Sequence[Run], layout: Layout, config: Config) -> None:
+    require_shapes(runs, layout)
     _check_motion(runs, layout)
     if config.dynamics is not None:
         import_function(config.dynamics)

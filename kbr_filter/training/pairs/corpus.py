@@ -70,6 +70,11 @@ class Samples(Table):
     def __getitem__(self, rows: Array | slice) -> "Samples":
         return Samples(**self._take(rows))
 
+    def join(self, other: "Samples") -> "Samples":
+        return Samples(
+            *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
 
 @dataclass(frozen=True)
 class Corpus:
@@ -97,13 +102,18 @@ class Corpus:
 
 
 def build_corpus(
-    runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: bool = False
+    runs: list[Run],
+    layout: Layout,
+    encoder: Encoder,
+    keep_observations: bool = False,
+    period: float = 0.0,
 ) -> Corpus:
+    """By default the `period` is the runs' own."""
     space = layout.space.canonical
     steps = _join(runs, layout, encoder, keep_observations)
     _require_truth(steps)
     steps = _without_standstills(space, steps)
-    period = _typical_interval(_intervals(steps.t, steps.stretch))
+    period = period or _typical_interval(_intervals(steps.t, steps.stretch))
     samples = _samples(space, steps, period)
     corpus = Corpus(space, encoder, period, _scales(space, samples), steps, samples)
     return replace(corpus, samples=_with_borrowed_successors(corpus))

@@ -10,9 +10,10 @@ from kbr_filter.sensors.kernel import Correction, Drives, Learner
 from kbr_filter.training.pairs.corpus import true_states
 
 
-def drives_of(runs: list[Run], layout: Layout) -> Drives:
+def whole_drive(runs: list[Run], layout: Layout) -> Drives:
+    """With the steps that have no state, too."""
     every = [run.observations for run in runs]
-    drives = Drives(
+    return Drives(
         true_states(runs, layout),
         np.concatenate(every) if len(runs) > 1 else every[0],
         np.concatenate([increments_of(run, layout.motion) for run in runs]),
@@ -20,6 +21,10 @@ def drives_of(runs: list[Run], layout: Layout) -> Drives:
         [run.name for run in runs],
         np.concatenate([run.t for run in runs]),
     )
+
+
+def drives_of(runs: list[Run], layout: Layout) -> Drives:
+    drives = whole_drive(runs, layout)
     known = np.isfinite(drives.states[:, 0])
     return drives if known.all() else drives.take(np.flatnonzero(known))
 
@@ -35,6 +40,4 @@ def corrected(runs: list[Run], layout: Layout, learners: Sequence[Learner]) -> l
     states[np.isfinite(states[:, 0])] = correction.states
     states = states[:, np.argsort(layout.space.canonical_order)]
     parts = zip(np.split(states, np.cumsum([len(run) for run in runs])[:-1]), runs, strict=True)
-    return [
-        Run(own, run.observations, t=run.t, motion=run.motion, name=run.name) for own, run in parts
-    ]
+    return [run.at(own) for own, run in parts]

@@ -21,7 +21,7 @@ FEWEST_FRAMES = 8
 MOST_STEPS, MOST_FRAME_STEPS, FRAME_BLOCKS = 3000, 1500, 4
 
 
-def _distinct(learners: Sequence[Learner], observations: Array) -> Array | None:
+def distinct_frames(learners: Sequence[Learner], observations: Array) -> Array | None:
     found = [rows for each in learners if (rows := each.distinct(observations)) is not None]
     if not found:
         return None
@@ -34,7 +34,7 @@ def fit_kernels(
 ) -> tuple[tuple[SensorKernel, ...], Array | None]:
     """The kernels, and the rows among the samples that they keep a frame for, if any does."""
     observations = corpus.steps.observations[samples.row]
-    kept = _distinct(learners, observations)
+    kept = distinct_frames(learners, observations)
     rows = np.arange(len(samples)) if kept is None else kept
     pairs = Pairs(samples.states, observations, corpus.steps.stretch[samples.row], rows)
     return tuple(learner.fit(pairs) for learner in learners), kept
@@ -76,7 +76,7 @@ def _on_covered_steps(learners: Sequence[Learner], fold: Fold) -> Fold:
 
 def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> list[Fold]:
     """They hold out only stretches that see what the rest saw; nothing could place the others."""
-    distinct = _distinct(learners, corpus.steps.observations[corpus.samples.row])
+    distinct = distinct_frames(learners, corpus.steps.observations[corpus.samples.row])
     steps = min(steps, MOST_STEPS if distinct is None else MOST_FRAME_STEPS)
     counts: tuple[int, ...] = BLOCKS, SHORT_BLOCKS
     if distinct is not None:

@@ -17,9 +17,15 @@ from kbr_filter.filters.motion.model import Motion
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.sensors.vectors.kernel import FieldLikelihood, SampleFeatures, VectorKernel
-from kbr_filter.training.fitting.field import FieldDesign, build_field, cell_keys, smoothed_features
+from kbr_filter.training.fitting.field import (
+    FieldDesign,
+    build_field,
+    cell_keys,
+    places_in_cells,
+    smoothed_features,
+)
 from kbr_filter.training.fitting.residuals import residuals_of
-from kbr_filter.training.fitting.transfer import SparseRows, transfer_matrix
+from kbr_filter.training.fitting.transfer import SparseRows, transfer_of
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import TUNING_SAMPLES, Fold, nearest_samples
 from kbr_filter.training.tuning.descent import Constants
@@ -73,9 +79,7 @@ def _thinned(corpus: Corpus, design: FieldDesign, tuned_on: Samples) -> Samples:
         for each in (tuned_on, samples)
     )
     most = max(np.percentile(np.unique(tuned, return_counts=True)[1], 75), FEWEST_PER_CELL)
-    order = np.argsort(keys, kind="stable")
-    places = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return samples[np.sort(order[places < most])]
+    return samples[places_in_cells(keys) < most]
 
 
 def prepare(corpus: Corpus, everything: Samples, samples: Samples, design: FieldDesign) -> Prepared:
@@ -87,16 +91,8 @@ def prepare(corpus: Corpus, everything: Samples, samples: Samples, design: Field
 
 
 def sparse_transfer(basis: Basis, samples: Samples, constants: Constants) -> SparseRows:
-    def embedded(states: Array, velocities: Array) -> Array:
-        points = basis.motion.space.embed(states, basis.design.scales)
-        lead = constants["inertia"] * basis.period / basis.design.scales
-        return np.hstack([points, velocities * lead]) if constants["inertia"] else points
-
-    return transfer_matrix(
-        embedded(samples.states, samples.velocities),
-        embedded(samples.successors, samples.next_velocities),
-        constants["drift"] * basis.spacing,
-    )
+    lead, width = constants["inertia"] * basis.period, constants["drift"] * basis.spacing
+    return transfer_of(basis.motion.space, samples, basis.design.scales, lead, width)
 
 
 def field_likelihood(

@@ -1,0 +1,1 @@
+"""A model after more drives: their states are found, and each kind of sensor learns from them."""
