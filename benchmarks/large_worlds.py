@@ -1,4 +1,4 @@
-"""Made-up logs of any size, for timing alone: a warehouse with a laser, a road with a camera."""
+"""Made-up logs of any size, with no claim to realism: a laser's warehouse, a camera's road."""
 
 from collections.abc import Iterator
 
@@ -45,7 +45,7 @@ def warehouse_walls(bays: int) -> Array:
     return np.concatenate(walls)
 
 
-def _scan(place: complex, yaw: float, walls: Array) -> Array:
+def scan_of(place: complex, yaw: float, walls: Array) -> Array:
     rays, (starts, ends) = np.exp(1j * (yaw + ANGLES))[:, None], (walls - place).T
     with np.errstate(divide="ignore", invalid="ignore"):
         across = (rays.conj() * (ends - starts)).imag
@@ -55,10 +55,18 @@ def _scan(place: complex, yaw: float, walls: Array) -> Array:
 
 
 def warehouse(
-    side: float, seed: int = 0, aisles: int | None = None, length: float | None = None
+    side: float,
+    seed: int = 0,
+    aisles: int | None = None,
+    length: float | None = None,
+    stocked: Array | None = None,
 ) -> list[Run]:
-    """A run along each aisle of a square of `side` metres, or along a part of the first few."""
+    """A run along each aisle of a square of `side` metres, or along a part of the first few.
+
+    `stocked` says which of the boxes stand there; by default all do.
+    """
     walls, generator = warehouse_walls(round(side / BAY)), np.random.default_rng(seed)
+    walls = walls if stocked is None else walls[np.repeat(stocked, 4)]
     tree, runs = cKDTree(walls[:, :1].copy().view(float)), []
     for aisle in range(aisles or round(side / BAY)):
         x = np.arange(0, length or side, STRIDE)
@@ -66,7 +74,7 @@ def warehouse(
         poses = np.column_stack([x, BAY * (aisle + 0.5) + 0.3 * np.sin(phase), 0.1 * np.cos(phase)])
         near = tree.query_ball_point(poses[:, :2], RANGE)
         scans = [
-            _scan(complex(*at[:2]), at[2], walls[rows])
+            scan_of(complex(*at[:2]), at[2], walls[rows])
             for at, rows in zip(poses, near, strict=True)
         ]
         noisy = scans + generator.normal(0, 0.01, (len(x), len(ANGLES)))

@@ -51,9 +51,11 @@ def _of_scanner(
     decoder = feed.decoder
     assert isinstance(decoder, ScanDecoder)
     fan = Fan(start, decoder.count, decoder.first, decoder.step, no_return=decoder.no_return)
-    has_truth = has_own_truth(layout) and any(run.has_truth.any() for run in runs)
+    has_states = any(run.has_truth.any() for run in runs)
+    has_truth = has_own_truth(layout) and has_states
     order, delay = scan_timing(decoder, fan, [_scans(run, layout, fan, has_truth) for run in runs])
-    return replace(feed, decoder=replace(decoder, order=order)).to_json(), delay
+    # The odometry alone cannot say which of the two has the wrong stamps.
+    return replace(feed, decoder=replace(decoder, order=order)).to_json(), delay * has_states
 
 
 def _by_readings(layout: Layout, run: Run, channels: Array) -> float:

@@ -1,5 +1,9 @@
 """A simulated drive as a ROS 2 bag."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from kbr_filter.arrays import Array
 from kbr_filter.files import PathLike
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
 from kbr_filter.sensors.alignment.ticks import SECOND
@@ -10,8 +14,17 @@ IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC = "/camera/image_raw", "/odom", "/groun
 START_NS = 1000 * SECOND
 
 
-def record(drive: Drive, path: PathLike, brightness: float = 1.0, dusk: bool = False) -> None:
-    """Write the truth and the odometry at every tick, and the camera's frames after them."""
+def record(
+    drive: Drive,
+    path: PathLike,
+    brightness: float = 1.0,
+    dusk: bool = False,
+    sensors: Mapping[str, Callable[[int, Array], Any]] | None = None,
+) -> None:
+    """Write the truth and the odometry at every tick, and the camera's frames after them.
+
+    Further `sensors` fire with the camera. Each makes its topic's message from a stamp and a pose.
+    """
     space, frames = pose_space(PLANAR), drive.frames(brightness, dusk)
     frame_tick, pixels = next(frames)
     with write_bag(path) as bag:
@@ -42,4 +55,6 @@ def record(drive: Drive, path: PathLike, brightness: float = 1.0, dusk: bool = F
                     data=pixels,
                 )
                 bag.write(IMAGE_TOPIC, image, stamp_ns + 1)
+                for topic, message in (sensors or {}).items():
+                    bag.write(topic, message(stamp_ns, drive.poses[tick]), stamp_ns + 1)
                 frame_tick, pixels = next(frames, (-1, pixels))

@@ -1,4 +1,4 @@
-"""A vector sensor's drift: by how much a channel reads higher than it did, wherever the robot is."""
+"""A vector sensor's drift: by how much a channel reads higher than it did, at every place."""
 
 from dataclasses import replace
 

@@ -86,11 +86,17 @@ def test_without_odometry_the_scans_show_the_speed(tmp_path):
 
 
 @pytest.mark.parametrize("has_drive", [False, True])
-def test_a_model_of_a_map_undoes_the_sweep_and_learns_the_delay(tmp_path, has_drive):
-    timing = {"sweep": 0.1, "delay": 0.15 * has_drive}
+def test_a_model_of_a_map_undoes_the_sweep(tmp_path, has_drive):
+    timing = {"sweep": 0.1}
     logs = [bag(tmp_path / "train", 1, 29, **timing)] if has_drive else []
     model = train(logs, map=saved_map(tmp_path), **SPECS, config=Config(effort=0))
     assert worst_errors(model, bag(tmp_path / "test", 2, 12, **timing))[1] < 1
+
+
+def test_without_truth_a_scans_stamp_is_taken_as_it_is(tmp_path):
+    log = bag(tmp_path / "train", 1, 29, delay=0.15)
+    model = train(log, map=saved_map(tmp_path), **SPECS, config=Config(effort=0))
+    assert "stamped" not in model.describe()
 
 
 @given(st.integers(0, 249), st.floats(-2, 2), st.floats(-2, 2))
