@@ -125,7 +125,11 @@ def vectors(data: Path) -> Figures:
         (name, specs), config = CASES[case], Config(effort=0)
         layout = kbr_filter.train(data / name / "train", **specs, config=config).layout
         training, test = (
-            [each.run for path in find_logs([data / name / part]) for each in read_runs(path, layout)]
+            [
+                each.run
+                for path in find_logs([data / name / part])
+                for each in read_runs(path, layout)
+            ]
             for part in ("train", "test")
         )
         first = fit([run[: len(run) // 2] for run in training], layout, Config(), jobs=1)

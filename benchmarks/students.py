@@ -14,7 +14,9 @@ from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_T
 from kbr_filter.simulation.robot import LAP_SECONDS, drive
 
 # The room, with furniture that tells its corners apart.
-CORNERS = np.array([-4.5 - 3.5j, 4.5 - 3.5j, 4.5 + 2.5j, 3 + 2.5j, 3 + 3.5j, -1 + 3.5j, -4.5 + 2.6j])
+CORNERS = np.array(
+    [-4.5 - 3.5j, 4.5 - 3.5j, 4.5 + 2.5j, 3 + 2.5j, 3 + 3.5j, -1 + 3.5j, -4.5 + 2.6j]
+)
 WALLS = np.column_stack([CORNERS, np.roll(CORNERS, 1)])
 ANCHORS = np.array([[-4, -3], [4, -3], [4, 3], [-4, 3]])
 STUDENTS = {"camera": IMAGE_TOPIC, "ranges": "/ranges"}

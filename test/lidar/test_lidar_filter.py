@@ -228,3 +228,10 @@ def test_ranges_that_agree_nearby_but_make_no_walls_are_used_as_a_vector():
     with pytest.warns(KbrWarning, match="did not locate"):
         model = train(run, state="x,y,yaw", angles="yaw", config=config)
     assert rms(position_errors(replay(model.filter(), run), run)) < 0.3
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_it_recovers_from_a_cover_that_looked_like_many_corners(seed):
+    run = laser_run(2)
+    run.observations[100:160] = np.random.default_rng(seed).uniform(0.3, 0.5, len(HALF_CIRCLE))
+    assert errors_on(trained(), run)[170:].max() < 0.1

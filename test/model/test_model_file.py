@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from worlds import planar_run, position_errors, replay, rms, train_planar
 
-from kbr_filter import Config, KbrError, Model
+from kbr_filter import Config, KbrError, Model, update
 from kbr_filter.logs.reader import read_runs
 
 FOLDER = Path(__file__).parent / "released_models"
@@ -171,3 +171,19 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     with pytest.raises(KbrError, match="No space left"):
         model.save(path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_a_released_model_is_updated_or_refused_with_a_remedy(path, tmp_path):
+    model = Model.load(path)
+    run = drive_for(path, model)
+    if "low_rank" in path.stem:
+        with pytest.raises(KbrError, match="--teacher"):
+            update(model, run)
+        return
+    update(model, [run] * 3, state="truth").save(tmp_path / "new.npz")
+    before, after = (
+        rms(position_errors(replay(each.filter(initial=run.states[0]), run), run))
+        for each in (model, Model.load(tmp_path / "new.npz"))
+    )
+    assert after <= 1.1 * before

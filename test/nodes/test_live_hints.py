@@ -8,7 +8,7 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from ros_harness import SECOND, floats, initial_pose, stamp_of, tf_message, unique
 from warehouse import ALL_ROUND, ERRAND, SURVEY, drive, stock
 
-from kbr_filter import Config, train
+from kbr_filter import Config, Model, train, update
 
 START = 1000
 
@@ -94,4 +94,14 @@ def test_a_namespaced_node_reads_its_section_and_restarts_at_its_last_pose(
 
     client = start_for_nav2(**options).listen()
     assert error_after(client, run, 10) < 0.05
+    assert client.report()["status"] == "ok"
+
+
+def test_an_updated_model_is_taken_without_losing_the_pose(start_for_nav2, warehouse, tmp_path):
+    path, run = warehouse
+    update(Model.load(path), drive(SURVEY, stock(0, 1.0), 1)).save(tmp_path / "new.npz")
+    client = start_for_nav2(model=path, initial_state=",".join(map(str, run.states[0]))).listen()
+    assert max(error_after(client, run, row) for row in range(4)) < 0.05
+    assert client.set(model=str(tmp_path / "new.npz"))[0].successful
+    assert max(error_after(client, run, row) for row in range(4, 8)) < 0.05
     assert client.report()["status"] == "ok"

@@ -148,16 +148,18 @@ class GaussianBelief(Belief):
             return bank, verdict
         apart = search.are_apart(bank.states, bank.states[0])
         # A newcomer that fits as well as a track that is not settled may have done so all along.
-        is_tied = apart & (bank.ages == 1) & (bank.log_weights > -handicap - 1e-9)
-        weights = np.maximum(bank.log_weights, np.where(is_tied, -TIED, -np.inf))
+        # One that fits better goes ahead of the old rivals, which would else crowd it out.
+        gains = bank.log_weights + handicap
+        is_tied = apart & (bank.ages == 1) & (gains > -1e-9)
+        lifted = np.where(is_tied, np.minimum(gains - TIED, 0.0), -np.inf)
+        weights = np.maximum(bank.log_weights, lifted)
         is_alive = bool((weights[apart] > -ALIVE).any())
         lead = search.note_rivals(is_alive, has_changed)
         if lead is not None:
             leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]
             verdict = verdict._replace(lead=leads)
-        return take(
-            bank._replace(log_weights=weights), np.argsort(-weights, kind="stable")
-        ), verdict
+        order = 1 + np.lexsort((bank.ages[1:], -weights[1:]))
+        return take(bank._replace(log_weights=weights), np.r_[0, order]), verdict
 
     def _sought(self, readings: Readings) -> Bank:
         """The sensors' proposals. One that the guide rules out is far behind, and no newcomer."""

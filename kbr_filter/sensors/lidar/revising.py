@@ -42,8 +42,10 @@ def _have_gone(old: Walls, scanned: Walls, tallies: tuple[Array, Array]) -> Arra
     normals = scanned.patches[nearest][:, [NORMAL_X, NORMAL_Y]]
     depths = np.abs(np.sum((old.points - scanned.points[nearest]) * normals, axis=1))
     has_moved = (depths > MOVED) & (gaps < BEHIND + CELL) & scanned.are_free(old.points)
-    # A wall that stops no beam was known to be looked through, as glass is.
-    return is_open & (old.patches[:, SOLID] > 0) | has_moved
+    # A wall that stops no beam was known to be looked through, as glass is. A corner is like that
+    # too, and goes with its faces.
+    is_solid = old.patches[:, SOLID] > 0
+    return is_open & are_near(old.points, old.points[is_open & is_solid], ON_WALL) | has_moved
 
 
 def _confirmed(patches: Array, points: Array, scanned: Walls) -> tuple[Array, Array]:
