@@ -75,7 +75,7 @@ def weeks(data: Path) -> Figures:
 
 
 def restocking(_data: Path | None = None, updates: int = UPDATES) -> Figures:
-    """After the first update and the last. The frame's shift is the mean offset of the worst aisle."""
+    """After the first update, and the last. The shift is the mean offset in the worst aisle."""
     generator, columns = np.random.default_rng(0), []
     stocked = generator.random(large_worlds.BOXES * (SITE // large_worlds.BAY) ** 2) < 0.75
     runs = large_worlds.warehouse(SITE, stocked=stocked)

@@ -48,7 +48,7 @@ def test_new_things_become_walls_and_those_that_went_fade(model, state, tmp_path
 
 def test_a_runs_own_states_are_not_used_unless_they_are_named(model):
     run = later_run(2)
-    askew = run.at(run.states + [3, 0, 0])
+    askew = run.at(run.states + np.array([3, 0, 0]))
     assert distance_to_a_wall(update(model, askew), (7.5, 3.4)) < 0.06
     with pytest.raises(KbrError, match="another frame"):
         update(model, askew, state="x,y,yaw")

@@ -19,7 +19,7 @@ def with_readings(run, observations):
 
 
 def drifted(run):
-    return with_readings(run, run.observations + [0.25, 0, 0, 0, 0, 0])
+    return with_readings(run, run.observations + 0.25 * np.eye(6)[0])
 
 
 def frames_in(model):
