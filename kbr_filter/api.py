@@ -31,8 +31,10 @@ from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import require_jobs
+from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.source import state_frames
 from kbr_filter.sensors.specs import Selection
+from kbr_filter.sensors.unrecorded import state_in_cloud
 from kbr_filter.training.pairs.teaching import Teacher
 from kbr_filter.training.trainer import fit
 
@@ -91,7 +93,9 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
             f"{paths[0]}: name the state and the observation; `inspect` suggests them. "
             "A map or a teacher can take the state's place"
         )
-    return plan_layout(paths, selection, config.features)
+    is_tracked = config.uses_own_kernels and config.belief in ("auto", "tracker")
+    flat = [*selection.flat, *(config.scans if is_tracked else selection.observations)]
+    return plan_layout(paths, selection._replace(flat=flat), config.features)
 
 
 def _without_logs(source: PathLike, selection: Selection, config: Config) -> Model:
@@ -145,8 +149,8 @@ def train(
     `key` names a long table's column of ids. `state_offset` seconds are added to the truth's
     stamps; by default they are estimated.
 
-    `map` is a nav2 map's YAML file, or a topic of the first log. The logs are then localised in it,
-    and a `state` only names the truth for `evaluate`. A laser needs no log at all.
+    `map` is a nav2 map's YAML file, a PCD or PLY file, or a topic of the first log. The logs are
+    then localised in it, and a `state` only names the truth for `evaluate`. A lidar needs no log.
     A `teacher` is a model that finds the logs' states with its own sensors, in the same way.
     """
     require_jobs(jobs)
@@ -165,6 +169,10 @@ def train(
         return _without_logs(map, selection, settings)
     paths, read = [log for log in given if isinstance(log, Path)], list[list[Run]]()
     saved = None if map is None else find_map(map, paths)
+    if isinstance(saved, SavedCloud):
+        selection = selection._replace(space=state_in_cloud(selection.state))
+    elif saved:
+        selection = selection._replace(flat=observations)
     layout = _layout(given, selection, settings, saved is not None)
     if paths and saved:
         layout = replace(

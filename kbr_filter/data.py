@@ -14,7 +14,7 @@ from kbr_filter.limits import MAX_OBSERVATION_WIDTH
 
 VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
 POSE_WIDTHS = {"planar": 3, "spatial": 7}
-SCAN_KIND = "scan"
+SCAN_KIND, CLOUD_KIND = "scan", "cloud"
 # Where a scanner is on the robot, its first beam's angle there, and the step between its beams.
 PLACEMENT = ("x", "y", "first", "step")
 

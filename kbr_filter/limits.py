@@ -11,8 +11,10 @@ MAX_MODEL_BYTES = 8 * 2**30
 MAX_DENSE_SAMPLES = 5_000
 # Of a lidar's map, 3.2 m square each.
 MAX_TILES = 40_000
-# Of a saved map's image.
-MAX_MAP_CELLS = 256_000_000
+# Of a 3-D lidar's map: its voxels, and the square metres that they cover.
+MAX_VOXELS, MAX_SITE_AREA = 16_000_000, 4_000_000
+# Of a saved map's image, and of a saved cloud.
+MAX_MAP_CELLS, MAX_MAP_POINTS = 256_000_000, 100_000_000
 # Of one camera, in all the training logs.
 MAX_FRAMES = 200_000
 

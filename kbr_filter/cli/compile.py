@@ -4,6 +4,7 @@ import argparse
 
 from kbr_filter.compiled.progress import Compiling, watch_compiler
 from kbr_filter.model.model import FILTERS, Model
+from kbr_filter.sensors.cloud.sweeps import CloudSpeed
 from kbr_filter.sensors.lidar.sweeps import ScanSpeed
 
 
@@ -25,6 +26,8 @@ def run(arguments: argparse.Namespace) -> int:
             model.filter(kind)
         if model.lidar and not model.layout.motion_form.has_speed:
             ScanSpeed.compile()
+        if model.cloud:
+            CloudSpeed.compile()
     if compiling.functions:
         print(f"Compiled {compiling.functions} functions in {compiling.seconds:.0f} s")
     else:

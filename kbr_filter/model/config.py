@@ -8,6 +8,7 @@ from typing import Any
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike, read_yaml
 from kbr_filter.functions import split_name
+from kbr_filter.sensors.cloud.occupancy import HEADROOM
 
 METHODS = ("auto", "local", "paper", "low-rank", "dense")
 RULES = ("auto", "paper", "weighted")
@@ -100,6 +101,7 @@ class Config:
     features: dict[str, str] = field(default_factory=dict)
     scans: dict[str, Any] = field(default_factory=dict)
     tolerance: float | None = None
+    headroom: float = HEADROOM
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
@@ -109,6 +111,7 @@ class Config:
                 raise KbrError(f"{name} is one of {', '.join(options)}, not {value!r}")
         clean |= {
             "effort": _number("effort", self.effort, 0, 100),
+            "headroom": _number("headroom", self.headroom, 0.15, 100),
             "components": int(_number("components", self.components, 1, 256)),
         }
         if self.tolerance is not None:

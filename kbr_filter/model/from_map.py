@@ -1,10 +1,12 @@
 """A model from a map alone. Nothing is measured, so its constants are safe ones for any robot."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled.manifold import HEADING, coordinate_kinds
 from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.baselines.model import BaselineModel
@@ -17,9 +19,14 @@ from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, Rule
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.cloud.decoder import packed
+from kbr_filter.sensors.cloud.kernel import MAP_DOUBT, CloudKernel
+from kbr_filter.sensors.cloud.occupancy import HEADROOM
+from kbr_filter.sensors.cloud.saved import SavedCloud, saved_kernel
+from kbr_filter.sensors.kinds import MapKernel
 from kbr_filter.sensors.lidar.drawn import drawn_kernel
 from kbr_filter.sensors.lidar.grid_map import SavedMap
-from kbr_filter.sensors.lidar.kernel import LidarKernel, map_doubt
+from kbr_filter.sensors.lidar.kernel import map_doubt
 from kbr_filter.sensors.lidar.scanners import planar_axes, possible_scanners
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.sensors.unrecorded import SCAN_PERIOD_NS, unrecorded_layout
@@ -35,29 +42,43 @@ MOTION = np.array(
         [0.5, 0.3, 0.05, 0.003, 0.005, 0.02],
     ]
 )
+# The same for a 3-D lidar's six, which may be on a car or in a hand.
+FREE_MOTION = np.array(
+    [
+        [5.0, 10.0, 0.05, 0.005, 0.01, 0.01],
+        [1.0, 0.5, 0.02, 0.001, 0.005, 0.002],
+        [0.5, 0.1, 0.02, 0.002, 0.01, 0.002],
+        *[[0.3, 0.05, 0.01, 0.002, 0.005, 0.002]] * 2,
+        MOTION[2],
+    ]
+)
 # Training finds a matched scan this many times too sure, in variance, until it is so wide.
 GAIN, FADING_METRES = 4.0, 0.05
 # In metres, and in the map's doubts if that is more.
 TOLERANCE, TOLERATED_DOUBTS = 0.4, 10.0
-INITIAL_SPREAD = np.array([0.25, 0.25, 0.2])
+INITIAL_METRES, INITIAL_RADIANS = 0.25, 0.2
 SHOWN_PLACES = 2000
 
 
-def _safe_motion(layout: Layout, kernel: LidarKernel) -> Motion:
-    order, form = np.argsort(kernel.axes), layout.motion_form
-    motion = Motion(layout.space.canonical, np.zeros((3, kinematics.COLUMNS)))
-    constants = np.hstack([MOTION[order], nominal_gains(motion.kinds)])
-    is_blind = ~np.array([form.has_speed, form.has_speed, form.has_turn])[order]
+def _safe_motion(layout: Layout, kernel: MapKernel) -> Motion:
+    space, form = layout.space.canonical, layout.motion_form
+    if isinstance(kernel, CloudKernel):
+        rows = FREE_MOTION[kernel.frames.tangent]
+    else:
+        rows = MOTION[np.argsort(kernel.axes)]
+    kinds = coordinate_kinds(space)
+    constants = np.hstack([rows, nominal_gains(kinds)])
+    is_blind = np.where(kinds >= HEADING, not form.has_turn, not form.has_speed)
     constants[is_blind, kinematics.ODOMETRY_NOISE : kinematics.ODOMETRY_GAIN] = 0.0
-    return replace(motion, constants=constants)
+    return Motion(space, constants)
 
 
 def _baseline(motion: Motion, states: Array, has_odometry: bool) -> BaselineModel:
     """It has no observation function, as the scanners' kernel gives it poses."""
-    space, nothing = motion.space, np.zeros(0, bool)
-    centre, weights = space.embed(states[:1], np.ones(3)), np.zeros((space.embedded_dim + 2, 0))
+    space, nothing, units = motion.space, np.zeros(0, bool), np.ones(len(motion.kinds))
+    centre, weights = space.embed(states[:1], units), np.zeros((space.embedded_dim + 2, 0))
     return BaselineModel(
-        observation=SmoothMap(space, np.ones(3), centre, 1.0, 1.0, weights, nothing),
+        observation=SmoothMap(space, units, centre, 1.0, 1.0, weights, nothing),
         noise=np.zeros((0, 0)),
         caution=1.0,
         motion=motion,
@@ -65,47 +86,77 @@ def _baseline(motion: Motion, states: Array, has_odometry: bool) -> BaselineMode
         bounded=False,
         with_velocity=not has_odometry,
         flow=None,
-        flow_noise=np.zeros((3, 3)),
+        flow_noise=np.diag(0 * units),
         period=SCAN_PERIOD_NS / SECOND,
         transitions=np.stack([states, states], axis=1),
     )
 
 
-def map_model(layout: Layout, kernel: LidarKernel, tolerance: float | None = None) -> Model:
-    """The `kernel` has the map, and the layout's scanners. Other sensors go unused."""
+class _Extent(NamedTuple):
+    """Some `states` all over a map, its `doubt` (d,), and its sides and cells in metres."""
+
+    states: Array
+    doubt: Array
+    size: Array
+    resolution: float
+
+
+def _extent(kernel: MapKernel) -> _Extent:
+    if isinstance(kernel, CloudKernel):
+        frames, voxels = kernel.frames, kernel.site.voxels
+        some = voxels[:: len(voxels) // SHOWN_PLACES + 1].centres
+        halves = np.linspace(0, np.pi, len(some), endpoint=False)
+        poses = np.column_stack([some, 0 * halves, 0 * halves, np.sin(halves), np.cos(halves)])
+        sides = frames.size * np.ptp(some[:, :2], axis=0)
+        return _Extent(frames.states(poses), frames.in_metres(MAP_DOUBT), sides, frames.size)
     assert kernel.grid_map is not None
-    order, grid, motion = np.argsort(kernel.axes), kernel.grid_map, _safe_motion(layout, kernel)
+    order, grid = np.argsort(kernel.axes), kernel.grid_map
     points = kernel.places.points[:: len(kernel.places.points) // SHOWN_PLACES + 1]
     headings = np.linspace(-np.pi, np.pi, len(points), endpoint=False)
-    states = np.ascontiguousarray(np.column_stack([points, headings])[:, order])
-    doubt, width = map_doubt(grid), layout.observation_width
+    states, sides = np.column_stack([points, headings]), np.array(grid.cells.shape[::-1])
+    return _Extent(
+        states[:, order], map_doubt(grid)[order], sides * grid.resolution, grid.resolution
+    )
+
+
+def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None) -> Model:
+    """The `kernel` has the map, and the layout's scanners. Other sensors go unused."""
+    (states, doubt, size, resolution), motion = _extent(kernel), _safe_motion(layout, kernel)
+    states, width = np.ascontiguousarray(states), layout.observation_width
+    least = max(TOLERANCE, TOLERATED_DOUBTS * float(doubt[motion.space.error_axes].max()))
     calibration = Calibration(
-        gain=np.full((3, 3), GAIN),
+        gain=np.full((len(doubt), len(doubt)), GAIN),
         fading=FADING_METRES**-2,
-        floor=np.diag(doubt[order] ** 2),
+        floor=np.diag(doubt**2),
         novelty_floor=None,
         novelty_limits=(1.0, kernel.novelty_limit),
-        tolerance=tolerance or max(TOLERANCE, TOLERATED_DOUBTS * doubt.item(0)),
+        tolerance=tolerance or least,
         trusted=True,
     )
     # A filter warms up on the offsets, so they must look like a scan.
-    encoder = Encoder(np.ones(width), np.zeros(width), np.zeros(0, np.int64), np.zeros(0, bool), ())
-    height, length = (round(each * grid.resolution, 2) for each in grid.cells.shape)
+    scan = np.ones(width)
+    if isinstance(kernel, CloudKernel):
+        scan = packed(np.random.default_rng(0).normal(0, 3, (width, 3)), width)
+    encoder = Encoder(scan, np.zeros(width), np.zeros(0, np.int64), np.zeros(0, bool), ())
     return Model(
         layout=layout,
         period=SCAN_PERIOD_NS / SECOND,
         method="local",
-        summary={"map": {"size": [length, height], "resolution": grid.resolution}},
+        summary={"map": {"size": size.round(2).tolist(), "resolution": round(resolution, 7)}},
         kernels=(VectorKernel(encoder), kernel),
-        kbr=GaussianModel(motion, states, np.zeros_like(states), None, kernel.radii),
+        kbr=GaussianModel(motion, states, np.zeros((len(states), len(doubt))), None, kernel.radii),
         baseline=_baseline(motion, states, layout.motion_form.has_speed),
         calibrations=(calibration,) * len(FILTERS),
-        initial_spread=INITIAL_SPREAD[order],
+        initial_spread=np.where(motion.kinds >= HEADING, INITIAL_RADIANS, INITIAL_METRES),
     )
 
 
-def stated_model(saved: SavedMap, layout: Layout, observations: Array, config: Config) -> Model:
+def stated_model(
+    saved: SavedMap | SavedCloud, layout: Layout, observations: Array, config: Config
+) -> Model:
     """With the scanners where the log and the config say that they are."""
+    if isinstance(saved, SavedCloud):
+        return map_model(layout, saved_kernel(saved, layout, config.headroom), config.tolerance)
     if not (found := possible_scanners(layout, observations, config.scans)):
         raise KbrError(
             "a map needs a scanner among the observations, and x,y,yaw as the state; "
@@ -115,9 +166,9 @@ def stated_model(saved: SavedMap, layout: Layout, observations: Array, config: C
     return map_model(layout, drawn_kernel(saved, fans, planar_axes(layout)), config.tolerance)
 
 
-def unrecorded_model(saved: SavedMap, selection: Selection, config: Config) -> Model:
+def unrecorded_model(saved: SavedMap | SavedCloud, selection: Selection, config: Config) -> Model:
     """For a robot of which there is no log."""
-    layout = unrecorded_layout(selection)
+    layout = unrecorded_layout(selection, isinstance(saved, SavedCloud))
     model = stated_model(saved, layout, np.empty((0, layout.observation_width)), config)
     if config.method != "paper":
         return model
@@ -127,8 +178,15 @@ def unrecorded_model(saved: SavedMap, selection: Selection, config: Config) -> M
     return replace(model, method="paper", kbr=replace(model.kbr, rule=rule))
 
 
-def in_another_map(model: Model, saved: SavedMap) -> Model:
+def in_another_map(model: Model, saved: SavedMap | SavedCloud) -> Model:
     """The model's topics and mounts. All else that it learned was of its own place."""
+    if isinstance(saved, SavedCloud):
+        kernel = saved_kernel(
+            saved, model.layout, model.cloud.headroom if model.cloud else HEADROOM
+        )
+        frames = replace(kernel.frames, mount=(model.cloud or kernel).frames.mount)
+        return map_model(model.layout, replace(kernel, frames=frames))
     if (lidar := model.lidar) is None:
-        raise KbrError(f"{saved.name}: the model has no scanner, so it cannot use a map")
+        remedy = "; give a PCD or PLY file" * bool(model.cloud)
+        raise KbrError(f"{saved.name}: the model has no scanner that can use this map{remedy}")
     return map_model(model.layout, drawn_kernel(saved, lidar.fans, lidar.axes))

@@ -22,7 +22,8 @@ from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.model.updates import update_in_words
-from kbr_filter.sensors.kinds import AnyKernel
+from kbr_filter.sensors.cloud.kernel import CloudKernel
+from kbr_filter.sensors.kinds import AnyKernel, MapKernel
 from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.occupancy import Occupancy
@@ -158,11 +159,34 @@ class Model:
 
     def occupancy(self) -> Occupancy | None:
         """The walls and the free space that a lidar showed; None for a model without one."""
-        return self.lidar.occupancy() if self.lidar else None
+        return self.scanners[0].occupancy() if self.scanners else None
 
     def grid_map(self) -> GridMap | None:
         """The same for nav2. A map that the model was made from keeps its cells and its origin."""
-        return (self.lidar.grid_map or self.lidar.occupancy().as_grid_map()) if self.lidar else None
+        if self.lidar and self.lidar.grid_map:
+            return self.lidar.grid_map
+        return self.scanners[0].occupancy().as_grid_map() if self.scanners else None
+
+    def point_cloud(self, most: int = 20_000_000) -> Array | None:
+        """About the `most` points (n, 3) of what a 3-D lidar showed; None without one."""
+        if self.cloud is None:
+            return None
+        voxels = self.cloud.site.voxels
+        return (
+            voxels.points(2)
+            if 4 * len(voxels) <= most
+            else voxels[:: len(voxels) // most + 1].means
+        )
+
+    @property
+    def scanners(self) -> list[MapKernel]:
+        """The kernels that hold a map, which are internal."""
+        return [each for each in self.kernels if isinstance(each, MapKernel)]
+
+    @property
+    def cloud(self) -> CloudKernel | None:
+        """The 3-D lidars' kernel, which is internal."""
+        return next((each for each in self.kernels if isinstance(each, CloudKernel)), None)
 
     @property
     def lidar(self) -> LidarKernel | None:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
+from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
 from kbr_filter.sensors.poses import POSE_FIELDS, POSE_NAMES, PoseDecoder
@@ -19,6 +20,7 @@ Decoder = (
     | CloudDecoder
     | FieldDecoder
     | JointDecoder
+    | PointDecoder
     | PoseDecoder
     | RangeDecoder
     | ScanDecoder
@@ -29,12 +31,13 @@ KINDS: dict[str, type[Decoder]] = {
     "cloud": CloudDecoder,
     "fields": FieldDecoder,
     "joints": JointDecoder,
+    "points": PointDecoder,
     "pose": PoseDecoder,
     "range": RangeDecoder,
     "scan": ScanDecoder,
 }
 ODOMETRY, SCAN = "nav_msgs/msg/Odometry", "sensor_msgs/msg/LaserScan"
-CLOUD, FIX, PATH = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/NavSatFix", "nav_msgs/msg/Path"
+FIX, PATH = "sensor_msgs/msg/NavSatFix", "nav_msgs/msg/Path"
 JOINTS, RANGE, IMU = "sensor_msgs/msg/JointState", "sensor_msgs/msg/Range", "sensor_msgs/msg/Imu"
 TWIST_FIELDS = {
     "geometry_msgs/msg/Twist": "",

@@ -21,6 +21,8 @@ from kbr_filter.limits import MAX_FEATURES
 Readings = tuple[Any, ...]
 # The live readings' mean starts as so many of the training mean, and remembers so many.
 MEAN_PRIOR, MEAN_MEMORY = 5, 300
+# Places that look the same to a scanner differ by the least margin, in log likelihood.
+LEAST_MARGIN, MARGIN_PER_MISFIT, MOST_MARGIN = 2.0, 0.8, 10.0
 
 
 def latest(readings: Readings, previous: Readings) -> Readings:
@@ -294,9 +296,18 @@ class SensorKernel(ABC):
         """A covariance (d, d) by which states are drawn more widely than the belief."""
         return 0.0
 
+    def narrowing_rounds(self, covariance: Array) -> int:
+        """How many more rounds the rule needs from a prior of this width (d, d)."""
+        return 0
+
     def judge(self, reading: Any, means: Array, covariances: Array, shifts: Array) -> Evidence:
         """As `refine`, for Gaussians that the rule has moved by `shifts`. The factor is unused."""
         return self.refine(reading, means, covariances)
+
+
+def misfit_margin(misfit: float) -> float:
+    """Where no place fits well, things have changed, and the true one may fit worse still."""
+    return min(LEAST_MARGIN + MARGIN_PER_MISFIT * max(misfit, 0.0), MOST_MARGIN)
 
 
 def running_mean(mean: Array, reading: Array, number: int) -> Array:
@@ -319,6 +330,8 @@ class Learner(ABC):
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
     correction: Correction | None = None
+    # Whether a replay of the folds takes so long that tuning must make do with few.
+    is_costly = False
 
     def distinct(self, observations: Array) -> Array | None:
         """The rows that its kernel keeps as samples; None if it needs none."""

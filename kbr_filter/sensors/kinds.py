@@ -5,16 +5,24 @@ from typing import Any
 
 from kbr_filter.data import Layout
 from kbr_filter.sensors.camera.kernel import CameraKernel
+from kbr_filter.sensors.cloud.kernel import CloudKernel
 from kbr_filter.sensors.kernel import Drives, Learner
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
 # A model file chooses among these types, and no others.
-AnyKernel = VectorKernel | LidarKernel | CameraKernel
+AnyKernel = VectorKernel | LidarKernel | CloudKernel | CameraKernel
+# Those that hold a map.
+MapKernel = LidarKernel | CloudKernel
 
 
 def find_learners(
-    layout: Layout, drives: Drives, scans: dict[str, Any], belief: str, drawn: LidarKernel | None
+    layout: Layout,
+    drives: Drives,
+    scans: dict[str, Any],
+    belief: str,
+    headroom: float,
+    drawn: MapKernel | None,
 ) -> Sequence[Learner]:
     """One for each kernel that the `belief` can use. The sensors that none takes are vectors.
 
@@ -22,12 +30,17 @@ def find_learners(
     """
     # A node needs the kernels, but none of their fitting.
     from kbr_filter.sensors.camera.learner import camera_learners
+    from kbr_filter.sensors.cloud.learner import cloud_learner
     from kbr_filter.sensors.lidar.learner import lidar_learner
 
-    lidar = lidar_learner(layout, drives, scans, drawn) if belief in ("auto", "tracker") else None
-    cameras = camera_learners(layout, drives.observations) if lidar or belief != "tracker" else []
+    saved, walls = (drawn, None) if isinstance(drawn, CloudKernel) else (None, drawn)
+    if (cloud := cloud_learner(layout, drives, headroom, saved)) and cloud.correction:
+        drives = drives._replace(states=cloud.correction.states)
+    lidar = lidar_learner(layout, drives, scans, walls) if belief in ("auto", "tracker") else None
+    has_cameras = lidar or cloud or belief != "tracker"
+    cameras = camera_learners(layout, drives.observations) if has_cameras else []
     # Kernels are asked from the last to the first, so the most exact one leads.
-    return [*cameras, *filter(None, [lidar])]
+    return [*cameras, *filter(None, [lidar, cloud])]
 
 
 def needs_own_kernel(layout: Layout) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 Floats = Sequence[float]
 
@@ -55,6 +56,19 @@ def blend(start: Floats, end: Floats, share: float) -> Floats:
 
 def from_planar(x: float, y: float, yaw: float) -> list[float]:
     return [x, y, 0.0, 0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)]
+
+
+def from_matrix(matrix: Any) -> list[float]:
+    """A rotation matrix's quaternion."""
+    (a, b, c), (d, e, f), (g, h, i) = matrix.tolist()
+    options = (
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
+    )
+    best = options[max(range(4), key=lambda at: options[at][at])]
+    return [value / math.hypot(*best) for value in best]
 
 
 def yaw_of(quaternion: Floats) -> float:

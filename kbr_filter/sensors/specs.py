@@ -25,7 +25,10 @@ class TopicSpec(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """What a user asks to train on. `space` is a teacher's, which takes the `state`'s place."""
+    """What a user asks to train on. `space` is a teacher's, which takes the `state`'s place.
+
+    A cloud among the `flat` observations is cut into flat scans, and not matched in 3-D.
+    """
 
     state: str
     observations: Sequence[str]
@@ -34,6 +37,7 @@ class Selection(NamedTuple):
     time: str | None = None
     key: str | None = None
     space: StateSpace | None = None
+    flat: Sequence[str] = ()
 
 
 def split_spec(text: str | None) -> list[str]:

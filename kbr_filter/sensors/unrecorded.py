@@ -1,11 +1,14 @@
 """The layout of a robot that was never recorded: its topics have the usual types."""
 
-from kbr_filter.data import Layout, Sensor
+from kbr_filter.data import CLOUD_KIND, Layout, Sensor
 from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.cloud.decoder import PointDecoder
+from kbr_filter.sensors.cloud.messages import CLOUD
 from kbr_filter.sensors.decoders import ODOMETRY, SCAN
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder
-from kbr_filter.sensors.poses import PLANAR, TRANSFORM, PoseDecoder, pose_space
+from kbr_filter.sensors.poses import PLANAR, SPATIAL, TRANSFORM, PoseDecoder, pose_space
 from kbr_filter.sensors.source import BAG, Feed
 from kbr_filter.sensors.specs import TF_MESSAGE, Selection, parse_topic_spec
 
@@ -13,36 +16,47 @@ from kbr_filter.sensors.specs import TF_MESSAGE, Selection, parse_topic_spec
 SCAN_PERIOD_NS, ODOMETRY_PERIOD_NS = SECOND // 10, SECOND // 4
 
 
-def _scan_feed(text: str) -> Feed:
+def _scan_feed(text: str, is_cloud: bool) -> Feed:
+    kind = CLOUD if is_cloud else SCAN
     if (spec := parse_topic_spec(text)).fields or spec.frames or {*"*,"} & {*text}:
-        raise KbrError(f"without a log an observation is a LaserScan's topic, not {text!r}")
-    return Feed(text, spec.topic, SCAN, AnyScanDecoder(), SCAN_PERIOD_NS, 1)
+        name = kind.rpartition("/")[2]
+        raise KbrError(f"without a log an observation is a {name}'s topic, not {text!r}")
+    decoder = PointDecoder() if is_cloud else AnyScanDecoder()
+    return Feed(text, spec.topic, kind, decoder, SCAN_PERIOD_NS, 1)
 
 
-def _odometry_feed(text: str) -> Feed:
-    if (spec := parse_topic_spec(text)).fields not in ((), PLANAR) or "," in spec.topic:
+def _odometry_feed(text: str, names: tuple[str, ...]) -> Feed:
+    if (spec := parse_topic_spec(text)).fields not in ((), names) or "," in spec.topic:
         raise KbrError(
             f"without a log the motion is an Odometry's topic or tf:odom:base_link, not {text!r}"
         )
-    kind, decoder = ODOMETRY, PoseDecoder(ODOMETRY, PLANAR)
+    kind, decoder = ODOMETRY, PoseDecoder(ODOMETRY, names)
     if spec.frames:
-        kind, decoder = TF_MESSAGE, PoseDecoder(TRANSFORM, PLANAR)
+        kind, decoder = TF_MESSAGE, PoseDecoder(TRANSFORM, names)
     return Feed(text, spec.topic, kind, decoder, ODOMETRY_PERIOD_NS, 1, edge=spec.frames or ())
 
 
-def unrecorded_layout(selection: Selection) -> Layout:
+def state_in_cloud(spec: str) -> StateSpace:
+    """In a saved cloud the state is a full pose, unless the truth's SPEC asks for a planar one."""
+    return pose_space(PLANAR if spec.replace(" ", "").endswith(",".join(PLANAR)) else SPATIAL)
+
+
+def unrecorded_layout(selection: Selection, is_cloud: bool = False) -> Layout:
     """Scanners and odometry. The `state`, if there is one, is only for scoring later logs."""
     if not selection.observations:
         raise KbrError("name the scanner's topic as the observation, such as /scan")
-    feeds = [_scan_feed(text) for text in selection.observations]
+    feeds = [_scan_feed(text, is_cloud) for text in selection.observations]
+    space = state_in_cloud(selection.state) if is_cloud else pose_space(PLANAR)
+    odometry = _odometry_feed(selection.motion, space.names) if selection.motion else None
     source = {
         "kind": BAG,
         "state": {"spec": selection.state, "decoder": None} if selection.state else {},
         "frames": ["map", ""],
         "observations": [feed.to_json() for feed in feeds],
         "pace": 0,
-        "motion": _odometry_feed(selection.motion).to_json() if selection.motion else None,
+        "motion": odometry and odometry.to_json(),
     }
-    decoder = AnyScanDecoder()
-    sensors = (Sensor(each.spec, len(decoder.labels), (), True, decoder.geometry) for each in feeds)
-    return Layout(pose_space(PLANAR), (*sensors,), "planar" if selection.motion else "none", source)
+    geometry = {"kind": CLOUD_KIND, "is_linked": True} if is_cloud else AnyScanDecoder().geometry
+    sensors = (Sensor(each.spec, len(each.decoder.labels), (), True, geometry) for each in feeds)
+    motion = "planar" if space.is_planar_pose else "spatial"
+    return Layout(space, (*sensors,), motion if odometry else "none", source)

@@ -12,6 +12,7 @@ from kbr_filter.errors import KbrWarning
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
 from kbr_filter.parallel import one_blas_thread, require_jobs
+from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
 from kbr_filter.sensors.lidar.grid_map import SavedMap
@@ -48,7 +49,7 @@ def fit(
     *,
     jobs: int = -1,
     progress: bool = False,
-    saved: SavedMap | None = None,
+    saved: SavedMap | SavedCloud | None = None,
 ) -> Model:
     """With a `saved` map, the runs' states are those that the scanners find in it."""
     config = config or Config()
@@ -59,7 +60,7 @@ def fit(
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
             learners = find_learners(
-                layout, drives_of(runs, layout), config.scans, config.belief, drawn
+                layout, drives_of(runs, layout), config.scans, config.belief, config.headroom, drawn
             )
         learn = partial(_learn, runs, layout, config, jobs, tick)
         return _unless_doubted(learn(learners), learners, learn)

@@ -83,7 +83,7 @@ def with_frames(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
         next(cameras) if isinstance(each, CameraKernel) else each for each in model.kernels
     )
     belief = model.kbr
-    if not model.lidar:
+    if not model.scanners:
         belief = _along_more_passes(route_of(model), corpus, added, rows, scales)
     came, went = grown[0].states[rows[rows >= held]], np.delete(old[0].states, rows[rows < held], 0)
     note = f"{len(came)} of {len(added)} frames show something new, and are kept beside the old"

@@ -87,7 +87,7 @@ def with_readings(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
     (design, before), space, every = field_of(model, corpus, old), corpus.space, old.join(new)
     points, rows = space.embed(every.states, design.scales), np.arange(len(old))
     # Beside a camera alone, the belief's samples are its frames.
-    if model.lidar or len(model.kernels) == 1:
+    if model.scanners or len(model.kernels) == 1:
         keys = cell_keys(points, design.cell)
         rows = _worth_keeping(keys, model.summary["updates"]["samples"])
         new = new[np.isin(keys[len(old) :], keys[rows])]

@@ -9,6 +9,8 @@ from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.delays import earlier
 from kbr_filter.model.model import Model
+from kbr_filter.sensors.cloud.kernel import CloudKernel
+from kbr_filter.sensors.cloud.revising import located as located_in_cloud
 from kbr_filter.sensors.lidar.bridging import located
 from kbr_filter.sensors.source import step_delay
 from kbr_filter.training.pairs.corpus import MIN_SAMPLES, true_states
@@ -43,11 +45,15 @@ def _labelled(model: Model, run: Run, has_truth: bool) -> Run:
     if has_truth:
         _require_agreement(model, run, found)
     states = run.states if has_truth else found
-    if model.lidar:
+    if model.scanners:
         truth = true_states([run], layout) if has_truth else None
-        states = located(model.lidar, whole_drive([run.at(found)], layout), truth)
+        kernel, drive = model.scanners[-1], whole_drive([run.at(found)], layout)
+        if isinstance(kernel, CloudKernel):
+            states = located_in_cloud(kernel, drive, truth)
+        else:
+            states = located(kernel, drive, truth)
         states = states[:, np.argsort(layout.space.canonical_order)]
-    if model.lidar or not has_truth:
+    if model.scanners or not has_truth:
         require_found(run.at(states), MODEL, reason)
     return earlier(run.at(states), layout, step_delay(layout))
 

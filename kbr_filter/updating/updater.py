@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from kbr_filter.data import Run
 from kbr_filter.errors import KbrWarning
 from kbr_filter.model.model import Model
 from kbr_filter.parallel import one_blas_thread
+from kbr_filter.sensors.cloud.revising import revised as revised_in_cloud
 from kbr_filter.sensors.lidar.revising import revised
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.pairs.checks import require_shapes
@@ -76,7 +79,9 @@ def _drift(model: Model, runs: Sequence[Run], has_truth: bool) -> Array:
 
 def _parts(model: Model, drift: Array) -> Iterator[tuple[str, Part]]:
     if model.lidar:
-        yield "walls", _with_walls
+        yield "walls", partial(_with_map, lambda own: own.lidar, revised)
+    if model.cloud:
+        yield "surfaces", partial(_with_map, lambda own: own.cloud, revised_in_cloud)
     if cameras_of(model):
         yield "frames", with_frames
     if drift.any():
@@ -86,9 +91,10 @@ def _parts(model: Model, drift: Array) -> Iterator[tuple[str, Part]]:
         yield "readings", with_readings
 
 
-def _with_walls(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
-    assert model.lidar
-    if not (found := revised(model.lidar, drives_of(runs, model.layout))):
+def _with_map(
+    kernel_of: Callable[[Model], Any], revise: Callable[..., Any], model: Model, runs: list[Run]
+) -> tuple[Model, Change] | None:
+    if not (found := revise(kernel := kernel_of(model), drives_of(runs, model.layout))):
         return None
-    kernels = tuple(found[0] if each is model.lidar else each for each in model.kernels)
+    kernels = tuple(found[0] if each is kernel else each for each in model.kernels)
     return replace(model, kernels=kernels), found[1]

@@ -75,7 +75,8 @@ class OdometryWatch:
         size = ways * turns - abs(shared) ** 2
         gain = (turns * by_way - shared * by_turn) / size
         lever = (ways * by_turn - shared.conjugate() * by_way) / size
-        left = max((misses - by_way.conjugate() * gain - by_turn.conjugate() * lever).real, 0.0)
+        left = (misses - by_way.conjugate() * gain - by_turn.conjugate() * lever).real
+        left = max(left - WAY_BENEFIT * abs(gain) ** 2 - TURN_BENEFIT * abs(lever) ** 2, 0.0)
         # A track that disagrees gets no benefit of the doubt.
         noise = (not self.disagrees) * ERRORS**2 * left / (2 * max(self._legs - 2, 1e-9) * size)
         doubt, ratio = math.sqrt(noise * turns), abs(1 + gain)

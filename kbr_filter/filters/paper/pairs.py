@@ -147,7 +147,7 @@ class DrawnPairs:
         """The likelihood near a Gaussian, as its gradient and information; the mean's shift."""
         precision, spread = np.linalg.inv(covariance), covariance + self._kernel.slip
         shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
-        for _ in range(rounds):
+        for _ in range(rounds + self._kernel.narrowing_rounds(spread)):
             root = np.linalg.cholesky(spread)
             states = self._space.plus(mean, shift + self._points @ root.T)
             offsets = self._kernel.draw(reading, states, self._noise)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Sensor
+from kbr_filter.data import CLOUD_KIND, Layout, Sensor
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.limits import require_few_frames
@@ -36,9 +36,13 @@ from kbr_filter.sensors.camera.decoder import (
     find_function,
     require_used,
 )
-from kbr_filter.sensors.lidar.clouds import CloudDecoder
+from kbr_filter.sensors.cloud.decoder import PointDecoder
+from kbr_filter.sensors.cloud.frames import is_pose
+from kbr_filter.sensors.cloud.messages import CLOUD, LIVOX_TYPES, is_cloud
+from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder
 from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.poses import (
+    IDENTITY,
     PLANAR,
     SPATIAL,
     PoseDecoder,
@@ -57,7 +61,7 @@ from kbr_filter.sensors.vectors.keys import Keys, find_keys, with_every_name
 
 # So many messages in a row show whether ids take turns.
 KEYED_MESSAGES = 200
-LIDARS = decoders.SCAN, decoders.CLOUD
+LIDARS = decoders.SCAN, CLOUD, *LIVOX_TYPES
 
 
 class State(NamedTuple):
@@ -163,10 +167,14 @@ def _observation(
     features: Features | None,
     mount: Array | None,
     keyed: Callable[[TopicSpec, TopicSurvey], tuple[Keys, list[Any]]],
+    flat: Sequence[str],
 ) -> Feed:
     if found is None:
         return tf_feed(bag, spec, ("x", "y", "z", "yaw"))
-    if found.type == decoders.CLOUD and not spec.fields:
+    if is_cloud(found.type) and not spec.fields:
+        names = {each.strip("/").lower() for each in (spec.text, spec.topic)}
+        if not names & {each.strip("/").lower() for each in flat}:
+            return topic_feed(bag, spec, found, PointDecoder.fit)
         turn = None if mount is None else Rotation.from_quat(mount[3:])
         return topic_feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
     custom = find_function(features, spec.text, spec.topic) if found.type in IMAGE_TYPES else None
@@ -183,24 +191,38 @@ def _observation(
 
 def _is_uniform(feed: Feed) -> bool:
     decoder = feed.decoder
-    return isinstance(decoder, ScanDecoder | CloudDecoder) or (
+    return isinstance(decoder, ScanDecoder | CloudDecoder | PointDecoder) or (
         isinstance(decoder, Camera) and not decoder.custom
     )
 
 
 def _pace(feeds: Sequence[Feed]) -> int:
-    is_wide = [isinstance(feed.decoder, Camera | ScanDecoder | CloudDecoder) for feed in feeds]
+    is_wide = [isinstance(feed.decoder, Camera) or _is_uniform(feed) for feed in feeds]
     return choose_pace([feed.period_ns for feed in feeds], is_wide)
+
+
+def _cloud_geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
+    if not is_pose(space):
+        raise KbrError(
+            f"{feed.topic} is a point cloud, which needs a pose as the state, and that is "
+            f"{','.join(space.names)}; give a full pose, or end the state's SPEC in :x,y,yaw"
+        )
+    is_optical = space.is_planar_pose and "optical" in feed.frame
+    pose = [0, 0, 0, *FROM_OPTICAL.as_quat()] if is_optical else IDENTITY
+    pose = np.array(pose if mount is None else mount, float).tolist()
+    return {"kind": CLOUD_KIND, "pose": pose, "is_linked": mount is not None}
 
 
 def _geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
     decoder = feed.decoder
+    if isinstance(decoder, PointDecoder):
+        return _cloud_geometry(feed, mount, space)
     if not isinstance(decoder, ScanDecoder | CloudDecoder):
         return decoder.geometry if isinstance(decoder, Camera) else {}
     if isinstance(decoder, CloudDecoder) and not space.is_planar_pose:
         raise KbrError(
-            f"{feed.topic} is a PointCloud2, which needs a planar pose as the state, and that is "
-            f"{','.join(space.names)}; on level ground, end the state's SPEC in :x,y,yaw"
+            f"{feed.topic} is to be cut into flat scans, which need a planar pose as the state, "
+            f"and that is {','.join(space.names)}; on level ground, end its SPEC in :x,y,yaw"
         )
     if mount is None:
         return decoder.geometry
@@ -240,7 +262,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         mounts = _mounts(bag, [found for _, found in sources], state)
         feeds = [
             replace(
-                _observation(bag, spec, found, features, mount, keyed),
+                _observation(bag, spec, found, features, mount, keyed, selection.flat),
                 shares_topic=spec not in observed,
             )
             for (spec, found), mount in zip(sources, mounts, strict=True)

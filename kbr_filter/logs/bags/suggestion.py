@@ -9,8 +9,8 @@ from kbr_filter.logs.bags.poses import bodies_in, read_poses
 from kbr_filter.logs.bags.survey import survey
 from kbr_filter.logs.roles import TRUTH_WORDS
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES
+from kbr_filter.sensors.cloud.messages import CLOUD, LIVOX_TYPES, is_cloud
 from kbr_filter.sensors.decoders import (
-    CLOUD,
     FIX,
     IMU,
     JOINTS,
@@ -24,7 +24,7 @@ from kbr_filter.sensors.poses import POSE_FIELDS
 from kbr_filter.sensors.specs import BASE_FRAMES, TF, TF_STATIC, parse_topic_spec
 from kbr_filter.sensors.vectors.fields import numeric_paths
 
-SENSOR_TYPES = (*IMAGE_TYPES, SCAN, CLOUD, "MagneticField", RANGE, "MultiArray")
+SENSOR_TYPES = (*IMAGE_TYPES, SCAN, CLOUD, *LIVOX_TYPES, "MagneticField", RANGE, "MultiArray")
 LAST_SENSOR_TYPES = (IMU, JOINTS, FIX)
 # Their messages are about the robot's software, or have been considered by type.
 KNOWN_PACKAGES = (
@@ -44,7 +44,8 @@ def _unknown_topics(bag: Bag, types: dict[str, str]) -> tuple[list[str], list[st
     """The SPECs of the robots in lists of bodies, and the other topics that hold numbers."""
     bodies, numeric = [], []
     for topic, kind in types.items():
-        if kind.partition("/")[0] not in KNOWN_PACKAGES and not topic.endswith((TF, TF_STATIC)):
+        is_known = kind.partition("/")[0] in KNOWN_PACKAGES or is_cloud(kind)
+        if not is_known and not topic.endswith((TF, TF_STATIC)):
             with suppress(KbrError):
                 if found := bodies_in(bag, topic):
                     bodies.append(f"{topic}:{found[0]}")

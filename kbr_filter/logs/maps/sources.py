@@ -8,8 +8,12 @@ import numpy as np
 
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
+from kbr_filter.limits import MAX_MAP_POINTS
 from kbr_filter.logs.formats import is_bag
+from kbr_filter.logs.maps.clouds import is_cloud_file, read_cloud
 from kbr_filter.logs.maps.nav2 import read_map
+from kbr_filter.sensors.cloud.messages import CLOUD, timed_points
+from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, GridMap, SavedMap
 from kbr_filter.sensors.poses import PLANAR, coordinates, raw_pose
 from kbr_filter.sensors.source import header_frame
@@ -35,24 +39,32 @@ def _of_message(name: str, message: Any) -> SavedMap:
     return SavedMap(name, grid, (cells >= FREE) & (cells < EVEN), header_frame(message) or "map")
 
 
-def _last_in(log: Path, topic: str) -> SavedMap:
+def _last_in(log: Path, topic: str) -> SavedMap | SavedCloud:
     from kbr_filter.logs.bags.bag import Bag
 
     with Bag(log) as bag:
-        if (kind := bag.types[name := bag.find(topic)]) != GRID:
-            raise KbrError(f"{log}: {topic} is a {kind}, but a map is a {GRID}")
+        if (kind := bag.types[name := bag.find(topic)]) not in (GRID, CLOUD):
+            raise KbrError(f"{log}: {topic} is a {kind}, but a map is a {GRID} or a cloud")
         last = None
         for record in bag.records([name]):
             last = record
         if last is None:
             raise KbrError(f"{log}: {topic} has no messages")
-        return _of_message(f"{log}: {topic}", bag.decode(last))
+        name, message = f"{log}: {topic}", bag.decode(last)
+        if kind == GRID:
+            return _of_message(name, message)
+        points = timed_points(message, MAX_MAP_POINTS, 0.0, 1e9)[0]
+        return SavedCloud(name, points, header_frame(message) or "map")
 
 
-def find_map(source: PathLike, logs: Sequence[Path]) -> SavedMap:
+def read_any_map(path: PathLike) -> SavedMap | SavedCloud:
+    return read_cloud(path) if is_cloud_file(path) else read_map(path)
+
+
+def find_map(source: PathLike, logs: Sequence[Path]) -> SavedMap | SavedCloud:
     """A topic's map is the last one in the first log, whose frame is the model's."""
     if not is_topic(source):
-        return read_map(source)
+        return read_any_map(source)
     if not logs or not is_bag(logs[0]):
         raise KbrError(f"{source}: there is no such file, and no bag in which it could be a topic")
     return _last_in(logs[0], absolute(str(source)))

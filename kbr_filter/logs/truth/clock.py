@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import correlate
 
 from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
+from kbr_filter.data import CLOUD_KIND, Layout
 from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_fit import unexplained
@@ -78,6 +78,10 @@ def readings_misfit(
         for at in each.angles
     ]
     channels = np.arange(starts[-1]) if channels is None else channels
+    # A cloud's points come in no order, so its channels mean nothing.
+    is_cloud = [each.geometry.get("kind") == CLOUD_KIND for each in layout.sensors]
+    if not len(channels := channels[~np.repeat(is_cloud, np.diff(starts))[channels]]):
+        return lambda _: np.inf
     channels = channels[:: len(channels) // MOST_CHANNELS + 1]
     rows = _spread_out(np.flatnonzero(np.isfinite(observations[:, channels]).any(axis=1)))
     values = np.ma.masked_invalid(observations[np.ix_(rows, channels)])

@@ -22,6 +22,8 @@ SAVE_SECONDS = 1.0
 # A robot that has moved by fewer metres stands. One that does not may be so many metres further
 # on by the time that the node dies, which is too vague to settle places that look alike.
 STANDING, UNSEEN_WAY = 0.02, 1.5
+# Even one that stood may have been pushed so far since.
+NUDGE = 0.3
 
 
 def _path(settings: Settings, node: str) -> Path | None:
@@ -52,8 +54,10 @@ class LastPose:
             kept = read_yaml(path)
             if kept["place"] != _place(estimator):
                 return False
-            spread = estimator.model.initial_spread.copy()
-            spread[estimator.layout.space.error_axes] += UNSEEN_WAY * (not kept["is_sure"])
+            spread, space = estimator.model.initial_spread.copy(), estimator.layout.space
+            spread[space.error_axes] += (
+                NUDGE * space.has_position if kept["is_sure"] else UNSEEN_WAY
+            )
             estimator.hint(kept["state"], np.diag(spread**2))
         except (KbrError, KeyError, TypeError, ValueError) as error:
             self._warn(f"the last pose in {path} is not used: {error}")

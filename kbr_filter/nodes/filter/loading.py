@@ -3,7 +3,7 @@
 import re
 
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.maps.nav2 import read_map
+from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.settings import Settings
@@ -38,7 +38,7 @@ def _model(settings: Settings) -> Model:
         return Model.load(settings.model)
     from kbr_filter.model.from_map import in_another_map, unrecorded_model
 
-    saved = read_map(map_path(settings.map))
+    saved = read_any_map(map_path(settings.map))
     if settings.model:
         return in_another_map(Model.load(settings.model), saved)
     scans = split_spec(settings.scan_topic or "scan")

@@ -11,7 +11,8 @@ from nav_msgs.srv import GetMap
 from rclpy.node import Node
 
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.maps.nav2 import BadDescriptionError, read_map
+from kbr_filter.logs.maps.nav2 import BadDescriptionError
+from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.loading import map_path
@@ -25,7 +26,7 @@ def _failure(url: str, response: Any) -> int:
     try:
         if not (url and Path(path := map_path(url)).is_file()):
             return int(response.RESULT_MAP_DOES_NOT_EXIST)
-        read_map(path)
+        read_any_map(path)
     except BadDescriptionError:
         return int(response.RESULT_INVALID_MAP_METADATA)
     except KbrError:

@@ -9,6 +9,7 @@ from std_srvs.srv import Empty
 
 from kbr_filter.compiled.progress import watch_compiler
 from kbr_filter.errors import KbrError
+from kbr_filter.nodes.filter.cloud_map import CloudMap
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.lifecycle import SUCCESS, ManagedNode
 from kbr_filter.nodes.filter.map_server import MapServer
@@ -29,6 +30,7 @@ class FilterNode(ManagedNode):
         self._pipeline = Pipeline(self, self._settings.nav2)
         is_server = self._settings.nav2 and self._settings.publish_map
         self._map_server = MapServer(self, self._load_map) if is_server else None
+        self._cloud_map = CloudMap(self) if self._settings.publish_map else None
         self.add_on_set_parameters_callback(self._on_parameters)
         self.create_service(Empty, "~/reset", self._on_reset)
         self.create_service(Empty, "~/reinitialize_global_localization", self._on_relocalise)
@@ -86,6 +88,8 @@ class FilterNode(ManagedNode):
         self._pipeline.start(estimator)
         if self._map_server:
             self._map_server.serve(estimator)
+        if self._cloud_map:
+            self._cloud_map.show(estimator)
         state, settings = ",".join(estimator.layout.space.names), estimator.settings
         self.get_logger().info(f"estimating {state} with {settings.map or settings.model}")
 

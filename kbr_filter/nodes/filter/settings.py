@@ -24,7 +24,7 @@ class Settings:
     )
     publish_tf: bool = _parameter(True, "Publish map to odom, or map to base without odometry.")
     nav2: bool = _parameter(False, "Also offer amcl's topics and services.", read_only=True)
-    publish_map: bool = _parameter(True, "With nav2: publish a laser model's map.", read_only=True)
+    publish_map: bool = _parameter(True, "Publish a lidar model's map.", read_only=True)
     map_frame: str = _parameter("", "Empty: the training log's, or 'map'.")
     odom_frame: str = _parameter("", "Empty: the odometry message's, or 'odom'.")
     base_link_frame: str = _parameter(

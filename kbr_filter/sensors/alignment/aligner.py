@@ -11,12 +11,14 @@ from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.sensors.alignment.clock import Clock
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
-from kbr_filter.sensors.alignment.mounts import Mounts
+from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
 from kbr_filter.sensors.alignment.streams import Sample, Stream
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
 from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.cloud.decoder import PointDecoder
+from kbr_filter.sensors.cloud.streams import PointStream
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.streams import CloudStream, ScanStream
 from kbr_filter.sensors.source import (
@@ -122,13 +124,15 @@ class Aligner:
                 scans.keeps_mount = for_training
                 scans.move_with(self._motions, is_pace)
                 sensors.append(scans)
+            elif isinstance(feed.decoder, PointDecoder):
+                sensors.append(PointStream(feed, frame, self.mounts, sensor, self._motions))
             elif isinstance(feed.decoder, CloudDecoder) and "pose" in sensor.geometry:
                 sensors.append(CloudStream(feed, frame, self.mounts, sensor))
             else:
                 sensors.append(Stream(feed, features, frame))
             # A step's readings are all of one instant, which the filter knows to be past.
             self._shifts_ns[sensors[-1]] = round((step_delay(layout) - delay) * SECOND)
-        self.follows_tf = any(isinstance(each, ScanStream | CloudStream) for each in sensors)
+        self.follows_tf = any(isinstance(each, MountedStream) for each in sensors)
         self._pace = sensors[layout.source["pace"]]
         self._pairing = Pairing(layout, sensors, self._pace, self._motions)
 

@@ -79,14 +79,20 @@ class TwistStream(MotionStream):
         super().__init__(feed)
         self._columns = [at for at, axis in enumerate(axes) if axis in (0, 1, 5)]
         self.planar_axes = tuple(min(axes[at], 2) for at in self._columns)
+        self._rates = [axes.index(axis) for axis in (3, 4, 5) if axis in axes]
+        self.is_gyro = len(self._rates) == 3
 
     def moves(self, stamp_ns: int, times: Array) -> Array:
+        return self._integrals(stamp_ns, times, self._columns)
+
+    def turns(self, stamp_ns: int, times: Array) -> Array:
+        """As `moves`, about the three axes of one that `is_gyro`."""
+        return self._integrals(stamp_ns, times, self._rates)
+
+    def _integrals(self, stamp_ns: int, times: Array, columns: list[int]) -> Array:
         seconds, values = self._around(stamp_ns, times)
-        moves, middles = (
-            np.zeros((len(times) - 1, len(self._columns))),
-            (times[1:] + times[:-1]) / 2,
-        )
-        for at, column in enumerate(self._columns if len(seconds) else ()):
+        moves, middles = np.zeros((len(times) - 1, len(columns))), (times[1:] + times[:-1]) / 2
+        for at, column in enumerate(columns if len(seconds) else ()):
             moves[:, at] = np.interp(middles, seconds, values[:, column]) * np.diff(times)
         return moves
 

@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from kbr_filter.sensors.alignment.streams import Stream
 from kbr_filter.sensors.alignment.tf_tree import MOST_FRAMES, TfTree
 from kbr_filter.sensors.rigid import Floats
-from kbr_filter.sensors.source import header_frame, header_stamp
+from kbr_filter.sensors.source import Feed, header_frame, header_stamp
 from kbr_filter.sensors.specs import BASE_FRAMES
 
 
@@ -49,3 +50,16 @@ class Mounts:
         if text not in self._warnings and len(self._warnings) < MOST_FRAMES:
             self._warnings.add(text)
             self._warn(text)
+
+
+class MountedStream(Stream):
+    """It takes a message in any frame that tf links to the robot."""
+
+    def __init__(self, feed: Feed, frame: str, mounts: Mounts) -> None:
+        super().__init__(feed, None, frame)
+        self._mounts = mounts
+
+    def _mount(self, message: Any) -> Floats | None:
+        if (mount := self._mounts.of(message)) is None:
+            self._require_frame(message)
+        return mount

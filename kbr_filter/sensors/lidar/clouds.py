@@ -12,15 +12,13 @@ from scipy.spatial.transform import Rotation
 from kbr_filter.arrays import Array
 from kbr_filter.data import SCAN_KIND
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.cloud.decoder import NEAREST
+from kbr_filter.sensors.cloud.messages import timed_points
 from kbr_filter.sensors.lidar.fans import FARTHEST
 from kbr_filter.sensors.rigid import Floats
 
-# By PointField's datatype.
-FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"), 1))
 MOST_POINTS, FITTED_POINTS = 100_000, 20_000
 BEAMS = 720
-# A point nearer than this is on the sensor or its housing.
-NEAREST = 0.2
 # Points this near the floor or the ceiling are dropped. The robot rocks, so it grows with range.
 MARGIN, MARGIN_PER_METRE = 0.12, 0.015
 # A floor or ceiling has this share of the points within SLAB metres, and tilts at most so far.
@@ -31,39 +29,8 @@ FROM_OPTICAL = Rotation.from_matrix([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 
 def points_of(cloud: Any) -> Array:
-    """The valid points (n, 3) of any field layout. A very large cloud is thinned evenly."""
-    fields = {field.name.lower(): field for field in cloud.fields}
-    if not {"x", "y"} <= fields.keys():
-        raise KbrError(f"the cloud has no x and y; its fields are: {', '.join(fields) or 'none'}")
-    data = np.frombuffer(
-        bytes(cloud.data) if isinstance(cloud.data, list) else cloud.data, np.uint8
-    )
-    height, width, size = cloud.height, cloud.width, cloud.point_step
-    row = max(cloud.row_step, width * size)
-    if not height * width:
-        return np.empty((0, 3))
-    if len(data) < (height - 1) * row + width * size:
-        raise KbrError(
-            f"{len(data)} bytes are too few for {width} x {height} points of {size} bytes"
-        )
-    # An even stride could pick the same few rings of a scanner that lists them in turn.
-    count = min(height * width, MOST_POINTS)
-    chosen = np.arange(count) * (height * width) // count
-    points = np.zeros((count, 3))
-    for axis, field in enumerate(map(fields.get, "xyz")):
-        if field is None:
-            continue
-        kind = FIELD_TYPES.get(field.datatype)
-        if kind is None or field.offset + int(kind[1]) > size:
-            raise KbrError(
-                f"the cloud's field {field.name} has an unknown type, or overruns a point"
-            )
-        element = np.dtype((">" if cloud.is_bigendian else "<") + kind)
-        values: Array = np.ndarray((height, width), element, data, field.offset, (row, size))
-        with np.errstate(invalid="ignore"):
-            points[:, axis] = values[chosen // width, chosen % width]
-    points = points[(np.abs(points) < FARTHEST).all(axis=1)]
-    return points[np.einsum("ij,ij->i", points, points) > NEAREST**2]
+    """The valid points (n, 3), in no order. A very large cloud is thinned."""
+    return timed_points(cloud, MOST_POINTS, NEAREST, FARTHEST)[0]
 
 
 def _slab_share(heights: Array, level: float) -> float:

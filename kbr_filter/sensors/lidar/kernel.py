@@ -12,7 +12,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.data import PLACEMENT
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel
+from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel, misfit_margin
 from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
 from kbr_filter.sensors.lidar.grid_map import GridMap
@@ -28,8 +28,6 @@ RADII = np.array([0.15, 0.15, 0.08])
 SLIP_SHARE, DRAWN_NOISE = 0.4, 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
-# Places that look the same differ by the least margin, in log likelihood.
-LEAST_MARGIN, MARGIN_PER_MISFIT, MOST_MARGIN = 2.0, 0.8, 10.0
 
 _beam_table = lru_cache(maxsize=8)(beam_table)
 
@@ -85,10 +83,7 @@ class LidarKernel(SensorKernel):
         return poses.take(np.argsort(self.axes), axis=1)
 
     def margin(self, log_likelihood: float) -> float:
-        # Where no place fits well, things have changed, and the true one may fit worse still.
-        return min(
-            LEAST_MARGIN + MARGIN_PER_MISFIT * max(ON_WALLS - log_likelihood, 0.0), MOST_MARGIN
-        )
+        return misfit_margin(ON_WALLS - log_likelihood)
 
     def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
         # Arrays are far cheaper to make here than to hand back from compiled code.

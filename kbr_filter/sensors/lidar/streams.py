@@ -10,8 +10,8 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.data import Sensor
 from kbr_filter.sensors.alignment.motions import MotionStream, poses_around
-from kbr_filter.sensors.alignment.mounts import Mounts
-from kbr_filter.sensors.alignment.streams import Sample, Stream
+from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
+from kbr_filter.sensors.alignment.streams import Sample
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.fans import Fan, Placement, placed, stated_placement
@@ -32,20 +32,7 @@ class _Scan(NamedTuple):
     placement: Placement
 
 
-class _MountedStream(Stream):
-    """It takes a message in any frame that tf links to the robot."""
-
-    def __init__(self, feed: Feed, frame: str, mounts: Mounts) -> None:
-        super().__init__(feed, None, frame)
-        self._mounts = mounts
-
-    def _mount(self, message: Any) -> Floats | None:
-        if (mount := self._mounts.of(message)) is None:
-            self._require_frame(message)
-        return mount
-
-
-class CloudStream(_MountedStream):
+class CloudStream(MountedStream):
     """Its points are moved into the frame that the sensor had in training."""
 
     def __init__(self, feed: Feed, frame: str, mounts: Mounts, sensor: Sensor) -> None:
@@ -58,7 +45,7 @@ class CloudStream(_MountedStream):
         return decoder(message, mount and compose(self._back, mount))
 
 
-class ScanStream(_MountedStream):
+class ScanStream(MountedStream):
     """The scans are stamped `delay` seconds late.
 
     If it `keeps_mount`, the scans of a scanner that has moved are given as from where it was.

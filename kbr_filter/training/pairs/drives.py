@@ -30,7 +30,7 @@ def drives_of(runs: list[Run], layout: Layout) -> Drives:
 
 
 def correction_of(learners: Sequence[Learner]) -> Correction | None:
-    return next(filter(None, (each.correction for each in learners)), None)
+    return next(filter(None, (each.correction for each in reversed(learners))), None)
 
 
 def corrected(runs: list[Run], layout: Layout, learners: Sequence[Learner]) -> list[Run]:

@@ -13,8 +13,9 @@ from kbr_filter.filters.status import LOST, OK
 from kbr_filter.model.config import Config
 from kbr_filter.model.from_map import stated_model
 from kbr_filter.model.model import Model
+from kbr_filter.sensors.cloud.saved import SavedCloud
+from kbr_filter.sensors.kinds import MapKernel
 from kbr_filter.sensors.lidar.grid_map import SavedMap
-from kbr_filter.sensors.lidar.kernel import LidarKernel
 
 # A log is of another place if the model finds less than this share of it; and a larger share that
 # it does not find is worth a warning.
@@ -56,8 +57,8 @@ def labelled(run: Run, model: Model, teacher: str) -> Run:
 
 
 def found_in_map(
-    runs: list[Run], layout: Layout, saved: SavedMap, config: Config
-) -> tuple[list[Run], LidarKernel | None]:
+    runs: list[Run], layout: Layout, saved: SavedMap | SavedCloud, config: Config
+) -> tuple[list[Run], MapKernel | None]:
     """The runs at the poses that their scanners find, and the kernel that found them."""
     teacher = stated_model(saved, layout, runs[0].observations, config)
-    return [labelled(run, teacher, saved.name) for run in runs], teacher.lidar
+    return [labelled(run, teacher, saved.name) for run in runs], teacher.scanners[0]

@@ -87,6 +87,5 @@ def tune_kbr(tuning: Tuning) -> Candidate:
     local = _local(tuning, design)
     if method == "paper":
         return _markov_rival(tuning, design, tune_drawn(tuning, local, *DRAWN), 1.0)
-    return (
-        _paper_rival(tuning, design, local) if method == "auto" and tuning.config.effort else local
-    )
+    has_rivals = method == "auto" and tuning.config.effort and not tuning.is_costly
+    return _paper_rival(tuning, design, local) if has_rivals else local

@@ -16,6 +16,7 @@ from kbr_filter.training.tuning.descent import Constants
 from kbr_filter.training.tuning.validation import Average, Outcome
 
 Result = TypeVar("Result")
+COSTLY_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,12 @@ class Tuning:
         shared = [own.head(len(other.errors)) for own, other in pairs]
         return Outcome.join(shared).loss(self.corpus.scales, average)
 
+    @property
+    def is_costly(self) -> bool:
+        return any(each.is_costly for each in self.learners)
+
     def trials(self, usual: int) -> int:
-        return round(usual * self.config.effort)
+        return round(usual * self.config.effort * (COSTLY_SHARE if self.is_costly else 1.0))
 
     def map(self, function: Callable[..., Result], calls: list[tuple[Any, ...]]) -> list[Result]:
         results = in_parallel(function, calls, self.jobs)

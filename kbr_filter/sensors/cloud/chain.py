@@ -1,0 +1,110 @@
+"""How the robot moved between scans, by matching each to the few before it, or to an earlier pass.
+
+Lengths are in voxels.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array
+from kbr_filter.sensors.cloud.locating import CLEAR_FIT, Match, Site, best_of, novelty
+from kbr_filter.sensors.cloud.matching import information_at
+from kbr_filter.sensors.cloud.poses import between, compose, placed, size_of, step_between, turn_of
+from kbr_filter.sensors.cloud.scans import Scan
+from kbr_filter.sensors.cloud.voxels import voxels_of
+from kbr_filter.sensors.poses import IDENTITY
+
+# Key scans are so far apart. A local map has so many of them, and so many of the points of each.
+KEY_SPACING, WINDOW, LOCAL_POINTS = 2.0, 8, 2000
+# A full local map is built again after so many new scans.
+REBUILT_EVERY = 2
+# Every so many key scans are matched to an earlier pass that is within so far.
+REVISIT_EVERY, REVISIT_REACH = 4, 30.0
+# A local map lacks much of what a scan sees, so a match may have this much novelty.
+MOST_NOVELTY = 1.0
+DOUBT = np.diag(np.repeat([3.0, 0.1], 3)) ** 2
+
+
+class Link(NamedTuple):
+    """The scan `end` is at `move` in the frame of `start`, with `information` in its own frame."""
+
+    start: int
+    end: int
+    move: Array
+    information: Array
+
+
+def key_rows(poses: Array) -> Array:
+    rows, steps = [0], [np.zeros(6), *map(step_between, poses[:-1], poses[1:])]
+    path = np.cumsum(steps, axis=0)
+    for row in range(1, len(poses)):
+        if size_of(path[row] - path[rows[-1]]) > KEY_SPACING:
+            rows.append(row)
+    return np.array(rows)
+
+
+def _local_site(clouds: Iterable[Array], upright: Array) -> Site:
+    return Site(voxels_of([np.vstack([*clouds])], 1.0, np.zeros(3)), np.empty((0, 3)), upright)
+
+
+def _link(site: Site, scan: Scan, found: Match, rows: tuple[int, int], start: Array) -> Link:
+    back = block_diag(*[turn_of(found.pose)] * 2)
+    information = back.T @ information_at(site.planes, scan.points, found.pose) @ back
+    return Link(*rows, between(start, found.pose), information)
+
+
+def chained(scans: Iterable[Scan], given: Array, upright: Array) -> Iterator[Link]:
+    """Each scan's link to the one before, where they match. The `given` poses may be NaN."""
+    window, still = deque[Array](maxlen=WINDOW), np.array(IDENTITY)
+    pose, key, move, site, added = given[0], given[0], still, None, 0
+    for row, scan in enumerate(scans):
+        if site is not None:
+            stated = between(given[row - 1], given[row])
+            moves = [each for each in (stated, move, still) if np.isfinite(each).all()]
+            found = best_of(site.planes, scan, (compose(pose, each) for each in moves))
+            if novelty(found.fit) > 3 * CLEAR_FIT:
+                again = site.match(scan, compose(pose, moves[0]), DOUBT, True)
+                found = min(found, again, key=lambda each: novelty(each.fit))
+            if novelty(found.fit) < MOST_NOVELTY:
+                yield (link := _link(site, scan, found, (row - 1, row), pose))
+                pose, move = found.pose, link.move
+            else:
+                window.clear()
+                pose, move = given[row] if np.isfinite(given[row, 0]) else pose, still
+        if not window or size_of(step_between(key, pose)) > KEY_SPACING / 2:
+            window.append(placed(key := pose, scan.points[:LOCAL_POINTS]))
+            added += 1
+            if len(window) < WINDOW or added % REBUILT_EVERY == 0:
+                site = _local_site(window, upright)
+
+
+def revisits(
+    scan_at: Callable[[int], Scan], poses: Array, pieces: Array, upright: Array, is_planar: bool
+) -> Iterator[Link]:
+    """Links to earlier passes. Within each of the `pieces`, the chain has linked the scans."""
+
+    @lru_cache(maxsize=4)
+    def site_at(block: int, piece: int) -> Site:
+        rows = np.arange(max((block - 1) * WINDOW, 0), min((block + 2) * WINDOW, len(poses)))
+        clouds = (placed(poses[at], scan_at(at).points) for at in rows[pieces[rows] == piece])
+        return _local_site(clouds, upright)
+
+    places = poses[:, : 2 if is_planar else 3]
+    tree, is_first = cKDTree(places), np.diff(pieces, prepend=-1) != 0
+    for row in np.flatnonzero(is_first | (np.arange(len(poses)) % REVISIT_EVERY == 0)).tolist():
+        near = np.array(tree.query_ball_point(places[row], REVISIT_REACH))
+        near = near[(pieces[near] < pieces[row]) | (near < row - 2 * REVISIT_REACH)]
+        if not len(near):
+            continue
+        other = int(near[np.linalg.norm(places[near] - places[row], axis=1).argmin()])
+        site, scan, pose = site_at(other // WINDOW, int(pieces[other])), scan_at(row), poses[row]
+        if is_planar:
+            pose = site.lifted(scan, turn_of(pose), pose[0], pose[1], 0.0)
+        if novelty((found := site.match(scan, pose, DOUBT, True)).fit) < MOST_NOVELTY / 2:
+            yield _link(site, scan, found, (other, row), poses[other])

@@ -1,0 +1,65 @@
+"""A cloud as a stretch of the observation: an even choice of its points, one in each value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kbr_filter.arrays import Array
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.cloud.messages import timed_points
+from kbr_filter.sensors.cloud.table import firsts, keys_at
+
+# Of a message so many points are read, and so many of those kept.
+READ_POINTS, KEPT_POINTS = 20_000, 4096
+# A float holds three whole numbers of so many bits exactly. They count steps of so many metres.
+BITS, STEP = 17, 0.004
+# A point nearer than this is on the sensor or its housing.
+NEAREST, FARTHEST = 0.2, 250.0
+# The points that are kept first are each alone in a cube of this share of the usual range.
+APART = 0.05
+_MIDDLE, _SHIFTS = 1 << BITS - 1, np.array([2 * BITS, BITS, 0])
+
+
+def packed(points: Array, count: int) -> Array:
+    """Points (n, 3) as `count` values, padded with NaN. A long log then fits in memory."""
+    steps = np.clip(np.rint(points[:count] / STEP).astype(np.int64) + _MIDDLE, 0, 2 * _MIDDLE - 1)
+    return np.concatenate([steps @ (1 << _SHIFTS), np.full(count - len(steps), np.nan)])
+
+
+def unpacked(values: Array) -> Array:
+    whole = values[(values >= 0) & (values < 1 << 3 * BITS)].astype(np.int64)
+    return ((whole[:, None] >> _SHIFTS & 2 * _MIDDLE - 1) - _MIDDLE) * STEP
+
+
+def usual_range(points: Array) -> float:
+    return float(np.median(np.linalg.norm(points[:500], axis=1)))
+
+
+@dataclass(frozen=True)
+class PointDecoder:
+    """`is_timed` is False if the training clouds' points had no times."""
+
+    count: int = KEPT_POINTS
+    is_timed: bool = True
+
+    @classmethod
+    def fit(cls, clouds: Sequence[Any]) -> "PointDecoder":
+        return cls(is_timed=cls().sweep(clouds[0])[1] is not None)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"points[{index}]" for index in range(self.count))
+
+    def sweep(self, cloud: Any) -> tuple[Array, Array | None]:
+        """The kept points, in the sensor's frame, and their seconds after the stamp if known."""
+        points, times = timed_points(cloud, READ_POINTS, NEAREST, FARTHEST)
+        if not len(points):
+            raise KbrError("the cloud has no valid point")
+        is_alone = firsts(keys_at(points / (APART * usual_range(points))))
+        rows = np.r_[np.flatnonzero(is_alone), np.flatnonzero(~is_alone)][: self.count]
+        return points[rows], None if times is None else times[rows]
+
+    def __call__(self, cloud: Any) -> Array:
+        return packed(self.sweep(cloud)[0], self.count)

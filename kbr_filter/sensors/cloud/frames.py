@@ -1,0 +1,133 @@
+"""From observations and states to the points and the full poses that matching takes, in voxels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.data import CLOUD_KIND, Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.cloud.decoder import unpacked
+from kbr_filter.sensors.cloud.poses import PLANAR_AXES, placed
+from kbr_filter.sensors.poses import IDENTITY, PLANAR, coordinates
+
+# The drift is a mean over so many anchors within about so many voxels, and this weight of none.
+NEAREST_ANCHORS, ANCHOR_WIDTH, NO_DRIFT = 8, 8.0, 0.02
+# The points (n, 3) of scan number i, in the world, and where they were seen from.
+Cloud = Callable[[int], tuple[Array, Array]]
+
+
+def is_pose(space: StateSpace) -> bool:
+    return space.is_planar_pose or (space.is_spatial_pose and space.dim == len(IDENTITY))
+
+
+def cloud_sensors(layout: Layout) -> tuple[int, ...]:
+    kinds = [sensor.geometry.get("kind") for sensor in layout.sensors]
+    return tuple(at for at, kind in enumerate(kinds) if kind == CLOUD_KIND)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The observation's `channels` are points, in a frame that is at `mount` in the state's.
+
+    `axes` are the places in the state of x, y and z, or of x, y and yaw if it `is_planar`. Voxels
+    have `size` metres, and are counted from `origin`. The truth drifts against any one map: near
+    the `anchors` (n, 3) it is ahead by the `shifts`.
+    """
+
+    channels: Array
+    mount: Array
+    axes: Array
+    is_planar: bool
+    origin: Array
+    size: float
+    anchors: Array = field(default_factory=lambda: np.empty((0, 3)))
+    shifts: Array = field(default_factory=lambda: np.empty((0, 3)))
+
+    @classmethod
+    def of(cls, layout: Layout, origin: Array, size: float) -> "Frames":
+        space, ends = layout.space.canonical, np.cumsum([each.width for each in layout.sensors])
+        own = [
+            np.arange(ends[at] - layout.sensors[at].width, ends[at]) for at in cloud_sensors(layout)
+        ]
+        axes = np.array([*space.position, space.heading][:3], np.int64)
+        # The lidars take turns, so that any first few points are of them all.
+        channels = np.column_stack(own).ravel()
+        return cls(channels, np.array(IDENTITY), axes, space.is_planar_pose, origin, size)
+
+    def require_sizes(self, observation_width: int, dim: int) -> None:
+        require_shape("the lidar's mount", self.mount, len(IDENTITY))
+        require_shape("the site's origin", self.origin, 3)
+        require_shape(
+            "the truth's drift", np.vstack([self.anchors, self.shifts]), 2 * len(self.shifts), 3
+        )
+        is_inside = 0 <= self.channels.min() <= self.channels.max() < observation_width
+        is_whole = self.channels.dtype == self.axes.dtype == np.int64 and self.size > 0
+        if not (is_inside and is_whole and sorted(self.axes) == [0, 1, 2]) or dim != (
+            3 if self.is_planar else 7
+        ):
+            raise KbrError("the 3-D lidars do not fit the observation and the state")
+
+    @cached_property
+    def tangent(self) -> Array:
+        """For each of the state's tangent coordinates, its place in a full pose's step."""
+        own = np.array(PLANAR_AXES if self.is_planar else range(6))
+        return np.r_[own[np.argsort(self.axes)], own[3:]]
+
+    @cached_property
+    def units(self) -> Array:
+        """Of a step, in metres and radians."""
+        return np.repeat([self.size, 1.0], 3)
+
+    def in_metres(self, steps: Array) -> Array:
+        """A full pose's steps (..., 6) as the state's."""
+        return (steps * self.units)[..., self.tangent]
+
+    def points(self, observation: Array) -> Array:
+        return placed(self.mount, unpacked(observation[self.channels])) / self.size
+
+    def poses(self, states: Array) -> Array:
+        """A planar state is level, and at the origin's height."""
+        own, poses = states[:, self.axes], np.zeros((len(states), 7))
+        poses[:, :3] = (own - self.origin) / self.size
+        if self.is_planar:
+            poses[:, 2], poses[:, 5], poses[:, 6] = 0, np.sin(own[:, 2] / 2), np.cos(own[:, 2] / 2)
+        else:
+            poses[:, 3:] = states[:, 3:]
+        poses[:, :3] -= self._drift(poses)
+        return poses
+
+    def states(self, poses: Array) -> Array:
+        own = np.hstack(
+            [self.origin + self.size * (poses[:, :3] + self._drift(poses)), poses[:, 3:]]
+        )
+        own = coordinates(own, PLANAR) if self.is_planar else own
+        return np.hstack([own[:, np.argsort(self.axes)], own[:, 3:]])
+
+    @cached_property
+    def _tree(self) -> cKDTree:
+        return cKDTree(self.anchors[:, : 3 - self.is_planar])
+
+    def _drift(self, poses: Array) -> Array | float:
+        if len(self.anchors) < NEAREST_ANCHORS:
+            return 0.0
+        gaps, rows = self._tree.query(np.nan_to_num(poses[:, : self._tree.m]), NEAREST_ANCHORS)
+        weights = 1 / (1 + (gaps / ANCHOR_WIDTH) ** 2) ** 2
+        totals = weights.sum(axis=1, keepdims=True) + NO_DRIFT
+        return np.einsum("nk,nki->ni", weights / totals, self.shifts[rows])
+
+    def clouds(self, poses: Array, observations: Array, rows: Array) -> Cloud:
+        """Those `rows` of the observations, seen from the `poses`."""
+
+        def cloud_at(number: int) -> tuple[Array, Array]:
+            points = np.vstack(
+                [self.mount[:3] / self.size, self.points(observations[rows[number]])]
+            )
+            points = self.origin + self.size * placed(poses[number], points)
+            return points[1:], points[0]
+
+        return cloud_at

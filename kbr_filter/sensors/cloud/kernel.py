@@ -1,0 +1,167 @@
+"""The 3-D lidar's kernel, for a full pose or a planar one.
+
+A planar state says nothing of the height and the tilt, so each match finds those anew.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.cloud.frames import Frames
+from kbr_filter.sensors.cloud.locating import (
+    GATE,
+    ON_SURFACES,
+    Match,
+    Site,
+    judged,
+    level_for,
+    log_likelihood,
+    novelty,
+)
+from kbr_filter.sensors.cloud.matching import information_at, residuals
+from kbr_filter.sensors.cloud.occupancy import HEADROOM, occupancy
+from kbr_filter.sensors.cloud.poses import TILT_AXES, step_between, stepped
+from kbr_filter.sensors.cloud.scans import Scan, scan_of
+from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel, misfit_margin
+from kbr_filter.sensors.lidar.occupancy import Occupancy
+
+# Standard deviations, in voxels and radians: a proposal's; and a first guess's height and tilt.
+RADII, TILT_DOUBT = np.repeat([1.0, 0.08], 3), np.array([2.0, 0.12, 0.12])
+# How well a map gives a pose.
+MAP_DOUBT = np.repeat([0.04, 0.001], 3)
+# So many of the hypotheses get a second search after a misfit.
+SEARCHING = 2
+# A direction moves to the match if the scan holds it by this share of what the prior does.
+HELD = 0.02
+# Pairs are drawn this share of the radii more widely, and read so many of the points.
+SLIP_SHARE, DRAWN_POINTS, ROUNDS_PER_LEVEL = 0.3, 160, 3
+
+
+@dataclass(frozen=True)
+class CloudKernel(SensorKernel):
+    """All of a robot's 3-D lidars, on one `site`. Its grid is for a robot `headroom` m high."""
+
+    frames: Frames
+    site: Site
+    headroom: float = HEADROOM
+
+    novelty_limit = 1.0
+    refinement = "scan matching in 3-D"
+    is_bounded = False
+
+    @property
+    def search_turns(self) -> int:
+        return self.site.places.turns
+
+    @cached_property
+    def radii(self) -> Array:
+        return self.frames.in_metres(RADII)
+
+    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+        self.frames.require_sizes(observation_width, dim)
+        require_shape("the robot's path", self.site.path, None, 3)
+        require_shape("the robot's usual tilt", self.site.upright, 3, 3)
+        if not len(self.site.voxels):
+            raise KbrError("the 3-D map is empty")
+
+    def read(self, observation: Array, previous: Scan | None = None) -> Scan | None:
+        return scan_of(self.frames.points(observation), self.site.upright)
+
+    def score(self, reading: Scan, states: Array) -> Scores:
+        fits = [self.at(reading, state).fit for state in states]
+        return Scores(*(np.array([*map(each, fits)]) for each in (log_likelihood, novelty)))
+
+    def propose(self, reading: Scan, turn: int) -> Array:
+        return self.frames.states(self.site.proposals(reading, turn))
+
+    def margin(self, log_likelihood: float) -> float:
+        return misfit_margin(ON_SURFACES - log_likelihood)
+
+    def refine(self, reading: Scan, means: Array, covariances: Array) -> Evidence:
+        found, (h, d) = [], (len(means), len(self.radii))
+        gradient, information = np.zeros((h, d)), np.zeros((h, d, d))
+        for at, covariance in enumerate(covariances[:, :d, :d]):
+            mean, spread = self.prior(reading, means[at], covariance)
+            found.append(match := self.site.match(reading, mean, spread, at < SEARCHING))
+            if novelty(match.fit) < GATE:
+                information[at] = own = self._information(reading, match.pose)
+                step = self.frames.in_metres(step_between(mean, match.pose))
+                # This gradient puts the posterior's mean at the match, as far as the scan shows it.
+                precision = np.linalg.inv(covariance)
+                step = np.linalg.solve(own + HELD * precision, own @ step)
+                gradient[at] = (own + precision) @ step
+        return Evidence(*self._verdicts(found), gradient, information)
+
+    def at(self, scan: Scan, state: Array) -> Match:
+        """The scan at that very state."""
+        pose, spread = self.prior(scan, state, np.diag((1e-3 * self.radii) ** 2))
+        if self.frames.is_planar:
+            return self.site.match(scan, pose, spread, False)
+        return judged(self.site.planes, scan, pose, pose, spread)
+
+    def prior(self, scan: Scan, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        """As a full pose, in voxels."""
+        frames, spread = self.frames, np.zeros((6, 6))
+        spread[np.ix_(frames.tangent, frames.tangent)] = covariance
+        pose, spread = frames.poses(mean[None])[0], spread / np.outer(frames.units, frames.units)
+        if frames.is_planar:
+            pose = self.site.standing(scan, pose[0], pose[1], mean[frames.axes[2]])
+            spread[TILT_AXES, TILT_AXES] = TILT_DOUBT**2
+        return pose, spread
+
+    def _information(self, scan: Scan, pose: Array) -> Array:
+        """On the state, in its own units."""
+        own, frames = information_at(self.site.planes, scan.points, pose), self.frames
+        if frames.is_planar:
+            tilt = own[np.ix_(TILT_AXES, TILT_AXES)] + np.diag(TILT_DOUBT**-2)
+            own = own - own[:, TILT_AXES] @ np.linalg.solve(tilt, own[TILT_AXES])
+        return (own / np.outer(frames.units, frames.units))[np.ix_(frames.tangent, frames.tangent)]
+
+    @staticmethod
+    def _verdicts(matches: list[Match]) -> tuple[Array, Array, Array]:
+        # A prior that is too wide to invert gives NaN.
+        scores = np.nan_to_num([each.log_posterior for each in matches])
+        novelties = np.array([novelty(each.fit) for each in matches])
+        return scores, novelties, novelties < GATE
+
+    @cached_property
+    def slip(self) -> Array:
+        return np.diag((SLIP_SHARE * self.radii) ** 2)
+
+    def narrowing_rounds(self, covariance: Array) -> int:
+        spread = np.zeros(6)
+        spread[self.frames.tangent] = covariance.diagonal()
+        return ROUNDS_PER_LEVEL * level_for(np.diag(spread / self.frames.units**2))
+
+    def draw(self, reading: Scan, states: Array, noise: Array) -> Array:
+        """Each point's distance from the plane that it is near, seen from the states' middle."""
+        poses = self.frames.poses(states)
+        poses[:, 3:] *= np.sign(poses[:, 3:] @ poses[0, 3:])[:, None]
+        middle = poses.mean(axis=0)
+        middle[3:] /= np.linalg.norm(middle[3:])
+        steps = np.array([step_between(middle, each) for each in poses]).T
+        if self.frames.is_planar:
+            own = self.frames.in_metres(steps.T)
+            prior = self.prior(reading, self.frames.states(middle[None])[0], np.cov(own.T))
+            tilted = self.site.match(reading, *prior, False).pose
+            middle = stepped(tilted, step_between(tilted, middle) * [1, 1, 0, 0, 0, 1])
+        level = level_for(np.cov(steps) / 4)
+        rows = residuals(self.site.planes, reading.points[:DRAWN_POINTS], middle, level)
+        rows = rows[np.isfinite(rows[:, 7])]
+        return rows[:, :6] @ steps + rows[:, 6:7] + np.sqrt(rows[:, 7:8]) * noise[: len(rows)]
+
+    def judge(self, reading: Scan, means: Array, covariances: Array, shifts: Array) -> Evidence:
+        found = []
+        for mean, covariance, shift in zip(means, covariances, shifts, strict=True):
+            step, (pose, spread) = np.zeros(6), self.prior(reading, mean, covariance)
+            step[self.frames.tangent] = shift
+            moved = self.frames.states(stepped(pose, step / self.frames.units)[None])[0]
+            own = self.at(reading, moved).pose
+            found.append(judged(self.site.planes, reading, own, pose, np.linalg.inv(spread)))
+        return Evidence(*self._verdicts(found), shifts, covariances)
+
+    def occupancy(self) -> Occupancy:
+        return occupancy(self.site.voxels, self.site.path, self.headroom)

@@ -1,0 +1,210 @@
+"""Fits the 3-D lidars' kernel, at full poses that their scans have corrected."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+
+from kbr_filter.arrays import Array
+from kbr_filter.data import Layout
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors import poses as rigid
+from kbr_filter.sensors.cloud.chain import key_rows
+from kbr_filter.sensors.cloud.correction import Corrected, chain_links, corrected
+from kbr_filter.sensors.cloud.decoder import usual_range
+from kbr_filter.sensors.cloud.frames import Frames, cloud_sensors
+from kbr_filter.sensors.cloud.kernel import MAP_DOUBT, RADII, CloudKernel
+from kbr_filter.sensors.cloud.locating import Site, novelty
+from kbr_filter.sensors.cloud.mapping import least_size, mapped
+from kbr_filter.sensors.cloud.mounting import fitted_mount
+from kbr_filter.sensors.cloud.poses import compose, placed
+from kbr_filter.sensors.cloud.revising import revised, thinned_path
+from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan, levelling, scan_of, tilting
+from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
+
+# A voxel has this share of the usual range, within bounds in metres.
+RANGE_SHARE, SIZES = 1 / 30, (0.08, 1.0)
+# So many scans show the usual range and the usual tilt; and so many key scans the mount.
+SAMPLED_SCANS, MOUNTING_SCANS = 50, 120
+# A held-out scan with more novelty at its true pose sees too little that training saw.
+COVERED_NOVELTY = 0.25
+# Each fold makes a map, so the folds of a large site share only so many key scans.
+TUNING_SCANS, MOST_ANCHORS = 1500, 2000
+# In voxels and radians: the most doubt that a rough truth adds.
+MOST_DOUBT = np.repeat([0.15, 0.005], 3)
+
+
+@dataclass(frozen=True)
+class CloudLearner(Learner):
+    """The key scans have the `states` and the full `poses`. Or the user's map is `saved`."""
+
+    sensors: tuple[int, ...]
+    notes: tuple[str, ...]
+    frames: Frames
+    headroom: float
+    states: Array
+    poses: Array
+    saved: CloudKernel | None
+    correction: Correction | None = None
+
+    is_costly = True
+
+    def _keys_among(self, states: Array) -> tuple[Array, Array]:
+        """The rows that are key scans, and their full poses."""
+        places = self.frames.poses(states), self.frames.poses(self.states)
+        gaps, rows = cKDTree(places[0]).query(places[1])
+        is_key = gaps <= max(gaps.min(), 1e-6)
+        return rows[is_key], self.poses[is_key]
+
+    def fit(self, pairs: Pairs) -> CloudKernel:
+        if self.saved:
+            count = len(pairs.states)
+            drives = Drives(*pairs[:2], np.empty((count, 0)), pairs.passes, (), np.zeros(count))
+            return (revised(self.saved, drives) or (self.saved,))[0]
+        rows, poses = self._keys_among(pairs.states)
+        voxels = mapped(self.frames, self.frames.clouds(poses, pairs.observations, rows), len(rows))
+        site = Site(voxels, thinned_path(poses[:, :3]), _usual_tilt(self.poses))
+        kernel = CloudKernel(self.frames, site, self.headroom)
+        some = np.arange(0, len(rows), len(rows) // MOST_ANCHORS + 1)
+        return _anchored(kernel, poses[some], pairs.observations[rows[some]])
+
+    def tuning_samples(self, states: Array) -> int:
+        return len(states) * TUNING_SCANS // len(self.states)
+
+    def covers(self, kernel: SensorKernel, state: Array, reading: Any) -> bool:
+        return bool(kernel.score(reading, state[None]).novelty[0] < COVERED_NOVELTY)
+
+
+def _anchored(kernel: CloudKernel, poses: Array, observations: Array) -> CloudKernel:
+    """It gives poses as the truth had them, which is the frame of the user's own waypoints."""
+    scans, frames = filter(None, map(kernel.read, observations)), kernel.frames
+    found = [
+        kernel.site.match(scan, at, np.diag(RADII**2), False)
+        for scan, at in zip(scans, poses, strict=True)
+    ]
+    shifts = poses[:, :3] - [each.pose[:3] for each in found]
+    shifts[:, 2] *= not frames.is_planar
+    is_near = np.linalg.norm(shifts, axis=1) < 1
+    return replace(
+        kernel, frames=replace(frames, anchors=poses[is_near, :3], shifts=shifts[is_near])
+    )
+
+
+def _usual_tilt(poses: Array) -> Array:
+    return tilting(Rotation.from_quat(poses[:, 3:]).inv().apply([0, 0, 1]).mean(axis=0))
+
+
+def _scans(frames: Frames, drives: Drives, rows: Array, upright: Array) -> Callable[[int], Scan]:
+    @lru_cache(maxsize=64)
+    def scan_at(number: int) -> Scan:
+        scan = scan_of(frames.points(drives.observations[rows[number]]), upright)
+        assert scan
+        return scan
+
+    return scan_at
+
+
+def _sized(layout: Layout, drives: Drives, frames: Frames, rows: Array) -> Frames:
+    """`frames` are in metres."""
+    poses, some = frames.poses(drives.states[rows]), rows[:: len(rows) // SAMPLED_SCANS + 1]
+    reach = np.median([usual_range(frames.points(drives.observations[row])) for row in some])
+    seen = [
+        placed(at, frames.points(drives.observations[row])[:40])
+        for at, row in zip(poses, rows, strict=True)
+    ]
+    size = max(np.clip(RANGE_SHARE * reach, *SIZES), least_size(np.vstack(seen), "the drive"))
+    return Frames.of(layout, np.median(poses[:, :3], axis=0), float(size))
+
+
+def _mounted(frames: Frames, drives: Drives, keys: Array) -> Frames:
+    """With the mount that the moves show, and for a planar state with the usual ground level."""
+    given = frames.poses(drives.states[keys])
+    turns = np.cumsum(np.r_[0, 1 - np.abs(np.sum(given[1:, 3:] * given[:-1, 3:], axis=1))] ** 0.5)
+    first = (
+        np.argmax(turns[MOUNTING_SCANS:] - turns[:-MOUNTING_SCANS])
+        if len(keys) > MOUNTING_SCANS
+        else 0
+    )
+    some, upright = slice(first, first + MOUNTING_SCANS), _usual_tilt(given)
+    scan_at = _scans(frames, drives, keys[some], upright)
+    links = chain_links(scan_at, given[some], drives.logs[keys[some]], upright)
+    if (mount := fitted_mount(links, given[some], frames.is_planar)) is not None:
+        frames = replace(frames, mount=np.r_[frames.size * mount[:3], mount[3:]])
+    if not frames.is_planar:
+        return frames
+    scans = map(
+        _scans(frames, drives, keys, upright), range(0, len(keys), len(keys) // SAMPLED_SCANS + 1)
+    )
+    up = np.median([levelling(each, upright)[2] for each in scans], axis=0)
+    level = np.r_[0, 0, 0, Rotation.from_matrix(tilting(up)).as_quat()]
+    return replace(frames, mount=np.r_[frames.mount[:3], compose(level, frames.mount)[3:]])
+
+
+def _followed(frames: Frames, drives: Drives, keys: Array, found: Corrected) -> Array:
+    """All the states. Each moves as its key scan did, and then to where its own scan fits."""
+    given, states = frames.poses(drives.states), frames.states(found.poses)
+    nearest = np.maximum(np.searchsorted(keys, np.arange(len(given)), "right") - 1, 0)
+    moves = rigid.compose(rigid.invert(given[keys[nearest]]), given)
+    moved = frames.states(rigid.compose(frames.poses(states)[nearest], moves))
+    voxels = mapped(frames, frames.clouds(found.poses, drives.observations, keys), len(keys))
+    kernel = CloudKernel(frames, Site(voxels, found.poses[:, :3], _usual_tilt(found.poses)))
+    for row in np.setdiff1d(np.arange(len(given)), keys):
+        if scan := kernel.read(drives.observations[row]):
+            match = kernel.site.match(
+                scan, *kernel.prior(scan, moved[row], np.diag(kernel.radii**2)), False
+            )
+            if novelty(match.fit) < COVERED_NOVELTY:
+                moved[row] = frames.states(match.pose[None])[0]
+    return moved
+
+
+def _note(layout: Layout, frames: Frames) -> str:
+    names = " and ".join(layout.sensors[at].name for at in cloud_sensors(layout))
+    note = f"{names} is matched in 3-D, in voxels of {frames.size:.2f} m"
+    way, turn = np.linalg.norm(frames.mount[:3]), Rotation.from_quat(frames.mount[3:]).magnitude()
+    if way > 0.01 or turn > 0.02:
+        note += f"; it sits {way:.2f} m and {np.degrees(turn):.1f} deg from where the log puts it"
+    return note
+
+
+def cloud_learner(
+    layout: Layout, drives: Drives, headroom: float, saved: CloudKernel | None
+) -> CloudLearner | None:
+    """`saved` is a map's kernel, which found the states."""
+    if not (sensors := cloud_sensors(layout)):
+        return None
+    frames = saved.frames if saved else Frames.of(layout, np.zeros(3), 1.0)
+    counts = [np.isfinite(each[frames.channels]).sum() for each in drives.observations]
+    if not len(rows := np.flatnonzero(np.array(counts) >= FEWEST_POINTS)):
+        raise KbrError(
+            f"{layout.sensors[sensors[0]].name}: no cloud with a state has enough points"
+        )
+    frames = frames if saved else _sized(layout, drives, frames, rows)
+    given, states = frames.poses(drives.states), drives.states
+    keys = rows[key_rows(given[rows])]
+    poses, doubt, moved, notes = given[keys], MAP_DOUBT, None, ["found in the map, by the smoother"]
+    if not saved:
+        frames = _mounted(frames, drives, keys)
+        scan_at = _scans(frames, drives, keys, upright := _usual_tilt(poses))
+        found = corrected(scan_at, poses, drives.logs[keys], upright, frames.is_planar)
+        poses, doubt = found.poses, np.clip(found.doubt, MAP_DOUBT, MOST_DOUBT)
+        states = _followed(frames, drives, keys, found) if found.is_moved else states
+        moved = frames.size * float(
+            np.median(np.linalg.norm((frames.poses(states) - given)[:, :3], axis=1))
+        )
+        notes = [
+            f"the scans moved the true poses by {moved:.3f} m, as a median"
+            if found.is_moved
+            else "the scans agree with the true poses, which are left as they are"
+        ]
+        notes += [
+            f"{drives.names[log]} is in another frame, and was moved by {frames.size * way:.2f} m"
+            for log, way in found.shifts.items()
+        ]
+    correction = Correction(states, frames.in_metres(doubt), moved, tuple(notes))
+    note = (_note(layout, frames),)
+    return CloudLearner(sensors, note, frames, headroom, states[keys], poses, saved, correction)
