@@ -55,7 +55,7 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
 # A step is wrong beyond this error, in the state's unit; by folder. `imu`'s is 10 degrees.
 WRONG_BEYOND = {
     **dict.fromkeys(("uwb", "woods", "starry"), 0.3),
-    **dict.fromkeys(("intel", "fr079", "mrclam"), 0.5),
+    **dict.fromkeys(("intel", "fr079", "mrclam", "nclt", "balm"), 0.5),
     **dict.fromkeys(("magnetic", "plaza"), 2.0),
     **dict.fromkeys(("ble", "gardens/side", "gardens/night"), 3.0),
     "rover": 5.0,

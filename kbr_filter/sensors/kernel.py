@@ -300,6 +300,10 @@ class SensorKernel(ABC):
         """How many more rounds the rule needs from a prior of this width (d, d)."""
         return 0
 
+    def second_guess(self, reading: Any, mean: Array, covariance: Array) -> Array | None:
+        """After a misfit, the step (d,) to where pairs should be drawn; None for all around."""
+        return None
+
     def judge(self, reading: Any, means: Array, covariances: Array, shifts: Array) -> Evidence:
         """As `refine`, for Gaussians that the rule has moved by `shifts`. The factor is unused."""
         return self.refine(reading, means, covariances)

@@ -10,6 +10,7 @@ from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
 SENSOR_HEIGHT, ROOM_HEIGHT = 0.6, 2.5
 RINGS, AZIMUTHS = np.radians(np.linspace(-25, 25, 12)), np.radians(np.arange(-180, 180, 1.5))
 DATATYPES = {"<f4": 7, "<f8": 8, ">f4": 7, ">f8": 8, "<i2": 3, ">i2": 3, "<u2": 4, ">u2": 4}
+DATATYPES["<u4"] = 6
 
 
 def scanner(frame, angles, mount=(0, 0, 0), upside_down=False):

@@ -130,23 +130,32 @@ class DrawnPairs:
         if not np.any(kernel.slip) or first.novelty[0] < MISFIT * (kernel.novelty_limit or 0.0):
             return first
         slipped = covariance + BAD_SLIP * kernel.slip
-        second = self._judged(reading, mean, covariance, slipped, 2 * rounds)
+        guess = kernel.second_guess(reading, mean, covariance)
+        second = self._judged(reading, mean, covariance, slipped, 2 * rounds, guess)
         return max(first, second, key=lambda each: each.log_likelihood[0])
 
     def _judged(
-        self, reading: object, mean: Array, covariance: Array, assumed: Array, rounds: int
+        self,
+        reading: object,
+        mean: Array,
+        covariance: Array,
+        assumed: Array,
+        rounds: int,
+        guess: Array | None = None,
     ) -> Evidence:
-        gradient, information, shift = self._factor(reading, mean, assumed, rounds)
+        gradient, information, shift = self._factor(reading, mean, assumed, rounds, guess)
         judged = self._kernel.judge(reading, mean[None], covariance[None], shift[None])
         used = judged.accepted[:, None]
         return judged._replace(gradient=gradient * used, information=information * used[:, None])
 
     def _factor(
-        self, reading: object, mean: Array, covariance: Array, rounds: int
+        self, reading: object, mean: Array, covariance: Array, rounds: int, guess: Array | None
     ) -> tuple[Array, ...]:
         """The likelihood near a Gaussian, as its gradient and information; the mean's shift."""
         precision, spread = np.linalg.inv(covariance), covariance + self._kernel.slip
         shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
+        if guess is not None:
+            shift, spread = guess, 0 * spread + self._kernel.slip
         for _ in range(rounds + self._kernel.narrowing_rounds(spread)):
             root = np.linalg.cholesky(spread)
             states = self._space.plus(mean, shift + self._points @ root.T)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
+from kbr_filter.compiled.manifold import minus
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.cloud.frames import Frames
 from kbr_filter.sensors.cloud.locating import (
@@ -21,7 +22,7 @@ from kbr_filter.sensors.cloud.locating import (
     log_likelihood,
     novelty,
 )
-from kbr_filter.sensors.cloud.matching import information_at, residuals
+from kbr_filter.sensors.cloud.matching import KINDS, information_at, residuals
 from kbr_filter.sensors.cloud.occupancy import HEADROOM, occupancy
 from kbr_filter.sensors.cloud.poses import TILT_AXES, step_between, stepped
 from kbr_filter.sensors.cloud.scans import Scan, scan_of
@@ -37,7 +38,7 @@ SEARCHING = 2
 # A direction moves to the match if the scan holds it by this share of what the prior does.
 HELD = 0.02
 # Pairs are drawn this share of the radii more widely, and read so many of the points.
-SLIP_SHARE, DRAWN_POINTS, ROUNDS_PER_LEVEL = 0.3, 160, 3
+SLIP_SHARE, DRAWN_POINTS, ROUNDS_PER_LEVEL = 0.3, 160, 2
 
 
 @dataclass(frozen=True)
@@ -136,13 +137,19 @@ class CloudKernel(SensorKernel):
         spread[self.frames.tangent] = covariance.diagonal()
         return ROUNDS_PER_LEVEL * level_for(np.diag(spread / self.frames.units**2))
 
+    def second_guess(self, reading: Scan, mean: Array, covariance: Array) -> Array:
+        pose, spread = self.prior(reading, mean, covariance)
+        return self.frames.in_metres(
+            step_between(pose, self.site.match(reading, pose, spread, True).pose)
+        )
+
     def draw(self, reading: Scan, states: Array, noise: Array) -> Array:
         """Each point's distance from the plane that it is near, seen from the states' middle."""
         poses = self.frames.poses(states)
         poses[:, 3:] *= np.sign(poses[:, 3:] @ poses[0, 3:])[:, None]
         middle = poses.mean(axis=0)
         middle[3:] /= np.linalg.norm(middle[3:])
-        steps = np.array([step_between(middle, each) for each in poses]).T
+        steps = minus(poses, np.arange(len(poses)), middle, KINDS)
         if self.frames.is_planar:
             own = self.frames.in_metres(steps.T)
             prior = self.prior(reading, self.frames.states(middle[None])[0], np.cov(own.T))

@@ -30,6 +30,8 @@ from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, Sensor
 RANGE_SHARE, SIZES = 1 / 30, (0.08, 1.0)
 # So many scans show the usual range and the usual tilt; and so many key scans the mount.
 SAMPLED_SCANS, MOUNTING_SCANS = 50, 120
+# A tilt is steady if it is so many times as large as its changes.
+STEADY = 3.0
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
 # Each fold makes a map, so the folds of a large site share only so many key scans.
@@ -120,28 +122,32 @@ def _sized(layout: Layout, drives: Drives, frames: Frames, rows: Array) -> Frame
     return Frames.of(layout, np.median(poses[:, :3], axis=0), float(size))
 
 
+def _levelled(frames: Frames, drives: Drives, keys: Array) -> Frames:
+    """For a planar state: a tilt against the ground that never changes is the mount's."""
+    if not frames.is_planar:
+        return frames
+    some = keys[:: len(keys) // SAMPLED_SCANS + 1]
+    scans = map(_scans(frames, drives, some, np.eye(3)), range(len(some)))
+    ups = np.array([levelling(each, np.eye(3))[2] for each in scans])
+    up = np.median(ups, axis=0)
+    if np.hypot(*up[:2]) < STEADY * np.median(np.linalg.norm(ups - up, axis=1)):
+        return frames
+    level = np.r_[0, 0, 0, Rotation.from_matrix(tilting(up)).as_quat()]
+    return replace(frames, mount=np.r_[frames.mount[:3], compose(level, frames.mount)[3:]])
+
+
 def _mounted(frames: Frames, drives: Drives, keys: Array) -> Frames:
-    """With the mount that the moves show, and for a planar state with the usual ground level."""
-    given = frames.poses(drives.states[keys])
-    turns = np.cumsum(np.r_[0, 1 - np.abs(np.sum(given[1:, 3:] * given[:-1, 3:], axis=1))] ** 0.5)
-    first = (
-        np.argmax(turns[MOUNTING_SCANS:] - turns[:-MOUNTING_SCANS])
-        if len(keys) > MOUNTING_SCANS
-        else 0
-    )
+    """With the mount that the moves show, on the stretch that turns most."""
+    frames, given = _levelled(frames, drives, keys), frames.poses(drives.states[keys])
+    turns = np.cumsum(np.abs(1 - np.abs(np.sum(given[1:, 3:] * given[:-1, 3:], axis=1))) ** 0.5)
+    first = np.argmax(np.r_[0, turns[MOUNTING_SCANS:] - turns[:-MOUNTING_SCANS]])
     some, upright = slice(first, first + MOUNTING_SCANS), _usual_tilt(given)
     scan_at = _scans(frames, drives, keys[some], upright)
     links = chain_links(scan_at, given[some], drives.logs[keys[some]], upright)
-    if (mount := fitted_mount(links, given[some], frames.is_planar)) is not None:
-        frames = replace(frames, mount=np.r_[frames.size * mount[:3], mount[3:]])
-    if not frames.is_planar:
+    if (mount := fitted_mount(links, given[some], frames.is_planar)) is None:
         return frames
-    scans = map(
-        _scans(frames, drives, keys, upright), range(0, len(keys), len(keys) // SAMPLED_SCANS + 1)
-    )
-    up = np.median([levelling(each, upright)[2] for each in scans], axis=0)
-    level = np.r_[0, 0, 0, Rotation.from_matrix(tilting(up)).as_quat()]
-    return replace(frames, mount=np.r_[frames.mount[:3], compose(level, frames.mount)[3:]])
+    mount = compose(np.r_[frames.size * mount[:3], mount[3:]], frames.mount)
+    return _levelled(replace(frames, mount=mount), drives, keys)
 
 
 def _followed(frames: Frames, drives: Drives, keys: Array, found: Corrected) -> Array:

@@ -118,7 +118,7 @@ def match(
     pose, information = descend(grid, hits, pose, mean, precision)
     fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
     score = _log_posterior(fit, pose, mean, precision)
-    if novelty(fit) > CLEAR_FIT or reach > 2:
+    if novelty(fit) > CLEAR_FIT or reach > 2 or max(covariance[0], covariance[2]) > BASIN**2:
         slip = SLIP * min(max(2 * novelty(fit), 1.0), 2.0)
         other, other_information = _search(grid, hits, mean, covariance, slip, starts)
         other_fit = measure(grid, hits, other, 2 * COARSE_BEAMS, TRACED_BEAMS)
