@@ -62,6 +62,7 @@ setup(
             "ros-std-srvs==5.5.1",
         ],
         "dask": ["dask[distributed]"],
+        "benchmark": ["small_gicp"],
         "test": ["evo", "hypothesis", "pytest", "pytest-xdist"],
     },
     entry_points={

@@ -25,6 +25,7 @@ from kbr_filter.evaluation.metrics import Errors, errors_of
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.writer import build_header, build_message
 from kbr_filter.logs.formats import find_logs
+from kbr_filter.logs.maps.clouds import write_cloud
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.cloud.messages import timed_points
@@ -154,8 +155,6 @@ def real_row(case: str, data: Path, with_paper: bool) -> tuple[dict[str, str], P
 def message_seconds() -> tuple[float, float]:
     """The median and the longest, to decode and filter an Ouster's message of 131,072 points."""
     with tempfile.TemporaryDirectory() as folder:
-        from kbr_filter.logs.maps.clouds import write_cloud
-
         points = fit(town.streets(120), town.LIDAR, Config(effort=0), jobs=1).point_cloud()
         write_cloud(path := Path(folder) / "town.pcd", points)
         model = kbr_filter.train(map=path, observation="/points")
@@ -214,9 +213,8 @@ def _run_sites(paths: list[Path]) -> str:
         model.grid_map()
         first = next(at for at, step in enumerate(run) if running.step(*step[:3]).status == "ok")
         times = step_times(model, [run])
-        found.append(
-            f"step {1e3 * np.median(times[first + 10 :]):.2f} ms, slowest {1e3 * times.max():.0f} ms, found at scan {first + 1}"
-        )
+        usual, slowest = 1e3 * np.median(times[first + 10 :]), 1e3 * times.max()
+        found.append(f"step {usual:.2f} ms, slowest {slowest:.0f} ms, found at scan {first + 1}")
     return f"{'; '.join(found)}; {_peak()}"
 
 

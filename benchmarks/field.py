@@ -58,7 +58,7 @@ def field_scores(case: Case, folder: Path) -> Scores:
     trusted = ~errors.lost & np.isfinite(errors.position)
     return Scores(
         np.sqrt(np.mean(errors.position[trusted] ** 2)),
-        errors.rotation[trusted].max() if len(errors.rotation) else np.nan,
+        errors.rotation[trusted].max() if len(errors.rotation) and trusted.any() else np.nan,
         np.mean(trusted & (errors.position > case.wrong_beyond)),
         errors.lost.mean(),
         errors.covered[trusted].mean(),

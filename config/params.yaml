@@ -2,7 +2,7 @@
 # and give it to a launch file as params_file:=FILE. The launch argument sets `model`.
 /**:
   ros__parameters:
-    # A nav2 map, in place of a model or of its walls.
+    # A nav2 map or a saved cloud, in place of a model or of its walls.
     map: ""
     # With a map and no model: the scanners' topics (empty: scan), and the odometry's. While that
     # is silent, tf is the odometry.

@@ -22,7 +22,7 @@ COMMANDS = {
     "run": "filter a log, and write the estimates",
     "evaluate": "score the filters on logs with ground truth",
     "compile": "compile what a model needs, so that its node starts at once",
-    "map": "write a lidar model's walls as a nav2 map",
+    "map": "write a lidar model's walls as a nav2 map or a point cloud",
 }
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 

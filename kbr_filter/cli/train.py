@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument
     add("logs", nargs="*", metavar="LOG", help="CSV files, folders or bags, each one unbroken run")
-    add("--map", metavar="MAP", help="a nav2 map.yaml or a log's topic, in place of ground truth")
+    add("--map", metavar="MAP", help="a nav2 .yaml, a .pcd, a .ply or a topic, in place of truth")
     add("--teacher", metavar="MODEL", help="a model whose estimates take the truth's place")
     add("--state", metavar="SPEC", help="the ground truth")
     add("--observation", required=True, action="append", metavar="SPEC", help="one for each sensor")

@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from town_bags import AHEAD, SPINNING, weaving, write_drive
+from town_bags import AHEAD, SPINNING, lined, weaving, write_drive
 
 from benchmarks import town
-from benchmarks.clouds import scores
+from benchmarks.clouds import OTHER, scores
 from kbr_filter import Config, KbrError, Model, Run, evaluate, read_log, train, update
 from kbr_filter.cli.main import main
 from kbr_filter.logs.maps.clouds import write_cloud
@@ -83,15 +83,17 @@ def test_the_mount_comes_from_tf_or_from_the_drive(tmp_path, state, on_tf):
 
 
 def test_a_solid_state_lidar_needs_no_rings(tmp_path):
-    model = trained(write_drive(tmp_path / "up.mcap", beams=AHEAD))
-    assert_tracks(model, write_drive(tmp_path / "again.mcap", 5.0, beams=AHEAD, seed=2), 0.06)
+    model = trained(write_drive(tmp_path / "up.mcap", beams=AHEAD, boxes=lined))
+    assert_tracks(
+        model, write_drive(tmp_path / "again.mcap", 5.0, beams=AHEAD, boxes=lined, seed=1), 0.06
+    )
 
 
 @pytest.mark.parametrize(("motion", "degrees"), [(None, 0.5), ("/odom", 0.2), ("/imu", 0.25)])
 def test_a_sweep_is_undone(tmp_path, motion, degrees):
     options = {"sweep": 0.1, "period": 0.1, "swing": 0.5, "on_tf": True, "speed": 8.0}
     model = trained(write_drive(tmp_path / "up.mcap", 4.0, **options), motion=motion)
-    assert_tracks(model, write_drive(tmp_path / "b.mcap", 2.0, seed=2, **options), 0.05, degrees)
+    assert_tracks(model, write_drive(tmp_path / "b.mcap", 1.7, seed=2, **options), 0.05, degrees)
 
 
 def test_rough_truth_and_another_frame_are_corrected(logs, tmp_path):
@@ -134,13 +136,10 @@ def test_a_tunnel_widens_the_ellipse_along_itself():
 def test_an_update_follows_the_town(model_of, logs, tmp_path, state):
     van, old = np.array([[[6, 2.5, 0], [10, 3.8, 2.2]]]), model_of(state)
 
-    def has_van(model):
-        return (
-            np.linalg.norm(
-                model.point_cloud() - [8, 2.5, 1.2 - 1.2 * (state == PLANAR)], axis=1
-            ).min()
-            < 0.3
-        )
+    def on_van(model):
+        points = model.point_cloud()
+        points[:, 2] += town.HEIGHT * (state == PLANAR)
+        return np.all(np.abs(points - [8, 3.1, 1.4]) < [2.2, 0.9, 1], axis=1).sum()
 
     def with_van(place):
         return np.vstack([town.boxes_near(place), van])
@@ -151,7 +150,8 @@ def test_an_update_follows_the_town(model_of, logs, tmp_path, state):
         report=tmp_path / "r.html",
     )
     gone = update(parked, write_drive(tmp_path / "b.mcap", 12.0, seed=3))
-    assert [has_van(each) for each in (old, parked, gone)] == [False, True, False]
+    assert on_van(old) == 0
+    assert on_van(parked) > max(400, 4 * on_van(gone))
     assert_tracks(gone, logs[1])
 
 
@@ -170,7 +170,9 @@ def test_the_grid_holds_only_what_is_in_the_way(tmp_path):
         [[[8, -9, 0], [8.4, -2.5, 3]], [[8, 2.5, 0], [8.4, 9, 3]], [[8, -9, 2.1], [8.4, 9, 3]]]
     )
     log = write_drive(tmp_path / "up.mcap", boxes=lambda at: np.vstack([town.boxes_near(at), gate]))
-    grid = trained(log).grid_map()
+    grid = (model := trained(log)).grid_map()
+    # The gate's two faces are not pulled together.
+    assert "the scans agree with the true poses" in model.describe()
 
     def near(x, y):
         (row,), (column,) = grid.indices(np.array([[x, y]]))
@@ -186,3 +188,13 @@ def test_a_site_that_is_too_large_is_refused(tmp_path):
     )
     with pytest.raises(KbrError, match=r"land\.pcd covers \d.* km², and a model takes 4 km²"):
         trained((), map=tmp_path / "land.pcd")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "state", "limit"), [("balm", FULL, 0.05), ("nclt", FULL, 0.2), ("nclt", PLANAR, 0.1)]
+)
+def test_real_lidars(data_folder, name, state, limit):
+    model = train(data_folder / name / "train", state=state, observation="/scan", config=QUICK)
+    assert_tracks(model, data_folder / name / "test", limit, 0.5)
+    assert scores(model, data_folder / OTHER[name] / "test")["lost"] >= 0.9

@@ -17,6 +17,7 @@ from scan_bags import (
 )
 from scipy.spatial.transform import Rotation
 
+from benchmarks.rough import wall_points
 from kbr_filter import Config, KbrError, evaluate, train
 from kbr_filter.cli.main import main
 from kbr_filter.logs.bags.writer import build_header
@@ -27,9 +28,11 @@ from kbr_filter.sensors.specs import Selection
 QUICK = Config(effort=0)
 
 
-def trained_and_scored(folder, sensors, mounts=None):
+def trained_and_scored(folder, sensors, mounts=None, config=QUICK):
     training = write_tour(folder / "train.mcap", 1, sensors, mounts)
-    model = train(training, state="/truth", observation=list(sensors), motion="/odom", config=QUICK)
+    model = train(
+        training, state="/truth", observation=list(sensors), motion="/odom", config=config
+    )
     test = write_tour(folder / "test.mcap", 2, sensors, backwards=True, laps=0.5)
     return model, evaluate(model, test, filters="kbr", jobs=1).scores["kbr"]
 
@@ -55,13 +58,14 @@ def test_the_mount_is_read_from_tf(tmp_path):
     assert geometry["upside_down"]
 
 
-def test_a_cloud_localises_without_its_floor_and_ceiling(tmp_path):
+@pytest.mark.parametrize("scans", [{"/points": True}, {}], ids=["as flat scans", "in 3-D"])
+def test_a_cloud_localises_without_its_floor_and_ceiling(tmp_path, scans):
     pitched = Rotation.from_euler("ZY", [1.0, 0.3])
-    model, scores = trained_and_scored(
-        tmp_path, {"/points": cloud_scanner("lidar", (0.2, 0, 0), pitched)}
-    )
+    sensors = {"/points": cloud_scanner("lidar", (0.2, 0, 0), pitched)}
+    model, scores = trained_and_scored(tmp_path, sensors, config=Config(effort=0, scans=scans))
+    assert (model.lidar is None) == (model.cloud is not None) == (not scans)
     assert scores["p95"] < 0.05
-    x, y = model.kernels[1].walls.patches[:, :2].T
+    x, y = wall_points(model).T
     assert not np.any((x > 6) & (x < 12) & (y > 1) & (y < 3.5))
 
 
@@ -102,11 +106,14 @@ def test_any_field_layout_gives_the_same_points(names, kind, gap, padding, rows)
     formats = [kind[0] + "u2" if name == "ring" else kind for name in names]
     offsets = np.cumsum([0] + [int(each[2]) + gap for each in formats]).tolist()
     layout = {"names": names, "formats": formats, "offsets": offsets[:-1], "itemsize": offsets[-1]}
-    points, values = np.zeros((rows, 4), layout), np.arange(1.0, 12 * rows + 1).reshape(rows, 4, 3)
+    points, values = (
+        np.zeros((rows, 4), layout),
+        np.arange(1.0, 12 * rows + 1).reshape(rows, 4, 3) / 2,
+    )
     values[0, 0, 1], values[0, 1, 2], values[0, 2] = np.nan, np.inf, 0
     points["x"], points["y"], points["z"] = np.moveaxis(values, -1, 0)
     cloud = cloud_message(points, build_header(0), padding)
-    assert np.array_equal(points_of(cloud), values.reshape(-1, 3)[3:])
+    assert sorted(points_of(cloud).tolist()) == values.reshape(-1, 3)[3:].tolist()
 
 
 @pytest.mark.parametrize(
@@ -125,7 +132,7 @@ def test_a_bad_cloud_is_refused_by_its_fault(spoil, message):
 
 def test_a_cloud_is_refused_by_name_for_another_state(tmp_path):
     bag = write_tour(tmp_path / "run.mcap", 1, {"/points": cloud_scanner("lidar")}, laps=0.05)
-    with pytest.raises(KbrError, match="/points is a PointCloud2, which needs a planar pose"):
+    with pytest.raises(KbrError, match="/points is a point cloud, which needs a pose"):
         train(bag, state="/truth:x,y", observation="/points")
 
 

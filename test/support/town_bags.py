@@ -20,9 +20,19 @@ def weaving(t, seed=0, speed=4.0, swing=0.0):
     return town.on_the_ground(x, 1.5 * np.sin(x / 5 + seed), yaw + swing * np.sin(2 * t))
 
 
+def lined(place):
+    """The town, with posts along the street, so that a narrow view has something in it."""
+    generator, x = np.random.default_rng(0), np.arange(0.0, 70, 2.5)
+    y = generator.uniform(3, 6, len(x)) * (-1) ** np.arange(len(x))
+    low = np.column_stack([x + generator.uniform(0, 2, len(x)), y, 0 * x])
+    high = low + generator.uniform([0.4, 0.4, 2], [1.2, 1.2, 4], low.shape)
+    high[:, 2] += town.ground(x)
+    return np.vstack([town.boxes_near(place), np.stack([low, high], axis=1)])
+
+
 def cloud_at(poses, beams, stamp_ns, times=None, boxes=None):
     """With Ouster's `t` if there are `times`."""
-    points = np.zeros((1, len(beams)), [*((name, "<f4") for name in "xyz")] + [("t", "<u4")])
+    points = np.zeros((1, len(beams)), [*((name, "<f4") for name in "xyz"), ("t", "<u4")])
     points["x"], points["y"], points["z"] = town.seen(poses, beams, boxes, stamp_ns).T
     points["t"] = 0 if times is None else 1e9 * times
     return cloud_message(points, build_header(stamp_ns, "lidar"))

@@ -7,6 +7,7 @@ from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.specs import Selection, split_spec
 
 IN_PACKAGE = re.compile(r"(?:package://|\$\(find-pkg-share )(\w+)\)?/(.*)")
@@ -41,5 +42,7 @@ def _model(settings: Settings) -> Model:
     saved = read_any_map(map_path(settings.map))
     if settings.model:
         return in_another_map(Model.load(settings.model), saved)
-    scans = split_spec(settings.scan_topic or "scan")
+    scans = split_spec(
+        settings.scan_topic or ("points" if isinstance(saved, SavedCloud) else "scan")
+    )
     return unrecorded_model(saved, Selection("", scans, settings.odom_topic), Config())

@@ -13,8 +13,8 @@ def _parameter(default: Any, description: str, **extras: Any) -> Any:
 @dataclass(frozen=True)
 class Settings:
     model: str = _parameter("", "Path of the model file. Setting it loads the file.")
-    map: str = _parameter("", "Path of a nav2 map, in place of a model or of its walls.")
-    scan_topic: str = _parameter("", "With no model: the scanners' topics. Empty: 'scan'.")
+    map: str = _parameter("", "Path of a nav2 map or a cloud, in place of a model or of its walls.")
+    scan_topic: str = _parameter("", "With no model: its topics. Empty: 'scan' or 'points'.")
     odom_topic: str = _parameter("odom", "With no model. While it is silent, tf is the odometry.")
     nav2_file: str = _parameter("", "Path of nav2's parameter file.", read_only=True)
     config: str = _parameter("", "Path of a YAML file that names dynamics or feature functions.")

@@ -5,7 +5,7 @@ Lengths are in voxels.
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,18 @@ from scipy.linalg import block_diag
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
-from kbr_filter.sensors.cloud.locating import CLEAR_FIT, Match, Site, best_of, novelty
-from kbr_filter.sensors.cloud.matching import information_at
-from kbr_filter.sensors.cloud.poses import between, compose, placed, size_of, step_between, turn_of
-from kbr_filter.sensors.cloud.scans import Scan
+from kbr_filter.sensors.cloud.locating import CLEAR_FIT, Match, Site, best_of, descended, novelty
+from kbr_filter.sensors.cloud.matching import information_at, residuals
+from kbr_filter.sensors.cloud.poses import (
+    between,
+    compose,
+    placed,
+    size_of,
+    step_between,
+    stepped,
+    turn_of,
+)
+from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan
 from kbr_filter.sensors.cloud.voxels import voxels_of
 from kbr_filter.sensors.poses import IDENTITY
 
@@ -28,6 +36,8 @@ REBUILT_EVERY = 2
 REVISIT_EVERY, REVISIT_REACH = 4, 30.0
 # A local map lacks much of what a scan sees, so a match may have this much novelty.
 MOST_NOVELTY = 1.0
+# A scan is matched again if this share of its points meets surfaces from behind.
+BEHIND = 0.05
 DOUBT = np.diag(np.repeat([3.0, 0.1], 3)) ** 2
 
 
@@ -49,8 +59,38 @@ def key_rows(poses: Array) -> Array:
     return np.array(rows)
 
 
-def _local_site(clouds: Iterable[Array], upright: Array) -> Site:
-    return Site(voxels_of([np.vstack([*clouds])], 1.0, np.zeros(3)), np.empty((0, 3)), upright)
+def _local_site(scans: Iterable[tuple[Array, Array]], upright: Array) -> Site:
+    """Of poses, each with its points."""
+    poses, clouds = zip(*scans, strict=True)
+    voxels = voxels_of([np.vstack([*map(placed, poses, clouds)])], 1.0, np.zeros(3))
+    return Site(voxels, np.array(poses)[:, :3], upright)
+
+
+def _face_to_face(site: Site, scan: Scan, match: Callable[[Scan], Match]) -> tuple[Scan, Match]:
+    """Without the points on a wall's other face, which would be pulled onto the known one."""
+    pose = (found := match(scan)).pose
+    normals, hits = residuals(site.planes, scan.points, pose, 0)[:, :3], placed(pose, scan.points)
+    sides = normals @ np.vstack([pose[:3], site.path]).T - np.sum(normals * hits, axis=1)[:, None]
+    is_behind = (np.abs(sides[:, 0]) > 1) & ((np.sign(sides[:, :1]) * sides[:, 1:]).max(axis=1) < 1)
+    if is_behind.mean() < BEHIND or np.sum(~is_behind) < FEWEST_POINTS:
+        return scan, found
+    scan = Scan(*(each[~is_behind] for each in scan))
+    return scan, match(scan)
+
+
+def _next_match(site: Site, starts: list[Array], scan: Scan) -> Match:
+    found = best_of(site.planes, scan, starts)
+    if novelty(found.fit) > 3 * CLEAR_FIT:
+        again = site.match(scan, starts[0], DOUBT, True)
+        found = min(found, again, key=lambda each: novelty(each.fit))
+    # In a tunnel the rings fit best where they were, so a scan moves only the ways that it is held.
+    held, precision = information_at(site.planes, scan.points, found.pose), np.linalg.inv(DOUBT)
+    step = step_between(starts[0], found.pose)
+    slide = np.linalg.solve(held + precision, precision @ step)
+    if size_of(slide) < 1:
+        return found
+    start = stepped(starts[0], step - slide)
+    return descended(site.planes, scan, start, start, 9 * precision, 1)
 
 
 def _link(site: Site, scan: Scan, found: Match, rows: tuple[int, int], start: Array) -> Link:
@@ -61,24 +101,23 @@ def _link(site: Site, scan: Scan, found: Match, rows: tuple[int, int], start: Ar
 
 def chained(scans: Iterable[Scan], given: Array, upright: Array) -> Iterator[Link]:
     """Each scan's link to the one before, where they match. The `given` poses may be NaN."""
-    window, still = deque[Array](maxlen=WINDOW), np.array(IDENTITY)
+    window, still = deque[tuple[Array, Array]](maxlen=WINDOW), np.array(IDENTITY)
     pose, key, move, site, added = given[0], given[0], still, None, 0
     for row, scan in enumerate(scans):
         if site is not None:
             stated = between(given[row - 1], given[row])
-            moves = [each for each in (stated, move, still) if np.isfinite(each).all()]
-            found = best_of(site.planes, scan, (compose(pose, each) for each in moves))
-            if novelty(found.fit) > 3 * CLEAR_FIT:
-                again = site.match(scan, compose(pose, moves[0]), DOUBT, True)
-                found = min(found, again, key=lambda each: novelty(each.fit))
+            starts = [compose(pose, each) for each in (stated, move, still) if np.isfinite(each[0])]
+            facing, found = _face_to_face(site, scan, partial(_next_match, site, starts))
             if novelty(found.fit) < MOST_NOVELTY:
-                yield (link := _link(site, scan, found, (row - 1, row), pose))
+                yield (link := _link(site, facing, found, (row - 1, row), pose))
                 pose, move = found.pose, link.move
+                if facing is not scan:
+                    window.clear()
             else:
                 window.clear()
                 pose, move = given[row] if np.isfinite(given[row, 0]) else pose, still
         if not window or size_of(step_between(key, pose)) > KEY_SPACING / 2:
-            window.append(placed(key := pose, scan.points[:LOCAL_POINTS]))
+            window.append((key := pose, scan.points[:LOCAL_POINTS]))
             added += 1
             if len(window) < WINDOW or added % REBUILT_EVERY == 0:
                 site = _local_site(window, upright)
@@ -92,8 +131,8 @@ def revisits(
     @lru_cache(maxsize=4)
     def site_at(block: int, piece: int) -> Site:
         rows = np.arange(max((block - 1) * WINDOW, 0), min((block + 2) * WINDOW, len(poses)))
-        clouds = (placed(poses[at], scan_at(at).points) for at in rows[pieces[rows] == piece])
-        return _local_site(clouds, upright)
+        rows = rows[pieces[rows] == piece]
+        return _local_site(((poses[at], scan_at(at).points) for at in rows), upright)
 
     places = poses[:, : 2 if is_planar else 3]
     tree, is_first = cKDTree(places), np.diff(pieces, prepend=-1) != 0
@@ -106,5 +145,7 @@ def revisits(
         site, scan, pose = site_at(other // WINDOW, int(pieces[other])), scan_at(row), poses[row]
         if is_planar:
             pose = site.lifted(scan, turn_of(pose), pose[0], pose[1], 0.0)
-        if novelty((found := site.match(scan, pose, DOUBT, True)).fit) < MOST_NOVELTY / 2:
+        match = partial(site.match, mean=pose, covariance=DOUBT, may_search=True)
+        scan, found = _face_to_face(site, scan, match)
+        if novelty(found.fit) < MOST_NOVELTY / 2:
             yield _link(site, scan, found, (other, row), poses[other])

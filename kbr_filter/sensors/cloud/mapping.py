@@ -59,22 +59,16 @@ def _trace(
             passes[rows[slot]] += aside < PASSING**2 and along < THIN**2
 
 
-def passes_through(voxels: Voxels, cloud_at: Cloud, count: int) -> Array:
-    """For each voxel, how many of the followed beams went through it."""
+def are_seen_through(voxels: Voxels, hits: Array, cloud_at: Cloud, count: int, every: int) -> Array:
+    """For each voxel, whether far more beams went through it than hit it. Not all are followed."""
     numbering, passes = Numbering(voxels.keys), np.zeros(len(voxels), np.int32)
     for points, sensor in map(cloud_at, range(count)):
-        ends, start = (
-            (own - voxels.origin) / voxels.size for own in (points[::TRACED_EVERY], sensor)
-        )
+        ends, start = ((own - voxels.origin) / voxels.size for own in (points[::every], sensor))
         _trace(numbering.table, numbering.rows, voxels.sums, start, ends, passes)
-    return passes
-
-
-def are_seen_through(passes: Array, hits: Array) -> Array:
-    return (passes >= FEWEST_PASSES) & (TRACED_EVERY * passes > PASSES_PER_HIT * hits)
+    return (passes >= FEWEST_PASSES) & (every * passes > PASSES_PER_HIT * hits)
 
 
 def mapped(frames: Frames, cloud_at: Cloud, count: int) -> Voxels:
     """Without the people and the cars that later beams went through."""
     voxels = voxels_of((cloud_at(at)[0] for at in range(count)), frames.size, frames.origin)
-    return voxels[~are_seen_through(passes_through(voxels, cloud_at, count), voxels.counts)]
+    return voxels[~are_seen_through(voxels, voxels.counts, cloud_at, count, TRACED_EVERY)]

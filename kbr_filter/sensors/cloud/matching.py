@@ -34,7 +34,9 @@ TOLERATED, FIRST_WIDTH = 2.0, 0.4
 # Neighbouring points share their errors, so a whole scan counts as so many.
 INDEPENDENT = 60.0
 # This share of a plane's wobble is taken for noise in its normal; and this much in any case.
-WOBBLE_SHARE, LEAST_WOBBLE = 0.1, 0.001
+WOBBLE_SHARE, LEAST_WOBBLE = 0.25, 0.001
+# A plane with more wobble hardly counts.
+MOST_WOBBLE = 0.15
 # A point is on a surface within so many voxels, beyond that surface's own thickness.
 ON_SURFACE = 0.25
 # The upright points' share on surfaces is blended with so many at the other points' share.
@@ -142,6 +144,7 @@ def information_at(planes: Planes, points: Array, pose: Array) -> Array:
     """The scan's (6, 6). It has none along what only the noise in the normals would hold."""
     points = points[:FINE_POINTS]
     rows = residuals(planes, points, pose, 0)
+    rows[:, 7] *= (1 + (rows[:, 8] / MOST_WOBBLE) ** 2) ** 2
     system, weights = equations(rows, 0.0)
     noise = weights * (LEAST_WOBBLE + WOBBLE_SHARE * rows[:, 8])
     turned = points @ rotation_matrix(tuple(pose[3:])).T

@@ -10,7 +10,7 @@ from kbr_filter.sensors.cloud.chain import chained, key_rows
 from kbr_filter.sensors.cloud.graph import solved
 from kbr_filter.sensors.cloud.kernel import CloudKernel
 from kbr_filter.sensors.cloud.locating import novelty
-from kbr_filter.sensors.cloud.mapping import are_seen_through, mapped, passes_through
+from kbr_filter.sensors.cloud.mapping import are_seen_through, mapped
 from kbr_filter.sensors.cloud.poses import compose, size_of, step_between
 from kbr_filter.sensors.cloud.table import Numbering, firsts, keys_at
 from kbr_filter.sensors.cloud.voxels import Voxels
@@ -86,7 +86,7 @@ def revised(kernel: CloudKernel, drives: Drives) -> tuple[CloudKernel, Change] |
     places, hits = Numbering(old.keys).add(scanned.keys), np.zeros(len(old))
     is_new = places >= len(old)
     hits[places[~is_new]] = scanned.counts[~is_new]
-    is_gone = are_seen_through(passes_through(old, cloud_at, len(rows)), hits)
+    is_gone = are_seen_through(old, hits, cloud_at, len(rows), 1)
     kept, new = old[~is_gone], scanned[is_new & (scanned.counts >= FEWEST_POINTS)]
     voxels = replace(old, keys=np.r_[kept.keys, new.keys], sums=np.vstack([kept.sums, new.sums]))
     # A site that was given without a path is searched everywhere, and stays so.
