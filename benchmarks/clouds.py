@@ -34,7 +34,7 @@ from kbr_filter.training.trainer import fit
 
 FIRST_SCORED, REPLAYS = 4, 3
 # The peer's voxels; and for each set the reach of a match that suits it best, in metres.
-PEER_VOXEL, PEER_REACH = 0.25, {"nclt": 2.5, "balm": 1.0}
+PEER_VOXEL, PEER_REACH = 0.25, {"nclt": 2.5, "balm": 3.5}
 STATES = {"nclt": "/truth", "nclt, planar": "/truth:x,y,yaw", "balm": "/truth"}
 OTHER = {"nclt": "balm", "balm": "nclt"}
 HAS_PEER = importlib.util.find_spec("small_gicp") is not None
@@ -61,8 +61,11 @@ def _matrix(pose: Array) -> Array:
     return np.block([[Rotation.from_quat(pose[3:]).as_matrix(), pose[:3, None]], [0, 0, 0, 1]])
 
 
-def peer_on(folder: Path, model: Model) -> Peer:
-    """GICP against the training scans, from the first true pose, repeating its last step."""
+def peer_on(folder: Path, model: Model, is_helped: bool = False) -> Peer:
+    """GICP against the training scans, from the first true pose, repeating its last step.
+
+    If it `is_helped`, each match starts at the true pose.
+    """
     import small_gicp
 
     drives = _drives(folder / "train", model)
@@ -73,10 +76,10 @@ def peer_on(folder: Path, model: Model) -> Peer:
     errors, seconds = [], []
     for poses, clouds in _drives(folder / "test", model):
         last, step, found = _matrix(poses[0]), np.eye(4), []
-        for cloud in clouds:
-            started = time.process_time()
+        for pose, cloud in zip(poses, clouds, strict=True):
+            guess, started = _matrix(pose) if is_helped else last @ step, time.process_time()
             source, _ = small_gicp.preprocess_points(cloud, PEER_VOXEL, num_threads=1)
-            now = small_gicp.align(target, source, tree, last @ step, **options).T_target_source
+            now = small_gicp.align(target, source, tree, guess, **options).T_target_source
             seconds.append(time.process_time() - started)
             last, step = now, np.linalg.inv(last) @ now
             found.append([*now[:3, 3], *Rotation.from_matrix(now[:3, :3].copy()).as_quat()])
@@ -146,8 +149,9 @@ def real_row(case: str, data: Path, with_paper: bool) -> tuple[dict[str, str], P
     if not HAS_PEER:
         return row, None
     peer = peer_on(folder, model)
-    errors = peer.errors[:, : len(model.layout.space.position)]
-    row["small_gicp"] = f"{np.sqrt(np.mean(np.sum(errors**2, axis=1))):.3f}"
+    for name, each in {"small_gicp": peer, "helped": peer_on(folder, model, True)}.items():
+        errors = each.errors[:, : len(model.layout.space.position)]
+        row[name] = f"{np.sqrt(np.mean(np.sum(errors**2, axis=1))):.3f}"
     row["its step"] = f"{1e3 * peer.seconds:.1f} ms"
     return row | {"ratio": f"{np.median(times) / peer.seconds:.2f}"}, peer
 

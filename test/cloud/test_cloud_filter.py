@@ -196,5 +196,9 @@ def test_a_site_that_is_too_large_is_refused(tmp_path):
 )
 def test_real_lidars(data_folder, name, state, limit):
     model = train(data_folder / name / "train", state=state, observation="/scan", config=QUICK)
-    assert_tracks(model, data_folder / name / "test", limit, 0.5)
+    found = scores(model, data_folder / name / "test")
+    assert found["RMSE"] <= limit
+    assert found["rotation"] <= 0.5
+    assert found["unannounced"] <= 0.03
+    assert found["lost"] <= 0.05
     assert scores(model, data_folder / OTHER[name] / "test")["lost"] >= 0.9

@@ -67,6 +67,8 @@ def test_a_cloud_localises_without_its_floor_and_ceiling(tmp_path, scans):
     assert scores["p95"] < 0.05
     x, y = wall_points(model).T
     assert not np.any((x > 6) & (x < 12) & (y > 1) & (y < 3.5))
+    if site := model.cloud and model.cloud.site:
+        assert site.voxels.size * np.ptp(site.path[:, 2]) < 0.08
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,8 @@ def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_fi
         ),
     ):
         listed = {name: cells[:2] for name, cells in table(heading).items()}
+        # Only a 3-D lidar's model has it; see test_live_cloud.py.
+        listed.pop("~/map_cloud", None)
         assert endpoints(node, *queries) == listed
     services = graph.get_service_names_and_types_by_node("kbr_node", node.namespace)
     assert {
@@ -150,6 +152,6 @@ def test_rviz_shows_topics_that_exist():
     shown = [
         each["Topic"]["Value"] for each in config["Displays"] + config["Tools"] if "Topic" in each
     ]
-    assert len(shown) == 5
+    assert len(shown) == 6
     known = {*table("Publishes"), *table("Subscribes to")}
     assert {re.sub(r"^\w+_node", "~", topic) for topic in shown} <= known

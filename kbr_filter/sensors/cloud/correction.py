@@ -18,6 +18,8 @@ from kbr_filter.sensors.rigid import from_matrix
 FIRST_DOUBT, LEAST_DOUBT, ROUNDS = np.repeat([1.0, 0.05], 3), np.repeat([0.01, 0.0005], 3), 3
 # A planar truth says nothing of the height, and the ground is only roughly level.
 TILT_DOUBT = np.array([1e3, 0.3, 0.3])
+# A link that sees no ground would leave the height free, but wheels stay on the ground.
+ON_THE_GROUND = np.diag([0, 0, 0.3**-2, 0, 0, 0])
 # A truth whose errors move the scans' points by less than this is left alone.
 ROUGH = 0.25
 # A log is in another frame if so many revisits are so far off, and one move mends most of that.
@@ -87,6 +89,8 @@ def corrected(
     given = _levelled(given, scan_at) if is_planar else given.copy()
     links, seen = chain_links(scan_at, given, logs, upright), np.ones(6, bool)
     seen[TILT_AXES] = not is_planar
+    if is_planar:
+        links = [each._replace(information=each.information + ON_THE_GROUND) for each in links]
 
     def solution(poses: Array, doubt: Array) -> Array:
         doubt = np.where(seen, doubt, np.r_[0, 0, TILT_DOUBT, 0])
