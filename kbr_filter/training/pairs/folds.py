@@ -66,12 +66,14 @@ def make_folds(
     ]
 
 
-def interleaved_folds(corpus: Corpus, steps: int, groups: Array, count: int) -> list[Fold]:
-    """For one pass: each fold holds out every `count`-th group of samples.
+def interleaved_folds(
+    corpus: Corpus, steps: int, groups: Array, count: int, most: int = TUNING_SAMPLES
+) -> list[Fold]:
+    """For one pass: each fold holds out every `count`-th group of the first `most` samples.
 
     It replays the log with nothing but those steps' observations, and scores those steps.
     """
-    samples, folds = corpus.samples[:TUNING_SAMPLES], []
+    samples, folds = corpus.samples[: min(most, TUNING_SAMPLES)], []
     for fold in range(count):
         held = groups[: len(samples)] % count == fold
         rows = np.arange(samples.row[0], samples.row[-1] + 1)[:steps]

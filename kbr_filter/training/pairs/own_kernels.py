@@ -91,12 +91,13 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
         held = sum(len(each.held_out) for each in whole)
         if sum(each.scored.sum() for each in folds) >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):
             return folds
+        # A large site's maps would otherwise be held beside the next ones.
+        del folds
     rows = np.arange(len(corpus.samples))
     groups = (
         rows
         if distinct is None or len(distinct) < FEWEST_FRAMES
         else np.searchsorted(distinct, rows)
     )
-    return [
-        _fitted(learners, corpus, each) for each in interleaved_folds(corpus, steps // 2, groups, 2)
-    ]
+    folds = interleaved_folds(corpus, steps // 2, groups, 2, most)
+    return [_fitted(learners, corpus, each) for each in folds]
