@@ -56,13 +56,16 @@ def field_scores(case: Case, folder: Path) -> Scores:
     track = Track("", run.t, run.states, np.array(means), np.array(covariances), status, 0 * run.t)
     errors = errors_of(model.layout.space, track)
     trusted = ~errors.lost & np.isfinite(errors.position)
+    reasons = [each.reason for each in estimates]
+    if not trusted.any():
+        return Scores(np.nan, np.nan, 0.0, errors.lost.mean(), np.nan, reasons)
     return Scores(
         np.sqrt(np.mean(errors.position[trusted] ** 2)),
-        errors.rotation[trusted].max() if len(errors.rotation) and trusted.any() else np.nan,
+        errors.rotation[trusted].max() if len(errors.rotation) else np.nan,
         np.mean(trusted & (errors.position > case.wrong_beyond)),
         errors.lost.mean(),
         errors.covered[trusted].mean(),
-        [each.reason for each in estimates],
+        reasons,
     )
 
 

@@ -14,7 +14,7 @@ from benchmarks.robustness import outlier_growth, position_errors, recovery_erro
 from benchmarks.status import lost_elsewhere, status_shares
 from kbr_filter import evaluate, train
 
-slow = pytest.mark.slow
+slow, long = pytest.mark.slow, pytest.mark.long
 
 
 def check_status(data_folder, case):
@@ -31,8 +31,14 @@ def check_status(data_folder, case):
     assert shares["in ellipse"] <= 0.995
 
 
-@slow
-@pytest.mark.parametrize(("case", "limit"), [("fr079", 0.06), ("plaza", 0.35), ("mrclam", 0.19)])
+@pytest.mark.parametrize(
+    ("case", "limit"),
+    [
+        pytest.param("fr079", 0.06, marks=slow),
+        pytest.param("plaza", 0.35, marks=slow),
+        pytest.param("mrclam", 0.19, marks=long),
+    ],
+)
 def test_the_paper_s_rule_is_accurate(data_folder, case, limit):
     model = paper_model(data_folder / CASES[case][0], case)
     test = runs_in(data_folder / CASES[case][0] / "test", model)
@@ -57,11 +63,11 @@ def scores_of(data_folder, case, **options):
         ("ble", 0.95),
         pytest.param("magnetic", 1.0, marks=slow),
         pytest.param("uwb", 0.1, marks=slow),
-        pytest.param("woods", 0.65, marks=slow),
+        pytest.param("woods", 0.65, marks=long),
         pytest.param("woods+odometry", 0.1, marks=slow),
-        pytest.param("mrclam", 0.33, marks=slow),
+        pytest.param("mrclam", 0.33, marks=long),
         pytest.param("plaza", 2.0, marks=slow),
-        pytest.param("starry", 0.125, marks=slow),
+        pytest.param("starry", 0.125, marks=long),
     ],
 )
 def test_it_is_accurate_and_honest(data_folder, case, limit):
@@ -70,7 +76,7 @@ def test_it_is_accurate_and_honest(data_folder, case, limit):
     check_status(data_folder, case)
 
 
-@slow
+@long
 def test_a_gyro_drives_an_attitude(data_folder):
     assert np.degrees(scores_of(data_folder, "imu")["rmse"]) <= 2.6
 

@@ -192,7 +192,12 @@ def test_a_site_that_is_too_large_is_refused(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "state", "limit"), [("balm", FULL, 0.05), ("nclt", FULL, 0.2), ("nclt", PLANAR, 0.1)]
+    ("name", "state", "limit"),
+    [
+        ("balm", FULL, 0.05),
+        ("nclt", FULL, 0.2),
+        pytest.param("nclt", PLANAR, 0.1, marks=pytest.mark.long),
+    ],
 )
 def test_real_lidars(data_folder, name, state, limit):
     model = train(data_folder / name / "train", state=state, observation="/scan", config=QUICK)

@@ -71,7 +71,7 @@ def test_bad_dynamics_are_named(linear_models, dynamics, message):
         linear_models[0].filter("ekf", dynamics=dynamics)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_on_system_b_it_beats_the_ekf_that_knows_the_dynamics():
     model = train(SYSTEM_B.simulate(5000, 0), config=UNTUNED_BASELINES)
     runs = [SYSTEM_B.simulate(1000, seed) for seed in (1, 2, 3)]

@@ -1,4 +1,5 @@
 import ctypes
+import fcntl
 import importlib.util
 import os
 import shutil
@@ -158,13 +159,7 @@ def start_for_nav2(start, nav2_environment, tmp_path):
     return lambda **more: start(arguments=arguments, environment=environment, **options, **more)
 
 
-def _with_interface(name, tmp_path_factory, others):
-    """Makes a package importable here, and gives the environment in which a node finds it too."""
-    if importlib.util.find_spec(name):
-        return others
-    if not shutil.which("cmake") or not importlib.util.find_spec("ament_package"):
-        pytest.skip(f"building {name} needs cmake and requirements/colcon.txt")
-    folder = tmp_path_factory.mktemp(name)
+def _build(name, folder):
     environment = {**os.environ, "AMENT_PREFIX_PATH": sys.prefix, "CMAKE_PREFIX_PATH": sys.prefix}
     options = [f"-DCMAKE_INSTALL_PREFIX={folder}", f"-DPython3_EXECUTABLE={sys.executable}"]
     for arguments in (
@@ -174,6 +169,21 @@ def _with_interface(name, tmp_path_factory, others):
         subprocess.run(
             ["cmake", *arguments], env=environment, stdout=subprocess.DEVNULL, check=True
         )
+
+
+def _with_interface(name, tmp_path_factory, others):
+    """Makes a package importable here, and gives the environment in which a node finds it too."""
+    if importlib.util.find_spec(name):
+        return others
+    if not shutil.which("cmake") or not importlib.util.find_spec("ament_package"):
+        pytest.skip(f"building {name} needs cmake and requirements/colcon.txt")
+    # The workers of one run share the build.
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / name
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "build/install_manifest.txt").exists():
+            _build(name, folder)
     # This process's library path is fixed by now. Each pass loads what the last made loadable.
     libraries = sorted(folder.glob("lib/*.so"))
     for library in libraries * len(libraries):

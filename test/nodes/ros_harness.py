@@ -9,7 +9,7 @@ import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
-from rcl_interfaces.srv import SetParameters
+from rcl_interfaces.srv import GetParameters, SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -145,6 +145,21 @@ class Probe:
             self.send("/clock", clock)
             self.idle(0.03)
 
+    def greet(self, node):
+        """Readers are announced in order, so a node that reaches a new one knows the others."""
+        client = self.node.create_client(GetParameters, f"{node}/get_parameters")
+        self.wait(client.service_is_ready)
+        asked = []
+
+        def has_answered():
+            if not any(each.done() for each in asked):
+                asked.append(client.call_async(GetParameters.Request()))
+                self._executor.spin_until_future_complete(asked[-1], 0.5)
+            return any(each.done() for each in asked)
+
+        self.wait(has_answered)
+        self.node.destroy_client(client)
+
     def call(self, name, service_type, **fields):
         client = self.node.create_client(service_type, name)
         self.wait(client.service_is_ready)
@@ -185,6 +200,7 @@ class Client:
         if pose:
             self.poses = self.collect("pose", PoseWithCovarianceStamped)
             self.odometries = self.collect("odometry", Odometry)
+        self.probe.greet(self.node.name)
         return self
 
     def collect(self, name, message_type):
