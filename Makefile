@@ -2,9 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 PIP_FLAGS ?=
-# Each file stays in one process, since its tests share trained models. The live ones often wait,
-# so there is a process more than there are cores.
-PYTEST_FLAGS ?= --numprocesses $$(($$(nproc) + 1)) --maxprocesses 4 --dist loadfile
+# Each file stays in one process, since its tests share trained models.
+PYTEST_FLAGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 ifdef ROS_DISTRO
 # ROS's compiled messages need the numpy that they were built with.

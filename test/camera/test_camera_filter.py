@@ -111,6 +111,7 @@ def test_a_saved_model_gives_the_same_estimates(tmp_path, belief):
     )
 
 
+@pytest.mark.slow
 def test_a_second_camera_or_a_radio_stands_in_for_a_dead_camera():
     def beside(run, second):
         radio = run.states[:, :2] + np.random.default_rng(len(run)).normal(0, 0.1, (len(run), 2))
@@ -126,6 +127,7 @@ def test_a_second_camera_or_a_radio_stands_in_for_a_dead_camera():
         assert np.median(position_errors(followed(model, run), run)) < 0.4
 
 
+@pytest.mark.slow
 def test_a_camera_and_a_laser_each_stand_in_for_the_other():
     walls = np.array([[(-4.5, -3.5), (4.5, -3.5)], [(4.5, -3.5), (4.5, 3.5)]])
     walls = np.vstack([walls, -walls])

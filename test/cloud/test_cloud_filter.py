@@ -73,6 +73,7 @@ def test_it_recovers_from_a_jump_and_is_lost_in_another_town(model_of, logs, tmp
     assert scores(model, write_drive(tmp_path / "far.mcap", 3.0, covered=range(99)))["lost"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("state", "on_tf"), [(FULL, False), (PLANAR, False), (FULL, True)])
 def test_the_mount_comes_from_tf_or_from_the_drive(tmp_path, state, on_tf):
     options = {"mount": ASKEW, "on_tf": on_tf, "swing": 0.4}
@@ -89,6 +90,7 @@ def test_a_solid_state_lidar_needs_no_rings(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("motion", "degrees"), [(None, 0.5), ("/odom", 0.2), ("/imu", 0.25)])
 def test_a_sweep_is_undone(tmp_path, motion, degrees):
     options = {"sweep": 0.1, "period": 0.1, "swing": 0.5, "on_tf": True, "speed": 8.0}
@@ -96,6 +98,7 @@ def test_a_sweep_is_undone(tmp_path, motion, degrees):
     assert_tracks(model, write_drive(tmp_path / "b.mcap", 1.7, seed=2, **options), 0.05, degrees)
 
 
+@pytest.mark.slow
 def test_rough_truth_and_another_frame_are_corrected(logs, tmp_path):
     def rough(poses):
         noise = np.random.default_rng(0).normal(0, [0.1] * 3 + [0.02] * 3, (len(poses), 6))
@@ -110,6 +113,7 @@ def test_rough_truth_and_another_frame_are_corrected(logs, tmp_path):
     assert_tracks(model, logs[1], 0.07, 0.4)
 
 
+@pytest.mark.slow
 def test_a_tunnel_widens_the_ellipse_along_itself():
     walls = [[-500, -4, 0], [500, -3, 9]], [[-500, 3, 0], [500, 4, 9]], [[-500, -4, 4], [500, 4, 5]]
 

@@ -80,6 +80,7 @@ def test_training_logs_may_differ_in_their_mounts(tmp_path):
     assert p95(model, logs[1]) < 0.03
 
 
+@pytest.mark.slow
 def test_a_cloud_follows_tf(tmp_path):
     def log(name, seed, mount, **options):
         sensors, mounts = {"/scan": cloud_scanner("lidar", mount)}, {"lidar": on_tf(mount)}

@@ -78,6 +78,7 @@ def test_exact_truth_is_left_alone():
     assert "cannot tell" not in words(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odometry", [True, False])
 def test_noise_is_taken_out_and_named(odometry):
     model = train(noisy(laser_run(1, laps=2, odometry=odometry)), **QUICK)

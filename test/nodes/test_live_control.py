@@ -181,6 +181,7 @@ def test_a_topic_that_ros_2_cannot_have_is_named_at_start_up(ros_context, model_
     assert "/2d_scan is no valid name in ROS 2" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_node_says_that_it_compiles_and_the_command_does_it_ahead(
     start, route, model_file, tmp_path
 ):

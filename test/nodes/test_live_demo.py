@@ -57,6 +57,7 @@ def kbr_rmse(folder, log):
     return api.evaluate(Model.load(folder / "model.npz"), log, filters="kbr").scores["kbr"]["rmse"]
 
 
+@pytest.mark.slow
 def test_the_demo_ends_with_the_table_and_the_report_and_no_process(demo):
     folder, printed = demo
     rmse = {kind: float(value) for kind, value in re.findall(r"^(\w\w\w) +([\d.]+)", printed, re.M)}
@@ -67,6 +68,7 @@ def test_the_demo_ends_with_the_table_and_the_report_and_no_process(demo):
     assert node_processes(folder) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("brightness", [0.7, 1.3])
 def test_a_change_of_brightness_hardly_matters(demo, tmp_path, brightness):
     folder, _ = demo
@@ -74,6 +76,7 @@ def test_a_change_of_brightness_hardly_matters(demo, tmp_path, brightness):
     assert kbr_rmse(folder, tmp_path / "bag") <= 1.2 * kbr_rmse(folder, folder / "test")
 
 
+@pytest.mark.slow
 def test_a_camera_bag_through_the_live_node_gives_the_estimates_of_run(demo, running, tmp_path):
     from nav_msgs.msg import Odometry
     from sensor_msgs.msg import Image
@@ -101,6 +104,7 @@ def test_a_camera_bag_through_the_live_node_gives_the_estimates_of_run(demo, run
     np.testing.assert_allclose([state.data for state in client.states], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("victim", "status"), [("demo", 130), ("node", 2)])
 def test_an_interrupted_or_failed_demo_leaves_nothing_behind(tmp_path, victim, status):
     scratch, log = tmp_path / "tmp", tmp_path / "log"

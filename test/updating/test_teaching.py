@@ -32,6 +32,7 @@ def teacher(tmp_path_factory):
     return folder / "teacher.npz"
 
 
+@pytest.mark.slow
 def test_a_student_is_nearly_as_good_as_with_the_truth(tmp_path):
     for given, taught in student_errors(tmp_path, QUICK, laps=1.0).values():
         assert taught < 1.25 * given

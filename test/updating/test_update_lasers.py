@@ -81,6 +81,7 @@ def test_a_room_beside_the_known_ones_is_added():
     assert {each.status for each in estimates[5:]} == {"ok"}
 
 
+@pytest.mark.slow
 def test_the_frame_and_the_size_hold_over_updates():
     figures = restocking(updates=6)
     assert figures["frame's shift"][1] < 0.01

@@ -61,6 +61,7 @@ def test_a_part_that_does_worse_is_left_alone(monkeypatch):
     assert np.array_equal(new.encoder.offsets, model.encoder.offsets)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odometry", [False, True])
 def test_a_new_look_is_kept_beside_the_old_and_the_frames_level_off(
     odometry, monkeypatch, tmp_path
@@ -78,6 +79,7 @@ def test_a_new_look_is_kept_beside_the_old_and_the_frames_level_off(
     assert rmse(model, run := filmed(12, 3, odometry)) < 1.2 * rmse(first, run)
 
 
+@pytest.mark.slow
 def test_a_camera_and_ranges_are_updated_together():
     def both(seconds, seed):
         run = filmed(seconds, seed)
