@@ -7,7 +7,7 @@ from ros_harness import floats, odometry, unique
 from sensor_msgs.msg import LaserScan
 from std_msgs.msg import Float64MultiArray
 
-from kbr_filter.nodes.filter.inbox import Inbox
+from kbr_filter.nodes.filter.inbox import Inbox, in_arrival_order
 from kbr_filter.nodes.filter.waiting import NodeTime
 
 
@@ -131,6 +131,16 @@ def test_a_burst_is_not_skipped_but_a_flood_is(running, route):
     assert skipped > 0
     client.probe.wait(lambda: len(client.states) + skipped == 900)
     assert client.poses[-1].header.stamp.nanosec == 900_000_000
+
+
+def test_a_message_that_was_sent_again_keeps_its_place():
+    times = {"scan": [10, 50, 30, 40], "odom": [20, 60]}
+    queues = [
+        [({"received_timestamp": each}, topic, number) for number, each in enumerate(own)]
+        for topic, own in times.items()
+    ]
+    order = [f"{topic}{number}" for _, topic, number in in_arrival_order(queues)]
+    assert order == ["scan0", "odom0", "scan1", "scan2", "scan3", "odom1"]
 
 
 def test_two_robots_share_a_network_by_namespace_and_remapping(start, route, model_file):

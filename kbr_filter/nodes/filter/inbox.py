@@ -4,6 +4,7 @@ rclpy's executor takes one message a topic at each turn, which would hide how fa
 is and starve the faster topics. So it only wakes the inbox, which empties every subscription.
 """
 
+import heapq
 import importlib
 import time
 from collections import Counter
@@ -28,6 +29,8 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 DEPTH, IMAGE_DEPTH = 1000, 100
+# The middleware's facts about a message, its topic, and the message.
+Received = tuple[Any, str, Any]
 
 
 def message_class(type_name: str) -> Any:
@@ -69,9 +72,14 @@ def input_qos(message_type: Any, reliable: bool = True, latched: bool = False) -
     )
 
 
-def _arrival_order(received: tuple[Any, str, Any]) -> int:
+def _arrival_time(received: Received) -> int:
     # Some middlewares give only the time of sending.
     return received[0]["received_timestamp"] or received[0]["source_timestamp"]
+
+
+def in_arrival_order(queues: list[list[Received]]) -> list[Received]:
+    """Each topic keeps its own order: a message that was sent again arrives after later ones."""
+    return [*heapq.merge(*queues, key=_arrival_time)]
 
 
 class Inbox:
@@ -104,14 +112,13 @@ class Inbox:
         self._rewire()
 
     def take(self) -> list[Arrival]:
-        received = [
-            (info, topic, message)
+        queues = [
+            [(info, topic, message) for message, info in taken_from(subscription)]
             for topic, subscription in self._subscriptions.items()
-            for message, info in taken_from(subscription)
         ]
-        return self._arrivals(sorted(received, key=_arrival_order)) if received else []
+        return self._arrivals(in_arrival_order(queues)) if any(queues) else []
 
-    def _arrivals(self, received: list[tuple[Any, str, Any]]) -> list[Arrival]:
+    def _arrivals(self, received: list[Received]) -> list[Arrival]:
         simulated, now = is_simulated(self._node), time.monotonic()
         receive_ns, arrivals = self._clock.now_ns(), []
         for info, topic, message in reversed(received):
