@@ -5,11 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.kernel import Readings
+from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 Moments = tuple[Array, Array]
+
+
+def doubted(moments: Moments, kernels: Sequence[SensorKernel], novelty: float) -> Moments:
+    """With the errors that no number of the leading sensor's readings averages out."""
+    doubt = kernels[-1].doubt_at(moments[0], novelty)
+    return moments if doubt is None else (moments[0], moments[1] + np.diag(doubt))
 
 
 class Verdict(NamedTuple):

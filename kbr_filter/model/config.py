@@ -45,6 +45,13 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
 
 # The angles' limits refuse most values in degrees.
 SCAN_RANGES = {"angle_min": (-6.3, 6.3), "angle_increment": (-0.4, 0.4), "no_return": (0.0, 1e9)}
+CAMERA_RANGES: dict[str, tuple[str, float, float]] = {
+    "focal": ("fx, fy", 10, 1e5),
+    "centre": ("cx, cy", 0, 1e5),
+    "distortion": ("k1, k2, p1, p2, k3", -1e4, 1e4),
+    "mount": ("x, y, z", -100, 100),
+}
+LENS_MODELS = ("plumb_bob", "rational_polynomial", "equidistant")
 
 
 def _number(name: str, value: Any, low: float, high: float) -> float:
@@ -56,6 +63,12 @@ def _number(name: str, value: Any, low: float, high: float) -> float:
     if not low <= number <= high:
         raise KbrError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}")
     return number
+
+
+def _numbers(name: str, values: Any, names: str, low: float, high: float) -> list[float]:
+    if not isinstance(values, list | tuple) or len(values) != len(names.split()):
+        raise KbrError(f"{name} must be [{names}], not {values!r}")
+    return [_number(name, each, low, high) for each in values]
 
 
 def _require_known(what: str, given: Any, known: Any) -> None:
@@ -79,9 +92,24 @@ def _scan(name: str, settings: Any) -> dict[str, Any] | bool:
     if clean.get("angle_increment") == 0:
         raise KbrError(f"{what}.angle_increment must not be 0")
     if "mount" in settings:
-        if not isinstance(mount := settings["mount"], list | tuple) or len(mount) != 3:
-            raise KbrError(f"{what}.mount must be [x, y, yaw], not {mount!r}")
-        clean["mount"] = [_number(f"{what}.mount", each, -100, 100) for each in mount]
+        clean["mount"] = _numbers(f"{what}.mount", settings["mount"], "x, y, yaw", -100, 100)
+    return clean
+
+
+def _camera(name: str, settings: Any) -> dict[str, Any]:
+    _require_known(what := f"cameras.{name}", settings, [*CAMERA_RANGES, "model"])
+    clean: dict[str, Any] = {"model": settings["model"]} if "model" in settings else {}
+    if clean.get("model", LENS_MODELS[0]) not in LENS_MODELS:
+        raise KbrError(f"{what}.model is one of {', '.join(LENS_MODELS)}, not {clean['model']!r}")
+    for key in (key for key in CAMERA_RANGES if key in settings):
+        given, (names, *limits) = settings[key], CAMERA_RANGES[key]
+        if key == "focal" and not isinstance(given, list | tuple):
+            given = given, given
+        elif key == "distortion" and isinstance(given, list | tuple) and len(given) <= 14:
+            names = ", ".join("k" * len(given))
+        clean[key] = _numbers(f"{what}.{key}", given, names, *limits)
+    if "focal" not in clean and set(clean) - {"mount"}:
+        raise KbrError(f"{what} describes a lens, so it needs its focal length too")
     return clean
 
 
@@ -102,6 +130,7 @@ class Config:
     scans: dict[str, Any] = field(default_factory=dict)
     tolerance: float | None = None
     headroom: float = HEADROOM
+    cameras: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
@@ -122,9 +151,10 @@ class Config:
                 name: _number(f"{section}.{name}", value, *ranges[name])
                 for name, value in given.items()
             }
-        if not isinstance(self.scans, Mapping):
-            raise KbrError("scans must be lines of 'observation: settings'")
-        clean["scans"] = {str(name): _scan(name, value) for name, value in self.scans.items()}
+        for section, checked in (("scans", _scan), ("cameras", _camera)):
+            if not isinstance(given := getattr(self, section), Mapping):
+                raise KbrError(f"{section} must be lines of 'observation: settings'")
+            clean[section] = {str(name): checked(name, value) for name, value in given.items()}
         for name, value in clean.items():
             object.__setattr__(self, name, value)
         if (self.method, self.belief) == ("paper", "cloud"):

@@ -121,7 +121,10 @@ def _by_tf(fan: Tree, sensors: list[Tree]) -> Tree:
 
 
 def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
-    """Six beliefs become three. A scanner may come with a map, and with a mount in each scan."""
+    """Six beliefs become three. A scanner may come with a map, and with a mount in each scan.
+
+    A camera's cells may be packed.
+    """
     if (belief := model["kbr"])["type"] != "PaperModel":
         route = _part("", belief, "motion", "states", "velocities")
         belief = route | _one_of_three(belief, arrays)
@@ -132,8 +135,15 @@ def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
         walls = old["walls"] | {"blurs": "no points"}
         return old | {"fans": fans, "walls": walls, "grid_map": None}
 
-    kernels = [lidar(each) if each["type"] == "LidarKernel" else each for each in model["kernels"]]
-    return model | {"kernels": kernels, "kbr": belief}
+    def vectors(old: Tree) -> Tree:
+        projections = [each | {"mean_frame": None} for each in old["encoder"]["projections"]]
+        return old | {"encoder": old["encoder"] | {"projections": projections}}
+
+    def camera(old: Tree) -> Tree:
+        return old | {"width": len(arrays[old["mean"]])}
+
+    steps = {"LidarKernel": lidar, "VectorKernel": vectors, "CameraKernel": camera}
+    return model | {"kernels": [steps[own["type"]](own) for own in model["kernels"]], "kbr": belief}
 
 
 MIGRATIONS = {1: _to_version_2, 2: _to_version_3}

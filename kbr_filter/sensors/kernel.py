@@ -67,6 +67,14 @@ class Evidence(NamedTuple):
     information: Array
 
 
+class Pinpoint(NamedTuple):
+    """A `state` that one reading gives far more exactly than `Scores` can, and its `novelty`."""
+
+    state: Array
+    covariance: Array
+    novelty: float
+
+
 class Moves(NamedTuple):
     """A motion reading: how well each of the `turns` (rows) and `speeds` (columns) explains it.
 
@@ -84,12 +92,13 @@ class Moves(NamedTuple):
 class Expectation(NamedTuple):
     """What a sensor's errors will be, where held-out steps flatter it.
 
-    The least `tolerance`; the `gain` on the covariance after one pass; variances (d,) that `blur`
+    The least `tolerance`; the `gain` on the covariance after one pass, unless those steps
+    show it; variances (d,) that `blur`
     the belief; and standard deviations (d,) at a novelty of 1, for it and for a baseline.
     """
 
     tolerance: float
-    gain: float
+    gain: float | None
     blur: Array
     unsure: Array
     baseline_unsure: Array
@@ -212,6 +221,10 @@ class SensorKernel(ABC):
     def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
         """Against Gaussians. `covariances` (h, d or more, d or more) start with the state's."""
 
+    def pinpoint(self, reading: Any, belief: Callable[[], tuple[Array, Array]]) -> Pinpoint | None:
+        """Near the mean and covariance that the `belief` gives if it can, and else anywhere."""
+        return None
+
     def remoteness(self, state: Array) -> float:
         """How far a state is from those that the kernel can judge; above 1 is outside."""
         return 0.0
@@ -219,6 +232,13 @@ class SensorKernel(ABC):
     def blur_at(self, state: Array) -> Array | float:
         """The variances (d,) that `score` leaves out at a state."""
         return 0.0
+
+    def doubt_at(self, state: Array, novelty: float) -> Array | None:
+        """The variances (d,) that `refine` leaves out, as all readings near a state share them.
+
+        `novelty` is the last one's.
+        """
+        return None
 
     def expectation(self, is_free: bool) -> Expectation | None:
         """For a belief that `is_free` to leave the training path, or that is not."""
@@ -336,6 +356,8 @@ class Learner(ABC):
     correction: Correction | None = None
     # Whether a replay of the folds takes so long that tuning must make do with few.
     is_costly = False
+    # Whether its kernel can place a reading well beyond the samples that it keeps.
+    reaches_far = True
 
     def distinct(self, observations: Array) -> Array | None:
         """The rows that its kernel keeps as samples; None if it needs none."""
@@ -355,6 +377,10 @@ class Learner(ABC):
     @abstractmethod
     def fit(self, pairs: Pairs) -> SensorKernel:
         """The kernel of those pairs."""
+
+    def unswayed(self, kernel: SensorKernel) -> SensorKernel:
+        """A fold's kernel anew, if `fit` took a short cut by which held-out steps shaped it."""
+        return kernel
 
     @abstractmethod
     def covers(self, kernel: SensorKernel, state: Array, reading: Any) -> bool:

@@ -59,9 +59,7 @@ def fit(
         runs, drawn = found_in_map(runs, layout, saved, config) if saved else (runs, None)
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
-            learners = find_learners(
-                layout, drives_of(runs, layout), config.scans, config.belief, config.headroom, drawn
-            )
+            learners = find_learners(layout, drives_of(runs, layout), config, drawn)
         learn = partial(_learn, runs, layout, config, jobs, tick)
         return _unless_doubted(learn(learners), learners, learn)
 

@@ -8,6 +8,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
+from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.transitions import Passes
 from kbr_filter.model.model import Model
@@ -70,7 +71,7 @@ def with_frames(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
     old, space = cameras_of(model), model.kbr.space
     corpus = build_corpus(runs, model.layout, model.encoder, keep_observations=True)
     observations, states = corpus.steps.observations[corpus.samples.row], corpus.samples.states
-    learners = [CameraLearner((), (), each.start, space) for each in old]
+    learners = [CameraLearner((), (), each.start, each.width, space) for each in old]
     if not all(np.isfinite(observations[:, each.start]).any() for each in old):
         return None
     added, held = distinct_frames(learners, observations), len(old[0].states)
@@ -83,7 +84,7 @@ def with_frames(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
         next(cameras) if isinstance(each, CameraKernel) else each for each in model.kernels
     )
     belief = model.kbr
-    if not model.scanners:
+    if not isinstance(belief, GaussianModel):
         belief = _along_more_passes(route_of(model), corpus, added, rows, scales)
     came, went = grown[0].states[rows[rows >= held]], np.delete(old[0].states, rows[rows < held], 0)
     note = f"{len(came)} of {len(added)} frames show something new, and are kept beside the old"

@@ -12,7 +12,7 @@ from kbr_filter.logs.reader import plan_layout, read_ticks
 from kbr_filter.logs.tables.cells import number
 from kbr_filter.logs.tables.times import TimeColumn
 from kbr_filter.sensors.alignment.ticks import seconds_text
-from kbr_filter.sensors.camera.cells import WIDTH
+from kbr_filter.sensors.camera.packing import PACKED_WIDTH
 from kbr_filter.sensors.specs import Selection
 
 CLEAN = "t,x,y,s_1,s_2\n0.0,1.5,2.0,-70.25,\n0.5,1.625,2.125,inf,3.0\n1.0,,,-71.0,4.0\n"
@@ -149,7 +149,10 @@ def test_a_column_of_image_names(tmp_path, load):
     cv2.imwrite(str(tmp_path / "frames" / "0.png"), pixels)
     path = saved(tmp_path, "t,x,view,s\n0,1,frames/0.png,5\n1,2,,6\n2,3,frames\\0.png,7\n")
     layout, run = load(path, "x", "view,s")
-    assert [(each.width, each.uniform) for each in layout.sensors] == [(1, False), (WIDTH, True)]
+    assert [(each.width, each.uniform) for each in layout.sensors] == [
+        (1, False),
+        (PACKED_WIDTH, True),
+    ]
     assert np.isnan(run.observations[1, 1:]).all()
     assert np.isfinite(run.observations[2, 1:]).all()
     np.testing.assert_array_equal(run.observations[2, 1:], run.observations[0, 1:])

@@ -17,7 +17,7 @@ from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, Unscen
 from kbr_filter.arrays import Array
 from kbr_filter.filters.baselines.dynamics import Dynamics
 from kbr_filter.filters.baselines.model import BaselineModel
-from kbr_filter.filters.belief import Belief, Moments, Verdict
+from kbr_filter.filters.belief import Belief, Moments, Verdict, doubted
 from kbr_filter.inference.spaces import nearest_psd, wrap
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
@@ -92,7 +92,7 @@ class KalmanBelief(Belief):
         self._covariance = np.diag(np.concatenate([floor, self._dynamics.speed_variance]))
         self._covariance[: self._d, : self._d] += covariance
         self._gated = PATIENCE if prior is None else 0
-        self._misfits = self._gated
+        self._misfits, self._novelty = self._gated, 0.0
 
     def predict(self, dt: float, increment: Array | None) -> None:
         if dt == 0 and increment is None:
@@ -111,6 +111,8 @@ class KalmanBelief(Belief):
                 novelty[at], was_used = use(readings[at])
                 lead[at] = PASSED_LEAD if was_used and restarts == self._restarts else -math.inf
                 accepted |= was_used
+        if readings[-1] is not None:
+            self._novelty = novelty[-1]
         return Verdict(novelty, lead, accepted)
 
     def _use_match(self, kernel: SensorKernel, reading: Any) -> tuple[float, bool]:
@@ -163,7 +165,9 @@ class KalmanBelief(Belief):
         return novelty, True
 
     def moments(self) -> Moments:
-        return self._state, self._covariance[: self._d, : self._d]
+        return doubted(
+            (self._state, self._covariance[: self._d, : self._d]), self._kernels, self._novelty
+        )
 
     def fork(self) -> "KalmanBelief":
         twin = copy.copy(self)

@@ -9,7 +9,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.errors import KbrError
-from kbr_filter.filters.belief import Belief, Moments, Verdict
+from kbr_filter.filters.belief import Belief, Moments, Verdict, doubted
 from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.gaussian_smoother import smooth_tracks
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
@@ -77,6 +77,7 @@ class GaussianBelief(Belief):
             else self._steps.single(*prior)._replace(ages=np.full(1, np.inf))
         )
         self._gated, self._move, self._readings, self._moments = 0.0, (0.0, None), None, None
+        self._novelty = 0.0
 
     def predict(self, dt: float, increment: Array | None) -> None:
         self._search.predict(dt, increment)
@@ -91,12 +92,16 @@ class GaussianBelief(Belief):
         else:
             self._bank, verdict = self._update_by_guide(readings)
         self._readings, self._moments = readings, None
+        if readings[-1] is not None:
+            self._novelty = verdict.novelty[-1]
         return verdict
 
     def moments(self) -> Moments:
         if self._moments is None:
             if len(self._bank.ages):
-                self._moments = self._steps.moments(self._bank)
+                self._moments = doubted(
+                    self._steps.moments(self._bank), self._kernels, self._novelty
+                )
             else:
                 guide = self._search.guide
                 self._moments = guide.moments() if guide else self._model.anywhere
@@ -122,11 +127,14 @@ class GaussianBelief(Belief):
         return twin
 
     def record(self) -> TrackRecord:
-        return TrackRecord(self._bank, *self._move, self._readings)
+        return TrackRecord(self._bank, *self._move, self._readings, self._novelty)
 
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
         smoothed = smooth_tracks(self._steps, Search(self._model.space, self._kernels), records)
-        return [each or self._model.anywhere for each in smoothed]
+        return [
+            doubted(own, self._kernels, each.novelty) if own else self._model.anywhere
+            for own, each in zip(smoothed, records, strict=True)
+        ]
 
     def _update_by_search(self, readings: Readings, seekers: list[int]) -> tuple[Bank, Verdict]:
         before, search, steps = self._bank, self._search, self._steps

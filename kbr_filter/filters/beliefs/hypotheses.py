@@ -22,12 +22,13 @@ _ALONE, _ONE = np.zeros(1), np.ones(1)
 
 
 class TrackRecord(NamedTuple):
-    """A step's bank, the move that led to it, and its observation."""
+    """A step's bank, the move that led to it, its observation, and the last novelty."""
 
     bank: Bank
     dt: float
     increment: Array | None
     readings: Readings | None
+    novelty: float
 
 
 class Hypotheses:

@@ -20,8 +20,15 @@ from kbr_filter.filters.beliefs import particle_loops as loops
 from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
 from kbr_filter.filters.motion.model import NO_ODOMETRY
-from kbr_filter.filters.search import ANOTHER_PLACE, Search, blind_lead, sought_lead
-from kbr_filter.sensors.kernel import Moves, Readings, SensorKernel
+from kbr_filter.filters.search import (
+    ANOTHER_PLACE,
+    SAME_PLACE,
+    TIED,
+    Search,
+    blind_lead,
+    sought_lead,
+)
+from kbr_filter.sensors.kernel import Moves, Pinpoint, Readings, SensorKernel
 
 MAX_DIMENSION = 3
 # Rivals replace so many particles at each step; or this share of them, if they come from a guide.
@@ -113,7 +120,7 @@ class ParticleBelief(Belief):
             states = space.plus(prior[0], offsets)
         self._search.reset(prior)
         self._settle(_Cloud(states, model.velocities[rows], np.full(count, 1 / count)))
-        self._has_track = prior is not None
+        self._has_track, self._is_pinned = prior is not None, False
         self._step: tuple[float, Array | None, Readings | None] = (0.0, None, None)
         self._last_readings: Readings = (None,) * len(self._kernels)
 
@@ -126,6 +133,31 @@ class ParticleBelief(Belief):
             self._settle(self._moved(self._cloud, dt, increment))
 
     def update(self, readings: Readings) -> Verdict:
+        novelty, lead = self._weigh(readings)
+        self._is_pinned = False
+        for at in (at for at in self._search.seekers if readings[at] is not None):
+            # Where the scores say little, they must not pull the cloud away.
+            luck = self._kernels[at].luck(novelty[at])
+            found = self._kernels[at].pinpoint(readings[at], self.moments)
+            if found and self._pin(found, luck):
+                novelty[at], lead[at] = min(novelty[at], found.novelty), lead[at] + luck
+        return Verdict(novelty, lead)
+
+    def _pin(self, found: Pinpoint, gain: float) -> bool:
+        """Draw that place's particles there, and add to their log weight. Say if it now leads."""
+        (states, velocities, weights), space = self._cloud, self._motion.space
+        is_near = self._search.squares_from(np.vstack([found.state, states]), 0)[1:] < SAME_PLACE**2
+        is_near[np.argsort(weights, kind="stable")[:BLIND_RIVALS]] = True
+        mass = max(weights[is_near].sum(), self._model.floor)
+        mass *= math.exp(gain + TIED * (mass < 0.5))
+        states, weights = states.copy(), np.where(is_near, mass / is_near.sum(), weights)
+        noise = self._noise(space.dim * is_near.sum()).reshape(-1, space.dim)
+        states[is_near] = space.plus(found.state, noise @ np.linalg.cholesky(found.covariance).T)
+        self._settle(_Cloud(states, velocities, weights / weights.sum()))
+        self._is_pinned = bool(mass > weights.sum() / 2)
+        return self._is_pinned
+
+    def _weigh(self, readings: Readings) -> tuple[list[float], list[float]]:
         guide, kernels = self._search.guide, self._kernels
         self._step, guided = (*self._step[:2], readings), guide and guide.update(readings)
         fresh, lead = [], [math.nan] * len(kernels)
@@ -136,7 +168,7 @@ class ParticleBelief(Belief):
             else:
                 self._slow_down(patience)
         if not fresh:
-            return Verdict(novelty, lead)
+            return novelty, lead
         cloud, rivals = self._with_rivals(self._moved_as_seen(readings, fresh))
         scores = {at: kernels[at].score(readings[at], cloud.states) for at in fresh}
         fits = {at: each.log_likelihood for at, each in scores.items()}
@@ -151,7 +183,7 @@ class ParticleBelief(Belief):
         self._has_track = True
         for at in () if guided else fresh:
             novelty[at] = kernels[at].pooled_novelty(float(self._held.weights @ scores[at].novelty))
-        return Verdict(novelty, lead)
+        return novelty, lead
 
     def moments(self) -> Moments:
         if self._moments is None:
@@ -313,6 +345,8 @@ class ParticleBelief(Belief):
         if self._search.is_decisive:
             centres = loops.draw(weights, CENTRES, 0.5)
             mean, covariance = self._search.estimate(states, weights, centres)
+            if self._is_pinned:
+                return mean, covariance
             covariance += np.diag(sum(kernel.blur_at(mean) for kernel in self._kernels))
         else:
             mean, covariance, kinds = np.empty(d), np.empty((d, d)), self._motion.kinds

@@ -119,7 +119,8 @@ class Passes:
         self, leg: Leg, dt: float, increment: Array | None, rows: Array, masses: Array
     ) -> tuple[float, float | None]:
         periods = leg.periods + dt / self.period
-        if increment is None or leg.metres is None:
+        # A gyro alone says nothing of the way.
+        if increment is None or leg.metres is None or not self.course.any():
             return periods, None if dt else leg.metres
         return periods, leg.metres + math.copysign(1, dt) * float(increment @ self.course)
 

@@ -18,6 +18,7 @@ from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.limits import require_few_frames
 from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.logs.bags.cameras import recorded_lens
 from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
 from kbr_filter.logs.bags.motion import motion_feeds, motion_specs
 from kbr_filter.logs.bags.names import find_angles, state_names
@@ -153,8 +154,9 @@ def _sources(
 
 
 def _mounts(bag: Bag, surveys: Sequence[TopicSurvey | None], state: State) -> list[Array | None]:
-    """Each lidar's pose on the robot."""
-    frames = [each.frame if each and each.type in LIDARS else "" for each in surveys]
+    """Each lidar's and each camera's pose on the robot."""
+    placed = *LIDARS, *IMAGE_TYPES
+    frames = [each.frame if each and each.type in placed else "" for each in surveys]
     mounts = Mounts(first_transforms(bag) if any(frames) else TfTree(), state.frames[1])
     poses = (mounts.of_frame(frame) if frame else None for frame in frames)
     return [None if pose is None else np.array(pose) for pose in poses]
@@ -213,8 +215,18 @@ def _cloud_geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[
     return {"kind": CLOUD_KIND, "pose": pose, "is_linked": mount is not None}
 
 
-def _geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
+def _for_state(feed: Feed, space: StateSpace) -> Feed:
     decoder = feed.decoder
+    return replace(feed, decoder=decoder.for_state(space)) if isinstance(decoder, Camera) else feed
+
+
+def _geometry(
+    feed: Feed, mount: Array | None, lens: dict[str, Any] | None, space: StateSpace
+) -> dict[str, Any]:
+    decoder = feed.decoder
+    if isinstance(decoder, Camera) and decoder.snapshot:
+        stated = {"lens": lens, "mount": None if mount is None else mount[:3].tolist()}
+        return decoder.geometry | {name: value for name, value in stated.items() if value}
     if isinstance(decoder, PointDecoder):
         return _cloud_geometry(feed, mount, space)
     if not isinstance(decoder, ScanDecoder | CloudDecoder):
@@ -269,10 +281,16 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         ]
         spatial = StateSpace(state.names).is_spatial_pose
         kind, motion = motion_feeds(bag, moved, surveys, spatial)
+        lenses = [
+            recorded_lens(bag, own.topic) if own.type in IMAGE_TYPES else None for own in feeds
+        ]
     if selection.key and not any(feed.partial for feed in feeds):
         raise KbrError(f"{paths[0]}: --key: no observed message has a field {selection.key!r}")
     require_used(features, [feed.topic for feed in feeds if isinstance(feed.decoder, Camera)])
     angles, channels = find_angles(selection.angles, state.feed, state.names, feeds)
+    space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
+    space = selection.space or space
+    feeds = [_for_state(feed, space) for feed in feeds]
     source = {
         "kind": BAG,
         "state": state.to_json(),
@@ -282,7 +300,5 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "motion": motion[0].to_json() if motion else None,
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
-    space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
-    space = selection.space or space
-    geometries = [_geometry(feed, mount, space) for feed, mount in zip(feeds, mounts, strict=True)]
+    geometries = [_geometry(*each, space) for each in zip(feeds, mounts, lenses, strict=True)]
     return Layout(space, tuple(map(_sensor, feeds, channels, geometries)), kind, source)

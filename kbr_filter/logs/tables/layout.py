@@ -69,7 +69,9 @@ def _sensors(
             numeric.append(column)
             continue
         try:
-            camera = Camera.fit(read_picture(table.path, cell), find_function(features, column))
+            function = find_function(features, column)
+            is_depth = "depth" in f"{column} {cell}".lower() and function is None
+            camera = Camera.fit(read_picture(table.path, cell, is_depth), function)
         except KbrError as error:
             raise KbrError(f"{table.path}: column {column}: {error}") from error
         entries.append(
@@ -152,11 +154,11 @@ def _warn_of_unused(paths: Sequence[Path], selection: Selection, first: Table) -
             warnings.warn(text, KbrWarning, stacklevel=2)
 
 
-def _sensor(entry: Entry, angles: Collection[str]) -> Sensor:
+def _sensor(entry: Entry, angles: Collection[str], space: StateSpace) -> Sensor:
     name = entry.pop("name")
     if not entry["camera"]:
         return column_sensor(name, entry["columns"] * (len(entry.get("keys", ())) or 1), angles)
-    camera = Camera(**entry["camera"])
+    entry["camera"] = asdict(camera := Camera(**entry["camera"]).for_state(space))
     return Sensor(name, camera.count, uniform=not camera.custom, geometry=camera.geometry)
 
 
@@ -240,4 +242,4 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
     if is_folder or values or "yaw" not in state:
         angles.add("yaw")
     space = selection.space or StateSpace(names, tuple(name for name in names if name in angles))
-    return Layout(space, tuple(_sensor(entry, angles) for entry in entries), kind, source)
+    return Layout(space, tuple(_sensor(entry, angles, space) for entry in entries), kind, source)

@@ -47,17 +47,22 @@ def first_image(table: Table, column: str) -> str | None:
     return next((cell for cell in cells if cell.lower().endswith(IMAGE_SUFFIXES)), None)
 
 
-def read_picture(log: Path, cell: str) -> "Picture":
-    """The image that a cell names, relative to the log's folder."""
+def read_picture(log: Path, cell: str, may_be_depth: bool) -> "Picture":
+    """The image that a cell names, relative to the log's folder.
+
+    A file does not say whether one channel of more than 8 bits holds depths.
+    """
     from kbr_filter.sensors.camera.pixels import from_file_bytes
 
     file = log.parent / cell.strip().replace("\\", "/")
     if not file.is_file():
         raise KbrError(f"there is no image {file}; names are relative to the log's folder")
     try:
-        return from_file_bytes(file.read_bytes())
+        picture = from_file_bytes(file.read_bytes())
     except (OSError, KbrError) as error:
         raise KbrError(f"{file}: {error}") from error
+    is_depth = may_be_depth and picture.order == "mono" and picture.pixels.itemsize > 1
+    return picture._replace(order="depth") if is_depth else picture
 
 
 def _fix_status(table: Table, columns: Sequence[str]) -> tuple[int, list[int]] | None:
@@ -100,7 +105,7 @@ def sensor_reader(table: Table, entry: dict[str, Any], features: Features | None
         if not is_filled(row[index]):
             return np.full(camera.count, np.nan)
         try:
-            return reduce(read_picture(table.path, row[index]))
+            return reduce(read_picture(table.path, row[index], camera.kind == "depth"))
         except KbrError as error:
             raise KbrError(f"column {name}: {error}") from error
 

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.signal import correlate
 
 from kbr_filter.arrays import Array
-from kbr_filter.data import CLOUD_KIND, Layout
+from kbr_filter.data import Layout
 from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_fit import unexplained
+from kbr_filter.sensors.camera.packing import plain_channels
 from kbr_filter.sensors.resets import TURN_METRES
 from kbr_filter.sensors.vectors.revisits import mean_square_difference, on_another_pass
 
@@ -77,10 +78,8 @@ def readings_misfit(
         for start, each in zip(starts, layout.sensors, strict=False)
         for at in each.angles
     ]
-    channels = np.arange(starts[-1]) if channels is None else channels
-    # A cloud's points come in no order, so its channels mean nothing.
-    is_cloud = [each.geometry.get("kind") == CLOUD_KIND for each in layout.sensors]
-    if not len(channels := channels[~np.repeat(is_cloud, np.diff(starts))[channels]]):
+    plain = plain_channels(layout)
+    if not len(channels := plain if channels is None else np.intersect1d(channels, plain)):
         return lambda _: np.inf
     channels = channels[:: len(channels) // MOST_CHANNELS + 1]
     rows = _spread_out(np.flatnonzero(np.isfinite(observations[:, channels]).any(axis=1)))

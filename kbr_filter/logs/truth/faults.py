@@ -76,9 +76,11 @@ def repeats_of_a_slow_truth(space: StateSpace, states: Array) -> Array:
     return np.append(False, ~changes & is_held)
 
 
-def sudden_readings(observations: Array) -> Array:
+def sudden_readings(observations: Array, channels: Array) -> Array:
     """In place of odometry: a long way at the steps around which the readings jump, and else 0."""
-    values = np.ma.masked_invalid(observations[:, :: observations.shape[1] // MOST_CHANNELS + 1])
+    if not len(channels):
+        return np.zeros(len(observations))
+    values = np.ma.masked_invalid(observations[:, channels[:: len(channels) // MOST_CHANNELS + 1]])
     changes = (np.ma.abs(values[1:] - values[:-1]) / values.std(axis=0)).mean(axis=1)
     if not changes.count():
         return np.zeros(len(values))

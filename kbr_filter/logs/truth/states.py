@@ -10,12 +10,12 @@ from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.filters.motion.odometry import increments_of, travel
-from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.degrees import DEGREE, FULL_TURN, is_in_degrees
 from kbr_filter.logs.truth.clock import estimate_offset, far_offset
 from kbr_filter.logs.truth.faults import find_faults, repeats_of_a_slow_truth, sudden_readings
 from kbr_filter.logs.truth.series import SCALAR, Interpolator, Times
 from kbr_filter.sensors.alignment.ticks import SECOND, span_text
+from kbr_filter.sensors.camera.packing import plain_channels
 
 # Seconds. No message arrives before it was sent, unless its clock is ahead.
 EARLY = 0.05
@@ -69,15 +69,17 @@ def _in_radians(log: str, truth: Truth, layout: Layout) -> tuple[Array, tuple[st
     return space.normalise(states), tuple(converted)
 
 
-def _gaps(run: Run, space: StateSpace, truth: Truth, steps: Times, increments: Array) -> Array:
+def _gaps(run: Run, layout: Layout, truth: Truth, steps: Times, increments: Array) -> Array:
     """A mask of the samples that cannot be true."""
     moves = (
         np.nan_to_num(travel(increments))
         if increments.shape[1]
-        else sudden_readings(run.observations)
+        else sudden_readings(run.observations, plain_channels(layout))
     )
     ways, log = Interpolator(SCALAR, steps, np.cumsum(moves)[:, None])(truth.times)[:, 0], run.name
-    faults = find_faults(space, np.diff(truth.times.stamps) / SECOND, truth.states, np.diff(ways))
+    faults = find_faults(
+        layout.space, np.diff(truth.times.stamps) / SECOND, truth.states, np.diff(ways)
+    )
     kinds = ("frozen", "at the origin", "in a jump that the robot's pace rules out")
     found = [f"{mask.sum()} {kind}" for kind, mask in zip(kinds, faults, strict=True) if mask.any()]
     is_bad = np.any(faults, axis=0)
@@ -142,7 +144,7 @@ def states_at_steps(
         )
         truth = Truth(truth.name, truth.times.at(~copies), states[~copies], truth.labels)
     increments = increments_of(run, layout.motion)
-    is_bad = _gaps(run, space, truth, steps, increments)
+    is_bad = _gaps(run, layout, truth, steps, increments)
     at = Interpolator(space, truth.times, truth.states, is_bad)
     early = _earliness(truth, at, steps)
     if offset is None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,9 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.functions import import_function
+from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
+from kbr_filter.sensors.camera.packing import packed_cells
 
 if TYPE_CHECKING:
     from kbr_filter.sensors.camera.pixels import Picture
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 FeatureFunction = Callable[[Array], Any]
 Features = Mapping[str, str | FeatureFunction]
 IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
-GRADIENTS, THUMBNAIL = "gradients", "thumbnail"
+PACKED, GRADIENTS, THUMBNAIL = "packed gradients", "gradients", "thumbnail"
 # Aspect ratios within this share of each other differ only by rounding.
 SAME_ASPECT = 0.03
 
@@ -48,12 +50,21 @@ def _features(picture: "Picture", function: FeatureFunction | None, descriptor: 
     from kbr_filter.sensors.camera.gradients import gradient_cells
     from kbr_filter.sensors.camera.thumbnails import thumbnail
 
+    if function is None and descriptor == PACKED:
+        return packed_cells(gradient_cells(picture))
     if function is None:
         return gradient_cells(picture) if descriptor == GRADIENTS else thumbnail(picture)
     try:
         return np.array(function(np.array(picture.standard())), dtype=np.float64).ravel()
     except Exception as error:
         raise KbrError(f"the feature function failed: {type(error).__name__}: {error}") from error
+
+
+def is_pose(space: StateSpace) -> bool:
+    """Whether it is a heading with a position, or an attitude with or without one, and no more."""
+    if space.quaternion:
+        return space.dim == (7 if space.is_spatial_pose else 4)
+    return space.heading is not None and space.dim == len(space.position) + 1
 
 
 def _described(width: int, height: int, kind: str) -> str:
@@ -64,7 +75,8 @@ def _described(width: int, height: int, kind: str) -> str:
 class Camera:
     """What a model expects of its images. `custom` names the user's function, for messages only.
 
-    Models of format version 1 name no `descriptor`, and keep their thumbnails.
+    Models of format version 1 name no `descriptor`, and keep their thumbnails. The `count` of
+    values includes the `snapshot`, if that has a width and a height.
     """
 
     width: int
@@ -73,20 +85,25 @@ class Camera:
     count: int
     custom: str = ""
     descriptor: str = THUMBNAIL
+    snapshot: tuple[int, ...] = ()
 
     @classmethod
     def fit(cls, picture: "Picture", function: FeatureFunction | None) -> "Camera":
         height, width = picture.pixels.shape[:2]
         named: Any = function if hasattr(function, "__name__") else type(function)
         custom = f"{named.__module__}:{named.__name__}" if function else ""
-        return cls(
-            width,
-            height,
-            picture.kind,
-            len(_features(picture, function, GRADIENTS)),
-            custom,
-            GRADIENTS,
-        )
+        count = len(_features(picture, function, PACKED))
+        return cls(width, height, picture.kind, count, custom, PACKED)
+
+    def for_state(self, space: StateSpace) -> "Camera":
+        """With a snapshot, if points in its pictures could show that state."""
+        from kbr_filter.sensors.camera.snapshots import snapshot_size, snapshot_width
+
+        size = snapshot_size(self.width, self.height, self.kind == "depth")
+        if self.custom or not size or not is_pose(space):
+            return self
+        count = self.count + snapshot_width(size, self.kind == "depth")
+        return replace(self, count=count, snapshot=size)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -94,7 +111,12 @@ class Camera:
 
     @property
     def geometry(self) -> dict[str, Any]:
-        return {"kind": CAMERA_KIND} if self.descriptor == GRADIENTS and not self.custom else {}
+        if self.descriptor == THUMBNAIL or self.custom:
+            return {}
+        if not self.snapshot:
+            return {"kind": CAMERA_KIND}
+        sizes = {"snapshot": list(self.snapshot), "size": [self.width, self.height]}
+        return {"kind": CAMERA_KIND, "is_depth": self.kind == "depth", **sizes}
 
     def reducer(self, features: Features | None, *names: str) -> Callable[["Picture"], Array]:
         """The function from pictures to features, for the sensor that goes by `names`."""
@@ -131,6 +153,12 @@ class Camera:
 
     def _reduce(self, picture: "Picture", function: FeatureFunction | None) -> Array:
         values = _features(picture, function, self.descriptor)
+        if self.snapshot:
+            from kbr_filter.sensors.camera.snapshots import snapshot
+
+            values = np.concatenate(
+                [values, snapshot(picture, (self.snapshot[0], self.snapshot[1]))]
+            )
         if len(values) != self.count:
             raise KbrError(f"the image gave {len(values)} features, not {self.count} as before")
         if np.isnan(values).all():

@@ -11,7 +11,7 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.camera.cells import BINS, COLUMNS, ROWS
-from kbr_filter.sensors.camera.pixels import Picture
+from kbr_filter.sensors.camera.pixels import Picture, halved
 
 CELL_PIXELS = 6
 SIZE = COLUMNS * CELL_PIXELS, ROWS * CELL_PIXELS
@@ -23,9 +23,7 @@ HALF_CELL = CELL_PIXELS // 2
 
 
 def _resized(plane: Array) -> Array:
-    # Halving is OpenCV's quick path.
-    while plane.shape[1] >= 2 * SIZE[0] and len(plane) >= 2 * SIZE[1]:
-        plane = cv2.resize(plane, (plane.shape[1] // 2, len(plane) // 2))
+    plane = halved(plane, SIZE)
     method = cv2.INTER_AREA if plane.shape[1] > SIZE[0] else cv2.INTER_CUBIC
     return np.maximum(cv2.resize(plane.astype(np.float32), SIZE, interpolation=method), 0)
 
@@ -39,14 +37,7 @@ def _log_plane(picture: Picture) -> Array:
         )
         # Where nothing returns, the view is taken to be far.
         return np.log(np.where(valid > 0.1, sums / (valid + 1e-6), sums.max()) + 1e-3)
-    pixels = picture.pixels
-    if pixels.dtype != np.uint8:
-        pixels = np.nan_to_num(pixels.astype(np.float32), posinf=0, neginf=0)
-    if picture.order != "mono":
-        pixels = cv2.cvtColor(
-            pixels, cv2.COLOR_RGB2GRAY if picture.order == "rgb" else cv2.COLOR_BGR2GRAY
-        )
-    grey = _resized(pixels)
+    grey = _resized(pixels := picture.grey())
     # Other depths of pixel seldom use their whole range.
     return np.log(grey + DARK * (1 if pixels.dtype == np.uint8 else grey.max() / 255 + 1e-9))
 

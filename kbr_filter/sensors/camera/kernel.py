@@ -7,7 +7,7 @@ those of a fixed cohort of frames from all along the route.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -29,6 +29,7 @@ from kbr_filter.sensors.camera.cells import (
 from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.expectations import expectation
 from kbr_filter.sensors.camera.keys import key_of
+from kbr_filter.sensors.camera.packing import PACKED_WIDTH, cells_of
 from kbr_filter.sensors.camera.scene import Scene
 from kbr_filter.sensors.kernel import (
     MEAN_MEMORY,
@@ -86,7 +87,8 @@ class View(NamedTuple):
 
     `cells` are as given, and `live` is them centred on `mean` and `lifted`. `before` is the last
     frame's `live`. `level` and `spread` are the cohort's cosines, and `usual` the mean best score.
-    `newest` are the cells that came last, for the `copies`-th time again.
+    `newest` are the cells that came last, for the `copies`-th time again. A kernel that knows
+    points adds its `sight` of them.
     """
 
     cells: Array
@@ -101,11 +103,12 @@ class View(NamedTuple):
     usual: float
     newest: Array
     copies: int = 0
+    sight: Any = None
 
 
 @dataclass(frozen=True)
 class CameraKernel(SensorKernel):
-    """One camera, whose cells start at channel `start`. It has a frame for each of the `states`.
+    """One camera, whose cells are `width` channels from `start`. It has a frame at each state.
 
     A frame is its centred cells as `bytes`, and its row of `keys`; `basis` and its `gains` give a
     live one's key. `turns` (2, d) are the body-frame rotation per cell of shift and lift. In units
@@ -114,6 +117,7 @@ class CameraKernel(SensorKernel):
     """
 
     start: int
+    width: int
     space: StateSpace
     states: Array
     scales: Array
@@ -166,14 +170,15 @@ class CameraKernel(SensorKernel):
         return self.scales
 
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
-        if not 0 <= self.start <= observation_width - WIDTH or dim != self.space.dim:
+        is_inside = 0 <= self.start <= observation_width - self.width
+        if not (is_inside and self.width in (WIDTH, PACKED_WIDTH) and dim == self.space.dim):
             raise KbrError("the camera does not fit the observation and the state")
 
     def read(self, observation: Array, previous: View | None) -> View | None:
-        given = observation[self.start : self.start + WIDTH]
+        given = observation[self.start : self.start + self.width]
         if not (np.abs(given) <= 2).all():
             return None
-        cells, mean = given.astype(np.float32), previous.mean if previous else self.mean
+        cells, mean = cells_of(given), previous.mean if previous else self.mean
         if previous and cosine(cells - mean, previous.cells - mean) > REPEAT:
             copies = (previous.copies + 1) * np.array_equal(cells, previous.newest)
             return previous._replace(is_repeat=True, newest=cells, copies=copies)

@@ -22,6 +22,7 @@ from kbr_filter.sensors.camera.cells import (
 from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import byte_basis
+from kbr_filter.sensors.camera.packing import cell_width, cells_of
 from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_nearness, fit_scene
 from kbr_filter.sensors.kernel import MEAN_PRIOR, Learner, Pairs, SensorKernel
 
@@ -44,26 +45,25 @@ class CameraLearner(Learner):
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
     start: int
+    width: int
     space: StateSpace
 
-    def distinct(self, observations: Array) -> Array:
+    reaches_far = False
+
+    def distinct(self, observations: Array, most_alike: float = SAME_VIEW) -> Array:
         frames, rows = self._frames(observations)
         if not len(rows):
             return rows
-        mean, kept, last = (
-            frames[rows[:: len(rows) // BATCH + 1]].mean(axis=0),
-            [],
-            0 * frames[rows[0]],
-        )
+        mean, kept, last = _some(frames, rows).mean(axis=0), [], np.zeros(WIDTH, np.float32)
         for row in rows:
-            if (own := unit(frames[row] - mean)) @ last < SAME_VIEW:
+            if (own := unit(cells_of(frames[row]) - mean)) @ last < most_alike:
                 kept.append(row)
                 last = own
         return np.array(kept)
 
     def fit(self, pairs: Pairs) -> CameraKernel:
         frames, rows = self._sampled(pairs)
-        some = frames[rows[:: len(rows) // BATCH + 1]].astype(np.float32)
+        some = _some(frames, rows)
         mean = some.mean(axis=0)
         basis, gains = byte_basis(some - mean)
         codes, keys = _stored(frames, rows, mean, basis.T * gains)
@@ -79,6 +79,7 @@ class CameraLearner(Learner):
             )
         return CameraKernel(
             start=self.start,
+            width=self.width,
             space=self.space,
             states=route.states,
             scales=route.scales(),
@@ -95,7 +96,7 @@ class CameraLearner(Learner):
     def extended(self, kernel: CameraKernel, pairs: Pairs) -> CameraKernel:
         """With these samples' frames after its own. Like live ones, they lose their day's mean."""
         frames, rows = self._sampled(pairs)
-        own = frames[rows[:: len(rows) // BATCH + 1]].mean(axis=0)
+        own = _some(frames, rows).mean(axis=0)
         mean = kernel.mean + (own - kernel.mean) * len(rows) / (len(rows) + MEAN_PRIOR)
         codes, keys = _stored(frames, rows, mean, kernel.basis.T * kernel.gains)
         states = pairs.states[pairs.samples]
@@ -125,15 +126,19 @@ class CameraLearner(Learner):
 
     def _frames(self, observations: Array) -> tuple[Array, Array]:
         """This camera's columns, and the rows that have a frame."""
-        frames = observations[:, self.start : self.start + WIDTH]
+        frames = observations[:, self.start : self.start + self.width]
         return frames, np.flatnonzero(np.isfinite(frames[:, 0]))
+
+
+def _some(frames: Array, rows: Array) -> Array:
+    return cells_of(frames[rows[:: len(rows) // BATCH + 1]])
 
 
 def _stored(frames: Array, rows: Array, mean: Array, to_key: Array) -> tuple[Codes, Array]:
     """The codes and the keys of those rows."""
     parts, keys = [], []
     for batch in np.array_split(rows, len(rows) // BATCH + 1):
-        centred = (frames[batch].astype(np.float32) - mean).astype(np.float32, copy=False)
+        centred = (cells_of(frames[batch]) - mean).astype(np.float32, copy=False)
         parts.append(encoded(centred))
         keys.append(unit(centred @ to_key))
     return Codes(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(keys)
@@ -207,6 +212,8 @@ def camera_learners(layout: Layout, observations: Array) -> list[CameraLearner]:
     for at, sensor in enumerate(layout.sensors):
         if sensor.geometry.get("kind") == CAMERA_KIND:
             require_few_frames(sensor.name, int(np.isfinite(observations[:, start]).sum()))
-            learners.append(CameraLearner((at,), (), start, layout.space.canonical))
+            learners.append(
+                CameraLearner((at,), (), start, cell_width(sensor), layout.space.canonical)
+            )
         start += sensor.width
     return learners

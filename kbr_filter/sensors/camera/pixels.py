@@ -55,6 +55,17 @@ class Picture(NamedTuple):
             return self.pixels
         return self.pixels[..., 2::-1] if self.order == "bgr" else self.pixels[..., :3]
 
+    def grey(self) -> Array:
+        """As bytes if it came so, and else as finite floats."""
+        pixels = self.pixels
+        if pixels.dtype != np.uint8:
+            pixels = np.nan_to_num(pixels.astype(np.float32), posinf=0, neginf=0)
+        if self.order == "mono":
+            return pixels
+        return cv2.cvtColor(
+            pixels, cv2.COLOR_RGB2GRAY if self.order == "rgb" else cv2.COLOR_BGR2GRAY
+        )
+
     def converted(self, width: int, height: int, kind: str) -> "Picture":
         """At another size, and as grey for colour or as colour for grey."""
         # Blending would mix valid depths with the zeros that mark invalid ones.
@@ -67,6 +78,13 @@ class Picture(NamedTuple):
         if kind == "colour":
             return Picture(np.dstack([resized.pixels] * 3), "rgb")
         return Picture(resized.standard().mean(axis=2).astype(self.pixels.dtype), "mono")
+
+
+def halved(plane: Array, size: tuple[int, int]) -> Array:
+    """As often as it stays of that size or more. Halving is OpenCV's quick path."""
+    while plane.shape[1] >= 2 * size[0] and len(plane) >= 2 * size[1]:
+        plane = cv2.resize(plane, (plane.shape[1] // 2, len(plane) // 2))
+    return plane
 
 
 def _bytes(data: Any) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.sensors.camera.packing import are_packed, cells_of
 from kbr_filter.sensors.vectors.scaling import scale_channels
 
 # Far enough to be an outlier, near enough that its square sums without overflow in float32.
@@ -16,7 +17,8 @@ FEATURE_LIMIT = 1e6
 class Projection:
     """Principal components of some channels: x ≈ `basis` @ c, with c ~ N(0, diag(`variances`)).
 
-    If `is_direction`, only the direction of c counts, and it is given a fixed length.
+    If `is_direction`, only the direction of c counts, and it is given a fixed length. With a
+    `mean_frame`, the channels hold a camera's cells, and x is those less that.
     """
 
     channels: Array
@@ -24,13 +26,21 @@ class Projection:
     variances: Array
     residual_variance: float
     is_direction: bool = False
+    mean_frame: Array | None = None
 
     def __post_init__(self) -> None:
         require_shape("a projection's variances", self.variances, None)
-        require_shape("a projection's basis", self.basis, len(self.channels), len(self.variances))
+        width = len(self.channels)
+        if self.mean_frame is not None:
+            width = cells_of(np.zeros(width)).size
+            require_shape("the mean frame", self.mean_frame, width)
+        require_shape("a projection's basis", self.basis, width, len(self.variances))
 
     def apply(self, values: Array) -> Array:
         """Components of one row of scaled channels, inferred from those that are measured."""
+        if self.mean_frame is not None:
+            is_whole = are_packed(values)
+            values = (cells_of(values) if is_whole else np.nan) - self.mean_frame
         components = values @ self.basis
         if components[0] != components[0]:
             seen = values == values

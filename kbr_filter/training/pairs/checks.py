@@ -26,8 +26,6 @@ def _require_suited_state(layout: Layout) -> None:
         raise KbrError(f"odometry needs a state with a heading, and {names} has none; {remedy}")
     if not form.has_speed and not (space.angular or space.quaternion):
         raise KbrError(f"a turn rate needs a state with an angle or a quaternion, not {names}")
-    if not form.has_speed and has_camera and space.position:
-        raise KbrError("a camera's odometry needs a speed too; add one, or leave out --motion")
 
 
 def _check_motion(runs: Sequence[Run], layout: Layout) -> None:

@@ -11,6 +11,7 @@ from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.motion.odometry import body_increments, increments_of, travel
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.camera.packing import plain_channels
 from kbr_filter.sensors.vectors.encoder import Encoder
 
 MIN_SAMPLES = 20
@@ -78,7 +79,10 @@ class Samples(Table):
 
 @dataclass(frozen=True)
 class Corpus:
-    """`scales` are the tangent coordinates' units, in which the training states span about 1."""
+    """`scales` are the tangent coordinates' units, in which the training states span about 1.
+
+    `plain` are the channels of the steps' observations that read alike at one place.
+    """
 
     space: StateSpace
     encoder: Encoder
@@ -86,6 +90,7 @@ class Corpus:
     scales: Array
     steps: Steps
     samples: Samples
+    plain: Array
 
     @property
     def wraps(self) -> Array:
@@ -115,7 +120,8 @@ def build_corpus(
     steps = _without_standstills(space, steps)
     period = period or _typical_interval(_intervals(steps.t, steps.stretch))
     samples = _samples(space, steps, period)
-    corpus = Corpus(space, encoder, period, _scales(space, samples), steps, samples)
+    plain = plain_channels(layout)[: steps.observations.shape[1]]
+    corpus = Corpus(space, encoder, period, _scales(space, samples), steps, samples, plain)
     return replace(corpus, samples=_with_borrowed_successors(corpus))
 
 

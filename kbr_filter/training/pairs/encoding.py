@@ -12,6 +12,7 @@ from kbr_filter.limits import MAX_FEATURES
 from kbr_filter.logs.degrees import DEGREE
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.camera.keys import key_basis
+from kbr_filter.sensors.camera.packing import cell_width, cells_of, plain_channels
 from kbr_filter.sensors.vectors.encoder import Encoder, Projection
 from kbr_filter.training.pairs.screening import Screening
 
@@ -24,7 +25,7 @@ def fit_encoder(
     runs: list[Run], layout: Layout, components: int, taken: Collection[int], screening: Screening
 ) -> Encoder:
     """The sensors whose indices are `taken` have a kernel of their own."""
-    offsets, spreads = _channel_statistics(runs, layout.observation_width)
+    offsets, spreads = _channel_statistics(runs, layout)
     spreads[list(screening.left_out)] = 0.0
     wraps, gains = np.zeros(len(offsets), bool), np.zeros(len(offsets))
     rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)))
@@ -36,8 +37,9 @@ def fit_encoder(
         if at in taken:
             continue
         if sensor.geometry.get("kind") == CAMERA_KIND:
-            gains[channels] = 1.0
-            projections += _camera_keys(rows[:, channels] - offsets[channels], channels)
+            channels = channels[: cell_width(sensor)]
+            offsets[channels], gains[channels] = 0.0, 1.0
+            projections += _camera_keys(rows[:, channels], channels)
             continue
         channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]
         angles, plain = channels[wraps[channels]], channels[~wraps[channels]]
@@ -63,10 +65,10 @@ def fit_encoder(
     return Encoder(offsets, gains, kept, np.concatenate([wraps[kept], reduced]), tuple(projections))
 
 
-def _channel_statistics(runs: list[Run], width: int) -> tuple[Array, Array]:
+def _channel_statistics(runs: list[Run], layout: Layout) -> tuple[Array, Array]:
     """Means and spreads. A channel's wildest values are clipped, as one could drown the rest."""
-    means, spreads = np.zeros(width), np.zeros(width)
-    for channel in range(width):
+    means, spreads = np.zeros((2, layout.observation_width))
+    for channel in plain_channels(layout):
         values = np.concatenate([run.observations[:, channel] for run in runs])
         values = values[np.isfinite(values)]
         if len(values) and values.min() < values.max():
@@ -90,12 +92,12 @@ def _wants_projection(scaled: Array, uniform: bool) -> bool:
     return scaled.shape[1] > WIDE and len(seen) > 1 and (uniform or seen.mean() > 0.6)
 
 
-def _camera_keys(centred: Array, channels: Array) -> list[Projection]:
-    frames = centred[np.isfinite(centred).all(axis=1)]
-    if not frames.any():
+def _camera_keys(values: Array, channels: Array) -> list[Projection]:
+    frames = cells_of(values[np.isfinite(values).all(axis=1)])
+    if not (len(frames) and np.ptp(frames, axis=0).any()):
         return []
-    basis = key_basis(frames).astype(np.float64)
-    return [Projection(channels, basis, np.ones(basis.shape[1]), 1.0, is_direction=True)]
+    basis = key_basis(frames - (mean := frames.mean(axis=0))).astype(np.float64)
+    return [Projection(channels, basis, np.ones(basis.shape[1]), 1.0, True, mean)]
 
 
 def _principal_components(scaled: Array, channels: Array, components: int) -> Projection:

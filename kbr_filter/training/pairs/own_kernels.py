@@ -45,6 +45,11 @@ def _fitted(learners: Sequence[Learner], corpus: Corpus, fold: Fold) -> Fold:
     return replace(fold, kernels=kernels, kept=kept)
 
 
+def _unswayed(learners: Sequence[Learner], fold: Fold) -> Fold:
+    pairs = zip(learners, fold.kernels, strict=True)
+    return replace(fold, kernels=tuple(learner.unswayed(kernel) for learner, kernel in pairs))
+
+
 def _covered(learners: Sequence[Learner], fold: Fold) -> Array:
     """Whether each step is covered. One that does not show takes after the step before."""
     steps, covered, held = fold.held_out, np.zeros(len(fold.held_out), bool), False
@@ -79,8 +84,7 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
     distinct = distinct_frames(learners, corpus.steps.observations[corpus.samples.row])
     steps = min(steps, MOST_STEPS if distinct is None else MOST_FRAME_STEPS)
     counts: tuple[int, ...] = BLOCKS, SHORT_BLOCKS
-    if distinct is not None:
-        # A frame shows only its own place, while a scan reaches beyond its block.
+    if not learners[-1].reaches_far:
         counts = (
             () if is_one_pass(corpus, make_folds(corpus, len(corpus.steps))) else (FRAME_BLOCKS,)
         )
@@ -90,7 +94,7 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
         folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
         held = sum(len(each.held_out) for each in whole)
         if sum(each.scored.sum() for each in folds) >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):
-            return folds
+            return [_unswayed(learners, each) for each in folds]
         # A large site's maps would otherwise be held beside the next ones.
         del folds
     rows = np.arange(len(corpus.samples))

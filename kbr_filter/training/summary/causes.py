@@ -22,7 +22,7 @@ def _differences(corpus: Corpus) -> tuple[float, float]:
 
     def readings(rows: Array) -> Array:
         steps = corpus.steps[rows]
-        own = steps.observations[:, :: steps.observations.shape[1] // MOST_CHANNELS + 1]
+        own = steps.observations[:, corpus.plain[:: len(corpus.plain) // MOST_CHANNELS + 1]]
         values = np.hstack([steps.features, own])
         return np.where(np.isfinite(values), values, np.nan)
 

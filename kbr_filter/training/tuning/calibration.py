@@ -126,7 +126,7 @@ def _as_expected(fitted: Calibration, expected: Expectation, is_one_pass: bool) 
     fitted = replace(
         fitted, novelty_floor=np.diag(expected.unsure**2), tolerance=max(fitted.tolerance, least)
     )
-    if not is_one_pass:
+    if not is_one_pass or expected.gain is None:
         return fitted
     gains, floor = np.full_like(fitted.gain, expected.gain), np.zeros_like(fitted.floor)
     return replace(fitted, gain=gains, fading=least**-2, floor=floor, tolerance=least)
@@ -160,6 +160,12 @@ def calibrate(
     used = outcome.scored & monitored(outcome, limits)[0]
     used = used if used.sum() > outcome.scored.sum() / 4 else outcome.scored
     distances, margin = outcome.distances(space), ONE_PASS_MARGIN if is_one_pass else 1.0
+    expected = kernels[-1].expectation(kernels[-1].places_beside)
+    margins = np.full(len(scales), margin)
+    if expected and expected.gain is None:
+        # Held-out blocks share the truth's drift with their neighbours, and another drive does not.
+        margins[space.position] = margin = ONE_PASS_MARGIN
+    widening = np.sqrt(np.outer(margins, margins))
     median, high = doubted_percentiles(distances[used], [50, 90], doubt[space.error_axes])
     usual = float(min(high, MOST_MEDIANS * median)) + 1e-6 * spread
     # No ellipse of any use holds the errors of a filter that is sure of the wrong place.
@@ -182,9 +188,9 @@ def calibrate(
             errors[:, block], own, shares, scales[block], coverage
         )
     fitted = Calibration(
-        gain=margin * np.sqrt(np.outer(gains, gains)),
+        gain=widening * np.sqrt(np.outer(gains, gains)),
         fading=fading,
-        floor=margin * floor + np.diag(doubt**2),
+        floor=widening * floor + np.diag(doubt**2),
         novelty_floor=None,
         novelty_limits=limits,
         tolerance=min(TOLERATED_ERRORS * margin**0.5 * usual, TOLERATED_SPREADS * spread),
@@ -193,7 +199,6 @@ def calibrate(
     if is_scanner:
         least = float(kernels[-1].radii[space.error_axes].max())
         fitted = replace(fitted, tolerance=max(fitted.tolerance, least))
-    expected = kernels[-1].expectation(kernels[-1].places_beside)
     return _as_expected(fitted, expected, is_one_pass) if expected else fitted
 
 

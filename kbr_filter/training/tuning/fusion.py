@@ -38,7 +38,7 @@ TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
 SHOWN_SAMPLES = 20_000
 
 
-def _lidar(tuning: Tuning) -> Candidate:
+def _tracker(tuning: Tuning) -> Candidate:
     corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
     constants, assembler = with_fixed(LIDAR_START, fixed), None
     vectors = VectorKernel(corpus.encoder)
@@ -139,5 +139,13 @@ def _cameras(tuning: Tuning) -> Candidate:
 
 
 def tune_fused(tuning: Tuning) -> Candidate:
-    only_cameras = all(each.sample_states is not None for each in tuning.folds[0].kernels)
-    return _cameras(tuning) if only_cameras else _lidar(tuning)
+    """A camera with points is tracked as a lidar is. A planar one keeps the cloud for the dark."""
+    config, kernels = tuning.config, tuning.folds[0].kernels
+    if any(each.sample_states is None for each in kernels):
+        return _tracker(tuning)
+    has_cloud = (
+        kernels[-1].places_beside and config.method != "paper" and config.belief != "tracker"
+    )
+    return (
+        _tracker(tuning) if tuning.learners[-1].reaches_far and not has_cloud else _cameras(tuning)
+    )

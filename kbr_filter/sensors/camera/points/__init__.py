@@ -1,0 +1,1 @@
+"""Points in the world that a camera saw, and its pose among them."""

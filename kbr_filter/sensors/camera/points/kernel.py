@@ -1,0 +1,233 @@
+"""A camera that knows points in the world. Where they cannot be found, its frames' cells serve."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_filter.arrays import Array, require_shape
+from kbr_filter.compiled import manifold
+from kbr_filter.errors import KbrError
+from kbr_filter.sensors.camera.expectations import among_points
+from kbr_filter.sensors.camera.kernel import CameraKernel, View
+from kbr_filter.sensors.camera.packing import PACKED_WIDTH
+from kbr_filter.sensors.camera.points.body import Body
+from kbr_filter.sensors.camera.points.geometry import Pose
+from kbr_filter.sensors.camera.points.locating import SURE_SHARE, Fix, Locator
+from kbr_filter.sensors.camera.points.sights import Sight
+from kbr_filter.sensors.camera.points.views import Views
+from kbr_filter.sensors.camera.snapshots import file_in, snapshot_width
+from kbr_filter.sensors.kernel import LEAST_MARGIN, Evidence, Expectation, Pinpoint
+
+# So many of the hypotheses look for the points near themselves.
+ALIGNING = 3
+# A pose is of a hypothesis within this squared Mahalanobis distance, its radii included.
+GATE = 16.0
+# The log likelihood of a pose, above any that cells reach, and what all of its patches add.
+FOUND, PER_SHARE = 12.0, 10.0
+# The least novelty of a pose that was only followed, which is lost after so many radians.
+FOLLOWED, LONGEST_DRIFT = 0.4, 0.8
+# The least novelty of the cells, and the most of anything.
+WITHOUT_POINTS, MOST_NOVELTY = 0.6, 1.3
+# A camera that is free in space errs by so many of its scales at a novelty of 1: in place, in turn.
+UNSEEN = 6.0, 1.5
+SUGGESTED_VIEWS = 2
+# Within so many radians of a view, its points can usually be found.
+NEAR_VIEW = 0.5
+# So many radians from the views, a pose has twice their variance. Of their standard deviation,
+# this share differs from one picture to the next.
+FAR, OWN_SHARE = 0.1, 0.3
+# A round of the rule narrows a variance about so many times.
+NARROWING = 6.0
+_FIRST = np.zeros(1, np.int64)
+
+
+class _Measured(NamedTuple):
+    """A `fix` as a state, and its `step` from a hypothesis with the `square` of that distance."""
+
+    fix: Fix
+    state: Array
+    covariance: Array
+    step: Array
+    square: float
+
+
+@dataclass(frozen=True)
+class PointKernel(CameraKernel):
+    """The first `taught` of its `views` are training's own.
+
+    Frames are taken `lag` periods before their stamps, and their rows take `readout`
+    seconds. `doubt` (d,) is the standard deviation of the views' poses against the truth.
+    """
+
+    body: Body
+    views: Views
+    taught: int
+    lag: float
+    readout: float
+    doubt: Array
+
+    refinement = "matching points in the picture"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_shape("the views' doubt", self.doubt, self.space.tangent_dim)
+
+    @cached_property
+    def snapshot(self) -> slice:
+        """Its channels."""
+        optics, first = self.views.optics, self.start + PACKED_WIDTH
+        return slice(first, first + snapshot_width((optics.width, optics.height), False))
+
+    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+        super().require_sizes(observation_width, dim, samples)
+        if self.snapshot.stop > observation_width or self.body.space != self.space:
+            raise KbrError("the camera's points do not fit the observation and the state")
+
+    def read(self, observation: Array, previous: View | None) -> View | None:
+        if (view := super().read(observation, previous)) is None:
+            return None
+        file, before = file_in(observation[self.snapshot]), previous and previous.sight
+        return view._replace(sight=None if file is None else Sight(self._locator, file, before))
+
+    def refine(self, reading: View, means: Array, covariances: Array) -> Evidence:
+        d, sight = self.space.tangent_dim, reading.sight
+        if sight is None:
+            return self._by_cells(reading, means, covariances)
+        priors = [(mean, own[:d, :d]) for mean, own in zip(means, covariances, strict=True)]
+        found = [self._near(reading, sight, *each, at) for at, each in enumerate(priors)]
+        evidence = Evidence(
+            np.zeros(len(means)),
+            np.full(len(means), MOST_NOVELTY),
+            np.zeros(len(means), bool),
+            np.zeros((len(means), d)),
+            np.zeros((len(means), d, d)),
+        )
+        if not sight.fixes:
+            evidence = self._by_cells(reading, means, covariances)
+            carried = [sight.carried] if sight.carried else []
+            found = [self._nearest_of(sight, carried, *each) for each in priors]
+        for at, each in enumerate(found):
+            if each and (sight.fixes or self._is_followed(each.fix, evidence.novelty[at])):
+                information = np.linalg.inv(each.covariance)
+                fit = FOUND + PER_SHARE * each.fix.share if sight.fixes else evidence[0].max()
+                own = fit, _novelty(each.fix), True, information @ each.step, information
+                for column, value in zip(evidence, own, strict=True):
+                    column[at] = value
+            elif not at:
+                sight.chosen = None
+        return evidence
+
+    @staticmethod
+    def _is_followed(carried: Fix, novelty: float) -> bool:
+        """Rather than the cells, which match with this novelty."""
+        return _novelty(carried) < 1 or novelty > 0.75
+
+    def _by_cells(self, reading: View, means: Array, covariances: Array) -> Evidence:
+        evidence = super().refine(reading, means, covariances)
+        novelty = np.clip(evidence.novelty, WITHOUT_POINTS, MOST_NOVELTY)
+        return evidence._replace(novelty=novelty, accepted=evidence.accepted & (novelty < 1))
+
+    def pinpoint(self, reading: View, belief: Callable[[], tuple[Array, Array]]) -> Pinpoint | None:
+        if (sight := reading.sight) is None:
+            return None
+        found = self._near(reading, sight, *belief(), 0)
+        sight.chosen = fix = found.fix if found else max(sight.fixes, key=_share, default=None)
+        if fix is None:
+            return None
+        state, covariance = self._state_of(sight, fix)
+        return Pinpoint(state, covariance + np.diag(self.doubt_at(state, 0.0)), _novelty(fix))
+
+    def doubt_at(self, state: Array, novelty: float) -> Array:
+        """The map is bent to the truth along the views' path, and holds less away from it."""
+        gap = self.views.gaps(self.body.pose(state), len(self.space.position)).min()
+        unseen = np.where(self.body.stated < 3, *UNSEEN) * self.scales * novelty**2
+        return self.doubt**2 * (1 + (min(gap, NEAR_VIEW) / FAR) ** 2) + unseen**2
+
+    def propose(self, reading: View, turn: int) -> Array:
+        if sight := reading.sight:
+            self._search(reading, sight)
+        if not (sight and sight.fixes):
+            return super().propose(reading, turn)
+        fixes = sorted(sight.fixes, key=_share, reverse=True)
+        return np.array([self.body.state(fix.pose, fix.covariance)[0] for fix in fixes])
+
+    def margin(self, log_likelihood: float) -> float:
+        return LEAST_MARGIN * (log_likelihood >= FOUND)
+
+    def narrowing_rounds(self, covariance: Array) -> int:
+        return max(round(math.log((covariance.diagonal() / self.doubt**2).max(), NARROWING)) - 1, 0)
+
+    def expectation(self, is_free: bool) -> Expectation:
+        return among_points(self.space, self.scales, is_free)
+
+    def remoteness(self, state: Array) -> float:
+        return 0.0 if self.sees_points(state) else super().remoteness(state)
+
+    def sees_points(self, state: Array) -> bool:
+        return self.views.gaps(self.pose_at(state)).min() < NEAR_VIEW
+
+    def pose_at(self, state: Array) -> Pose:
+        """Where the state has no position, that is the nearest view's."""
+        pose, views, count = self.body.pose(state), self.views, len(self.space.position)
+        if count < 3:
+            pose.place[count:] = views.places[views.gaps(pose, count).argmin(), count:]
+        return pose
+
+    def _near(
+        self, reading: View, sight: Sight, mean: Array, covariance: Array, rank: int
+    ) -> _Measured | None:
+        """The pose among the points, for the hypothesis of this rank."""
+        found = self._nearest_of(sight, sight.fixes, mean, covariance)
+        if rank < ALIGNING and not (found and sight.is_sure):
+            if not found:
+                sight.align(self.pose_at(mean))
+            if not sight.is_sure:
+                self._search(reading, sight)
+            found = self._nearest_of(sight, sight.fixes, mean, covariance)
+        if found and not rank:
+            sight.chosen = found.fix
+        return found
+
+    def _nearest_of(
+        self, sight: Sight, fixes: list[Fix], mean: Array, covariance: Array
+    ) -> _Measured | None:
+        found = []
+        for fix in fixes:
+            state, own = self._state_of(sight, fix)
+            step = manifold.minus(state[None], _FIRST, np.ascontiguousarray(mean), self._kinds)[
+                :, 0
+            ]
+            square = step @ np.linalg.solve(covariance + own + np.diag(self.scales**2), step)
+            found.append(_Measured(fix, state, own, step, float(square)))
+        near = [each for each in found if each.square < GATE]
+        return max(near, key=lambda each: PER_SHARE * each.fix.share - each.square, default=None)
+
+    def _state_of(self, sight: Sight, fix: Fix) -> tuple[Array, Array]:
+        """At the frame's stamp, with its covariance."""
+        state, covariance = self.body.state(fix.pose.stepped(self.lag * sight.move), fix.covariance)
+        return state, covariance + np.diag((OWN_SHARE * self.doubt) ** 2)
+
+    def _search(self, reading: View, sight: Sight) -> None:
+        def suggested() -> list[int]:
+            states = self.states[reading.shortlist[:SUGGESTED_VIEWS]]
+            return [int(self.views.gaps(self.pose_at(each)).argmin()) for each in states]
+
+        sight.search(suggested)
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.views)
+
+
+def _share(fix: Fix) -> float:
+    return fix.share
+
+
+def _novelty(fix: Fix) -> float:
+    if fix.share:
+        return 2 * FOLLOWED * max(1 - fix.share / SURE_SHARE, 0.0)
+    return min(FOLLOWED + (1 - FOLLOWED) * fix.drift / LONGEST_DRIFT, MOST_NOVELTY)
