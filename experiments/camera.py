@@ -31,8 +31,8 @@ FULL = Plan(frames=3600, runs=10, validation_steps=300, rank=150)
 QUICK = Plan(frames=800, runs=2, validation_steps=20, rank=30)
 
 
-def estimate(rotations: Array, frames: Array, test: Array, plan: Plan) -> dict[str, Array]:
-    """Each method's matrices (n, 3, 3) for the `test` frames."""
+def estimate(rotations: Array, frames: Array, tests: list[Array], plan: Plan) -> dict[str, Array]:
+    """Each method's matrices (n, 3, 3) for the frames of the `tests`, one log after the other."""
     estimates = {}
     for name, kernel in STATE_KERNELS.items():
         model = KernelFilter.validated(
@@ -44,14 +44,22 @@ def estimate(rotations: Array, frames: Array, test: Array, plan: Plan) -> dict[s
             rule="paper",
             rank=plan.rank,
         )
-        estimates[name] = model.filter(test).mean()
-    matrices = validated_kalman(rotations.reshape(-1, 9), frames, test, plan.validation_steps)
+        estimates[name] = np.concatenate([model.filter(each).mean() for each in tests])
+    matrices = validated_kalman(rotations.reshape(-1, 9), frames, tests, plan.validation_steps)
     estimates[MATRIX] = matrices.reshape(-1, 3, 3)
-    quaternions = Rotation.from_matrix(rotations).as_quat()
-    quaternions *= np.sign(quaternions[:, 3:])
-    tracked = validated_kalman(quaternions, frames, test, plan.validation_steps)
+    every = Rotation.from_matrix(rotations)
+    quaternions = every.as_quat() * np.sign(every.as_quat() @ every.mean().as_quat())[:, None]
+    tracked = validated_kalman(quaternions, frames, tests, plan.validation_steps)
     estimates[QUATERNION] = Rotation.from_quat(tracked).as_matrix()
     return estimates
+
+
+def add_errors(table: Table, variance: float, estimates: dict[str, Array], truth: Array) -> None:
+    errors = {name: mean_squared_error(each, truth) for name, each in estimates.items()}
+    for name, error in errors.items():
+        table.add(name, variance, error)
+    for first, second in ((TRACE, QUATERNION), (GAUSS, MATRIX), (TRACE, GAUSS)):
+        table.add(f"{first} / {second}", variance, errors[first] / errors[second])
 
 
 def film(frames: int, generator: np.random.Generator) -> tuple[Array, Array]:
@@ -67,14 +75,8 @@ def measure(plan: Plan, seed: int) -> Table:
         rotations, clean = film(plan.frames, generator)
         for variance in NOISE_VARIANCES:
             frames = generator.normal(clean, np.sqrt(variance)).reshape(plan.frames, -1)
-            estimates = estimate(rotations[:half], frames[:half], frames[half:], plan)
-            errors = {
-                name: mean_squared_error(e, rotations[half:]) for name, e in estimates.items()
-            }
-            for name, error in errors.items():
-                table.add(name, variance, error)
-            for first, second in ((TRACE, QUATERNION), (GAUSS, MATRIX), (TRACE, GAUSS)):
-                table.add(f"{first} / {second}", variance, errors[first] / errors[second])
+            estimates = estimate(rotations[:half], frames[:half], [frames[half:]], plan)
+            add_errors(table, variance, estimates, rotations[half:])
     return table
 
 

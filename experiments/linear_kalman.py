@@ -46,9 +46,9 @@ class LinearKalman:
 
 
 def validated_kalman(
-    states: Array, observations: Array, test: Array, validation_steps: int
+    states: Array, observations: Array, tests: list[Array], validation_steps: int
 ) -> Array:
-    """Estimates for the `test` observations, with constants chosen on the run's second half."""
+    """Estimates for the `tests`' observations, with constants chosen on the run's second half."""
     half = len(states) // 2
     held = slice(half, half + validation_steps)
     candidate = LinearKalman(states[:half], observations[:half])
@@ -57,4 +57,5 @@ def validated_kalman(
         return mean_squared_error(candidate.filter(observations[held], *constants), states[held])
 
     best = min(product(COMPONENTS, INFLATIONS), key=loss)
-    return LinearKalman(states, observations).filter(test, *best)
+    fitted = LinearKalman(states, observations)
+    return np.vstack([fitted.filter(each, *best) for each in tests])

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks import rough
+from benchmarks import free_cameras, rough
 from benchmarks.accuracy import UNTUNED_BASELINES, foreign_run, paper_model, runs_in
 from benchmarks.camera import filter_errors
 from benchmarks.datasets import CASES, CONVERTERS, WRONG_BEYOND, prepared
@@ -27,7 +27,7 @@ def check_status(data_folder, case):
     if foreign := foreign_run(data_folder, case):
         assert lost_elsewhere(model, foreign) >= 0.9
     if case == "rover" and shares["in ellipse"] > 0.995:
-        pytest.xfail("off the taught path the ellipse is too wide; see docs/accuracy.md")
+        pytest.xfail("the ellipse allows for a truth that drifts, and a simulator's does not")
     assert shares["in ellipse"] <= 0.995
 
 
@@ -141,7 +141,7 @@ def test_a_laser_needs_only_rough_truth_or_a_map(data_folder, name, rmse_limit, 
 @pytest.mark.filterwarnings("ignore:.*it is used")
 @pytest.mark.parametrize(
     ("case", "wrong", "median"),
-    [("gardens/side", 0.1, 1), ("gardens/night", 0.1, 1), ("rover", 0.25, 3)],
+    [("gardens/side", 0.1, 1), ("gardens/night", 0.1, 1), ("rover", 0.07, 0.7)],
 )
 def test_a_camera_repeats_a_route(data_folder, case, wrong, median):
     model, (run,) = trained(data_folder, case)
@@ -149,6 +149,27 @@ def test_a_camera_repeats_a_route(data_folder, case, wrong, median):
     assert np.mean(errors > WRONG_BEYOND[case]) <= wrong
     assert np.median(errors) <= median
     check_status(data_folder, case)
+
+
+@pytest.mark.parametrize(
+    ("case", "metres", "degrees"),
+    [
+        pytest.param("kitchen", 0.06, 2.5, marks=slow),
+        pytest.param("tum_rpy", 0.03, 1.5, marks=long),
+        pytest.param("tum_rpy/attitude", np.inf, 2.5, marks=slow),
+    ],
+)
+def test_a_hand_held_camera_has_a_metric_pose(data_folder, case, metres, degrees):
+    name, arguments, wrong_beyond = free_cameras.CASES[case]
+    model = train(data_folder / name / "train", **arguments, config=UNTUNED_BASELINES)
+    test = runs_in(data_folder / name / "test", model)
+    median, turned = free_cameras.medians(model, test)
+    assert median <= metres
+    assert turned <= degrees
+    assert 1 / 3 <= model.summary["forecast"]["errors"][0] / median <= 3
+    shares = status_shares(model, test, wrong_beyond)
+    assert 0.85 <= shares["in ellipse"] <= 0.995
+    assert shares["unannounced"] <= 0.03
 
 
 @pytest.mark.parametrize("name", CONVERTERS)

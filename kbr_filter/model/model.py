@@ -140,8 +140,11 @@ class Model:
         if tolerance is not None:
             ready.tolerance = tolerance
         # Two steps now, so that no real step waits for the compiler.
+        example = self.encoder.offsets.copy()
+        for kernel in self.kernels:
+            kernel.fill_in_example(example)
         for step in (0, 1.5):
-            ready.step(step * self.period, self.encoder.offsets)
+            ready.step(step * self.period, example)
         belief.remoteness()
         ready.reset(initial)
         return ready

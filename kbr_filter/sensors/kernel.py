@@ -184,6 +184,9 @@ class SensorKernel(ABC):
 
     # The reading itself.
 
+    def fill_in_example(self, observation: Array) -> None:  # noqa: B027
+        """Write a reading that a filter can rehearse on, if its channels' means are none."""
+
     @abstractmethod
     def read(self, observation: Array, previous: Any) -> Any:
         """This sensor's part of an observation, ready to use; None if it measured nothing.

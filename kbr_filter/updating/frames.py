@@ -14,10 +14,13 @@ from kbr_filter.filters.beliefs.transitions import Passes
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.camera.learner import COVERED, CameraLearner
+from kbr_filter.sensors.camera.points.kernel import PointKernel
+from kbr_filter.sensors.camera.points.revising import with_more_views
 from kbr_filter.sensors.kernel import Pairs
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.fitting.passes import Timeline, linked_passes, timeline
 from kbr_filter.training.pairs.corpus import Corpus, build_corpus
+from kbr_filter.training.pairs.drives import drives_of
 from kbr_filter.training.pairs.own_kernels import distinct_frames
 from kbr_filter.updating.routes import route_of, sampling_of, seen_and_unseen, shown, with_route
 
@@ -92,3 +95,13 @@ def with_frames(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
     places = seen_and_unseen(space, old[0].states, states, COVERED * scales)
     change = Change(note, *(shown(space, each) for each in (came, went, *places)))
     return replace(model, kernels=kernels, kbr=belief), change
+
+
+def with_points(has_truth: bool, model: Model, runs: list[Run]) -> tuple[Model, Change]:
+    drives, kernels, came = drives_of(runs, model.layout), list(model.kernels), 0
+    for at, kernel in enumerate(kernels):
+        if isinstance(kernel, PointKernel):
+            kernels[at], more = with_more_views(kernel, model.layout, drives, has_truth)
+            came += more
+    note = f"{came} views show something new, and their points are kept beside the old"
+    return replace(model, kernels=tuple(kernels)), Change(note)

@@ -13,13 +13,14 @@ from kbr_filter.data import Run
 from kbr_filter.errors import KbrWarning
 from kbr_filter.model.model import Model
 from kbr_filter.parallel import one_blas_thread
+from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.cloud.revising import revised as revised_in_cloud
 from kbr_filter.sensors.lidar.revising import revised
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.pairs.checks import require_shapes
 from kbr_filter.training.pairs.drives import drives_of
 from kbr_filter.updating.drift import drift_in, drift_in_words, without_drift
-from kbr_filter.updating.frames import cameras_of, with_frames
+from kbr_filter.updating.frames import cameras_of, with_frames, with_points
 from kbr_filter.updating.readings import with_readings
 from kbr_filter.updating.routes import route_of
 from kbr_filter.updating.scoring import score
@@ -40,7 +41,7 @@ def update(model: Model, runs: Sequence[Run], has_truth: bool) -> tuple[Model, d
         stretches = trusted_stretches(without_drift(model, drift), runs, has_truth)
         (rest, blocks), tried = held_out(stretches), model
         first = best = score(model, blocks, has_truth)
-        for name, part in _parts(model, drift):
+        for name, part in _parts(model, drift, has_truth):
             if not (trial := part(tried, rest)):
                 notes[name] = "left alone, since the logs have none"
             elif (found := score(trial[0], blocks, has_truth)).is_worse_than(best):
@@ -77,13 +78,15 @@ def _drift(model: Model, runs: Sequence[Run], has_truth: bool) -> Array:
     return drift
 
 
-def _parts(model: Model, drift: Array) -> Iterator[tuple[str, Part]]:
+def _parts(model: Model, drift: Array, has_truth: bool) -> Iterator[tuple[str, Part]]:
     if model.lidar:
         yield "walls", partial(_with_map, lambda own: own.lidar, revised)
     if model.cloud:
         yield "surfaces", partial(_with_map, lambda own: own.cloud, revised_in_cloud)
     if cameras_of(model):
         yield "frames", with_frames
+    if any(isinstance(each, PointKernel) for each in model.kernels):
+        yield "points", partial(with_points, has_truth)
     if drift.any():
         change = Change(drift_in_words(model, drift))
         yield "drift", lambda own, _: (without_drift(own, drift), change)

@@ -41,8 +41,3 @@ def expectation(space: StateSpace, scales: Array, is_free: bool) -> Expectation:
         unsure=scales * np.where(is_scored, unsure, ON_ROUTE[1]),
         baseline_unsure=scales * np.where(is_scored, BASELINE, ON_ROUTE[1]),
     )
-
-
-def among_points(space: StateSpace, scales: Array, is_free: bool) -> Expectation:
-    """Held-out blocks do show the errors of a pose among points, and leave those without them."""
-    return expectation(space, scales, is_free)._replace(gain=None)

@@ -21,7 +21,7 @@ def values_for(count: int) -> int:
 def packed(content: Array, count: int) -> Array:
     """Bytes as `count` values, padded with zeros."""
     padded, words = np.zeros(count * PER_VALUE, np.uint8), np.zeros((count, 8), np.uint8)
-    padded[: len(content)] = content
+    padded[: len(content)] = content[: len(padded)]
     words[:, :PER_VALUE] = padded.reshape(count, PER_VALUE)
     return words.view("<i8")[:, 0] / _WHOLE
 

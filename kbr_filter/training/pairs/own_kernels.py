@@ -88,12 +88,15 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
         counts = (
             () if is_one_pass(corpus, make_folds(corpus, len(corpus.steps))) else (FRAME_BLOCKS,)
         )
+    is_pointed = distinct is not None and learners[-1].reaches_far
     most = min(each.tuning_samples(corpus.samples.states) for each in learners)
     for blocks in counts:
         whole = make_folds(corpus, steps, blocks, most)
         folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
         held = sum(len(each.held_out) for each in whole)
-        if sum(each.scored.sum() for each in folds) >= max(ENOUGH_STEPS, ENOUGH_SHARE * held):
+        # Single steps flatter a camera's points so much that a few in blocks tell more.
+        fewest = min(ENOUGH_STEPS, held / 3) if is_pointed else ENOUGH_STEPS
+        if sum(each.scored.sum() for each in folds) >= max(fewest, ENOUGH_SHARE * held):
             return [_unswayed(learners, each) for each in folds]
         # A large site's maps would otherwise be held beside the next ones.
         del folds

@@ -164,7 +164,7 @@ def calibrate(
     margins = np.full(len(scales), margin)
     if expected and expected.gain is None:
         # Held-out blocks share the truth's drift with their neighbours, and another drive does not.
-        margins[space.position] = margin = ONE_PASS_MARGIN
+        margins[space.error_axes] = margin = ONE_PASS_MARGIN
     widening = np.sqrt(np.outer(margins, margins))
     median, high = doubted_percentiles(distances[used], [50, 90], doubt[space.error_axes])
     usual = float(min(high, MOST_MEDIANS * median)) + 1e-6 * spread

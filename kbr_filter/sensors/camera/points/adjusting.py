@@ -29,6 +29,8 @@ DAMPING = 0.05
 DEPTH_DOUBT = 0.03
 # The slack is so many median departures, within these bounds.
 MEDIANS, SLACKS = 3.0, (0.003, 0.1)
+# A stray view departs by so many slacks, and at least so many radians.
+STRAY_SLACKS, LEAST_STRAY = 4.0, 0.02
 _FIXED = 1e-7
 _NUDGES = np.array([1e-2, 1e-4, 1e-2, 1e-2, 1e-4, 1e-4, 1e-4, 1e-5])
 
@@ -195,6 +197,13 @@ class Bundle:
         turned = Rotation.from_matrix(self.turns @ turns.transpose(0, 2, 1)).as_rotvec()
         return np.hstack([self.places - places, turned])
 
+    def strays(self) -> Array:
+        """Whether each view is so far from the truth that one of the two is wrong."""
+        sizes = np.abs(self.departures()) / self.units
+        return (sizes > np.maximum(STRAY_SLACKS * self.slack, LEAST_STRAY))[:, self.stated].any(
+            axis=1
+        )
+
     def _measure_slack(self) -> None:
         sizes = np.abs(self.departures()[np.unique(self.ties.views)]) / self.units
         for axes in (self.stated[self.stated < 3], self.stated[self.stated >= 3]):
@@ -204,7 +213,9 @@ class Bundle:
 
     def _priors(self, prior: Rig, doubts: Array) -> tuple[Array, Array]:
         truth, departures = self.truth, self.departures()
-        weights = 1 / ((self.slack * self.units) ** 2 + departures**2 / 4)
+        # Huber's weights: a few views that are weakly tied must not wander off together.
+        slack = self.slack * self.units
+        weights = 1 / (slack * np.maximum(slack, np.abs(departures)))
         by_shared = np.zeros((*departures.shape, SHARED))
         by_shared[:, :3, SHIFT] = by_shared[:, 3:, TURN] = -truth.turns
         by_shared[..., DELAY] = truth.velocities

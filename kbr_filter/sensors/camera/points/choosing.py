@@ -1,6 +1,7 @@
 """Which of the views' points to look for from a pose, and where in the picture they should be."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from kbr_filter.sensors.camera.points.views import Views
 
 # So many of the nearest views lend patches: the best one in each of about so many cells.
 LENDING_VIEWS, CELLS = 6, 200
+# So many looks of a place are tried. A view of another look counts as so many radians further.
+LOOKS, OTHER_LOOK = 3, 0.5
 # A patch looks too different from beyond this many radians, or at this many times the size.
 WIDEST_PARALLAX, MOST_ZOOM = 0.7, 2.5
 # Against a radian of parallax: the cost of a zoom by e, and of a radian of doubt where it lands.
@@ -21,10 +24,18 @@ ZOOM_COST, DOUBT_COST = 0.5, 10.0
 _COST, _OWNER, _ROW, _WARP, _COLUMNS = 0, 1, 2, 3, 7
 
 
-def in_view(views: Views, pose: Pose) -> tuple[Points, Patches]:
-    """For each cell of the picture, the point that looks most as it did in its own view."""
+def lenders_by_look(views: Views, pose: Pose, first: int) -> Iterator[list[int]]:
+    """The nearest views of each look that the place has, from the `first` on."""
+    gaps = views.gaps(pose)
+    looks = views.looks[gaps.argsort()[: LOOKS * LENDING_VIEWS]].tolist()
+    for look in sorted(dict.fromkeys(looks), key=lambda each: each != first)[:LOOKS]:
+        yield (gaps + OTHER_LOOK * (views.looks != look)).argsort()[:LENDING_VIEWS].tolist()
+
+
+def in_view(views: Views, rows: list[int], pose: Pose) -> tuple[Points, Patches]:
+    """For each cell of the picture, the point of those views that has changed least."""
     optics = views.optics
-    lenders = [views.unpacked(at) for at in views.gaps(pose).argsort()[:LENDING_VIEWS].tolist()]
+    lenders = [views.unpacked(at) for at in rows]
     side = math.sqrt(optics.width * optics.height / CELLS)
     cells = np.full((int(optics.height / side) + 1, int(optics.width / side) + 1, _COLUMNS), np.inf)
     bounds = float(optics.width), float(optics.height), optics.least_cosine, side

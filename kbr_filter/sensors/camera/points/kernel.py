@@ -11,9 +11,9 @@ import numpy as np
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled import manifold
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.camera.expectations import among_points
+from kbr_filter.sensors.camera.expectations import expectation
 from kbr_filter.sensors.camera.kernel import CameraKernel, View
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH
+from kbr_filter.sensors.camera.packing import PACKED_WIDTH, packed
 from kbr_filter.sensors.camera.points.body import Body
 from kbr_filter.sensors.camera.points.geometry import Pose
 from kbr_filter.sensors.camera.points.locating import SURE_SHARE, Fix, Locator
@@ -26,15 +26,19 @@ from kbr_filter.sensors.kernel import LEAST_MARGIN, Evidence, Expectation, Pinpo
 ALIGNING = 3
 # A pose is of a hypothesis within this squared Mahalanobis distance, its radii included.
 GATE = 16.0
+# Beyond this one per axis, without the radii, the prediction was wrong.
+JERK = 2.0
 # The log likelihood of a pose, above any that cells reach, and what all of its patches add.
 FOUND, PER_SHARE = 12.0, 10.0
 # The least novelty of a pose that was only followed, which is lost after so many radians.
 FOLLOWED, LONGEST_DRIFT = 0.4, 0.8
 # The least novelty of the cells, and the most of anything.
 WITHOUT_POINTS, MOST_NOVELTY = 0.6, 1.3
-# A camera that is free in space errs by so many of its scales at a novelty of 1: in place, in turn.
+# A camera that is free in space errs by so many of its radii at a novelty of 1: in place, in turn.
 UNSEEN = 6.0, 1.5
 SUGGESTED_VIEWS = 2
+# However little training moved, a place is as wide as this share of the way to the usual point.
+LEAST_RADIUS = 0.015
 # Within so many radians of a view, its points can usually be found.
 NEAR_VIEW = 0.5
 # So many radians from the views, a pose has twice their variance. Of their standard deviation,
@@ -57,20 +61,19 @@ class _Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class PointKernel(CameraKernel):
-    """The first `taught` of its `views` are training's own.
+    """Frames are taken `lag` periods before their stamps, and their rows take `readout` seconds.
 
-    Frames are taken `lag` periods before their stamps, and their rows take `readout`
-    seconds. `doubt` (d,) is the standard deviation of the views' poses against the truth.
+    `doubt` (d,) is the standard deviation of the views' poses against the truth.
     """
 
     body: Body
     views: Views
-    taught: int
     lag: float
     readout: float
     doubt: Array
 
     refinement = "matching points in the picture"
+    is_bounded = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,10 +85,19 @@ class PointKernel(CameraKernel):
         optics, first = self.views.optics, self.start + PACKED_WIDTH
         return slice(first, first + snapshot_width((optics.width, optics.height), False))
 
+    @cached_property
+    def radii(self) -> Array:
+        distance = 1 / float(np.median(self.views.usual))
+        return np.maximum(self.scales, (self.body.stated < 3) * LEAST_RADIUS * distance)
+
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         super().require_sizes(observation_width, dim, samples)
         if self.snapshot.stop > observation_width or self.body.space != self.space:
             raise KbrError("the camera's points do not fit the observation and the state")
+
+    def fill_in_example(self, observation: Array) -> None:
+        own = observation[self.snapshot]
+        own[:] = packed(self.views.pictures[: self.views.sizes[0]], len(own))
 
     def read(self, observation: Array, previous: View | None) -> View | None:
         if (view := super().read(observation, previous)) is None:
@@ -112,9 +124,8 @@ class PointKernel(CameraKernel):
             found = [self._nearest_of(sight, carried, *each) for each in priors]
         for at, each in enumerate(found):
             if each and (sight.fixes or self._is_followed(each.fix, evidence.novelty[at])):
-                information = np.linalg.inv(each.covariance)
                 fit = FOUND + PER_SHARE * each.fix.share if sight.fixes else evidence[0].max()
-                own = fit, _novelty(each.fix), True, information @ each.step, information
+                own = fit, _novelty(each.fix), True, *_factor(each, priors[at][1])
                 for column, value in zip(evidence, own, strict=True):
                     column[at] = value
             elif not at:
@@ -129,7 +140,8 @@ class PointKernel(CameraKernel):
     def _by_cells(self, reading: View, means: Array, covariances: Array) -> Evidence:
         evidence = super().refine(reading, means, covariances)
         novelty = np.clip(evidence.novelty, WITHOUT_POINTS, MOST_NOVELTY)
-        return evidence._replace(novelty=novelty, accepted=evidence.accepted & (novelty < 1))
+        fits, accepted = evidence.log_likelihood * (novelty < 1), evidence.accepted & (novelty < 1)
+        return Evidence(fits, novelty, accepted, *evidence[3:])
 
     def pinpoint(self, reading: View, belief: Callable[[], tuple[Array, Array]]) -> Pinpoint | None:
         if (sight := reading.sight) is None:
@@ -144,7 +156,7 @@ class PointKernel(CameraKernel):
     def doubt_at(self, state: Array, novelty: float) -> Array:
         """The map is bent to the truth along the views' path, and holds less away from it."""
         gap = self.views.gaps(self.body.pose(state), len(self.space.position)).min()
-        unseen = np.where(self.body.stated < 3, *UNSEEN) * self.scales * novelty**2
+        unseen = np.where(self.body.stated < 3, *UNSEEN) * self.radii * novelty**2
         return self.doubt**2 * (1 + (min(gap, NEAR_VIEW) / FAR) ** 2) + unseen**2
 
     def propose(self, reading: View, turn: int) -> Array:
@@ -162,13 +174,20 @@ class PointKernel(CameraKernel):
         return max(round(math.log((covariance.diagonal() / self.doubt**2).max(), NARROWING)) - 1, 0)
 
     def expectation(self, is_free: bool) -> Expectation:
-        return among_points(self.space, self.scales, is_free)
+        """Held-out blocks do show the errors among points. These are for steps without them."""
+        return expectation(self.space, self.radii, is_free)._replace(gain=None)
 
     def remoteness(self, state: Array) -> float:
         return 0.0 if self.sees_points(state) else super().remoteness(state)
 
     def sees_points(self, state: Array) -> bool:
         return self.views.gaps(self.pose_at(state)).min() < NEAR_VIEW
+
+    def share_at(self, observation: Array, state: Array) -> float:
+        """Of the patches that are found in that observation's picture, near that state."""
+        file = file_in(observation[self.snapshot])
+        fix = None if file is None else Sight(self._locator, file, None).align(self.pose_at(state))
+        return fix.share if fix else 0.0
 
     def pose_at(self, state: Array) -> Pose:
         """Where the state has no position, that is the nearest view's."""
@@ -201,7 +220,7 @@ class PointKernel(CameraKernel):
             step = manifold.minus(state[None], _FIRST, np.ascontiguousarray(mean), self._kinds)[
                 :, 0
             ]
-            square = step @ np.linalg.solve(covariance + own + np.diag(self.scales**2), step)
+            square = step @ np.linalg.solve(covariance + own + np.diag(self.radii**2), step)
             found.append(_Measured(fix, state, own, step, float(square)))
         near = [each for each in found if each.square < GATE]
         return max(near, key=lambda each: PER_SHARE * each.fix.share - each.square, default=None)
@@ -221,6 +240,14 @@ class PointKernel(CameraKernel):
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self.views)
+
+
+def _factor(found: _Measured, prior: Array) -> tuple[Array, Array]:
+    """Its gradient and information. After a jerk that training never had, the pose leads."""
+    step, information = found.step, np.linalg.inv(found.covariance)
+    surprise = step @ np.linalg.solve(prior + found.covariance, step) / (JERK * len(step))
+    pull = np.linalg.solve(prior, step) * (1 - 1 / surprise) if surprise > 1 else 0.0
+    return information @ step + pull, information
 
 
 def _share(fix: Fix) -> float:

@@ -42,7 +42,6 @@ class PointLearner(CameraLearner):
             **{each.name: getattr(frames, each.name) for each in fields(frames)},
             **self._mounted(survey.rig),
             views=views if is_own.all() else views.take(is_own),
-            taught=int(is_own.sum()),
             doubt=survey.doubt(stated_axes(self.space)),
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from kbr_filter.arrays import Array
-from kbr_filter.sensors.camera.points.choosing import expected_pixels, in_view
+from kbr_filter.sensors.camera.points.choosing import expected_pixels, in_view, lenders_by_look
 from kbr_filter.sensors.camera.points.features import features_of, matches
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, crossed, lengths, middle, spun
 from kbr_filter.sensors.camera.points.solving import Solution, solved
@@ -35,7 +35,7 @@ FEWEST_FEATURES, FEATURE_MISS, FARTHEST = 7, 4.0, 0.02
 class Fix(NamedTuple):
     """A pose, with the `pixels` and the `nearness` of what was seen from it.
 
-    `share` of the patches in view were found. That is 0 if the pose was only followed,
+    `share` of the patches of that `look` were found. That is 0 if the pose was only followed,
     over a `drift` in radians since one was found.
     """
 
@@ -46,6 +46,7 @@ class Fix(NamedTuple):
     nearness: Array
     share: float
     drift: float = 0.0
+    look: int = 0
 
     def gap(self, pose: Pose) -> float:
         """About how far its points move if they are seen from another pose, in radians."""
@@ -84,17 +85,33 @@ def _resections(places: Array, rays: Array, miss: float) -> Iterator[Pose]:
             return
         back = np.ascontiguousarray(cv2.Rodrigues(turn)[0].T)
         yield Pose(home - back @ shift[:, 0], back)
-        places, seen = np.delete(places, inliers, axis=0), np.delete(seen, inliers, axis=0)
+        rest = np.setdiff1d(np.arange(len(seen)), inliers)
+        places, seen = places[rest], seen[rest]
 
 
 @dataclass(frozen=True)
 class Locator:
     views: Views
 
-    def aligned(self, pyramid: Array, guess: Pose, spin: Array, levels: range) -> Fix | None:
-        """By patches of the nearest views, from the coarsest of the `levels` to the finest."""
+    def aligned(
+        self, pyramid: Array, guess: Pose, spin: Array, levels: range, look: int
+    ) -> Fix | None:
+        """By patches of the nearest views: of that `look`, and then of others until it is sure."""
+        best = None
+        for lenders in lenders_by_look(self.views, guess, look):
+            fix = self._aligned(pyramid, guess, spin, levels, lenders)
+            if fix and not (best and best.share > fix.share):
+                best = fix._replace(look=int(self.views.looks[lenders[0]]))
+                if best.share >= SURE_SHARE:
+                    break
+        return best
+
+    def _aligned(
+        self, pyramid: Array, guess: Pose, spin: Array, levels: range, lenders: list[int]
+    ) -> Fix | None:
+        """From the coarsest of the `levels` to the finest."""
         optics, fix = self.views.optics, None
-        points, patches = in_view(self.views, guess)
+        points, patches = in_view(self.views, lenders, guess)
         if len(points.rays) < FEWEST_POINTS:
             return None
         doubts = self._doubts(points.nearness)
@@ -128,7 +145,7 @@ class Locator:
         noise = np.eye(2) * 0.5**2 + np.zeros((len(rows), 1, 1))
         solution = solved(optics, points, ends, noise, start, self._doubts(nearness), (16, 6, 2, 1))
         if fix := _fix(solution, points, ends, 2 * len(rows)):
-            return fix._replace(share=0.0, drift=last.drift + fix.gap(last.pose))
+            return fix._replace(share=0.0, look=last.look, drift=last.drift + fix.gap(last.pose))
         return None
 
     def guesses(self, grey: Array, suggested: list[int]) -> Iterator[Pose]:

@@ -131,7 +131,7 @@ class Block:
         landed += np.isfinite(bundle.measured)
         is_kept = (landed > 0) & (_ranks(self.owners, -landed) < MOST_POINTS)
         counts = np.bincount(self.owners[is_kept], minlength=len(self.frames.files))
-        is_view = counts >= FEWEST_POINTS
+        is_view = (counts >= FEWEST_POINTS) & ~bundle.strays()
         if not is_view.any():
             return None
         is_kept &= is_view[self.owners]
@@ -142,6 +142,7 @@ class Block:
             places=bundle.places[is_view],
             turns=bundle.turns[is_view],
             spins=bundle.rig.readout * bundle.truth.velocities[is_view, 3:],
+            looks=np.zeros(len(files), np.int64),
             sizes=np.array([len(each) for each in files]),
             counts=counts[is_view],
             pictures=np.concatenate(files),

@@ -67,8 +67,8 @@ class Sight:
                 self.chosen = self.align(self.carried.pose, self.carried.spin, FINE) or self.carried
 
     def align(self, guess: Pose, spin: Array = _STILL, levels: range = COARSE) -> Fix | None:
-        shown = self._shown()
-        if fix := shown and self._locator.aligned(shown.pyramid, guess, spin, levels):
+        shown, look = self._shown(), self.carried.look if self.carried else 0
+        if fix := shown and self._locator.aligned(shown.pyramid, guess, spin, levels, look):
             self.fixes.append(fix)
         return fix or None
 

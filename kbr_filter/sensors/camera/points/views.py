@@ -16,7 +16,7 @@ from kbr_filter.sensors.camera.points.patches import pyramid_of
 from kbr_filter.sensors.camera.snapshots import picture_in
 
 UNPACKED_VIEWS = 48
-_PER_VIEW = "places", "turns", "spins", "sizes", "counts"
+_PER_VIEW = "places", "turns", "spins", "looks", "sizes", "counts"
 _PER_POINT = "pixels", "nearness", "doubts", "descriptors"
 
 
@@ -33,6 +33,7 @@ class Unpacked(NamedTuple):
 class Views:
     """k views at `places` and `turns`, in which the camera turned by `spins` during the readout.
 
+    Training's views have `looks` of 0, and each update's a higher one, as the light may differ.
     The `pictures` are JPEG files of `sizes` bytes, end to end. So are the points, of which each
     view has `counts`. A point has its `pixels`, a `nearness` with its `doubts`, and `descriptors`.
     """
@@ -42,6 +43,7 @@ class Views:
     places: Array
     turns: Array
     spins: Array
+    looks: Array
     sizes: Array
     counts: Array
     pictures: Array
@@ -56,7 +58,7 @@ class Views:
             "words": (WORDS, LENGTH),
             **dict.fromkeys(("places", "spins"), (k, 3)),
             "turns": (k, 3, 3),
-            **dict.fromkeys(("sizes", "counts"), (k,)),
+            **dict.fromkeys(("looks", "sizes", "counts"), (k,)),
             "pictures": (int(self.sizes.sum()),),
             "pixels": (n, 2),
             **dict.fromkeys(("nearness", "doubts"), (n,)),
