@@ -1,21 +1,34 @@
-"""The decorator that compiles a function, and caches the result on disk where it can."""
+"""The decorators that compile a function when it is first called, and cache it on disk."""
 
+import gc
 import hashlib
 import re
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, update_wrapper
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
-import numba
+from numba.core import config
+from numba.core.registry import CPUDispatcher
+from numba.core.types import unliteral
 
 import kbr_filter
+from kbr_filter.compiled.caching import alone_with, cache_for
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # No fastmath: it rounds differently in a process that compiled a function and in one that loaded
 # it from the cache, and results must not depend on which process ran a job.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nopython": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # A function would otherwise inherit these two from whichever caller came first.
+    "forceinline": False,
+    "_nrt": True,
+}
 _IMPORT = re.compile(r"^from (kbr_filter\.[\w.]+) import (\w*)", re.MULTILINE)
 
 
@@ -35,13 +48,54 @@ def _digest(module: str) -> str:
     return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
 
 
-def _jit(function: Function, **options: Any) -> Function:
-    # numba's cache misses a change to a callee in another file; a name per version catches it.
-    function.__qualname__ += f"_{_digest(function.__module__)}"
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes millions of objects, and the collector would take a fifth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Loop(CPUDispatcher):
+    _cache: Any
+
+    def __init__(self, function: Any, suffix: str, **options: Any) -> None:
+        own = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+        update_wrapper(own, function).__qualname__ += suffix
+        super().__init__(own, locals={}, targetoptions=_OPTIONS | options)
+
+    def compile(self, sig: Any) -> Any:
+        if self._cache.cache_path is None:
+            self._cache = cache_for(self.py_func)
+        with alone_with(self._cache.cache_path, self.py_func.__qualname__), _without_collecting():
+            return super().compile(sig)
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """numba would compile it again for each constant that a caller gives."""
+        return super().get_call_template(tuple(map(unliteral, args)), kws)
+
+
+class _Entry(_Loop):
+    """Other loops call a twin, which is spared the code that unpacks Python's objects."""
+
+    def __init__(self, function: Any, suffix: str, **options: Any) -> None:
+        self._inner = _Loop(function, f"{suffix}_inner", no_cpython_wrapper=True, **options)
+        super().__init__(function, suffix)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._inner._numba_type_
+
+
+def _jit(function: Function, **options: Any) -> Function:
+    if vars(config)["DISABLE_JIT"]:
+        return function
+    # numba's cache misses a change to a callee in another file; a name per version catches it.
+    return cast(Function, _Entry(function, f"_{_digest(function.__module__)}", **options))
 
 
 def compiled(function: Function) -> Function:
@@ -49,5 +103,5 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """For a few lines inside a hot loop, where a call would cost more than they do."""
-    return _jit(function, inline="always")
+    """For a few lines inside a hot loop. They count no references, so they can make no array."""
+    return _jit(function, forceinline=True, _nrt=False)

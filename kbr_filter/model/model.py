@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
+from kbr_filter.compiled.ahead import compiling_ahead
 from kbr_filter.data import Layout
 from kbr_filter.errors import KbrError
 from kbr_filter.files import PathLike
@@ -143,9 +144,12 @@ class Model:
         example = self.encoder.offsets.copy()
         for kernel in self.kernels:
             kernel.fill_in_example(example)
-        for step in (0, 1.5):
-            ready.step(step * self.period, example)
-        belief.remoteness()
+        with compiling_ahead(
+            *["gaussians"] * (kind == "kbr" and isinstance(self.kbr, GaussianModel))
+        ):
+            for step in (0, 1.5):
+                ready.step(step * self.period, example)
+            belief.remoteness()
         ready.reset(initial)
         return ready
 

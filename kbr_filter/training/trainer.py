@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from kbr_filter.data import Layout, Run
+from kbr_filter.compiled.ahead import compiling_ahead
+from kbr_filter.data import SCAN_KIND, Layout, Run
 from kbr_filter.errors import KbrWarning
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
@@ -55,13 +56,22 @@ def fit(
     config = config or Config()
     require_jobs(jobs)
     check_runs(runs, layout, config)
-    with one_blas_thread(), trial_counter(config.effort, progress) as tick:
+    ahead = compiling_ahead(*_needed_later(layout) * (jobs != 1))
+    with ahead, one_blas_thread(), trial_counter(config.effort, progress) as tick:
         runs, drawn = found_in_map(runs, layout, saved, config) if saved else (runs, None)
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
             learners = find_learners(layout, drives_of(runs, layout), config, drawn)
         learn = partial(_learn, runs, layout, config, jobs, tick)
         return _unless_doubted(learn(learners), learners, learn)
+
+
+def _needed_later(layout: Layout) -> list[str]:
+    """The rehearsals of what tuning will run."""
+    kinds = {sensor.geometry.get("kind") for sensor in layout.sensors}
+    if not any(kinds):
+        return ["gaussians", "tracker", "cloud"]
+    return ["gaussians", *["laser"] * (SCAN_KIND in kinds)]
 
 
 def _learn(

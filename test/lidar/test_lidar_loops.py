@@ -106,7 +106,7 @@ def test_tracing_on_demand_picks_what_tracing_every_pose_would(generator):
     run, fitted = mapped()
     row = generator.integers(len(run))
     hits = hits_of(run.observations[row], *beam_table([FAN]), 180)
-    poses = run.states[row] + generator.normal(0, [0.2, 0.2, 0.05], (places.MOST_TRACED, 3))
+    poses = run.states[row] + generator.normal(0, [0.2, 0.2, 0.05], (places.FINALISTS, 3))
     beams = matching.COARSE_BEAMS, matching.TRACED_BEAMS
     fits = [matching.measure(fitted.grid, hits, tuple(pose), *beams) for pose in poses]
     scores = np.array([matching.log_likelihood(fit) for fit in fits])

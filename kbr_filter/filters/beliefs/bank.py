@@ -1,7 +1,7 @@
-"""A bank of Gaussian hypotheses, and the compiled steps on it.
+"""A bank of Gaussian hypotheses, and the steps on it.
 
-Handing a new bank back to Python costs more than a tracking step's sums. So `predict` and
-`condition` work in place, on a copy of its `Gaussians`.
+Making a new bank costs more than a tracking step's sums. So `predict` and `condition` work in
+place, on a copy of its `Gaussians`.
 """
 
 import math
@@ -39,22 +39,8 @@ class Bank(NamedTuple):
         return self.states.copy(), self.velocities.copy(), self.covariances.copy()
 
 
-@compiled
 def take(bank: Bank, rows: Array) -> Bank:
-    count, d = len(rows), bank.velocities.shape[1]
-    taken = Bank(
-        np.empty(count),
-        np.empty(count),
-        np.empty((count, bank.states.shape[1])),
-        np.empty((count, d)),
-        np.empty((count, 2 * d, 2 * d)),
-    )
-    for n in range(count):
-        taken.log_weights[n], taken.ages[n] = bank.log_weights[rows[n]], bank.ages[rows[n]]
-        assign(taken.states[n], bank.states[rows[n]])
-        assign(taken.velocities[n], bank.velocities[rows[n]])
-        assign(taken.covariances[n].ravel(), bank.covariances[rows[n]].ravel())
-    return taken
+    return Bank(*[each.take(rows, 0) for each in bank])
 
 
 @compiled
@@ -141,17 +127,31 @@ def _is_near(
 
 
 @compiled
-def lead(bank: Bank, log_likelihood: Array, kinds: Array, radii: Array) -> float:
+def lead(
+    states: Array, log_weights: Array, log_likelihood: Array, kinds: Array, radii: Array
+) -> float:
     """Of the first hypothesis over the mixture of those at other places."""
-    first, rivals, weight = np.zeros(1, np.int64), 0.0, 0.0
+    first, rivals, weight = np.empty(1, np.int64), 0.0, 0.0
+    first[0] = 0
     for h in range(1, len(log_likelihood)):
-        if not _is_near(bank.states, first, bank.states[h], kinds, radii, ANOTHER_PLACE):
-            rivals += math.exp(bank.log_weights[h] + log_likelihood[h] - log_likelihood[0])
-            weight += math.exp(bank.log_weights[h])
+        if not _is_near(states, first, states[h], kinds, radii, ANOTHER_PLACE):
+            rivals += math.exp(log_weights[h] + log_likelihood[h] - log_likelihood[0])
+            weight += math.exp(log_weights[h])
     return math.log(weight) - math.log(rivals) if rivals > 0 else np.inf
 
 
 @compiled
+def _distinct(
+    states: Array, rows: Array, count: int, kinds: Array, radii: Array, limit: float
+) -> int:
+    """Close up the `rows` after the first `count`, without those near an earlier one."""
+    for place in range(count, len(rows)):
+        if not _is_near(states, rows[:count], states[rows[place]], kinds, radii, limit):
+            rows[count] = rows[place]
+            count += 1
+    return count
+
+
 def reweigh(
     bank: Bank, log_likelihood: Array, largest_loss: float, kinds: Array, radii: Array
 ) -> tuple[Bank, int]:
@@ -160,74 +160,49 @@ def reweigh(
     One step can cost a hypothesis only `largest_loss`, so a short burst of outliers does
     not change the leader.
     """
-    count, best = len(log_likelihood), -np.inf
-    weights, order = np.empty(count), np.empty(count, np.int64)
-    for h in range(count):
-        best = max(best, log_likelihood[h])
-    for h in range(count):
-        weights[h] = bank.log_weights[h] + max(log_likelihood[h] - best, -largest_loss)
-        place = h
-        while place and weights[order[place - 1]] < weights[h]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = h
-    top, kept = weights[order[0]], 1
-    for place in range(1, count):
-        h = order[place]
-        is_hopeless = not weights[h] - top > -1.3 * HANDICAP
-        if not (
-            is_hopeless or _is_near(bank.states, order[:kept], bank.states[h], kinds, radii, 0.5)
-        ):
-            order[kept] = h
-            kept += 1
-    ranked = take(bank, order[:kept])
-    for n in range(kept):
-        ranked.log_weights[n] = weights[order[n]] - top
-        ranked.ages[n] += 1
-    return ranked, order[0]
+    gains = np.fmax(log_likelihood - np.fmax.reduce(log_likelihood), -largest_loss)
+    weights = bank.log_weights + gains
+    order = (-weights).argsort(kind="stable")
+    weights -= weights[order[0]]
+    order = order[: max(np.count_nonzero(weights > -1.3 * HANDICAP), 1)]
+    order = order[: _distinct(bank.states, order, 1, kinds, radii, 0.5)]
+    return take(Bank(weights, bank.ages + 1, *bank[2:]), order), order.item(0)
 
 
-@compiled
 def admit(bank: Bank, proposals: Bank, capacity: int, kinds: Array, radii: Array) -> Bank:
     """Add the proposals where there is no hypothesis yet. A full bank gives up a lighter last."""
-    count = len(bank.ages)
-    slots = np.arange(max(capacity, count))
-    grown = take(bank, np.minimum(slots, count - 1)) if count else take(proposals, slots * 0)
-    for n in range(len(proposals.ages)):
-        if _is_near(grown.states, slots[:count], proposals.states[n], kinds, radii, 1.5):
-            continue
-        if count < capacity:
-            count += 1
-        elif grown.log_weights[count - 1] >= proposals.log_weights[n]:
+    both = Bank(*map(np.concatenate, zip(bank, proposals, strict=True)))
+    rows, count = np.arange(len(both.ages)), len(bank.ages)
+    rows = rows[: _distinct(both.states, rows, count, kinds, radii, 1.5)]
+    last = max(capacity, count) - 1
+    for row in rows[last + 1 :].tolist():
+        if both.log_weights[rows[last]] >= both.log_weights[row]:
             break
-        grown.log_weights[count - 1] = proposals.log_weights[n]
-        grown.ages[count - 1] = proposals.ages[n]
-        assign(grown.states[count - 1], proposals.states[n])
-        assign(grown.velocities[count - 1], proposals.velocities[n])
-        assign(grown.covariances[count - 1].ravel(), proposals.covariances[n].ravel())
-    return take(grown, slots[:count])
+        rows[last] = row
+    return take(both, rows[: last + 1])
 
 
 @compiled
-def summarise(bank: Bank, kinds: Array, around_leader: bool) -> tuple[Array, Array]:
+def summarise(
+    states: Array, log_weights: Array, covariances: Array, kinds: Array, around_leader: bool
+) -> tuple[Array, Array]:
     """The mixture's mean and covariance, or its leader's state and its live rivals' spread."""
-    count, d = len(bank.ages), len(kinds)
-    weights, total, rows = np.empty(count), 0.0, np.arange(count)
+    count, d = len(states), len(kinds)
+    weights, total, rows = np.empty(count), 0.0, np.empty(count, np.int64)
     for h in range(count):
-        is_out = around_leader and bank.log_weights[h] < -ALIVE
-        weights[h] = 0.0 if is_out else math.exp(bank.log_weights[h])
+        is_out = around_leader and log_weights[h] < -ALIVE
+        rows[h], weights[h] = h, 0.0 if is_out else math.exp(log_weights[h])
         total += weights[h]
     for h in range(count):
         weights[h] /= total
-    mean, covariance = np.empty(bank.states.shape[1]), np.empty((d, d))
-    moments(bank.states, rows, weights, kinds, mean, covariance)
-    offset = np.zeros((d, 1))
+    mean, covariance = np.empty(states.shape[1]), np.empty((d, d))
+    moments(states, rows, weights, kinds, mean, covariance)
+    offset = minus(states, rows[:1], mean, kinds)
     if around_leader:
-        offset = minus(bank.states, rows[:1], mean, kinds)
-        assign(mean, bank.states[0])
+        assign(mean, states[0])
     for i in range(d):
         for j in range(d):
-            covariance[i, j] += offset[i, 0] * offset[j, 0]
+            covariance[i, j] += around_leader * offset[i, 0] * offset[j, 0]
             for h in range(count):
-                covariance[i, j] += weights[h] * bank.covariances[h, i, j]
+                covariance[i, j] += weights[h] * covariances[h, i, j]
     return mean, covariance

@@ -92,7 +92,8 @@ class Hypotheses:
             total: Any = 0.0
             for at, each in heard.items():
                 fits = search.forgiving(at, each.log_likelihood, way) if at else each.log_likelihood
-                lead[at], total = banks.lead(bank, fits, kinds, self.radii), total + fits
+                lead[at] = banks.lead(states, bank.log_weights, fits, kinds, self.radii)
+                total = total + fits
             bank, leader = banks.reweigh(bank, total, search.stakes.loss, kinds, self.radii)
         for at, each in heard.items():
             novelty[at] = each.novelty.item(leader)
@@ -103,4 +104,6 @@ class Hypotheses:
         if len(bank.ages) == 1:
             d = len(self.radii)
             return bank.states[0], bank.covariances[0, :d, :d]
-        return banks.summarise(bank, self.motion.kinds, self._around_leader)
+        return banks.summarise(
+            bank.states, bank.log_weights, bank.covariances, self.motion.kinds, self._around_leader
+        )

@@ -7,6 +7,7 @@ from rclpy.lifecycle import TransitionCallbackReturn
 from rclpy.parameter import Parameter
 from std_srvs.srv import Empty
 
+from kbr_filter.compiled.ahead import compiling_ahead
 from kbr_filter.compiled.progress import watch_compiler
 from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.cloud_map import CloudMap
@@ -68,7 +69,8 @@ class FilterNode(ManagedNode):
 
     def _load(self, settings: Settings) -> Estimator:
         diagnostics = self._pipeline.diagnostics
-        with watch_compiler(diagnostics.note_compiling) as compiling:
+        ahead = compiling_ahead(*["gaussians"] * (self._kind == "kbr" and bool(settings.map)))
+        with ahead, watch_compiler(diagnostics.note_compiling) as compiling:
             estimator = Estimator(
                 self._kind, settings, lambda: is_simulated(self), self._warn, self._pipeline.tree
             )

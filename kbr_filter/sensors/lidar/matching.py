@@ -47,6 +47,8 @@ UNSEEN_CREDIT = 0.3
 ON_WALLS, THROUGH_WALLS = 40.0, -60.0
 # A fit's novelty is 1 with this share of beams through walls, or off them.
 MOST_THROUGH, MOST_OFF = 0.15, 0.68
+# The prior is a Student's t with these degrees of freedom, when matches are compared.
+DEGREES_OF_FREEDOM = 4.0
 
 
 class Fit(NamedTuple):
@@ -124,6 +126,15 @@ def step_between(start: Triple, end: Triple) -> Triple:
     return end[0] - start[0], end[1] - start[1], wrap(end[2] - start[2])
 
 
+@compiled
+def log_posterior(fit: Fit, pose: Triple, mean: Triple, precision: Symmetric) -> float:
+    step = step_between(mean, pose)
+    pull = times(precision, step)
+    square = step[0] * pull[0] + step[1] * pull[1] + step[2] * pull[2]
+    surprise = (DEGREES_OF_FREEDOM + 3) / 2 * math.log1p(square / DEGREES_OF_FREEDOM)
+    return log_likelihood(fit) - surprise
+
+
 @inlined
 def _product(a: Triple, b: Triple) -> float:
     """Of two steps, in which a turn counts as the way that it moves a hit 3 m off."""
@@ -141,11 +152,18 @@ def _newton_step(
 
 @compiled
 def approach(
-    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric, widening: float
+    grid: Grid,
+    hits: Array,
+    pose: Triple,
+    mean: Triple,
+    precision: Symmetric,
+    widening: float,
+    beams: int,
+    steps: int,
 ) -> Triple:
     """Nearly the nearest maximum under a Gaussian prior, by few beams and a kernel that narrows."""
-    stride = max(len(hits) // COARSE_BEAMS, 1)
-    for _ in range(COARSE_STEPS):
+    stride = max(len(hits) // beams, 1)
+    for _ in range(steps):
         equations = normal_equations(grid, hits, pose, stride, widening)
         step = _newton_step(equations, pose, mean, precision)
         pose = pose[0] + step[0], pose[1] + step[1], pose[2] + step[2]
@@ -157,11 +175,11 @@ def approach(
 
 @compiled
 def descend(
-    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric
+    grid: Grid, hits: Array, pose: Triple, mean: Triple, precision: Symmetric, steps: int
 ) -> tuple[Triple, Symmetric]:
     """The maximum itself, by all the beams, and the scan's information there."""
     gain, last = FIRST_GAIN, (0.0, 0.0, 0.0)
-    for count in range(FINE_STEPS):
+    for count in range(steps):
         equations = normal_equations(grid, hits, pose, 1, 0.0)
         step = _newton_step(equations, pose, mean, precision)
         if count:

@@ -11,18 +11,16 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.compiled.jit import compiled
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.lidar.equations import Triple
+from kbr_filter.sensors.lidar.contest import finalists, is_among, pose_in, take_best
 from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
     TRACED_BEAMS,
-    approach,
     log_likelihood,
     measure,
     novelty,
-    step_between,
 )
 from kbr_filter.sensors.lidar.tiles import (
     CELL,
@@ -35,6 +33,8 @@ from kbr_filter.sensors.lidar.tiles import (
 from kbr_filter.sensors.lidar.walls import Grid, Walls, cast
 
 DIRECTIONS, MOST_COMPARED = 72, 36
+# A place's cost and its heading share a number, of which the heading has so many bits.
+HEADING_BITS = 7
 # Places stand this many cells apart; twice that where they are over NEAR_PATH metres from the path.
 SPACING, NEAR_PATH = 8, 2.0
 CLEARANCE = 0.12
@@ -45,8 +45,10 @@ BLOCK, BLOCKS_PER_TURN = 256, 64
 SHORT_CAP, LONG_CAP = 8, 14
 # A near hit is more often on something new, so its cap is at most its code over this.
 CODES_PER_CAP = 7
-# Places that are matched, matches whose beams are traced, and poses that are proposed, at most.
-CANDIDATES, MOST_TRACED, PROPOSALS = 96, 32, 8
+# Places that are tried, those that are matched to the end, and poses that are proposed, at most.
+CANDIDATES, FINALISTS, PROPOSALS = 96, 12, 8
+# The precision that holds a match near its place.
+LOOSE = 1.0, 0.0, 1.0, 0.0, 0.0, 10.0
 # A match that is this far behind the best one, in log likelihood, is no rival.
 HOPELESS = 20.0
 # Each search looks from another point near the scanner, which in effect moves the lattice.
@@ -79,7 +81,10 @@ class Places:
         costs, headings = _compare(self.views, blocks, *_profile(hits, eye))
         best = np.sort(np.argpartition(costs, CANDIDATES)[:CANDIDATES])
         points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
-        poses = _match_all(grid, hits, eye, points, headings[best] * (math.tau / DIRECTIONS))
+        yaws = headings[best] * (math.tau / DIRECTIONS)
+        robots = points.view(complex)[:, 0] - complex(*eye) * np.exp(1j * yaws)
+        starts = np.column_stack([robots.real, robots.imag, yaws])
+        poses = finalists(grid, hits, starts, starts, LOOSE, FINALISTS)
         return _best_distinct(grid, hits, poses)
 
 
@@ -152,104 +157,103 @@ def with_path(places: Places, walls: Walls, path: Array) -> Places:
     return Places(np.vstack([places.points, more.points]), np.vstack([places.views, more.views]))
 
 
-@inlined
-def _code(distance: float) -> int:
-    """A range as a byte, in steps of about 2% of one more than the range."""
-    return int(32 * np.log2(1 + max(distance, 0.0)) + 0.5)
+def _code(distances: Array) -> Array:
+    """Ranges as bytes, in steps of about 2% of one more than the range."""
+    return (32 * np.log2(1 + np.maximum(distances, 0.0)) + 0.5).astype(np.uint8)
 
 
-@compiled
 def _views(grid: Grid, points: Array) -> Array:
-    views = np.empty((len(points) // BLOCK, DIRECTIONS, BLOCK), np.uint8)
-    rays = [turned(1.0, 0.0, at * 2 * math.pi / DIRECTIONS) for at in range(DIRECTIONS)]
-    for n in range(len(points)):
-        for direction, (cos, sin) in enumerate(rays):
-            distance = cast(grid, points[n, 0], points[n, 1], cos, sin, FARTHEST)[0]
-            views[n // BLOCK, direction, n % BLOCK] = _code(distance)
-    return views
+    angles = np.arange(DIRECTIONS) * (math.tau / DIRECTIONS)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)])
+    return np.array([_code(_ranges(grid, each, rays)) for each in points.reshape(-1, BLOCK, 2)])
 
 
 @compiled
+def _ranges(grid: Grid, points: Array, rays: Array) -> Array:
+    ranges = np.empty((len(rays), len(points)))
+    for n in range(len(points)):
+        for at in range(len(rays)):
+            x, y = points[n, 0], points[n, 1]
+            ranges[at, n] = cast(grid, x, y, rays[at, 0], rays[at, 1], FARTHEST)[0]
+    return ranges
+
+
 def _profile(hits: Array, eye: tuple[float, float]) -> tuple[Array, Array]:
-    """The directions that have a hit, as seen from `eye`, and each one's coded range."""
-    codes, misses = np.zeros(DIRECTIONS, np.uint8), np.full(DIRECTIONS, np.inf)
-    for n in range(len(hits)):
-        x, y = hits[n, X] - eye[0], hits[n, Y] - eye[1]
-        place = math.atan2(y, x) * DIRECTIONS / (2 * math.pi) + DIRECTIONS
-        direction, miss = int(place + 0.5) % DIRECTIONS, abs(place - int(place + 0.5))
-        if miss < misses[direction]:
-            codes[direction], misses[direction] = _code(math.sqrt(x * x + y * y)), miss
-    seen = np.nonzero(codes)[0]
-    seen = seen[
-        np.arange(min(len(seen), MOST_COMPARED)) * len(seen) // min(len(seen), MOST_COMPARED)
-    ]
+    """Some directions that have a hit, as seen from `eye`, and each one's coded range."""
+    x, y = hits[:, X] - eye[0], hits[:, Y] - eye[1]
+    angles = np.arctan2(y, x) * (DIRECTIONS / math.tau)
+    directions = np.rint(angles)
+    order = np.argsort(-np.abs(angles - directions))
+    # Of the hits in one direction, the last to be written is the nearest to its middle.
+    codes = np.zeros(DIRECTIONS, np.uint8)
+    codes[directions.astype(int)[order]] = _code(np.hypot(x, y)[order])
+    seen = np.flatnonzero(codes)
+    count = min(len(seen), MOST_COMPARED)
+    seen = seen[np.arange(count) * len(seen) // max(count, 1)]
     return seen, codes[seen]
 
 
-@compiled
 def _compare(views: Array, blocks: Array, directions: Array, codes: Array) -> tuple[Array, Array]:
     """For each place of the blocks, its least cost over all headings, and that heading."""
-    costs = np.full((len(blocks), BLOCK), 2**15, np.uint16)
-    headings, sums = np.zeros((len(blocks), BLOCK), np.uint8), np.empty(BLOCK, np.uint16)
-    for b in range(len(blocks)):
-        for heading in range(DIRECTIONS):
-            sums.fill(0)
-            for n in range(len(directions)):
-                view, code = views[blocks[b], (directions[n] + heading) % DIRECTIONS], codes[n]
-                high, low = (
-                    np.uint8(code + min(SHORT_CAP, code // CODES_PER_CAP)),
-                    np.uint8(max(code - LONG_CAP, 0)),
-                )
-                for p in range(BLOCK):
-                    clipped = min(max(view[p], low), high)
-                    sums[p] += np.uint8(max(clipped, code) - min(clipped, code))
-            for p in range(BLOCK):
-                headings[b, p] = heading if sums[p] < costs[b, p] else headings[b, p]
-                costs[b, p] = min(sums[p], costs[b, p])
-    return costs.ravel(), headings.ravel()
+    lows = codes - np.minimum(codes, LONG_CAP)
+    bounds = np.array([lows, codes, codes + np.minimum(codes // CODES_PER_CAP, SHORT_CAP)])
+    best = np.full((len(blocks), BLOCK), 2**16 - 1, np.uint16)
+    sums = np.empty((2, DIRECTIONS * BLOCK), np.uint8)
+    _rank(views.reshape(len(views), -1), blocks, directions * BLOCK, bounds, sums, best)
+    return best.ravel() >> HEADING_BITS, best.ravel() & 2**HEADING_BITS - 1
 
 
 @compiled
-def _match_all(
-    grid: Grid, hits: Array, eye: tuple[float, float], points: Array, headings: Array
-) -> Array:
-    """For each start of the `eye`, the robot's matched pose."""
-    poses, loose = np.empty((len(points), 3)), (1.0, 0.0, 1.0, 0.0, 0.0, 10.0)
-    for n in range(len(points)):
-        x, y = turned(eye[0], eye[1], headings[n])
-        start = points[n, 0] - x, points[n, 1] - y, headings[n]
-        pose = approach(grid, hits, start, start, loose, 1.0)
-        poses[n, 0], poses[n, 1], poses[n, 2] = step_between((0.0, 0.0, 0.0), pose)
-    return poses
+def _keep_least(best: Array, first: Array, second: Array, heading: np.uint16) -> None:
+    for p in range(len(best)):
+        cost = np.uint16(np.uint16(first[p]) + np.uint16(second[p]))
+        best[p] = min(best[p], np.uint16(np.uint16(cost * np.uint16(2**HEADING_BITS)) + heading))
 
 
-@inlined
-def _pose(poses: Array, row: int) -> Triple:
-    return poses[row, 0], poses[row, 1], poses[row, 2]
+@compiled
+def _add_costs(sums: Array, view: Array, low: np.uint8, code: np.uint8, high: np.uint8) -> None:
+    for p in range(len(sums)):
+        clipped = min(max(view[p], low), high)
+        sums[p] = np.uint8(sums[p] + np.uint8(max(clipped, code) - min(clipped, code)))
+
+
+@compiled
+def _rank(
+    views: Array, blocks: Array, starts: Array, bounds: Array, sums: Array, best: Array
+) -> None:
+    """A direction meets all headings in one sweep. Half of the directions' costs fit in a byte."""
+    for b in range(len(blocks)):
+        view = views[blocks[b]]
+        sums.fill(0)
+        for n in range(len(starts)):
+            own, turn, rest = sums[2 * n // len(starts)], starts[n], len(view) - starts[n]
+            low, code, high = bounds[0, n], bounds[1, n], bounds[2, n]
+            _add_costs(own[:rest], view[turn:], low, code, high)
+            _add_costs(own[rest:], view[:turn], low, code, high)
+        for heading in range(DIRECTIONS):
+            at = heading * BLOCK
+            _keep_least(best[b], sums[0][at:], sums[1][at:], np.uint16(heading))
 
 
 @compiled
 def _best_distinct(grid: Grid, hits: Array, poses: Array) -> Array:
     """Tracing beams is slow and can only lower a score, so it waits until a pose is in front."""
-    scores, novelties = np.empty(len(poses)), np.full(len(poses), np.nan)
+    scores, novelties = np.empty(len(poses)), np.empty(len(poses))
     for n in range(len(poses)):
-        scores[n] = log_likelihood(measure(grid, hits, _pose(poses, n), COARSE_BEAMS, 0))
+        scores[n] = log_likelihood(measure(grid, hits, pose_in(poses, n), COARSE_BEAMS, 0))
+        novelties[n] = np.nan
     chosen, count, least = np.empty((PROPOSALS, 3)), 0, -np.inf
     while count < PROPOSALS:
-        front = int(np.argmax(scores))
-        pose, score = _pose(poses, front), scores[front]
+        front, score = take_best(scores)
         if not score > least:
             break
-        scores[front], is_new = -np.inf, True
-        for n in range(count):
-            dx, dy, turn = step_between(_pose(chosen, n), pose)
-            is_new &= dx * dx + dy * dy + 4 * turn * turn > 0.3**2
-        if is_new and np.isnan(novelties[front]):
+        pose = pose_in(poses, front)
+        if is_among(chosen, count, pose):
+            continue
+        if math.isnan(novelties[front]):
             fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
             scores[front], novelties[front] = log_likelihood(fit), novelty(fit)
-            if np.isfinite(novelties).sum() == MOST_TRACED:
-                scores[np.isnan(novelties)] = -np.inf
-        elif is_new and (novelties[front] < 1 or count == 0):
+        elif novelties[front] < 1 or count == 0:
             chosen[count, 0], chosen[count, 1], chosen[count, 2] = pose
             count, least = count + 1, max(least, score - HOPELESS)
     return chosen[:count]

@@ -6,6 +6,7 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.sensors.lidar.contest import finalists, pose_in
 from kbr_filter.sensors.lidar.equations import (
     WIDEST,
     WIDEST_TURN,
@@ -17,12 +18,15 @@ from kbr_filter.sensors.lidar.equations import (
 )
 from kbr_filter.sensors.lidar.matching import (
     COARSE_BEAMS,
+    COARSE_STEPS,
+    FINE_STEPS,
     THROUGH_WALLS,
     TRACED_BEAMS,
     Fit,
     approach,
     descend,
     log_likelihood,
+    log_posterior,
     measure,
     novelty,
     step_between,
@@ -31,8 +35,10 @@ from kbr_filter.sensors.lidar.walls import Grid
 
 # One descent finds a pose from this many metres and radians away.
 BASIN, BASIN_TURN = 0.3, 0.12
-# Descents per scan, for the first hypothesis and for all the others together.
-MOST_STARTS, RIVALS_STARTS = 120, 60
+# Starts per scan. A hypothesis with rivals gets half as many, and the first few rivals share a
+# quarter. The others get no search, and only so many fine steps.
+MOST_STARTS, NEAREST_RIVALS, FEW_STEPS = 120, 3, 2
+STARTS_PER_FINALIST = 15
 # Wheels slip: a second search takes the prior to be this much wider, in metres and radians;
 # up to twice the metres after a misfit.
 SLIP, SLIP_TURN = 0.25, 0.2
@@ -47,18 +53,6 @@ GLANCED_BEAMS, GLANCE_ON_WALLS = 8, 0.85
 LEAST_GAIN = 2.0
 # A match is used if it has these shares of its beams on walls, and at most through them.
 GATE_ON_WALLS, GATE_THROUGH = 0.15, 0.25
-# The prior is a Student's t with these degrees of freedom, when matches are compared.
-DEGREES_OF_FREEDOM = 4.0
-
-
-@compiled
-def _log_posterior(fit: Fit, pose: Triple, mean: Triple, precision: Symmetric) -> float:
-    step = step_between(mean, pose)
-    pull = times(precision, step)
-    square = step[0] * pull[0] + step[1] * pull[1] + step[2] * pull[2]
-    return log_likelihood(fit) - (DEGREES_OF_FREEDOM + 3) / 2 * math.log1p(
-        square / DEGREES_OF_FREEDOM
-    )
 
 
 @compiled
@@ -76,26 +70,30 @@ def _start(mean: Triple, spread: Symmetric, index: int) -> Triple:
 
 @compiled
 def _search(
-    grid: Grid, hits: Array, mean: Triple, covariance: Symmetric, slip: float, starts: int
-) -> tuple[Triple, Symmetric]:
-    """The best match within a prior that is widened by `slip` metres, and its information."""
-    spread = added(covariance, (slip**2, 0.0, slip**2, 0.0, 0.0, SLIP_TURN**2))
-    precision = inverse(spread)
+    grid: Grid, hits: Array, mean: Triple, spread: Symmetric, most: int, least: float
+) -> tuple[Triple, bool]:
+    """The best match within a prior, and whether its log posterior is over the `least`."""
     area = math.sqrt(max(spread[0] * spread[2] - spread[1] ** 2, 0.0))
     basins = 125 * area * math.sqrt(spread[5]) / (8 * BASIN**2 * BASIN_TURN)
-    best, highest = mean, -np.inf
-    for index in range(int(min(starts, 8 + 2 * basins))):
-        pose = approach(grid, hits, _start(mean, spread, index), mean, precision, 1.0)
+    count, precision = int(min(most, 8 + 2 * basins)), inverse(spread)
+    starts, means = np.empty((count, 3)), np.empty((count, 3))
+    for n in range(count):
+        starts[n, 0], starts[n, 1], starts[n, 2] = _start(mean, spread, n)
+        means[n, 0], means[n, 1], means[n, 2] = mean
+    poses = finalists(grid, hits, starts, means, precision, 1 + count // STARTS_PER_FINALIST)
+    best, highest = mean, least
+    for n in range(len(poses)):
+        pose = pose_in(poses, n)
         # Tracing beams is the slow part, and can only lower a score.
         if (
-            _log_posterior(measure(grid, hits, pose, COARSE_BEAMS, 0), pose, mean, precision)
+            log_posterior(measure(grid, hits, pose, COARSE_BEAMS, 0), pose, mean, precision)
             > highest
         ):
             fit = measure(grid, hits, pose, COARSE_BEAMS, TRACED_BEAMS)
-            score = _log_posterior(fit, pose, mean, precision)
+            score = log_posterior(fit, pose, mean, precision)
             if score > highest:
                 best, highest = pose, score
-    return descend(grid, hits, best, mean, precision)
+    return best, highest > least
 
 
 @compiled
@@ -109,20 +107,30 @@ def match(
         math.sqrt(covariance[5]) / WIDEST_TURN,
     )
     if is_alone and reach < 1:
-        pose = approach(grid, hits, mean, mean, precision, LEAST_WIDENING)
-        pose, information = descend(grid, hits, pose, mean, precision)
+        pose = approach(
+            grid, hits, mean, mean, precision, LEAST_WIDENING, COARSE_BEAMS, COARSE_STEPS
+        )
+        pose, information = descend(grid, hits, pose, mean, precision, FINE_STEPS)
         fit = measure(grid, hits, pose, COARSE_BEAMS, GLANCED_BEAMS)
         if fit.through == 0 and fit.on_walls > GLANCE_ON_WALLS:
-            return pose, information, fit, _log_posterior(fit, pose, mean, precision)
-    pose = approach(grid, hits, mean, mean, precision, min(max(2 * reach, LEAST_WIDENING), 1.0))
-    pose, information = descend(grid, hits, pose, mean, precision)
+            return pose, information, fit, log_posterior(fit, pose, mean, precision)
+    widening = min(max(2 * reach, LEAST_WIDENING), 1.0)
+    pose = approach(grid, hits, mean, mean, precision, widening, COARSE_BEAMS, COARSE_STEPS)
+    pose, information = descend(
+        grid, hits, pose, mean, precision, FINE_STEPS if starts else FEW_STEPS
+    )
     fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
-    score = _log_posterior(fit, pose, mean, precision)
-    if novelty(fit) > CLEAR_FIT or reach > 2 or max(covariance[0], covariance[2]) > BASIN**2:
+    score = log_posterior(fit, pose, mean, precision)
+    is_wide = reach > 2 or max(covariance[0], covariance[2]) > BASIN**2
+    if starts and (is_wide or novelty(fit) > CLEAR_FIT):
         slip = SLIP * min(max(2 * novelty(fit), 1.0), 2.0)
-        other, other_information = _search(grid, hits, mean, covariance, slip, starts)
+        spread = added(covariance, (slip**2, 0.0, slip**2, 0.0, 0.0, SLIP_TURN**2))
+        other, is_better = _search(grid, hits, mean, spread, starts, score)
+        if not is_better:
+            return pose, information, fit, score
+        other, other_information = descend(grid, hits, other, mean, inverse(spread), FINE_STEPS)
         other_fit = measure(grid, hits, other, 2 * COARSE_BEAMS, TRACED_BEAMS)
-        other_score = _log_posterior(other_fit, other, mean, precision)
+        other_score = log_posterior(other_fit, other, mean, precision)
         if other_score > score + LEAST_GAIN:
             return other, other_information, other_fit, other_score
     return pose, information, fit, score
@@ -159,7 +167,7 @@ def judge(
         x, y, t = shifts[h, axes[0]], shifts[h, axes[1]], shifts[h, axes[2]]
         pose = mean[0] + x, mean[1] + y, mean[2] + t
         fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
-        _note(out, h, fit, _log_posterior(fit, pose, mean, inverse(covariance)))
+        _note(out, h, fit, log_posterior(fit, pose, mean, inverse(covariance)))
 
 
 @compiled
@@ -171,7 +179,8 @@ def evidence(
     _, _, accepted, gradient, information = out
     for h in range(count):
         mean, covariance = _prior(means, covariances, axes, h)
-        starts = RIVALS_STARTS // (count - 1) if h else MOST_STARTS
+        parts = 4 * min(count - 1, NEAREST_RIVALS) if h else min(count, 2)
+        starts = MOST_STARTS // parts if h <= NEAREST_RIVALS else 0
         pose, own, fit, score = match(grid, hits, mean, covariance, starts, count == 1)
         _note(out, h, fit, score)
         if accepted[h]:
