@@ -10,10 +10,25 @@ from pathlib import Path
 from joblib import cpu_count
 
 import kbr_filter
+from kbr_filter.compiled.jit import Entry
 from kbr_filter.compiled.progress import Compiling, watch_compiler
 
 # Set for a helper, and in a process that has one.
 HAS_HELPER = "KBR_FILTER_HAS_HELPER"
+
+
+def start_helper(module: str, *words: str) -> subprocess.Popen[bytes]:
+    """A silent process that fills the cache. If it fails, this one compiles what is missing."""
+    # Not `-m`, with which a file in the user's folder could take a library's place.
+    paths = [str(Path(kbr_filter.__file__).parents[1]), *filter(None, sys.path)]
+    run = f"import runpy; runpy.run_module({module!r}, run_name='__main__')"
+    return subprocess.Popen(
+        [sys.executable, "-c", f"import sys; sys.path[:] = {paths!r}; {run}", *words],
+        env=os.environ | {HAS_HELPER: "1"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
 
 
 @contextmanager
@@ -21,20 +36,13 @@ def compiling_ahead(*parts: str) -> Iterator[None]:
     """Once anything has to be compiled, a helper runs those `parts` of `cli/rehearsal.py`."""
 
     def start(compiling: Compiling) -> None:
-        if not (compiling.functions == 1 and parts and cpu_count() > 1) or HAS_HELPER in os.environ:
+        has_helper = HAS_HELPER in os.environ or Entry.stand_ins
+        if compiling.functions > 1 or not parts or has_helper or cpu_count() < 2:
             return
         os.environ[HAS_HELPER] = "1"
         stack.callback(os.environ.pop, HAS_HELPER, None)
-        paths = [str(Path(kbr_filter.__file__).parents[1]), *filter(None, sys.path)]
         with suppress(OSError):
-            helper = subprocess.Popen(
-                [sys.executable, "-m", "kbr_filter.cli.rehearsal", *parts],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
-            stack.enter_context(helper)
+            helper = stack.enter_context(start_helper("kbr_filter.cli.rehearsal", *parts))
             stack.callback(helper.kill)
 
     with ExitStack() as stack, watch_compiler(start):

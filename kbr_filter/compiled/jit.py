@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from functools import cache, update_wrapper
 from pathlib import Path
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 from numba.core import config
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.types import unliteral
 
@@ -68,10 +69,14 @@ class _Loop(CPUDispatcher):
         update_wrapper(own, function).__qualname__ += suffix
         super().__init__(own, locals={}, targetoptions=_OPTIONS | options)
 
-    def compile(self, sig: Any) -> Any:
+    def _opened_cache(self) -> Any:
         if self._cache.cache_path is None:
             self._cache = cache_for(self.py_func)
-        with alone_with(self._cache.cache_path, self.py_func.__qualname__), _without_collecting():
+        return self._cache
+
+    def compile(self, sig: Any) -> Any:
+        folder = self._opened_cache().cache_path
+        with alone_with(folder, self.py_func.__qualname__), _without_collecting():
             return super().compile(sig)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
@@ -79,10 +84,14 @@ class _Loop(CPUDispatcher):
         return super().get_call_template(tuple(map(unliteral, args)), kws)
 
 
-class _Entry(_Loop):
-    """Other loops call a twin, which is spared the code that unpacks Python's objects."""
+class Entry(_Loop):
+    """What Python calls. Other loops call a twin, which need not unpack Python's objects."""
 
-    def __init__(self, function: Any, suffix: str, **options: Any) -> None:
+    # Asked before a loop is compiled, for a function to call in its place.
+    stand_ins: ClassVar[Any] = None
+
+    def __init__(self, function: Any, suffix: str, is_bulky: bool = False, **options: Any) -> None:
+        self.is_bulky = is_bulky
         self._inner = _Loop(function, f"{suffix}_inner", no_cpython_wrapper=True, **options)
         super().__init__(function, suffix)
 
@@ -90,16 +99,35 @@ class _Entry(_Loop):
     def _numba_type_(self) -> Any:
         return self._inner._numba_type_
 
+    def signature_of(self, arguments: tuple[Any, ...]) -> Any:
+        return tuple(map(self.typeof_pyval, arguments))
+
+    def load(self, signature: Any) -> bool:
+        """From the cache, if it is there."""
+        with global_compiler_lock:
+            if found := self._opened_cache().load_overload(signature, self.targetctx):
+                self.add_overload(found)
+        return found is not None
+
+    def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
+        stand_in = Entry.stand_ins and Entry.stand_ins(self, args)
+        return stand_in or cast(Any, super())._compile_for_args(*args, **kws)
+
 
 def _jit(function: Function, **options: Any) -> Function:
     if vars(config)["DISABLE_JIT"]:
         return function
     # numba's cache misses a change to a callee in another file; a name per version catches it.
-    return cast(Function, _Entry(function, f"_{_digest(function.__module__)}", **options))
+    return cast(Function, Entry(function, f"_{_digest(function.__module__)}", **options))
 
 
 def compiled(function: Function) -> Function:
     return _jit(function)
+
+
+def bulky(function: Function) -> Function:
+    """For one that a step calls, and that is quicker compiled than run once as plain Python."""
+    return _jit(function, is_bulky=True)
 
 
 def inlined(function: Function) -> Function:

@@ -144,9 +144,8 @@ class Model:
         example = self.encoder.offsets.copy()
         for kernel in self.kernels:
             kernel.fill_in_example(example)
-        with compiling_ahead(
-            *["gaussians"] * (kind == "kbr" and isinstance(self.kbr, GaussianModel))
-        ):
+        has_gaussians = kind == "kbr" and isinstance(self.kbr, GaussianModel)
+        with compiling_ahead(*["gaussians"] * has_gaussians):
             for step in (0, 1.5):
                 ready.step(step * self.period, example)
             belief.remoteness()

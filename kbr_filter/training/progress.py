@@ -3,10 +3,27 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
 
 FIXED_TRIALS, USUAL_TRIALS = 8, 100
+
+
+class _Tick:
+    """Its copy in another process does nothing."""
+
+    def __init__(self, bar: Any = None) -> None:
+        self._bar = bar
+
+    def __call__(self) -> None:
+        if (bar := self._bar) is not None:
+            # A search ends when it stops gaining, so the total is only an estimate.
+            bar.total = max(bar.total, bar.n + 2)
+            bar.update()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Tick, ()
 
 
 @contextmanager
@@ -21,10 +38,4 @@ def trial_counter(effort: float, is_shown: bool) -> Iterator[Callable[[], None]]
         leave=False,
         mininterval=0.1 if sys.stderr.isatty() else 10,
     ) as bar:
-
-        def tick() -> None:
-            # A search ends when it stops gaining, so the total is only an estimate.
-            bar.total = max(bar.total, bar.n + 2)
-            bar.update()
-
-        yield tick
+        yield _Tick(bar)

@@ -12,7 +12,7 @@ from kbr_filter.data import SCAN_KIND, Layout, Run
 from kbr_filter.errors import KbrWarning
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
-from kbr_filter.parallel import one_blas_thread, require_jobs
+from kbr_filter.parallel import Sideline, one_blas_thread, require_jobs
 from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
@@ -34,7 +34,7 @@ from kbr_filter.training.pairs.own_kernels import kernel_folds
 from kbr_filter.training.pairs.screening import channel_summary, screen
 from kbr_filter.training.progress import trial_counter
 from kbr_filter.training.summary.figures import summarise
-from kbr_filter.training.tuning.baselines import tune_baselines
+from kbr_filter.training.tuning.baselines import for_baselines, tune_baselines
 from kbr_filter.training.tuning.calibration import calibrate_all, initial_spread, with_trust
 from kbr_filter.training.tuning.methods import tune_kbr
 from kbr_filter.training.tuning.trials import Candidate, Tuning
@@ -55,22 +55,26 @@ def fit(
     """With a `saved` map, the runs' states are those that the scanners find in it."""
     config = config or Config()
     require_jobs(jobs)
+    later = _needed_later(layout, config) * (jobs != 1)
     check_runs(runs, layout, config)
-    ahead = compiling_ahead(*_needed_later(layout) * (jobs != 1))
+    # Without a search, starting other processes would take longer than the work.
+    jobs = jobs if config.effort else 1
+    sideline = Sideline(tune_baselines, jobs)
+    ahead = compiling_ahead(*later)
     with ahead, one_blas_thread(), trial_counter(config.effort, progress) as tick:
         runs, drawn = found_in_map(runs, layout, saved, config) if saved else (runs, None)
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
             learners = find_learners(layout, drives_of(runs, layout), config, drawn)
-        learn = partial(_learn, runs, layout, config, jobs, tick)
+        learn = partial(_learn, runs, layout, config, jobs, sideline, tick)
         return _unless_doubted(learn(learners), learners, learn)
 
 
-def _needed_later(layout: Layout) -> list[str]:
+def _needed_later(layout: Layout, config: Config) -> list[str]:
     """The rehearsals of what tuning will run."""
     kinds = {sensor.geometry.get("kind") for sensor in layout.sensors}
     if not any(kinds):
-        return ["gaussians", "tracker", "cloud"]
+        return ["gaussians", "tracker", *["cloud"] * bool(config.effort)]
     return ["gaussians", *["laser"] * (SCAN_KIND in kinds)]
 
 
@@ -79,6 +83,7 @@ def _learn(
     layout: Layout,
     config: Config,
     jobs: int,
+    sideline: Sideline,
     tick: Callable[[], None],
     learners: Sequence[Learner],
 ) -> Model:
@@ -92,12 +97,16 @@ def _learn(
     motion = fit_motion(corpus, layout.motion_form, bool(learners) or not has_own_truth(layout))
     motion = with_least_stray(motion, corpus.period) if correction_of(learners) else motion
 
-    # Without a search, starting other processes would take longer than the work.
-    tuning = Tuning(corpus, folds, motion, config, jobs if config.effort else 1, tick, learners)
+    tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners)
     tuning = replace(tuning, has_unused_kernels=not learners and needs_own_kernel(layout))
-    tuning, tuned = _tuned_fairly(tuning, steps)
-    candidates = {"kbr": tuned, **tune_baselines(tuning)}
-    kbr, kernels = tuned.build()
+    fairer: Tuning | None = tuning
+    while fairer:
+        tuning = fairer
+        with sideline.started(for_baselines(tuning)) as baselines:
+            tuned = tune_kbr(tuning)
+            if not (fairer := _fairer(tuning, tuned, steps)):
+                (kbr, kernels), (baseline, others) = tuned.build(), baselines()
+    candidates = {"kbr": tuned, **others}
     calibrations = calibrate_all(tuning, candidates, kernels)
 
     summary = summarise(tuning, len(runs), candidates, calibrations)
@@ -109,25 +118,22 @@ def _learn(
         summary=summary,
         kernels=kernels,
         kbr=kbr,
-        baseline=candidates["ekf"].build(),
+        baseline=baseline,
         calibrations=with_trust(calibrations, summary, corpus.space),
         initial_spread=initial_spread(Outcome.join(tuned.outcomes), corpus.scales),
     )
 
 
-def _tuned_fairly(tuning: Tuning, steps: int) -> tuple[Tuning, Candidate]:
+def _fairer(tuning: Tuning, tuned: Candidate, steps: int) -> Tuning | None:
     """Blocks of one pass are new places. They reward blur unless the sensors reach them."""
-    corpus, folds, tuned = tuning.corpus, tuning.folds, tune_kbr(tuning)
+    corpus, folds = tuning.corpus, tuning.folds
+    if tuning.learners or tuning.is_one_pass or not is_one_pass(corpus, folds):
+        return None
     median = np.nanmedian(Outcome.join((tuned.basis or tuned).outcomes).distances(corpus.space))
-    if (
-        tuning.learners
-        or not is_one_pass(corpus, folds)
-        or median <= spread_and_gap(corpus, folds)[1]
-    ):
-        return tuning, tuned
+    if median <= spread_and_gap(corpus, folds)[1]:
+        return None
     pairs = np.arange(len(corpus.samples)) // 2
-    tuning = replace(tuning, folds=interleaved_folds(corpus, steps // 3, pairs, 3))
-    return tuning, tune_kbr(tuning)
+    return replace(tuning, folds=interleaved_folds(corpus, steps // 3, pairs, 3))
 
 
 def _unless_doubted(

@@ -140,7 +140,7 @@ def test_a_descent_stops_near_where_plain_steps_would_end():
             total = tuple(pull + 400 * np.subtract(mean, plain))
             inverse = equations.inverse(equations.added(information, precision))
             plain = tuple(np.add(plain, equations.times(inverse, total)))
-        quick = matching.descend(fitted.grid, hits, mean, mean, precision)[0]
+        quick = matching.descend(fitted.grid, hits, mean, mean, precision, matching.FINE_STEPS)[0]
         misses.append(np.hypot(*np.subtract(quick, plain)[:2]))
     assert np.median(misses) < 0.003
     assert max(misses) < 0.01

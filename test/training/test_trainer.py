@@ -9,7 +9,7 @@ from kbr_filter.training.pairs.corpus import build_corpus
 from kbr_filter.training.pairs.encoding import fit_encoder
 from kbr_filter.training.pairs.folds import make_folds
 from kbr_filter.training.pairs.screening import Screening
-from kbr_filter.training.tuning.descent import descend
+from kbr_filter.training.tuning.descent import by_loss, descend
 
 QUICK = Config(effort=0)
 
@@ -151,10 +151,10 @@ def test_the_search_descends_within_its_budget_and_leaves_fixed_constants():
         return 1 + (constants["a"] - 7) ** 2 + (constants["b"] - 1) ** 2
 
     start, choices = {"a": 4, "b": 4}, {"a": range(10), "b": range(10)}
-    assert descend(loss, start, choices, {}, 99) == {"a": 7, "b": 1}
-    assert descend(loss, start, choices, {"b": 2.5}, 99) == {"a": 7, "b": 2.5}
+    assert descend(by_loss(loss), start, choices, {}, 99) == {"a": 7, "b": 1}
+    assert descend(by_loss(loss), start, choices, {"b": 2.5}, 99) == {"a": 7, "b": 2.5}
     tried.clear()
-    descend(loss, start, choices, {}, 3)
+    descend(by_loss(loss), start, choices, {}, 3)
     assert len(tried) == 3
 
 

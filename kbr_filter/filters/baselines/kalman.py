@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+from scipy.linalg.lapack import dpotrf
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.baselines.dynamics import Dynamics
@@ -31,12 +32,13 @@ PASSED_LEAD = 2.0
 
 def _definite(covariance: Array) -> tuple[Array, Array]:
     """The covariance, repaired if rounding has made it indefinite, and its Cholesky factor."""
-    try:
-        return covariance, np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        repaired = nearest_psd(covariance)
-        repaired += np.eye(len(repaired)) * (1e-9 * repaired.max() + 1e-18)
-        return repaired, np.linalg.cholesky(repaired)
+    # numpy's own checks would take ten times as long.
+    factor, failure = dpotrf(covariance, lower=True)
+    if not failure:
+        return covariance, factor
+    repaired = nearest_psd(covariance)
+    repaired += np.eye(len(repaired)) * (1e-9 * repaired.max() + 1e-18)
+    return repaired, np.linalg.cholesky(repaired)
 
 
 def _square_root(covariance: Array) -> Array:
@@ -57,7 +59,7 @@ class KalmanBelief(Belief):
         self._dynamics, self._starts, self._alpha = dynamics, starts, model.alpha
         margin = 0.05 * np.ptp(starts, axis=0) if model.bounded and known is None else np.inf
         self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
-        self._motion = model.motion
+        self._motion, self._has_angles = model.motion, bool(observation.wraps.any())
         self._space, self._d = observation.space, observation.space.tangent_dim
         self._size = self._d + len(dynamics.speed_variance)
         self._expected_at_starts = observation.many(starts)
@@ -136,21 +138,22 @@ class KalmanBelief(Belief):
         return novelty, accepted
 
     def _use_features(self, features: Array) -> tuple[float, bool]:
-        seen = np.flatnonzero(features == features)
+        seen = (features == features).nonzero()[0]
         if self._gated >= PATIENCE:
             if not self._observation.is_linear:
                 return self._start_from(features, seen)
             # A linear update is exact from any prior, however wide.
             self.reset(self._anywhere)
             self._misfits = PATIENCE
-        noise = self._noise[seen][:, seen] * self._observation.doubt(self._state)
+        noise = self._noise.take(seen, 0).take(seen, 1) * self._observation.doubt(self._state)
         try:
             error, covariance, innovation, spread = self._correct(
                 features, seen, noise * self._caution
             )
             squares = innovation**2 / (spread.diagonal() + (1 - self._caution) * noise.diagonal())
-            novelty = math.log1p(squares.mean()) ** 2
-            if squares.max() > GATE**2:
+            listed = squares.tolist()
+            novelty = math.log1p(sum(listed) / len(listed)) ** 2
+            if max(listed) > GATE**2:
                 kept = squares <= GATE**2
                 if 2 * kept.sum() <= len(seen):
                     self._gated += 1
@@ -175,13 +178,13 @@ class KalmanBelief(Belief):
         return twin
 
     def _residual(self, values: Array, reference: Array, seen: Array) -> Array:
-        residual = (values - reference)[..., seen]
-        if (wraps := self._observation.wraps[seen]).any():
-            residual[..., wraps] = wrap(residual[..., wraps])
+        residual = (values - reference).take(seen, -1)
+        if self._has_angles:
+            return np.where(self._observation.wraps[seen], wrap(residual), residual)
         return residual
 
     def _absorb(self, error: Array, covariance: Array) -> None:
-        if not abs(error.sum() + covariance.sum()) < 1e100:
+        if not abs(sum(error.tolist()) + sum(covariance.ravel().tolist())) < 1e100:
             self.reset(None)
             return
         self._state = self._motion.plus(self._state, error[: self._d])

@@ -10,9 +10,18 @@ from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled.manifold import coordinate_kinds, embed
 from kbr_filter.inference.spaces import StateSpace
 
+# Smaller bumps add nothing, and their products would be subnormal numbers, which are slow.
+LEAST_EXPONENT = -80.0
+
+
+def _bumps(squares: Array, length: float) -> Array:
+    """In place."""
+    squares *= -0.5 / length**2
+    return np.exp(np.maximum(squares, LEAST_EXPONENT, out=squares), out=squares)
+
 
 def basis_functions(points: Array, centres: Array, length: float) -> Array:
-    bumps = np.exp(cdist(points, centres, "sqeuclidean") / (-2 * length**2))
+    bumps = _bumps(cdist(points, centres, "sqeuclidean"), length)
     return np.hstack([bumps, points - centres.mean(axis=0), np.ones((len(points), 1))])
 
 
@@ -45,8 +54,7 @@ class SmoothMap:
         """A factor on the noise, which grows where the map extrapolates."""
         if self.is_linear:
             return 1.0
-        offsets = self.centres - embed(state, self._kinds, self.scales, self.centres.shape[1])[0]
-        return max(np.einsum("ij,ij->i", offsets, offsets).min() / self.spacing**2, 1.0)
+        return max(self._offsets(state)[3].min() / self.spacing**2, 1.0)
 
     def many(self, states: Array) -> Array:
         points = self.space.embed(states, self.scales)
@@ -58,7 +66,7 @@ class SmoothMap:
     def value_and_jacobian(self, state: Array) -> tuple[Array, Array]:
         raw, offsets, bumps, slope = self._evaluate(state)
         by_bumps, by_trend, _ = self._parts
-        derivatives = (slope @ ((offsets.T * bumps) @ by_bumps / self.length**2 + by_trend)).T
+        derivatives = (slope @ ((offsets * bumps) @ by_bumps / self.length**2 + by_trend)).T
         jacobian, count = derivatives[: len(self.wraps)], len(self.wraps)
         if len(raw) > count:
             cos, sin = raw[:count][self.wraps, None], raw[count:, None]
@@ -75,12 +83,21 @@ class SmoothMap:
         bumps, trend = self.weights[: len(self.centres)], self.weights[len(self.centres) : -1]
         return bumps, trend, self.weights[-1] - self.centres.mean(axis=0) @ trend
 
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        return np.ascontiguousarray(self.centres.T), np.ones(self.centres.shape[1])
+
+    def _offsets(self, state: Array) -> tuple[Array, Array, Array, Array]:
+        """The point and its slope; the ways to the centres, as columns, and their squares."""
+        columns, ones = self._columns
+        point, slope = embed(state, self._kinds, self.scales, len(ones))
+        offsets = columns - point[:, None]
+        return point, slope, offsets, ones.dot(offsets * offsets)
+
     def _evaluate(self, state: Array) -> tuple[Array, Array, Array, Array]:
-        point, slope = embed(state, self._kinds, self.scales, self.centres.shape[1])
-        offsets = self.centres - point
-        bumps = np.exp(np.einsum("ij,ij->i", offsets, offsets) * (-0.5 / self.length**2))
-        by_bumps, by_trend, level = self._parts
-        return bumps @ by_bumps + point @ by_trend + level, offsets, bumps, slope
+        point, slope, offsets, squares = self._offsets(state)
+        bumps, (by_bumps, by_trend, level) = _bumps(squares, self.length), self._parts
+        return bumps.dot(by_bumps) + point.dot(by_trend) + level, offsets, bumps, slope
 
     def _outputs(self, raw: Array) -> Array:
         values, sines = raw[..., : len(self.wraps)], raw[..., len(self.wraps) :]

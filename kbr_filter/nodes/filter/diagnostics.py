@@ -88,6 +88,7 @@ class Diagnostics:
             "steps": self._steps,
             "step_time_ms": f"{step_us / 1e3:.3f}",
             "compile_time_s": f"{self.compile_seconds:.1f}",
+            "compiling": estimator.is_compiling,
             "skipped": skipped,
             "dropped_stamps": estimator.aligner.dropped,
             "bad_messages": self.bad_messages,

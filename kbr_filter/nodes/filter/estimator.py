@@ -5,9 +5,11 @@ moves on with odometry or with the clock, and the next observation throws that f
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 from kbr_filter.arrays import Array
+from kbr_filter.compiled.meanwhile import standing_in
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
 from kbr_filter.nodes.filter.columns import ColumnAligner
@@ -47,7 +49,11 @@ class Estimator:
     ) -> None:
         model, config = load(settings)
         self.model, self.layout = model, model.layout
-        self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
+        # Only a 2-D laser's own step is light enough to run before it is compiled.
+        is_light = model.lidar and len(model.kernels) == 2 and not model.encoder.width
+        with standing_in() if is_light and model.method == "local" else nullcontext() as stand_ins:
+            self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
+        self._stand_ins = stand_ins
         self._default_tolerance = config.tolerance or self.filter.tolerance
         self._period = model.period
         self._is_simulated, self._warn = is_simulated, warn
@@ -67,6 +73,11 @@ class Estimator:
         self.latest_odometry = LatestOdometry(self.layout.motion_form, types[0]) if types else None
         self.use(settings)
         self.start(settings.initial_state or None)
+
+    @property
+    def is_compiling(self) -> bool:
+        """In the background, so that the steps are slow."""
+        return self._stand_ins is not None and self._stand_ins.are_in_use
 
     @property
     def timeout(self) -> float:

@@ -7,7 +7,6 @@ from rclpy.lifecycle import TransitionCallbackReturn
 from rclpy.parameter import Parameter
 from std_srvs.srv import Empty
 
-from kbr_filter.compiled.ahead import compiling_ahead
 from kbr_filter.compiled.progress import watch_compiler
 from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.cloud_map import CloudMap
@@ -69,13 +68,14 @@ class FilterNode(ManagedNode):
 
     def _load(self, settings: Settings) -> Estimator:
         diagnostics = self._pipeline.diagnostics
-        ahead = compiling_ahead(*["gaussians"] * (self._kind == "kbr" and bool(settings.map)))
-        with ahead, watch_compiler(diagnostics.note_compiling) as compiling:
+        with watch_compiler(diagnostics.note_compiling) as compiling:
             estimator = Estimator(
                 self._kind, settings, lambda: is_simulated(self), self._warn, self._pipeline.tree
             )
         diagnostics.compile_seconds += compiling.seconds
-        if compiling.functions:
+        if estimator.is_compiling:
+            self.get_logger().info("compiling the rest in the background; steps are slow till then")
+        elif compiling.functions:
             self.get_logger().info(f"compiled in {compiling.seconds:.0f} s")
         # A topic that cannot be subscribed to must refuse the model now, before it replaces one.
         input_classes(estimator)

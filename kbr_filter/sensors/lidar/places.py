@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.jit import bulky, compiled
 from kbr_filter.errors import KbrError
 from kbr_filter.sensors.lidar.contest import finalists, is_among, pose_in, take_best
 from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
@@ -217,7 +217,7 @@ def _add_costs(sums: Array, view: Array, low: np.uint8, code: np.uint8, high: np
         sums[p] = np.uint8(sums[p] + np.uint8(max(clipped, code) - min(clipped, code)))
 
 
-@compiled
+@bulky
 def _rank(
     views: Array, blocks: Array, starts: Array, bounds: Array, sums: Array, best: Array
 ) -> None:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.compiled.jit import bulky, compiled, inlined
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_TILES
 from kbr_filter.sensors.lidar.tiles import CELL, TILE_CELLS, cell_at, cell_indices, directory_of
@@ -69,7 +69,7 @@ class Walls:
         return {name: value for name, value in vars(self).items() if name != "grid"}
 
 
-@compiled
+@bulky
 def _mark_nearest(directory: Array, patches: Array, nearest: Array) -> None:
     cells = int(REACH / CELL)
     for patch in range(len(patches)):

@@ -16,7 +16,7 @@ from kbr_filter.training.fitting.residuals import (
 )
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import Fold, nearest_samples
-from kbr_filter.training.tuning.descent import Constants, descend
+from kbr_filter.training.tuning.descent import Constants, by_loss, descend
 from kbr_filter.training.tuning.trials import Tuning
 
 CHOICES = {
@@ -198,7 +198,7 @@ def design_field(tuning: Tuning) -> FieldDesign:
     has_turns = 0 < len(corpus.space.plain) < corpus.space.tangent_dim
     choices = {name: options for name, options in CHOICES.items() if name != "turn" or has_turns}
     start = {"cell": cell, "epsilon": 0.1, "length": 6.0, "turn": 1.0}
-    chosen = descend(trials.loss, start, choices, tuning.config.local, tuning.trials(40))
+    chosen = descend(by_loss(trials.loss), start, choices, tuning.config.local, tuning.trials(40))
     trials.loss(chosen)
     # Sensors differ in smoothness, so each group takes the best kernel tried on the chosen cells.
     keys = [key for key in trials.results if key[:2] == (chosen["cell"], chosen["turn"])]

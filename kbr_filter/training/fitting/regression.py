@@ -1,7 +1,7 @@
 """Ridge regression of the baselines' smooth maps, with constants picked on held-out folds."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from kbr_filter.training.fitting.residuals import (
     heavy_tailed_covariance,
     residuals_of,
 )
-from kbr_filter.training.tuning.descent import Constants, descend
+from kbr_filter.training.tuning.descent import Constants, by_loss, descend
 
 MAX_CENTRES = 300
 # From this ridge on, a map is its linear trend alone.
@@ -24,6 +24,10 @@ CHOICES = {
     "ridge": [1e-7, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0, 100.0],
 }
 Pairs = tuple[Array, Array]
+# A group's columns among the outputs, and the two sides of its normal equations.
+Equations = tuple[Array, Array, Array]
+# The equations of more groups would take too much memory to keep.
+MOST_KEPT_GROUPS = 24
 
 
 class Validated(NamedTuple):
@@ -62,29 +66,41 @@ class Regression:
     spacing: float
     wraps: Array
     groups: list[Array]
+    _known: dict[int, tuple[Pairs, float, list[Equations]]] = field(default_factory=dict)
 
     @staticmethod
     def of(space: StateSpace, scales: Array, pairs: Pairs, wraps: Array) -> "Regression":
         centres, spacing = spread_centres(space.embed(pairs[0], scales))
         return Regression(space, scales, centres, spacing, wraps, channel_groups(pairs[1]))
 
-    def fit(self, pairs: Pairs, constants: Constants) -> SmoothMap:
-        (states, targets), length = pairs, constants["length"] * self.spacing
+    def _equations(self, pairs: Pairs, length: float) -> list[Equations]:
+        """Each group's. They are kept, as the next fit to these pairs may change only the ridge."""
+        if (known := self._known.get(id(pairs))) and known[0] is pairs and known[1] == length:
+            return known[2]
+        states, targets = pairs
         basis = basis_functions(self.space.embed(states, self.scales), self.centres, length)
         outputs = np.hstack(
             [np.where(self.wraps, np.cos(targets), targets), np.sin(targets[:, self.wraps])]
         )
         owners = np.concatenate([np.arange(len(self.wraps)), np.flatnonzero(self.wraps)])
-        ridge = np.full(basis.shape[1], min(constants["ridge"], 1e-3))
-        ridge[: len(self.centres)] = constants["ridge"]
-        weights = np.zeros((basis.shape[1], len(owners)))
+        equations = []
         for group in self.groups:
             rows, columns = np.isfinite(targets[:, group]).all(axis=1), np.isin(owners, group)
             seen = basis[rows]
-            normal = seen.T @ seen + np.diag(ridge)
-            weights[:, columns] = np.linalg.solve(normal, seen.T @ outputs[rows][:, columns])
-        if constants["ridge"] >= NO_BUMPS:
-            weights[: len(self.centres)] = 0.0
+            equations.append((columns, seen.T @ seen, seen.T @ outputs[:, columns][rows]))
+        if len(self.groups) <= MOST_KEPT_GROUPS:
+            self._known[id(pairs)] = pairs, length, equations
+        return equations
+
+    def fit(self, pairs: Pairs, constants: Constants) -> SmoothMap:
+        length, bumps = constants["length"] * self.spacing, len(self.centres)
+        ridge = np.full(sum(self.centres.shape) + 1, min(constants["ridge"], 1e-3))
+        ridge[:bumps] = constants["ridge"]
+        weights = np.zeros((len(ridge), len(self.wraps) + int(self.wraps.sum())))
+        used = slice(bumps if constants["ridge"] >= NO_BUMPS else 0, None)
+        for columns, normal, right in self._equations(pairs, length):
+            ridged = normal[used, used] + np.diag(ridge[used])
+            weights[used, columns] = np.linalg.solve(ridged, right[used])
         return SmoothMap(
             self.space, self.scales, self.centres, self.spacing, length, weights, self.wraps
         )
@@ -122,4 +138,4 @@ class Regression:
             tick()
             return self.validate(training[::2], held_out[::2], constants).loss
 
-        return descend(loss, {"length": 2.2, "ridge": 0.01}, CHOICES, fixed, budget)
+        return descend(by_loss(loss), {"length": 2.2, "ridge": 0.01}, CHOICES, fixed, budget)

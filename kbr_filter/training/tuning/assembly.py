@@ -186,17 +186,20 @@ class Assembler:
 
     def __init__(self, tuning: Tuning, design: FieldDesign) -> None:
         self._tuning, self._design, frame = tuning, design, tuning.corpus.frame
-        self.prepared = tuning.map(
-            prepare, [(frame, fold.training, fold.training, design) for fold in tuning.folds]
-        )
+        self.prepared = [
+            prepare(frame, each.training, each.training, design) for each in tuning.folds
+        ]
         self.basis = _measure(tuning, design, self.prepared)
-        self._transfers: dict[tuple[float, float], list[SparseRows]] = {}
+        self._transfers: dict[tuple[float, float, int], SparseRows] = {}
 
-    def scorer(self, belief: str) -> Scorer:
-        return Scorer(self._tuning, try_on_fold, partial(self._calls, belief))
+    def scorer(self, belief: str, steps: int | None = None) -> Scorer:
+        """On all held-out steps, or on about so many."""
+        tuning = self._tuning.shortened(steps) if steps else self._tuning
+        return Scorer(tuning, try_on_fold, partial(self._call, belief, tuning.folds))
 
     def on_folds(self, belief: str, constants: Constants) -> list[tuple[LocalModel, VectorKernel]]:
-        calls = self._calls(belief, constants)
+        folds = self._tuning.folds
+        calls = [self._call(belief, folds, constants, at) for at in range(len(folds))]
         built = (
             assemble(basis, data, moves, belief, constants) for basis, data, moves, *_ in calls
         )
@@ -211,10 +214,10 @@ class Assembler:
             basis, data, sparse_transfer(basis, data.samples, constants), belief, constants
         )
 
-    def _calls(self, belief: str, constants: Constants) -> list[tuple[Any, ...]]:
-        if (key := (constants["inertia"], constants["drift"])) not in self._transfers:
-            self._transfers[key] = self._tuning.map(
-                sparse_transfer, [(self.basis, data.samples, constants) for data in self.prepared]
-            )
-        parts = zip(self.prepared, self._transfers[key], self._tuning.folds, strict=True)
-        return [(self.basis, *each, belief, constants) for each in parts]
+    def _call(
+        self, belief: str, folds: list[Fold], constants: Constants, at: int
+    ) -> tuple[Any, ...]:
+        data = self.prepared[at]
+        if (key := (constants["inertia"], constants["drift"], at)) not in self._transfers:
+            self._transfers[key] = sparse_transfer(self.basis, data.samples, constants)
+        return self.basis, data, self._transfers[key], folds[at], belief, constants

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from kbr_filter.arrays import Array
 from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
+from kbr_filter.model.config import Config
+from kbr_filter.parallel import has_cluster
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.fitting.regression import NO_BUMPS, Pairs, Regression, Validated
 from kbr_filter.training.pairs.corpus import Samples
-from kbr_filter.training.pairs.folds import Fold, at_most, shortened
+from kbr_filter.training.pairs.folds import Fold, at_most
 from kbr_filter.training.tuning.descent import Constants, descend
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import Outcome, replay
@@ -76,9 +79,19 @@ def _try(model: BaselineModel, vectors: VectorKernel, fold: Fold, kind: str) -> 
     return replay(KALMAN_BELIEFS[kind](model, (vectors, *fold.kernels)), model.motion.space, fold)
 
 
-def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
-    """A candidate for "ekf" and one for "ukf", which build the same model."""
+def for_baselines(tuning: Tuning) -> Tuning:
+    """What `tune_baselines` needs, light enough to send to another process."""
+    corpus = replace(tuning.corpus, steps=tuning.corpus.steps[:0])
+    config = Config(effort=tuning.effort, baselines=tuning.config.baselines)
+    short = tuning.shortened(MATCHING_STEPS if tuning.learners else TUNING_STEPS)
+    jobs = tuning.jobs if has_cluster() else 1
+    return Tuning(corpus, short.folds, tuning.motion, config, jobs, tuning.tick, ())
+
+
+def tune_baselines(tuning: Tuning) -> tuple[BaselineModel, dict[str, Candidate]]:
+    """The model, and a candidate for "ekf" and for "ukf", which share it."""
     corpus, space, scales = tuning.corpus, tuning.corpus.space, tuning.corpus.scales
+    folds = tuning.folds
 
     def moves(samples: Samples) -> Pairs:
         return samples.states, space.minus(samples.successors, samples.states) / scales
@@ -107,29 +120,18 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
             transitions=np.stack([starts.states, starts.successors], axis=1),
         )
 
-    folds = shortened(tuning.folds, MATCHING_STEPS if tuning.learners else TUNING_STEPS)
-
     def scorer(kind: str) -> Scorer:
-        return Scorer(
-            tuning,
-            _try,
-            lambda constants: [
-                (assemble(at, constants), VectorKernel(corpus.encoder), fold, kind)
-                for at, fold in enumerate(folds)
-            ],
-        )
+        def call(constants: Constants, at: int) -> tuple[Any, ...]:
+            return assemble(at, constants), VectorKernel(corpus.encoder), folds[at], kind
 
-    scorers = {kind: scorer(kind) for kind in ("ekf", "ukf")}
+        # A fitted function is meant to hold between the training routes, so every step counts.
+        return Scorer(tuning, _try, call, is_squared=not folds[0].kernels)
+
+    ekf, ukf = scorer("ekf"), scorer("ukf")
     # With odometry there is no motion to choose.
     fixed = tuning.config.baselines | ({"velocity": 0.0} if flow is None else {})
     if not corpus.encoder.width:
         fixed = {"stiffness": 1.0, "caution": 1.0, "bounded": 0.0, "velocity": 1.0} | fixed
-
-    def loss(kind: str) -> Callable[[Constants], float]:
-        if tuning.learners:
-            return scorers[kind].loss
-        # A fitted function is meant to hold between the training routes, so every step counts.
-        return lambda constants: Outcome.join(scorers[kind].outcomes(constants)).rmse(scales)
 
     # Stiffness and motion interact, so the search starts from their best combination.
     starts = [
@@ -140,13 +142,13 @@ def tune_baselines(tuning: Tuning) -> dict[str, Candidate]:
         for stiffness in CHOICES["stiffness"]
         for velocity in CHOICES["velocity"]
     ]
-    start = min(starts, key=loss("ekf")) if tuning.trials(len(starts)) else starts[1]
-    best = {"ekf": descend(loss("ekf"), start, CHOICES, fixed, tuning.trials(10))}
-    best["ukf"] = descend(loss("ukf"), best["ekf"], UKF_CHOICES, fixed, tuning.trials(2))
-    constants = sensor.constants | best["ukf"]
-    return {
-        kind: Candidate(
-            kind, constants, each.outcomes(best[kind]), lambda: assemble(None, constants)
-        )
-        for kind, each in scorers.items()
+    start = starts[1]
+    for other in starts if tuning.trials(len(starts)) else ():
+        start = other if other != start and ekf.beats(other, start, 1.0) else start
+    extended = descend(ekf.beats, start, CHOICES, fixed, tuning.trials(10))
+    unscented = descend(ukf.beats, extended, UKF_CHOICES, fixed, tuning.trials(2))
+    constants = sensor.constants | unscented
+    return assemble(None, constants), {
+        "ekf": Candidate("ekf", constants, ekf.outcomes(extended)),
+        "ukf": Candidate("ukf", constants, ukf.outcomes(unscented)),
     }

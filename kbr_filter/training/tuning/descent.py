@@ -1,8 +1,11 @@
 """Coordinate descent over ordered choices of constants."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 
 Constants = dict[str, float]
+# Whether the first constants have less than a share of the loss of the second.
+Beats = Callable[[Constants, Constants, float], bool]
 # A change must gain this share of the loss; less is noise in the validation.
 LEAST_GAIN = 0.004
 
@@ -11,8 +14,13 @@ def with_fixed(start: Constants, fixed: Mapping[str, float]) -> Constants:
     return start | {name: value for name, value in fixed.items() if name in start}
 
 
+def by_loss(loss: Callable[[Constants], float]) -> Beats:
+    known = cache(lambda items: loss(dict(items)))
+    return lambda trial, held, share: share * known((*held.items(),)) > known((*trial.items(),))
+
+
 def descend(
-    loss: Callable[[Constants], float],
+    beats: Beats,
     start: Constants,
     choices: Mapping[str, Sequence[float]],
     fixed: Mapping[str, float],
@@ -22,14 +30,14 @@ def descend(
     """Walk each constant along its choices while the loss falls, in at most `budget` trials."""
     best = with_fixed(start, fixed)
     free = [name for name in choices if name not in fixed]
-    losses: dict[tuple[float, ...], float] = {}
+    tried = [best]
 
     def improves(trial: Constants) -> bool:
-        for constants in (best, trial):
-            if (key := tuple(constants.values())) not in losses and len(losses) < budget:
-                losses[key] = loss(constants)
-        tried, held = losses.get(tuple(trial.values())), losses.get(tuple(best.values()))
-        return tried is not None and held is not None and tried < (1 - least_gain) * held
+        # What has lost once stays out, since a race's verdicts could otherwise go round in a ring.
+        if trial in tried or len(tried) >= budget:
+            return False
+        tried.append(trial)
+        return beats(trial, best, 1 - least_gain)
 
     before = None
     while best != before:

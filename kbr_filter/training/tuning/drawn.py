@@ -6,7 +6,6 @@ from typing import Any
 from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, ON_SAMPLES, Rule
 from kbr_filter.sensors.kernel import SensorKernel
-from kbr_filter.training.pairs.folds import shortened
 from kbr_filter.training.tuning.descent import Constants, descend
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import try_filter
@@ -25,23 +24,20 @@ def _with_rule(model: Any, formula: str, constants: Constants) -> Any:
 
 def tune_drawn(tuning: Tuning, local: Candidate, steps: int, budget: int) -> Candidate:
     """On about so many held-out `steps`. `local` must be of samples or of Gaussians."""
-    folds, filters, fixed = shortened(tuning.folds, steps), local.on_folds(), tuning.config.paper
-    kind, kernels = type(filters[0][0]), folds[0].kernels
+    tuning, filters, fixed = tuning.shortened(steps), local.on_folds(), tuning.config.paper
+    kind, kernels = type(filters[0][0]), tuning.folds[0].kernels
     # Held-out steps flatter a sensor that has expectations of its own, and would mistune it.
     is_flattered = any(each.expectation(False) for each in kernels) and kind is SampleModel
 
     def tuned(formula: str) -> Candidate:
-        def calls(constants: Constants) -> list[tuple[Any, ...]]:
-            parts = zip(filters, folds, strict=True)
-            return [
-                (_with_rule(model, formula, constants), *rest, fold)
-                for (model, *rest), fold in parts
-            ]
+        def call(constants: Constants, at: int) -> tuple[Any, ...]:
+            model, vectors = filters[at]
+            return _with_rule(model, formula, constants), vectors, tuning.folds[at]
 
-        scorer = Scorer(tuning, try_filter, calls)
+        scorer = Scorer(tuning, try_filter, call)
         start = (ON_SAMPLES if kind is SampleModel else ON_GAUSSIANS)[formula]
         trials = 0 if is_flattered else tuning.trials(budget)
-        best = descend(scorer.loss, start, CHOICES, fixed, trials)
+        best = descend(scorer.beats, start, CHOICES, fixed, trials)
 
         def build() -> tuple[Any, tuple[SensorKernel, ...]]:
             model, every = local.build()

@@ -57,17 +57,17 @@ def _tracker(tuning: Tuning) -> Candidate:
         assembler.basis = replace(assembler.basis, gaps=radii)
         scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
         constants = descend(
-            scorer.loss, start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
+            scorer.beats, start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
         )
     else:
         scorer = Scorer(
             tuning,
             try_filter,
-            lambda trial: [(alone(each.training, trial), vectors, each) for each in tuning.folds],
+            lambda trial, at: (alone(tuning.folds[at].training, trial), vectors, tuning.folds[at]),
         )
         # In a bare corridor, only the velocity carries a robot that has no odometry.
         trials = 0 if corpus.has_odometry else tuning.trials(2)
-        constants = descend(scorer.loss, constants, AGILITIES, fixed, trials)
+        constants = descend(scorer.beats, constants, AGILITIES, fixed, trials)
 
     def build() -> tuple[Any, tuple[SensorKernel, ...]]:
         model, first = (
@@ -115,13 +115,11 @@ def _cameras(tuning: Tuning) -> Candidate:
     scorer = Scorer(
         tuning,
         try_filter,
-        lambda trial: [
-            (models[at], vectors(at, trial), each) for at, each in enumerate(tuning.folds)
-        ],
+        lambda trial, at: (models[at], vectors(at, trial), tuning.folds[at]),
     )
     if assembler:
         constants = descend(
-            scorer.loss, constants | {"temper": 0.1}, TEMPERS, config.local, tuning.trials(4)
+            scorer.beats, constants | {"temper": 0.1}, TEMPERS, config.local, tuning.trials(4)
         )
     kernels, kept = fit_kernels(tuning.learners, corpus, corpus.samples)
     model = belief(corpus.samples, kernels, kept)

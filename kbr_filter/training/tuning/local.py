@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
 from kbr_filter.filters.beliefs.particles import MAX_DIMENSION
 from kbr_filter.model.config import BELIEFS
 from kbr_filter.training.fitting.field import FieldDesign
@@ -45,12 +43,21 @@ AMBIGUOUS = 0.05
 AMBIGUOUS_NOISE = 0.1
 # The share of the loss that a slower form of the filter must gain to be chosen.
 WORTH_THE_TIME = 0.03
+# It is tuned if it starts with less than so many times the loss.
+PROMISING = 1.4
+# The held-out steps that tune the belief over samples, where it only guides another.
+GUIDE_STEPS = 2500
 
 
 def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     assembler = Assembler(tuning, design)
     scorers = {belief: assembler.scorer(belief) for belief in BELIEFS}
-    belief, best = _choose(tuning, scorers)
+    wanted = tuning.config.belief
+    # The belief over samples takes only the distance from odometry, and stays on the path.
+    is_guide = wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry)
+    if is_guide:
+        scorers["samples"] = assembler.scorer("samples", GUIDE_STEPS)
+    belief, best = _choose(tuning, scorers, is_guide)
     used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}
     constants = {"belief": belief, **design.chosen, **used}
     build, on_folds = (
@@ -62,34 +69,37 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
 
 def _tune_samples(tuning: Tuning, scorer: Scorer) -> Constants:
     fixed = tuning.config.local
-    best = descend(scorer.loss, SAMPLE_START, SAMPLE_CHOICES, fixed, tuning.trials(22))
+    best = descend(scorer.beats, SAMPLE_START, SAMPLE_CHOICES, fixed, tuning.trials(22))
     if "ridge" in fixed or not tuning.trials(7):
         return best
     start = best | {"ridge": 0.1, "bandwidth": 2 * best["bandwidth"]}
-    ruled = descend(scorer.loss, start, RULE_CHOICES, fixed, tuning.trials(7))
-    return ruled if scorer.loss(ruled) < (1 - WORTH_THE_TIME) * scorer.loss(best) else best
+    ruled = descend(scorer.beats, start, RULE_CHOICES, fixed, tuning.trials(7))
+    return ruled if scorer.beats(ruled, best, 1 - WORTH_THE_TIME) else best
 
 
-def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]:
-    """The best belief and its constants, trying the beliefs from the quickest to the slowest."""
+def _choose(tuning: Tuning, scorers: dict[str, Scorer], is_open: bool) -> tuple[str, Constants]:
+    """The best belief and its constants, trying the beliefs from the quickest to the slowest.
+
+    While the choice `is_open`, a belief has nothing to beat.
+    """
     space, fixed, wanted = tuning.corpus.space, tuning.config.local, tuning.config.belief
     on_samples = _tune_samples(tuning, scorers["samples"])
-    belief, best, loss = "samples", on_samples, scorers["samples"].loss(on_samples)
-    # The belief over samples takes only the distance from odometry, and stays on the path.
-    if wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry):
-        loss = np.inf
+    belief, best = "samples", on_samples
+    may_be_cloud = space.dim <= MAX_DIMENSION and tuning.config.method != "paper"
     for rival, start, choices in (
         ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
         ("cloud", on_samples | CLOUD_START, CLOUD_CHOICES),
     ):
-        suits = space.dim <= MAX_DIMENSION and loss > AMBIGUOUS and tuning.config.effort > 0
-        suits = suits and tuning.config.method != "paper"
-        if wanted != rival and (wanted != "auto" or (rival == "cloud" and not suits)):
+        scorer, holder, start = scorers[rival], scorers[belief], with_fixed(start, fixed)
+        if wanted not in (rival, "auto"):
             continue
-        scorer, start = scorers[rival], with_fixed(start, fixed)
-        if scorer.loss(start) < 1.4 * loss:
-            gain = AMBIGUOUS_NOISE if scorer.loss(start) > AMBIGUOUS else LEAST_GAIN
-            tuned = descend(scorer.loss, start, choices, fixed, tuning.trials(10), gain)
-            if scorer.loss(tuned) < (1 - WORTH_THE_TIME) * loss:
-                belief, best, loss = rival, tuned, scorer.loss(tuned)
+        if (wanted, rival) == ("auto", "cloud") and not (
+            may_be_cloud and tuning.config.effort and holder.loss(best) > AMBIGUOUS
+        ):
+            continue
+        if is_open or scorer.beats(start, best, PROMISING, holder):
+            gain = AMBIGUOUS_NOISE if scorer.loss(start, folds=2) > AMBIGUOUS else LEAST_GAIN
+            tuned = descend(scorer.beats, start, choices, fixed, tuning.trials(10), gain)
+            if is_open or scorer.beats(tuned, best, 1 - WORTH_THE_TIME, holder):
+                belief, best, is_open = rival, tuned, False
     return belief, best

@@ -108,14 +108,14 @@ def tune_markov(
 
     def candidate(rule: str) -> Candidate:
         trials = Scorer(
-            tuning,
+            replace(tuning, folds=folds),
             _try,
-            lambda constants: [(corpus.frame, fold, rule, constants) for fold in folds],
+            lambda constants, at: (corpus.frame, folds[at], rule, constants),
         )
         if corpus.encoder.directions:
             best = with_fixed(_camera_constants(corpus, rule), config.paper)
         else:
-            best = descend(trials.loss, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
+            best = descend(trials.beats, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
 
         def build() -> tuple[PaperModel, tuple[VectorKernel]]:
             samples = _completed(corpus, corpus.samples, design, FINAL_SAMPLES)

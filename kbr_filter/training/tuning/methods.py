@@ -11,12 +11,12 @@ from kbr_filter.errors import KbrWarning
 from kbr_filter.training.fitting.field import FieldDesign, design_field
 from kbr_filter.training.tuning.drawn import tune_drawn
 from kbr_filter.training.tuning.fusion import tune_fused
-from kbr_filter.training.tuning.local import tune_local
+from kbr_filter.training.tuning.local import PROMISING, tune_local
 from kbr_filter.training.tuning.markov import tune_markov
 from kbr_filter.training.tuning.trials import Candidate, Tuning
 
-# Held-out steps and trials for the paper's rule: at a glance, and in earnest.
-GLANCE, THOROUGH = (500, 1), (3500, 10)
+# Held-out steps and trials for the paper's rule: on one fold, at a glance, and in earnest.
+PEEK, GLANCE, THOROUGH = (500, 1), (500, 1), (3500, 10)
 # Drawn pairs cost a millisecond a step, and have little to tune.
 DRAWN = (2000, 6)
 # The paper's rule is ten times slower, so it must win clearly.
@@ -43,6 +43,10 @@ def _markov_rival(tuning: Tuning, design: Design, holder: Candidate, margin: flo
     """The section 4.3 filter if it wins, at a glance and in earnest. It takes vectors alone."""
     if tuning.learners:
         return holder
+    # Each fold needs a fit of its own, and on most logs one shows enough.
+    first = replace(tuning, folds=tuning.folds[:1])
+    if _wins(first, holder, _markov(first, design, *PEEK), 1 / PROMISING):
+        return holder
     for stage in (GLANCE, THOROUGH):
         if not _wins(tuning, rival := _markov(tuning, design, *stage), holder, margin):
             return holder
@@ -57,7 +61,8 @@ def _wins_clearly(tuning: Tuning, rival: Candidate, holder: Candidate) -> bool:
 
 
 def _paper_rival(tuning: Tuning, design: Design, local: Candidate) -> Candidate:
-    if local.constants["belief"] != "cloud" and all(
+    """On Gaussians the rule only comes near their own update, so it is tried on samples alone."""
+    if local.constants["belief"] == "samples" and all(
         _wins_clearly(tuning, drawn := tune_drawn(tuning, local, *stage), local)
         for stage in (GLANCE, DRAWN)
     ):

@@ -41,10 +41,6 @@ class Outcome:
         """Position errors, or all coordinates' where the state is only angles."""
         return np.linalg.norm(self.errors[:, space.error_axes], axis=1)
 
-    def rmse(self, scales: Array) -> float:
-        """The scaled error over every step that has truth."""
-        return float(np.sqrt(np.nanmean((self.errors / scales) ** 2)))
-
     def loss(self, scales: Array, average: Average = np.mean) -> float:
         """The mean scaled error. Unlike the RMSE, it does not hang on a few unlucky steps."""
         errors = np.linalg.norm(self.errors[self.scored] / scales, axis=1)
