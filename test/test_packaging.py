@@ -30,7 +30,7 @@ LAYERS = [
     {"sensors"},
     {"compiled", "data"},
     {"inference"},
-    {"arrays", "errors", "files", "functions", "limits", "parallel"},
+    {"arrays", "errors", "files", "functions", "limits", "parallel", "rows"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 ROSDEP_KEYS = {

@@ -79,10 +79,14 @@ def read_training_logs(
         text = f"{logs[0]}: {names} is in degrees, and is converted; live odometry is in radians"
         warnings.warn(text, KbrWarning, stacklevel=2)
         layout, is_unsettled = _with(layout, motion_degrees=turns), True
+    # Each reading goes before the next, as a camera's may fit in memory only once.
+    del runs
     if is_unsettled:
+        del recorded
         recorded = read()
     untimed, layout = layout, with_delays(layout, [each.run for own in recorded for each in own])
     if _reads_otherwise(layout, untimed):
+        del recorded
         recorded = read()
     found = median(first.corrections.offset for first, *_ in recorded)
     unseen = median(first.corrections.unseen_offset for first, *_ in recorded)

@@ -111,7 +111,7 @@ class Pairs(NamedTuple):
     """
 
     states: Array
-    observations: Array
+    observations: Any
     passes: Array
     samples: Array
 
@@ -120,14 +120,18 @@ class Drives(NamedTuple):
     """The training steps that have truth, in the order of time.
 
     `logs` index the `names`. `increments` (n, 6 or 0) are odometry's since the step before.
+    The `observations` are an array or `Rows`, here and in `Pairs`.
     """
 
     states: Array
-    observations: Array
+    observations: Any
     increments: Array
     logs: Array
     names: Sequence[str]
     t: Array
+
+    def in_one_array(self) -> "Drives":
+        return self._replace(observations=np.asarray(self.observations))
 
     def take(self, rows: Array) -> "Drives":
         """Those rows, which rise, with the odometry of the steps between them summed."""

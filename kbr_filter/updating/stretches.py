@@ -47,7 +47,7 @@ def _labelled(model: Model, run: Run, has_truth: bool) -> Run:
     states = run.states if has_truth else found
     if model.scanners:
         truth = true_states([run], layout) if has_truth else None
-        kernel, drive = model.scanners[-1], whole_drive([run.at(found)], layout)
+        kernel, drive = model.scanners[-1], whole_drive([run.at(found)], layout).in_one_array()
         if isinstance(kernel, CloudKernel):
             states = located_in_cloud(kernel, drive, truth)
         else:

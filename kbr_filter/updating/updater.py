@@ -97,7 +97,9 @@ def _parts(model: Model, drift: Array, has_truth: bool) -> Iterator[tuple[str, P
 def _with_map(
     kernel_of: Callable[[Model], Any], revise: Callable[..., Any], model: Model, runs: list[Run]
 ) -> tuple[Model, Change] | None:
-    if not (found := revise(kernel := kernel_of(model), drives_of(runs, model.layout))):
+    if not (
+        found := revise(kernel := kernel_of(model), drives_of(runs, model.layout).in_one_array())
+    ):
         return None
     kernels = tuple(found[0] if each is kernel else each for each in model.kernels)
     return replace(model, kernels=kernels), found[1]

@@ -57,6 +57,6 @@ def plain_channels(layout: Layout) -> Array:
 
 def cells_of(values: Array) -> Array:
     """From PACKED_WIDTH values, or from the WIDTH that are cells already."""
-    if values.shape[-1] == WIDTH:
+    if (values := np.asarray(values)).shape[-1] == WIDTH:
         return values.astype(np.float32)
     return unpacked(values) * np.float32(1 / 255)

@@ -63,6 +63,7 @@ class CloudLearner(Learner):
         return rows[is_key], self.poses[is_key]
 
     def fit(self, pairs: Pairs) -> CloudKernel:
+        pairs = pairs._replace(observations=np.asarray(pairs.observations))
         if self.saved:
             count = len(pairs.states)
             drives = Drives(*pairs[:2], np.empty((count, 0)), pairs.passes, (), np.zeros(count))
@@ -183,6 +184,7 @@ def cloud_learner(
     """`saved` is a map's kernel, which found the states."""
     if not (sensors := cloud_sensors(layout)):
         return None
+    drives = drives.in_one_array()
     frames = saved.frames if saved else Frames.of(layout, np.zeros(3), 1.0)
     counts = [np.isfinite(each[frames.channels]).sum() for each in drives.observations]
     if not len(rows := np.flatnonzero(np.array(counts) >= FEWEST_POINTS)):

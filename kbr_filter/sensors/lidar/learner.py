@@ -43,7 +43,7 @@ class LidarLearner(Learner):
     drawn: LidarKernel | None = None
 
     def fit(self, pairs: Pairs) -> LidarKernel:
-        poses, observations = pairs.states[:, self.axes], pairs.observations
+        poses, observations = pairs.states[:, self.axes], np.asarray(pairs.observations)
         scanned = np.flatnonzero(has_hits(self.fans, observations))
         rows = scanned[distinct_rows(poses[scanned])]
         walls = fit_walls(self.fans, poses[rows], observations[rows])
@@ -141,6 +141,7 @@ def lidar_learner(
     """`scans` is that section of the config. `drawn` is a map's kernel, which found the states."""
     if not (candidates := possible_scanners(layout, drives.observations, scans)):
         return None
+    drives = drives.in_one_array()
     if drawn:
         return _in_map(drawn, candidates, drives)
     axes = planar_axes(layout)

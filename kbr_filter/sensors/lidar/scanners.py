@@ -149,13 +149,14 @@ def possible_scanners(
     found, end = [], 0
     for at, (sensor, name) in enumerate(zip(layout.sensors, names, strict=True)):
         start, end = end, end + sensor.width
-        values = observations[:: len(observations) // 2000 + 1, start:end]
         stated = settings.get(name, settings.get(topics[at]))
         if sensor.width < FEWEST_BEAMS or stated is False:
             continue
         scanner = Scanner(at, sensor, stated, ())
-        is_plain = not (sensor.geometry or sensor.angles or sensor.uniform)
-        if scanner.is_declared or (is_plain and _looks_like_ranges(values)):
+        if not scanner.is_declared and (sensor.geometry or sensor.angles or sensor.uniform):
+            continue
+        values = np.asarray(observations[:: len(observations) // 2000 + 1, start:end])
+        if scanner.is_declared or _looks_like_ranges(values):
             fans = _stated_fans(sensor, start, layout.placements.get(at, 0), stated or {}, values)
             found.append(scanner._replace(fans=tuple(fans)))
     return found

@@ -1,6 +1,7 @@
 """The training logs as one table, with what is derived from their order in time."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -11,6 +12,7 @@ from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.motion.odometry import body_increments, increments_of, travel
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.rows import Rows
 from kbr_filter.sensors.camera.packing import plain_channels
 from kbr_filter.sensors.vectors.encoder import Encoder
 
@@ -25,7 +27,7 @@ class Table:
     def __len__(self) -> int:
         return len(getattr(self, fields(self)[0].name))
 
-    def _take(self, rows: Array | slice) -> dict[str, Array]:
+    def _take(self, rows: Array | slice) -> dict[str, Any]:
         return {field.name: getattr(self, field.name)[rows] for field in fields(self)}
 
 
@@ -41,7 +43,7 @@ class Steps(Table):
     states: Array
     features: Array
     increments: Array
-    observations: Array
+    observations: Rows
 
     def __getitem__(self, rows: Array | slice) -> "Steps":
         return Steps(**self._take(rows))
@@ -141,13 +143,13 @@ def _join(runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: 
         true_states(runs, layout),
         np.concatenate([encoder.encode(run.observations) for run in runs]),
         np.concatenate([increments_of(run, layout.motion) for run in runs]),
-        np.concatenate([run.observations[:, kept] for run in runs]),
+        Rows([run.observations[:, kept] for run in runs]),
     )
 
 
 def _require_truth(steps: Steps) -> None:
     known = steps.has_truth
-    observed = np.isfinite(steps.features).any(axis=1) | np.isfinite(steps.observations).any(axis=1)
+    observed = np.isfinite(steps.features).any(axis=1) | steps.observations.have_values()
     usable = int((known & observed).sum())
     if usable < MIN_SAMPLES:
         raise KbrError(

@@ -6,16 +6,16 @@ import numpy as np
 
 from kbr_filter.data import Layout, Run
 from kbr_filter.filters.motion.odometry import increments_of
+from kbr_filter.rows import Rows
 from kbr_filter.sensors.kernel import Correction, Drives, Learner
 from kbr_filter.training.pairs.corpus import true_states
 
 
 def whole_drive(runs: list[Run], layout: Layout) -> Drives:
     """With the steps that have no state, too."""
-    every = [run.observations for run in runs]
     return Drives(
         true_states(runs, layout),
-        np.concatenate(every) if len(runs) > 1 else every[0],
+        Rows([run.observations for run in runs]),
         np.concatenate([increments_of(run, layout.motion) for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
         [run.name for run in runs],

@@ -28,7 +28,8 @@ def fit_encoder(
     offsets, spreads = _channel_statistics(runs, layout)
     spreads[list(screening.left_out)] = 0.0
     wraps, gains = np.zeros(len(offsets), bool), np.zeros(len(offsets))
-    rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)))
+    has_vectors = len(set(taken)) < len(layout.sensors)
+    rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)) * has_vectors)
     direct, projections, start = [np.empty(0, np.int64)], [], 0
     for at, sensor in enumerate(layout.sensors):
         channels = np.arange(start, start + sensor.width)

@@ -78,8 +78,8 @@ def interleaved_folds(
         held = groups[: len(samples)] % count == fold
         rows = np.arange(samples.row[0], samples.row[-1] + 1)[:steps]
         chosen, shown = corpus.steps[rows], np.isin(rows, samples.row[held])
-        for column in (chosen.states, chosen.features, chosen.observations):
-            column[~shown] = np.nan
+        chosen.states[~shown] = chosen.features[~shown] = np.nan
+        chosen = replace(chosen, observations=chosen.observations.only(shown))
         tested = samples[held & (samples.row <= rows[-1])]
         folds.append(Fold(samples[~held], chosen, shown, tested, is_interleaved=True))
     return folds

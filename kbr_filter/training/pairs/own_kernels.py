@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ FEWEST_FRAMES = 8
 MOST_STEPS, MOST_FRAME_STEPS, FRAME_BLOCKS = 3000, 1500, 4
 
 
-def distinct_frames(learners: Sequence[Learner], observations: Array) -> Array | None:
+def distinct_frames(learners: Sequence[Learner], observations: Any) -> Array | None:
     found = [rows for each in learners if (rows := each.distinct(observations)) is not None]
     if not found:
         return None

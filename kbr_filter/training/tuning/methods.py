@@ -15,8 +15,9 @@ from kbr_filter.training.tuning.local import PROMISING, tune_local
 from kbr_filter.training.tuning.markov import tune_markov
 from kbr_filter.training.tuning.trials import Candidate, Tuning
 
-# Held-out steps and trials for the paper's rule: on one fold, at a glance, and in earnest.
-PEEK, GLANCE, THOROUGH = (500, 1), (500, 1), (3500, 10)
+# Held-out steps and trials for the paper's rule: at a glance, and in earnest.
+GLANCE, THOROUGH = (500, 1), (3500, 10)
+PEEKS = 2
 # Drawn pairs cost a millisecond a step, and have little to tune.
 DRAWN = (2000, 6)
 # The paper's rule is ten times slower, so it must win clearly.
@@ -44,9 +45,12 @@ def _markov_rival(tuning: Tuning, design: Design, holder: Candidate, margin: flo
     if tuning.learners:
         return holder
     # Each fold needs a fit of its own, and on most logs one shows enough.
-    first = replace(tuning, folds=tuning.folds[:1])
-    if _wins(first, holder, _markov(first, design, *PEEK), 1 / PROMISING):
-        return holder
+    for fold, outcome in list(zip(tuning.folds, holder.outcomes, strict=True))[:PEEKS]:
+        one = replace(tuning, folds=[fold])
+        if _wins(
+            one, replace(holder, outcomes=[outcome]), _markov(one, design, *GLANCE), 1 / PROMISING
+        ):
+            return holder
     for stage in (GLANCE, THOROUGH):
         if not _wins(tuning, rival := _markov(tuning, design, *stage), holder, margin):
             return holder

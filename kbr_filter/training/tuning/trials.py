@@ -71,7 +71,7 @@ class Tuning:
         self, candidate: Candidate, like: Candidate | None = None, average: Average = np.mean
     ) -> float:
         """On the steps that the one `like` it has too."""
-        pairs = zip(candidate.outcomes, (like or candidate).outcomes, strict=False)
+        pairs = zip(candidate.outcomes, (like or candidate).outcomes, strict=True)
         shared = [own.head(len(other.errors)) for own, other in pairs]
         return Outcome.join(shared).loss(self.corpus.scales, average)
 

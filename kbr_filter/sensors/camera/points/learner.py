@@ -63,7 +63,7 @@ class PointLearner(CameraLearner):
 
 
 def _marks(observations: Array, start: int) -> Array:
-    some = np.nan_to_num(observations[:, start : start + PACKED_WIDTH : 16])
+    some = np.nan_to_num(np.asarray(observations[:, start : start + PACKED_WIDTH : 16]))
     return np.bitwise_xor.reduce(some.view(np.int64), axis=1)
 
 
