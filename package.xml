@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>kbr_filter</name>
-  <version>0.1.0</version>
+  <version>0.3.0</version>
   <description>State estimation from any sensor with the Kernel Bayes' Rule filter, trained on a recorded run.</description>
   <maintainer email="maintainers@users.noreply.kbrfilter.example">Kbrfilter maintainers</maintainer>
   <license>Apache-2.0</license>

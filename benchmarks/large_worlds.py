@@ -13,6 +13,7 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import CAMERA_KIND, WIDTH
 from kbr_filter.sensors.camera.gradients import SIZE, gradient_cells
 from kbr_filter.sensors.camera.pixels import Picture
+from kbr_filter.simulation.laser import cast
 
 BAY, STRIDE, RANGE, BOXES = 10, 0.5, 15.0, 5
 ANGLES = np.radians(np.arange(-180, 180.0, 2))
@@ -46,12 +47,8 @@ def warehouse_walls(bays: int) -> Array:
 
 
 def scan_of(place: complex, yaw: float, walls: Array) -> Array:
-    rays, (starts, ends) = np.exp(1j * (yaw + ANGLES))[:, None], (walls - place).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        across = (rays.conj() * (ends - starts)).imag
-        ways, shares = (starts.conj() * ends).imag / across, (starts.conj() * rays).imag / across
-    is_hit = (ways > 0) & (ways < RANGE) & (shares >= 0) & (shares <= 1)
-    return np.where(is_hit, ways, np.inf).min(axis=1, initial=np.inf)
+    ways = cast(np.array(place), np.exp(1j * (yaw + ANGLES)), walls)
+    return np.where(ways < RANGE, ways, np.inf)
 
 
 def warehouse(

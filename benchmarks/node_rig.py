@@ -28,9 +28,16 @@ class Rig:
         self._executor = rclpy.get_global_executor()
         self._executor.add_node(self.node)
 
-    def start(self, command: list[str]) -> Popen:
+    def start(
+        self,
+        command: list[str],
+        environment: dict[str, str] | None = None,
+        folder: Path | None = None,
+    ) -> Popen:
+        if folder:
+            command = ["env", f"--chdir={folder}", *command]
         log = self.folder / f"{len(self._children)}.log"
-        child = self._stack.enter_context(child_process(command, log))
+        child = self._stack.enter_context(child_process(command, log, environment))
         self._children[child] = log
         return child
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from kbr_filter.model.config import Config
     from kbr_filter.model.model import Model
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Config",
     "Estimate",

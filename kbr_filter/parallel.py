@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -78,7 +79,9 @@ def for_each_log(
 
 @cache
 def _side_process() -> Any:
-    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS)
+    # Ctrl-C is for this process, which then ends the other.
+    deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS, **deaf)
 
 
 def _unpickled_call(content: bytes) -> Any:

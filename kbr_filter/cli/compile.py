@@ -1,16 +1,27 @@
 """kbr-filter compile."""
 
 import argparse
+from pathlib import Path
 
 from kbr_filter.compiled.progress import Compiling, watch_compiler
+from kbr_filter.logs.maps.sources import read_any_map
+from kbr_filter.model.config import Config
+from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.cloud.sweeps import CloudSpeed
 from kbr_filter.sensors.lidar.sweeps import ScanSpeed
+from kbr_filter.sensors.specs import Selection
+
+MAP_SUFFIXES = ".yaml", ".yml", ".pcd", ".ply"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="the model that the robot will run")
+    add(
+        "model",
+        metavar="MODEL",
+        help="the model that the robot will run, or the map that it is given",
+    )
     add("--filter", choices=FILTERS, action="append", help="may be repeated (default: all)")
 
 
@@ -19,9 +30,15 @@ def _announce(compiling: Compiling) -> None:
         print("Compiling what this model needs ...", flush=True)
 
 
+def _model(path: Path) -> Model:
+    if path.suffix.lower() not in MAP_SUFFIXES:
+        return Model.load(path)
+    return unrecorded_model(read_any_map(path), Selection("", ["/scan"]), Config())
+
+
 def run(arguments: argparse.Namespace) -> int:
     with watch_compiler(_announce) as compiling:
-        model = Model.load(arguments.model)
+        model = _model(Path(arguments.model))
         for kind in arguments.filter or FILTERS:
             model.filter(kind)
         if model.lidar and not model.layout.motion_form.has_speed:

@@ -1,12 +1,15 @@
 """kbr-filter train."""
 
 import argparse
+import shlex
 
 from kbr_filter import api
 from kbr_filter.cli import options
 from kbr_filter.logs.maps.nav2 import map_files
 from kbr_filter.logs.maps.sources import is_topic
 from kbr_filter.model.config import METHODS
+from kbr_filter.model.description import describe
+from kbr_filter.model.model import Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +34,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_parallel(parser)
     add("--quiet", action="store_true", help="show no progress bar")
     add("-o", "--output", required=True, metavar="MODEL", help="the model file to write")
+
+
+def _advice(model: Model, output: str) -> str:
+    path = shlex.quote(output)
+    commands = {
+        "check it on another drive": f"kbr-filter evaluate {path} LOG --report report.html",
+        "run it": f"ros2 launch kbr_filter filter.launch.xml model:={path}",
+    }
+    if model.lidar:
+        commands["or with nav2"] = f"ros2 launch kbr_filter localization.launch.xml model:={path}"
+    if not (model.layout.source.get("state") or model.layout.source.get("has_teacher")):
+        commands["check it on another drive"] += " --state TRUTH"
+    return "\n".join(["Next:", *(f"  {text:27}{each}" for text, each in commands.items())])
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -58,6 +74,6 @@ def run(arguments: argparse.Namespace) -> int:
             progress=not arguments.quiet,
         )
     model.save(arguments.output)
-    print(model.describe())
+    print(describe(model.layout, model.summary, model.update, _advice(model, arguments.output)))
     print(f"Wrote {arguments.output}")
     return 0

@@ -83,9 +83,7 @@ def _sections(evaluation: Evaluation) -> Iterator[str]:
         yield figure_html(figure, "Held-out error by place", PLACES_CAPTION)
 
 
-def write_report(
-    evaluation: Evaluation, path: PathLike, title: str = "Evaluation", note: str = ""
-) -> None:
+def report_body(evaluation: Evaluation, note: str = "") -> list[str]:
     first = next(iter(evaluation.scores.values()))
     count = len(next(iter(evaluation.tracks.values())))
     facts = (
@@ -93,7 +91,13 @@ def write_report(
         f"{first['steps']:,} steps, {first['steps_with_truth']:,} of them with truth."
     )
     note, key = (f'<p class="note">{each}</p>' for each in (escape(facts), KEY))
-    write_page(path, title, [note, _table(evaluation), key, *_sections(evaluation)])
+    return [note, _table(evaluation), key, *_sections(evaluation)]
+
+
+def write_report(
+    evaluation: Evaluation, path: PathLike, title: str = "Evaluation", note: str = ""
+) -> None:
+    write_page(path, title, report_body(evaluation, note))
 
 
 def write_page(path: PathLike, title: str, body: list[str]) -> None:

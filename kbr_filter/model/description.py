@@ -34,16 +34,17 @@ ONE_PASS = (
     "expect larger errors. To measure them, evaluate on a second drive."
 )
 ROUGH_TRUTH = (
-    "The truth was off by {:.2g} m, which is more than that, so the errors above are against the "
+    "The truth was off by {:.2g} m, which is more than that, so these errors are against the "
     "corrected poses. Training cannot tell how far those are from the real ones, and scores "
     "against a truth like this one will be larger."
 )
 NO_TRUTH = (
-    "The errors above are against the poses that were found in the map. Training cannot tell how "
+    "These errors are against the poses that were found in the map. Training cannot tell how "
     "far those are from the real ones: that depends on the map."
 )
 NO_LOG = (
-    "Without a log, training cannot tell how large the errors will be: they are mostly the map's. "
+    "This model finds the robot in the map. Without a log, training cannot tell how large the "
+    "errors will be: they are mostly the map's. "
     "Train with a drive and this map to fit the odometry, and to add what the map lacks."
 )
 NEW_PLACES = (
@@ -126,7 +127,7 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
 
 def _truth_notes(source: dict[str, Any]) -> Iterator[str]:
     if source.get("has_teacher"):
-        yield "as a teacher found it, whose own errors come on top of those below"
+        yield "as a teacher found it, whose own errors come on top of these"
     if origin := source.get("state", {}).get("origin"):
         latitude, longitude, _ = origin
         yield f"in metres east and north of latitude {latitude:.8f}, longitude {longitude:.8f}"
@@ -163,16 +164,15 @@ def _channels(groups: dict[str, str]) -> Iterator[str]:
         yield _indented(title, text)
 
 
-def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float) -> str:
+def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float) -> list[str]:
     motion = "a decaying velocity" if layout.motion == "none" else "odometry, with a safe noise"
-    lines = [
+    return [
         f"state        {', '.join(layout.space.names)}",
         f"map          {size[0]:g} m by {size[1]:g} m, in cells of {resolution:g} m",
         f"observation  {', '.join(sensor.name for sensor in layout.sensors)}, mounted as tf says",
         f"motion       {motion}",
         _indented("update", update),
     ]
-    return "\n\n".join(["\n".join(lines), textwrap.fill(NO_LOG, 100)])
 
 
 def describe_update(updates: dict[str, Any]) -> str:
@@ -190,19 +190,32 @@ def describe_update(updates: dict[str, Any]) -> str:
     return "\n".join(_indented(*each) for each in lines.items())
 
 
-def describe(layout: Layout, summary: dict[str, Any], update: str) -> str:
+def describe(layout: Layout, summary: dict[str, Any], update: str, advice: str = "") -> str:
+    """What to expect comes first. Any `advice` follows, and the constants are then left out."""
     if "map" in summary:
-        text = _of_a_map(layout, update, **summary["map"])
+        verdict, facts = [NO_LOG], _of_a_map(layout, update, **summary["map"])
     else:
-        text = _of_logs(layout, summary, update)
+        verdict, facts = (
+            _verdict(layout.space, summary),
+            _of_logs(layout, summary, update, not advice),
+        )
     later = summary.get("updates", {})
-    return f"{text}\n\n{describe_update(later)}" if "notes" in later else text
+    parts = [
+        *(textwrap.fill(each, 100) for each in verdict),
+        advice,
+        "\n".join(facts),
+        describe_update(later) if "notes" in later else "",
+    ]
+    return "\n\n".join(filter(None, parts))
 
 
-def _of_logs(layout: Layout, summary: dict[str, Any], update: str) -> str:
+def _of_logs(
+    layout: Layout, summary: dict[str, Any], update: str, has_constants: bool
+) -> list[str]:
+    own, baselines = (_constants(summary["constants"][name]) for name in ("kbr", "baselines"))
     sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
     corrections = (summary.get("truth") or {}).get("notes", ())
-    lines = [
+    return [
         f"state        {', '.join(layout.space.names)}",
         *(_indented("", note) for note in (*_truth_notes(layout.source), *corrections)),
         f"observation  {sensors}"
@@ -214,13 +227,11 @@ def _of_logs(layout: Layout, summary: dict[str, Any], update: str) -> str:
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "
         f"one per {summary['period']:.3g} s",
         _indented("update", update),
-        f"method       {summary['method']}: {_constants(summary['constants']['kbr'])}",
-        f"baselines    {_constants(summary['constants']['baselines'])}",
+        f"method       {summary['method']}" + f": {own}" * has_constants,
+        *[f"baselines    {baselines}"] * has_constants,
         "",
         f"Errors in {_unit(layout.space)}, on {summary['folds']} held-out parts of the logs, "
-        "each started from nothing:",
+        "with each search from nothing:",
         "",
         *_table(summary["validation"]),
     ]
-    paragraphs = (textwrap.fill(each, 100) for each in _verdict(layout.space, summary))
-    return "\n\n".join(["\n".join(lines), *paragraphs])

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from kbr_filter import Run
 from kbr_filter.inference.spaces import wrap
+from kbr_filter.simulation import laser
 
 OUTLINES = [
     [(0, 0), (14, 0), (14, 6), (12, 9), (0, 9), (0, 0)],
@@ -60,15 +61,7 @@ def tour(seed, backwards=False, laps=1.0):
 def cast(pose, angles, walls=WALLS):
     """The distance to the nearest wall along each beam. Each may have a pose of its own."""
     x, y, yaw = np.transpose(pose)
-    rays, origins = np.exp(1j * (yaw + angles))[:, None], np.reshape(x + 1j * y, (-1, 1))
-    starts, ends = (walls[:, end] @ [1, 1j] - origins for end in (0, 1))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        across = (rays.conj() * (ends - starts)).imag
-        distances, shares = (
-            (starts.conj() * ends).imag / across,
-            (starts.conj() * rays).imag / across,
-        )
-    return np.where((distances > 0) & (shares >= 0) & (shares <= 1), distances, np.inf).min(axis=1)
+    return laser.cast(x + 1j * y, np.exp(1j * (yaw + angles)), walls @ [1, 1j])
 
 
 def scans(poses, angles=HALF_CIRCLE, mount=(0, 0, 0), walls=WALLS):

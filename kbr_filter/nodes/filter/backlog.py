@@ -43,6 +43,7 @@ class Backlog:
 
     def clear(self) -> None:
         self._waiting.clear()
+        self._behind_until = -math.inf
 
     def pop(self, now: float, max_lag: float) -> Arrival:
         """The next message to use."""

@@ -46,8 +46,7 @@ class Diagnostics:
         if compiling.functions == 1:
             self._node.get_logger().info(
                 "compiling what this model needs, once for this machine; "
-                "`kbr-filter compile MODEL` does it ahead of time. nav2's global costmap gives up "
-                "after 60 s without tf; if it has, start nav2 again once this is done"
+                "`kbr-filter compile MODEL` does it ahead of time"
             )
         if (now := time.monotonic()) >= self._next_notice:
             self._next_notice = now + REPORT_SECONDS

@@ -136,12 +136,13 @@ def _some(frames: Array, rows: Array) -> Array:
 
 def _stored(frames: Array, rows: Array, mean: Array, to_key: Array) -> tuple[Codes, Array]:
     """The codes and the keys of those rows."""
-    parts, keys = [], []
-    for batch in np.array_split(rows, len(rows) // BATCH + 1):
-        centred = (cells_of(frames[batch]) - mean).astype(np.float32, copy=False)
-        parts.append(encoded(centred))
-        keys.append(unit(centred @ to_key))
-    return Codes(*map(np.concatenate, zip(*parts, strict=True))), np.concatenate(keys)
+    codes = Codes(np.empty((len(rows), WIDTH), np.int8), np.empty(len(rows)))
+    keys = np.empty((len(rows), to_key.shape[1]), np.result_type(np.float32, to_key))
+    for batch in np.array_split(np.arange(len(rows)), len(rows) // BATCH + 1):
+        centred = (cells_of(frames[rows[batch]]) - mean).astype(np.float32, copy=False)
+        codes.bytes[batch], codes.scales[batch] = encoded(centred)
+        keys[batch] = unit(centred @ to_key)
+    return codes, keys
 
 
 class _Route:
