@@ -61,17 +61,23 @@ def _matrix(pose: Array) -> Array:
     return np.block([[Rotation.from_quat(pose[3:]).as_matrix(), pose[:3, None]], [0, 0, 0, 1]])
 
 
-def peer_on(folder: Path, model: Model, is_helped: bool = False) -> Peer:
-    """GICP against the training scans, from the first true pose, repeating its last step.
-
-    If it `is_helped`, each match starts at the true pose.
-    """
+def peer_map(folder: Path, model: Model) -> tuple[Any, Any]:
+    """The training scans at their true poses, and their tree."""
     import small_gicp
 
     drives = _drives(folder / "train", model)
     scans = (each for poses, clouds in drives for each in zip(poses, clouds, strict=True))
     points = np.vstack([Rotation.from_quat(at[3:]).apply(own) + at[:3] for at, own in scans])
-    target, tree = small_gicp.preprocess_points(points, PEER_VOXEL, num_threads=1)
+    return small_gicp.preprocess_points(points, PEER_VOXEL, num_threads=1)
+
+
+def peer_on(folder: Path, model: Model, target: Any, tree: Any, is_helped: bool = False) -> Peer:
+    """GICP against that map, from the first true pose, repeating its last step.
+
+    If it `is_helped`, each match starts at the true pose.
+    """
+    import small_gicp
+
     options = {"max_correspondence_distance": PEER_REACH[folder.name], "num_threads": 1}
     errors, seconds = [], []
     for poses, clouds in _drives(folder / "test", model):
@@ -148,8 +154,9 @@ def real_row(case: str, data: Path, with_paper: bool) -> tuple[dict[str, str], P
     )
     if not HAS_PEER:
         return row, None
-    peer = peer_on(folder, model)
-    for name, each in {"small_gicp": peer, "helped": peer_on(folder, model, True)}.items():
+    setting = folder, model, *peer_map(folder, model)
+    peer = peer_on(*setting)
+    for name, each in {"small_gicp": peer, "helped": peer_on(*setting, True)}.items():
         errors = each.errors[:, : len(model.layout.space.position)]
         row[name] = f"{np.sqrt(np.mean(np.sum(errors**2, axis=1))):.3f}"
     row["its step"] = f"{1e3 * peer.seconds:.1f} ms"
