@@ -21,6 +21,8 @@ from kbr_filter.errors import KbrError
 Result = TypeVar("Result")
 # About what it takes a process to import this package, and how long an idle one is kept.
 START_SECONDS, IDLE_SECONDS = 3.0, 60
+# A log of so many bytes takes longer than that to read.
+LARGE_LOG = 300_000_000
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -59,12 +61,22 @@ def has_cluster() -> bool:
     return not isinstance(get_active_backend()[0], LokyBackend)
 
 
+def _size(log: Path) -> int:
+    return sum(each.stat().st_size for each in (log, *log.glob("*")) if each.is_file())
+
+
 def for_each_log(
     function: Callable[..., Result], calls: Sequence[tuple[Any, ...]], jobs: int
 ) -> list[Result]:
-    """In other processes if the first call shows that they pay. Their warnings are repeated."""
+    """In other processes if the logs are large, or the first one shows that those pay.
+
+    Their warnings would otherwise stay in a worker.
+    """
     wrapped, results = [(function, *each) for each in calls], []
-    if not has_cluster():
+    paths = [each for call in calls for each in call if isinstance(each, Path)]
+    if has_cluster() or sum(_size(each) > LARGE_LOG for each in paths) > 1:
+        jobs = min(effective_n_jobs(jobs), len(calls)) or jobs
+    else:
         began = time.perf_counter()
         results = in_parallel(_with_warnings, wrapped[:1], 1)
         wrapped, seconds = wrapped[1:], time.perf_counter() - began
@@ -126,6 +138,9 @@ class Sideline:
         try:
             yield result
         finally:
+            # loky fails if it is ended before it has taken up the work.
+            while future and not (future.running() or future.done()):
+                time.sleep(0.01)
             if future and not future.done():
                 _end_side_process()
 

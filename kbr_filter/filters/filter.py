@@ -33,6 +33,10 @@ class _EstimateFields(NamedTuple):
     novelty: float
 
 
+# A track that its odometry drags aside fits little better than its rivals.
+_BY_WRONG_ODOMETRY = "", status.SEARCHING, status.FITS_ELSEWHERE
+
+
 class Estimate(_EstimateFields):
     """A state, its tangent covariance, and whether to trust them.
 
@@ -186,7 +190,7 @@ class Filter:
         fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
         if self._is_adrift and not fault:
             fault = status.STUCK
-        elif not fault and self._watch and self._watch.disagrees:
+        elif fault in _BY_WRONG_ODOMETRY and self._watch and self._watch.disagrees:
             fault = status.ODOMETRY_DISAGREES
         is_outside = not fault and self._belief.remoteness() > 1
         return self._monitor.novelty, fault, is_outside, self._unused, self._lag

@@ -183,6 +183,7 @@ def test_bags_are_read_in_other_processes_with_the_same_result(two_bags, tmp_pat
         "    return image.mean(axis=(0, 2))[::8]\n"
     )
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("kbr_filter.parallel.LARGE_LOG", 0)
     (bags, specs), config = two_bags, Config(effort=0, features={IMAGE_TOPIC: "telling:rows"})
     with pytest.warns(KbrWarning) as caught:
         models = [api.train(bags, **specs, config=config, jobs=jobs) for jobs in (1, 2)]
