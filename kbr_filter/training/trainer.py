@@ -74,7 +74,7 @@ def _needed_later(layout: Layout, config: Config) -> list[str]:
     """The rehearsals of what tuning will run."""
     kinds = {sensor.geometry.get("kind") for sensor in layout.sensors}
     if not any(kinds):
-        return ["gaussians", "tracker", *["cloud"] * bool(config.effort)]
+        return ["gaussians", *["cloud"] * bool(config.effort), "tracker"]
     return ["gaussians", *["laser"] * (SCAN_KIND in kinds)]
 
 

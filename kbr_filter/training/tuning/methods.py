@@ -45,11 +45,11 @@ def _markov_rival(tuning: Tuning, design: Design, holder: Candidate, margin: flo
     if tuning.learners:
         return holder
     # Each fold needs a fit of its own, and on most logs one shows enough.
+    wins = 0
     for fold, outcome in list(zip(tuning.folds, holder.outcomes, strict=True))[:PEEKS]:
-        one = replace(tuning, folds=[fold])
-        if _wins(
-            one, replace(holder, outcomes=[outcome]), _markov(one, design, *GLANCE), 1 / PROMISING
-        ):
+        one, own = replace(tuning, folds=[fold]), replace(holder, outcomes=[outcome])
+        wins += _wins(one, own, rival := _markov(one, design, *GLANCE))
+        if wins == PEEKS or _wins(one, own, rival, 1 / PROMISING):
             return holder
     for stage in (GLANCE, THOROUGH):
         if not _wins(tuning, rival := _markov(tuning, design, *stage), holder, margin):
