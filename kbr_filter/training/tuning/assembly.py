@@ -192,14 +192,11 @@ class Assembler:
         self.basis = _measure(tuning, design, self.prepared)
         self._transfers: dict[tuple[float, float, int], SparseRows] = {}
 
-    def scorer(self, belief: str, steps: int | None = None) -> Scorer:
-        """On all held-out steps, or on about so many."""
-        tuning = self._tuning.shortened(steps) if steps else self._tuning
-        return Scorer(tuning, try_on_fold, partial(self._call, belief, tuning.folds))
+    def scorer(self, belief: str) -> Scorer:
+        return Scorer(self._tuning, try_on_fold, partial(self._call, belief))
 
     def on_folds(self, belief: str, constants: Constants) -> list[tuple[LocalModel, VectorKernel]]:
-        folds = self._tuning.folds
-        calls = [self._call(belief, folds, constants, at) for at in range(len(folds))]
+        calls = [self._call(belief, constants, at) for at in range(len(self.prepared))]
         built = (
             assemble(basis, data, moves, belief, constants) for basis, data, moves, *_ in calls
         )
@@ -214,10 +211,8 @@ class Assembler:
             basis, data, sparse_transfer(basis, data.samples, constants), belief, constants
         )
 
-    def _call(
-        self, belief: str, folds: list[Fold], constants: Constants, at: int
-    ) -> tuple[Any, ...]:
+    def _call(self, belief: str, constants: Constants, at: int) -> tuple[Any, ...]:
         data = self.prepared[at]
         if (key := (constants["inertia"], constants["drift"], at)) not in self._transfers:
             self._transfers[key] = sparse_transfer(self.basis, data.samples, constants)
-        return self.basis, data, self._transfers[key], folds[at], belief, constants
+        return self.basis, data, self._transfers[key], self._tuning.folds[at], belief, constants

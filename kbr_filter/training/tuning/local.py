@@ -45,8 +45,6 @@ AMBIGUOUS_NOISE = 0.1
 WORTH_THE_TIME = 0.03
 # It is tuned if it starts with less than so many times the loss.
 PROMISING = 1.4
-# The held-out steps that tune the belief over samples, where it only guides another.
-GUIDE_STEPS = 2500
 
 
 def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
@@ -55,8 +53,6 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     wanted = tuning.config.belief
     # The belief over samples takes only the distance from odometry, and stays on the path.
     is_guide = wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry)
-    if is_guide:
-        scorers["samples"] = assembler.scorer("samples", GUIDE_STEPS)
     belief, best = _choose(tuning, scorers, is_guide)
     used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}
     constants = {"belief": belief, **design.chosen, **used}
