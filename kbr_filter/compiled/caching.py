@@ -53,7 +53,9 @@ def cache_for(function: Any) -> Any:
 
 @cache
 def _lock_file(folder: str) -> BinaryIO:
-    return Path(folder, "compiling.lock").open("ab")
+    """It stays open, since closing it would release every lock that this process has on it."""
+    atexit.register((file := Path(folder, "compiling.lock").open("ab")).close)  # noqa: SIM115
+    return file
 
 
 @contextmanager
