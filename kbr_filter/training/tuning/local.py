@@ -50,10 +50,7 @@ PROMISING = 1.4
 def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     assembler = Assembler(tuning, design)
     scorers = {belief: assembler.scorer(belief) for belief in BELIEFS}
-    wanted = tuning.config.belief
-    # The belief over samples takes only the distance from odometry, and stays on the path.
-    is_guide = wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry)
-    belief, best = _choose(tuning, scorers, is_guide)
+    belief, best = _choose(tuning, scorers)
     used = {name: value for name, value in best.items() if belief != "cloud" or name in CLOUD_START}
     constants = {"belief": belief, **design.chosen, **used}
     build, on_folds = (
@@ -73,14 +70,14 @@ def _tune_samples(tuning: Tuning, scorer: Scorer) -> Constants:
     return ruled if scorer.beats(ruled, best, 1 - WORTH_THE_TIME) else best
 
 
-def _choose(tuning: Tuning, scorers: dict[str, Scorer], is_open: bool) -> tuple[str, Constants]:
-    """The best belief and its constants, trying the beliefs from the quickest to the slowest.
-
-    While the choice `is_open`, a belief has nothing to beat.
-    """
+def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]:
+    """The best belief and its constants, trying the beliefs from the quickest to the slowest."""
     space, fixed, wanted = tuning.corpus.space, tuning.config.local, tuning.config.belief
     on_samples = _tune_samples(tuning, scorers["samples"])
     belief, best = "samples", on_samples
+    # The belief over samples takes only the distance from odometry, and stays on the path.
+    # So while the choice is open, another has nothing to beat.
+    is_open = wanted != "samples" and (wanted != "auto" or tuning.corpus.has_odometry)
     may_be_cloud = space.dim <= MAX_DIMENSION and tuning.config.method != "paper"
     for rival, start, choices in (
         ("tracker", on_samples | TRACKER_START, TRACKER_CHOICES),
