@@ -12,7 +12,7 @@ SHARE = f"share/{NAME}"
 
 
 def files(folder: str) -> list[str]:
-    return sorted(str(path) for path in Path(folder).glob("*.*"))
+    return sorted(str(path) for path in Path(folder).glob("[!._]*"))
 
 
 data_files = [
@@ -21,9 +21,11 @@ data_files = [
     (f"{SHARE}/launch", files("launch")),
     (f"{SHARE}/config", files("config")),
 ]
+# pip puts entry points on the PATH. colcon puts them all in lib/kbr_filter (see setup.cfg).
 if {"bdist_wheel", "editable_wheel"}.isdisjoint(sys.argv):
-    # pip puts entry points on the PATH. colcon puts them all in lib/kbr_filter (see setup.cfg).
     data_files.append(("bin", ["scripts/kbr-filter"]))
+else:
+    data_files.append((f"lib/{NAME}", files("scripts/nodes")))
 
 setup(
     name=NAME,

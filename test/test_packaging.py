@@ -30,7 +30,7 @@ LAYERS = [
     {"sensors"},
     {"compiled", "data"},
     {"inference"},
-    {"arrays", "errors", "files", "functions", "limits", "parallel", "rows"},
+    {"arrays", "errors", "files", "functions", "limits", "parallel", "rows", "shelf", "sideline"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 ROSDEP_KEYS = {
@@ -148,8 +148,17 @@ def test_the_wheel_holds_the_package_and_its_shared_files(checkout, tmp_path):
     assert {name for name in names if name.startswith(f"{stem}.data")} == {
         f"{stem}.data/data/share/ament_index/resource_index/packages/kbr_filter",
         *(f"{stem}.data/data/share/kbr_filter/{path.relative_to(ROOT)}" for path in SHARED),
+        *(f"{stem}.data/data/lib/kbr_filter/{name}" for name in NODES),
     }
     assert all(f"{name} = " in entry_points for name in (*NODES, "kbr-filter"))
+
+    prefix, pip = tmp_path / "prefix", [sys.executable, "-m", "pip", "install", "--no-deps"]
+    output_of(
+        [*pip, "--ignore-installed", "--no-compile", "--prefix", prefix, *tmp_path.glob("*.whl")]
+    )
+    for name in NODES:
+        (prefix / "bin" / name).write_text('#!/bin/sh\necho "${0##*/}" "$@"')
+        assert output_of([prefix / "lib/kbr_filter" / name, "-p"]).split() == [name, "-p"]
 
 
 def test_colcon_builds_the_nodes_and_puts_the_command_on_the_path(checkout, tmp_path):
