@@ -11,6 +11,7 @@ from worlds import position_errors, replay
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, api, limits
 from kbr_filter.data import Sensor
 from kbr_filter.inference.spaces import StateSpace, wrap
+from kbr_filter.sensors.camera import surveying
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
 from kbr_filter.simulation.robot import drive
 
@@ -50,6 +51,22 @@ def test_the_estimate_leaves_the_training_path():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("quarters", range(4))
+def test_every_fold_finds_where_the_camera_faces(quarters, monkeypatch):
+    run, mounts, fit = filmed(LAP, 0, False)[:], [], surveying._fit_lens
+
+    def watched(*arguments):
+        mounts.append((lens := fit(*arguments)).mount)
+        return lens
+
+    monkeypatch.setattr(surveying, "_fit_lens", watched)
+    run.states = run.states - [0, 0, quarters * np.pi / 2]
+    fitted(run)
+    assert len(mounts) > 1
+    assert mounts == pytest.approx([quarters * np.pi / 2] * len(mounts))
+
+
 @pytest.mark.parametrize("kind", ["ekf", "ukf"])
 def test_the_baselines_get_the_same_descriptors(kind):
     run = repeated()
@@ -59,6 +76,7 @@ def test_the_baselines_get_the_same_descriptors(kind):
 @pytest.mark.parametrize(
     "config", [{"belief": "auto"}, {"belief": "samples"}, {"method": "low-rank"}]
 )
+@pytest.mark.slow
 def test_odometry_carries_every_belief_through_a_blind_stop(config):
     def drift(odometry):
         # The robot stands for four seconds with a covered lens.

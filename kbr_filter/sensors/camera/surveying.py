@@ -1,5 +1,6 @@
 """Fits a `Scene`: the lens, mount and depths that best warp each frame onto its neighbours."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ POOLING, SOFTNESS = 1.5, 0.04
 # Frames that fit the lens: so many at random, and as many of those that turn most.
 LENS_FRAMES = 20
 # A camera that does not face ahead, or a fisheye, must fit this much better.
-ASIDE_MARGIN, FISHEYE_MARGIN = 1.05, 1.03
+ASIDE_MARGIN, FISHEYE_MARGIN = 1.01, 1.03
 _POOL = np.exp(-0.5 * (np.subtract.outer(np.arange(COLUMNS), np.arange(COLUMNS)) / POOLING) ** 2)
 _POOL /= _POOL.sum(axis=0)
 
@@ -50,18 +51,23 @@ def _fits(lens: Lens, pairs: _Pairs, spacing: float) -> Array:
 
 
 def _fit_lens(sample: list[_Pairs], turn: float, spacing: float) -> Lens:
+    @cache
     def quality(lens: Lens) -> float:
         return sum(float(_fits(lens, pairs, spacing).max(axis=0).sum()) for pairs in sample)
 
-    ahead = Lens(turn, 0.0, True)
-    aside = max((ahead._replace(mount=mount) for mount in np.pi / 2 * np.arange(1, 4)), key=quality)
-    start, lenses = aside if quality(aside) > ASIDE_MARGIN * quality(ahead) else ahead, []
-    for lens in (start, start._replace(is_pinhole=False)):
+    def focused(mount: float, is_pinhole: bool = True) -> Lens:
+        lens = Lens(turn, mount, is_pinhole)
         for size in (0.2, 0.1, 0.05, 0.025):
             tried = (lens._replace(turn=lens.turn * (1 + sign * size)) for sign in (0, -1, 1))
             lens = max(tried, key=quality)
-        lenses.append(lens)
-    return lenses[quality(lenses[1]) > FISHEYE_MARGIN * quality(lenses[0])]
+        return lens
+
+    # Each mount gets its own angle first, as depths to the side can make up for a wrong one.
+    ahead, *others = (focused(np.pi / 2 * quarter) for quarter in range(4))
+    aside = max(others, key=quality)
+    pinhole = aside if quality(aside) > ASIDE_MARGIN * quality(ahead) else ahead
+    fisheye = focused(pinhole.mount, False)
+    return fisheye if quality(fisheye) > FISHEYE_MARGIN * quality(pinhole) else pinhole
 
 
 def fit_scene(
