@@ -16,8 +16,9 @@ from kbr_filter.sensors.rigid import from_matrix
 
 # The truth's standard deviations: at first, and at the least. They are estimated in rounds.
 FIRST_DOUBT, LEAST_DOUBT, ROUNDS = np.repeat([1.0, 0.05], 3), np.repeat([0.01, 0.0005], 3), 3
-# A planar truth says nothing of the height, and the ground is only roughly level.
-TILT_DOUBT = np.array([1e3, 0.3, 0.3])
+# A planar truth says nothing of the height, and the ground is only roughly level. A slope lasts for
+# many scans, so its doubt is so many times the steepest that the links show.
+TILT_DOUBT, SLOPE_MARGIN = np.array([1e3, 0.3, 0.3]), 3.0
 # A link that sees no ground would leave the height free, but wheels stay on the ground.
 ON_THE_GROUND = np.diag([0, 0, 0.3**-2, 0, 0, 0])
 # A truth whose errors move the scans' points by less than this is left alone.
@@ -88,12 +89,12 @@ def corrected(
     """Of the key scans. Planar poses gain their height and their tilt."""
     given = _levelled(given, scan_at) if is_planar else given.copy()
     links, seen = chain_links(scan_at, given, logs, upright), np.ones(6, bool)
-    seen[TILT_AXES] = not is_planar
+    seen[TILT_AXES], unseen = not is_planar, np.r_[0, 0, TILT_DOUBT, 0]
     if is_planar:
         links = [each._replace(information=each.information + ON_THE_GROUND) for each in links]
 
     def solution(poses: Array, doubt: Array) -> Array:
-        doubt = np.where(seen, doubt, np.r_[0, 0, TILT_DOUBT, 0])
+        doubt = np.where(seen, doubt, unseen)
         return solved(poses, links, given, np.tile(doubt**-2, (len(poses), 1)))
 
     poses, doubt = solution(given, FIRST_DOUBT).copy(), FIRST_DOUBT
@@ -102,7 +103,10 @@ def corrected(
     shifts = _into_first_frame(poses, given, links, logs, is_planar)
     for _ in range(ROUNDS):
         poses = solution(poses, doubt)
-        errors = SPACE.minus(poses, given) * seen
+        errors = SPACE.minus(poses, given)
+        steepest = np.abs(errors[:, 3:5]).max()
+        unseen[3:5] = np.clip(SLOPE_MARGIN * steepest, LEAST_DOUBT[3:5], TILT_DOUBT[1:])
+        errors *= seen
         doubt = np.clip(np.sqrt(np.mean(errors**2, axis=0)), LEAST_DOUBT, DOUBT.diagonal() ** 0.5)
     if np.percentile(size_of(errors), 75) > ROUGH:
         return Corrected(poses, True, doubt, shifts)
