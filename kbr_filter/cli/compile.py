@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 
 from kbr_filter.compiled.progress import Compiling, watch_compiler
+from kbr_filter.logs.maps.clouds import is_cloud_file
+from kbr_filter.logs.maps.nav2 import is_map_file
 from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.model.config import Config
 from kbr_filter.model.from_map import unrecorded_model
@@ -11,8 +13,6 @@ from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.cloud.sweeps import CloudSpeed
 from kbr_filter.sensors.lidar.sweeps import ScanSpeed
 from kbr_filter.sensors.specs import Selection
-
-MAP_SUFFIXES = ".yaml", ".yml", ".pcd", ".ply"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def _announce(compiling: Compiling) -> None:
 
 
 def _model(path: Path) -> Model:
-    if path.suffix.lower() not in MAP_SUFFIXES:
+    if not (is_map_file(path) or is_cloud_file(path)):
         return Model.load(path)
     return unrecorded_model(read_any_map(path), Selection("", ["/scan"]), Config())
 

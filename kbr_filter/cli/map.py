@@ -6,7 +6,7 @@ from pathlib import Path
 from kbr_filter.cli import options
 from kbr_filter.errors import KbrError
 from kbr_filter.logs.maps.clouds import is_cloud_file, write_cloud
-from kbr_filter.logs.maps.nav2 import image_path, write_map
+from kbr_filter.logs.maps.nav2 import image_path, is_map_file, write_map
 from kbr_filter.model.model import Model
 
 
@@ -25,7 +25,7 @@ def _write_cloud(path: Path, model: str) -> None:
 
 
 def _write_grid(path: Path, model: str) -> None:
-    if path.suffix.lower() not in (".yaml", ".yml"):
+    if not is_map_file(path):
         raise KbrError(f"{path}: a map is a .yaml file with its image beside it, a .pcd or a .ply")
     for output in (path, image_path(path)):
         options.require_output(str(output), [model])

@@ -19,6 +19,10 @@ MODES = ("trinary", "scale", "raw")
 EXAMPLE = "a map is a .yaml file that names an image, as nav2's map_saver_cli writes it"
 
 
+def is_map_file(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in (".yaml", ".yml")
+
+
 class BadDescriptionError(KbrError):
     """The YAML file is at fault, and not the image. nav2's load_map tells the two apart."""
 
