@@ -6,7 +6,6 @@ python -m benchmarks.accuracy DATA [--cases ble,uwb] [--from-original] [--kbr-on
 import argparse
 import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -108,9 +107,7 @@ def measure(
     case: str, folder: Path, foreign: Run | None, kbr_only: bool
 ) -> dict[str, dict[str, str]]:
     """The case's row in each table that it belongs to."""
-    started = time.perf_counter()
     model = kbr_filter.train(folder / "train", **CASES[case][1])
-    seconds = time.perf_counter() - started
     training, test = runs_in(folder / "train", model), runs_in(folder / "test", model)
     wrong_beyond = WRONG_BEYOND[CASES[case][0]]
     shares = status_shares(model, test, wrong_beyond)
@@ -119,7 +116,6 @@ def measure(
         "tolerance": f"{model.filter().tolerance:.2g}",
         **{name: f"{share:.1%}" for name, share in shares.items()},
         "lost elsewhere": f"{lost_elsewhere(model, foreign):.1%}" if foreign else "",
-        "training": f"{seconds:.0f} s",
     }
     ekf, ukf = (status_shares(model, test, wrong_beyond, kind) for kind in ("ekf", "ukf"))
     baselines = {name: f"{ekf[name]:.1%}; {ukf[name]:.1%}" for name in shares}

@@ -10,8 +10,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from benchmarks.datasets import CASES
@@ -22,7 +23,11 @@ from kbr_filter.simulation.robot import drive
 
 ROOT = Path(__file__).resolve().parents[1]
 VECTORS = ["ble", "magnetic", "uwb", "woods", "woods+odometry", "mrclam", "plaza", "starry", "imu"]
-OTHERS = "fr079", "intel", "gardens/side"
+_POSED = {"state": "x,y,z,qx,qy,qz,qw", "observation": "image"}
+SETS = CASES | {name: (name, _POSED) for name in ("kitchen", "tum_rpy")}
+SETS |= {name: (name, {"state": "/truth", "observation": "/scan"}) for name in ("nclt", "balm")}
+OTHERS = "fr079", "intel", "nclt", "balm", "gardens/side", "gardens/night", "rover", "kitchen"
+REPEATS = 2
 FRAME_SIZE, FRAME_COUNTS = (320, 240), (2000, 10_000)
 Rows = Iterator[tuple[str, float, float]]
 
@@ -49,7 +54,7 @@ class Tree:
 
     def train(self, data: Path, case: str, *more: str, is_new_machine: bool = False) -> float:
         """The seconds that it takes to write `model.npz`."""
-        name, arguments = CASES[case]
+        name, arguments = SETS[case]
         specs = {key: [each] if isinstance(each, str) else each for key, each in arguments.items()}
         options = [f"--{key}={each}" for key, own in specs.items() for each in own]
         words = "-m", "kbr_filter", "train", data / name / "train", *options, *more
@@ -67,6 +72,12 @@ class Tree:
         start = ["--initial=truth"] * (case == "woods+odometry")
         scores = json.loads(self.python("-m", "kbr_filter", *words, *start))["filters"]
         return {kind: each["rmse"] for kind, each in scores.items()}
+
+
+def _quickest(*trainings: Callable[[], float]) -> list[float]:
+    """Each one's best time. They take turns, as a shared machine has slow spells."""
+    times = [[each() for each in trainings] for _ in range(REPEATS)]
+    return [min(own) for own in zip(*times, strict=True)]
 
 
 def _start_up(tree: Tree, data: Path) -> tuple[float, float]:
@@ -124,25 +135,27 @@ def first(new: Tree, old: Tree, data: Path) -> Rows:
         times = []
         for tree in (new, old):
             tree.warm_up(data, case)
-            times.append((tree.train(data, case, is_new_machine=True), tree.train(data, case)))
+            later = partial(tree.train, data, case)
+            times.append(_quickest(partial(later, is_new_machine=True), later))
         yield f"the first `train` on `{case}`, s", times[0][0], times[1][0]
         yield "the same against a later one", *(cold / warm for cold, warm in times)
 
 
 def jobs(new: Tree, old: Tree, data: Path) -> Rows:
-    for case in (*OTHERS, "ble", "plaza"):
-        ratios = []
-        for tree in (new, old):
-            tree.warm_up(data, case)
-            ratios.append(tree.train(data, case) / tree.train(data, case, "--jobs=1"))
-        yield f"`train` on `{case}` with default jobs, against one", *ratios
+    """Unlike the others, these rows are against one job."""
+    for tree, case in ((old, "fr079"), *((new, each) for each in (*OTHERS, "ble", "plaza"))):
+        tree.warm_up(data, case)
+        usual, whose = partial(tree.train, data, case), "the release's " * (tree is old)
+        times = _quickest(usual, partial(usual, "--jobs=1"))
+        yield f"{whose}`train` on `{case}` with default jobs, against one, s", *times
 
 
 def vectors(new: Tree, old: Tree, data: Path) -> Rows:
     for tree in (new, old):
         tree.warm_up(data, "ble")
     for case in VECTORS:
-        yield f"`train` on `{case}`, s", new.train(data, case), old.train(data, case)
+        times = _quickest(*(partial(tree.train, data, case) for tree in (new, old)))
+        yield f"`train` on `{case}`, s", *times
         own, other = new.errors(data, case), old.errors(data, case)
         yield from ((f"its {kind.upper()}'s RMSE", own[kind], other[kind]) for kind in own)
 
@@ -190,7 +203,7 @@ def main() -> None:
         release, own, other = (Path(tempfile.mkdtemp(dir=scratch)) for _ in range(3))
         archive = subprocess.check_output(["git", "archive", arguments.release], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
-        print("| measure | this | the release | ratio |\n|---|---|---|---|")
+        print("| measure | this | against | ratio |\n|---|---|---|---|")
         for name in arguments.parts.split(","):
             rows = PARTS[name](Tree(ROOT, own), Tree(release, other), arguments.data.resolve())
             for text, new, old in rows:

@@ -32,11 +32,12 @@ from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel import require_jobs
 from kbr_filter.sensors.cloud.saved import SavedCloud
+from kbr_filter.sensors.lidar.grid_map import SavedMap
 from kbr_filter.sensors.source import state_frames
 from kbr_filter.sensors.specs import Selection
 from kbr_filter.sensors.unrecorded import state_in_cloud
 from kbr_filter.training.pairs.teaching import Teacher
-from kbr_filter.training.trainer import fit
+from kbr_filter.training.trainer import fit, sideline_for
 
 LARGEST_OFFSET = 4e9
 
@@ -124,6 +125,32 @@ def _taught(
     return layout, [run for own in read for run in own]
 
 
+def _read(
+    logs: list[Path | Run],
+    saved: SavedMap | SavedCloud | None,
+    selection: Selection,
+    config: Config,
+    offset: float | None,
+    jobs: int,
+) -> tuple[Layout, list[Run]]:
+    paths, read = [log for log in logs if isinstance(log, Path)], list[list[Run]]()
+    if isinstance(saved, SavedCloud):
+        selection = selection._replace(space=state_in_cloud(selection.state))
+    elif saved:
+        selection = selection._replace(flat=selection.observations)
+    layout = _layout(logs, selection, config, saved is not None)
+    if paths and saved:
+        layout = replace(
+            layout, source=layout.source | {"frames": [saved.frame, state_frames(layout)[1]]}
+        )
+        layout, read = read_unlabelled_logs(paths, layout, config.features)
+    elif paths:
+        layout, read = read_training_logs(paths, layout, config.features, _offset(offset), jobs)
+    elif selection.key or offset:
+        raise KbrError("key and state_offset are for logs; a Run is taken as it is given")
+    return layout, [run for log in logs for run in ([log] if isinstance(log, Run) else read.pop(0))]
+
+
 def train(
     logs: Log | Iterable[Log] = (),
     *,
@@ -158,34 +185,20 @@ def train(
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
     given = _logs(logs, lambda log: state_file(log, selection.state))
-    if teacher is not None:
-        if map is not None or state_offset:
-            raise KbrError("a teacher gives the states, so leave out the map and the state offset")
-        layout, runs = _taught(teacher, given, selection, settings)
-        return fit(runs, layout, settings, jobs=jobs, progress=progress)
-    if not given:
+    if teacher is not None and (map is not None or state_offset):
+        raise KbrError("a teacher gives the states, so leave out the map and the state offset")
+    if not given and teacher is None:
         if map is None:
             raise KbrError("no log was given, and no map")
         return _without_logs(map, selection, settings)
-    paths, read = [log for log in given if isinstance(log, Path)], list[list[Run]]()
-    saved = None if map is None else find_map(map, paths)
-    if isinstance(saved, SavedCloud):
-        selection = selection._replace(space=state_in_cloud(selection.state))
-    elif saved:
-        selection = selection._replace(flat=observations)
-    layout = _layout(given, selection, settings, saved is not None)
-    if paths and saved:
-        layout = replace(
-            layout, source=layout.source | {"frames": [saved.frame, state_frames(layout)[1]]}
-        )
-        layout, read = read_unlabelled_logs(paths, layout, settings.features)
-    elif paths:
-        offset = _offset(state_offset)
-        layout, read = read_training_logs(paths, layout, settings.features, offset, jobs)
-    elif key or state_offset:
-        raise KbrError("key and state_offset are for logs; a Run is taken as it is given")
-    runs = [run for log in given for run in ([log] if isinstance(log, Run) else read.pop(0))]
-    return fit(runs, layout, settings, jobs=jobs, progress=progress, saved=saved)
+    saved = None if map is None else find_map(map, [log for log in given if isinstance(log, Path)])
+    # The helpers start while the logs are read.
+    with sideline_for(settings, jobs):
+        if teacher is not None:
+            layout, runs = _taught(teacher, given, selection, settings)
+        else:
+            layout, runs = _read(given, saved, selection, settings, state_offset, jobs)
+        return fit(runs, layout, settings, jobs=jobs, progress=progress, saved=saved)
 
 
 def update(

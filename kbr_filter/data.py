@@ -11,6 +11,7 @@ from kbr_filter.arrays import Array, as_floats, require_shape
 from kbr_filter.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.limits import MAX_OBSERVATION_WIDTH
+from kbr_filter.shelf import Shelf
 
 VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
 POSE_WIDTHS = {"planar": 3, "spatial": 7}
@@ -175,7 +176,7 @@ class Run:
 
 
 def _rows(name: str, values: Any, count: int | None) -> Array:
-    array = as_floats(name, values)
+    array: Any = values if isinstance(values, Shelf) else as_floats(name, values)
     array = array[:, None] if array.ndim == 1 else array
     require_shape(name, array, count, None)
     return array

@@ -1,28 +1,27 @@
-"""Jobs in other processes, with results that do not depend on their number."""
+"""Jobs in other processes or threads, with results that do not depend on their number."""
 
 import os
-import pickle
-import signal
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
-from joblib.externals.loky import ProcessPoolExecutor
 from joblib.parallel import LokyBackend, get_active_backend
 
 from kbr_filter.errors import KbrError
 
 Result = TypeVar("Result")
-# About what it takes a process to import this package, and how long an idle one is kept.
-START_SECONDS, IDLE_SECONDS = 3.0, 60
-# A log of so many bytes takes longer than that to read.
-LARGE_LOG = 300_000_000
+# About what it takes a process to import this package, and a log that takes longer to read.
+START_SECONDS, LARGE_LOG = 3.0, 300_000_000
+# Each thread holds a fold's map.
+MOST_THREADS = 4
+
+_threads = ContextVar("threads", default=1)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -34,7 +33,25 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return threadpool_limits(1)
 
 
-def _call(function: Callable[..., Result], arguments: tuple[Any, ...], folder: Path) -> Result:
+@contextmanager
+def threads_for(jobs: int) -> Iterator[None]:
+    """Within, `in_threads` uses that many."""
+    token = _threads.set(min(effective_n_jobs(jobs), MOST_THREADS))
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+def in_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    """For work that is mostly in numpy, or in `lengthy` loops."""
+    if _threads.get() == 1:
+        return list(map(function, items))
+    with ThreadPoolExecutor(_threads.get()) as pool:
+        return list(pool.map(function, items))
+
+
+def call_in(folder: Path, function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
     # A reused worker is still where it started, and relative paths must mean the caller's.
     with suppress(OSError):
         os.chdir(folder)
@@ -47,7 +64,7 @@ def in_parallel(
 ) -> list[Result]:
     # Memory-mapped arguments would be read-only, for which numba compiles everything again.
     pool = Parallel(n_jobs=jobs, max_nbytes=None)
-    return pool(delayed(_call)(function, arguments, Path.cwd()) for arguments in calls)
+    return pool(delayed(call_in)(Path.cwd(), function, arguments) for arguments in calls)
 
 
 def _with_warnings(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[Any]]:
@@ -61,8 +78,11 @@ def has_cluster() -> bool:
     return not isinstance(get_active_backend()[0], LokyBackend)
 
 
-def _size(log: Path) -> int:
-    return sum(each.stat().st_size for each in (log, *log.glob("*")) if each.is_file())
+def _are_large(calls: Sequence[tuple[Any, ...]]) -> bool:
+    """Whether several logs are, so that even the first should not be read alone."""
+    logs = [each for call in calls for each in call if isinstance(each, Path)]
+    files = ([each for each in (log, *log.glob("*")) if each.is_file()] for log in logs)
+    return sum(sum(each.stat().st_size for each in own) > LARGE_LOG for own in files) > 1
 
 
 def for_each_log(
@@ -73,8 +93,7 @@ def for_each_log(
     Their warnings would otherwise stay in a worker.
     """
     wrapped, results = [(function, *each) for each in calls], []
-    paths = [each for call in calls for each in call if isinstance(each, Path)]
-    if has_cluster() or sum(_size(each) > LARGE_LOG for each in paths) > 1:
+    if jobs == 1 or has_cluster() or _are_large(calls):
         jobs = min(effective_n_jobs(jobs), len(calls)) or jobs
     else:
         began = time.perf_counter()
@@ -87,62 +106,6 @@ def for_each_log(
         for warning in caught:
             warnings.warn(warning, stacklevel=2)
     return [result for result, _ in results]
-
-
-@cache
-def _side_process() -> Any:
-    # Ctrl-C is for this process, which then ends the other.
-    deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS, **deaf)
-
-
-def _unpickled_call(content: bytes) -> Any:
-    return _call(*pickle.loads(content))
-
-
-def _end_side_process() -> None:
-    _side_process().shutdown(kill_workers=True)
-    _side_process.cache_clear()
-
-
-class Sideline:
-    """Runs `function` in a second process while this one goes on, if the `jobs` allow that."""
-
-    def __init__(self, function: Callable[..., Any], jobs: int) -> None:
-        self._function = function
-        self._is_apart = not has_cluster() and effective_n_jobs(jobs) > 1
-        if self._is_apart:
-            # It imports the function's module meanwhile.
-            self._submit(callable, function)
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        # Pickled now, before this process changes anything.
-        content = pickle.dumps((function, arguments, Path.cwd()), pickle.HIGHEST_PROTOCOL)
-        try:
-            return _side_process().submit(_unpickled_call, content)
-        except (BrokenExecutor, OSError):
-            _end_side_process()
-            return None
-
-    @contextmanager
-    def started(self, *arguments: Any) -> Iterator[Callable[[], Any]]:
-        """Gives a function that returns the result. Work that nobody asked for is ended."""
-        future = self._submit(self._function, *arguments) if self._is_apart else None
-
-        def result() -> Any:
-            with suppress(BrokenExecutor):
-                if future:
-                    return future.result()
-            return self._function(*arguments)
-
-        try:
-            yield result
-        finally:
-            # loky fails if it is ended before it has taken up the work.
-            while future and not (future.running() or future.done()):
-                time.sleep(0.01)
-            if future and not future.done():
-                _end_side_process()
 
 
 def require_jobs(jobs: int) -> None:

@@ -1,6 +1,8 @@
 """Estimate a robot's state from any sensor with the Kernel Bayes' Rule."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -71,6 +73,8 @@ def _plain_warnings() -> Iterator[None]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # Python would otherwise spend half a second on freeing numba's objects one by one.
+    atexit.register(gc.freeze)
     words = _with_signed_values(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

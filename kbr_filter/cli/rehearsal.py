@@ -1,8 +1,7 @@
 """Small jobs that make numba compile what a real one will need. `compiled/ahead.py` runs them."""
 
 import sys
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,12 +11,17 @@ from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.motion import kinematics
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.vectors.encoder import Encoder
+from kbr_filter.sensors.vectors.field import ObservationField
+from kbr_filter.sensors.vectors.kernel import FieldLikelihood, VectorKernel
+
+PLANE = StateSpace(("x", "y"))
 
 
 def _gaussians() -> None:
     """From the end of a step backwards, to meet the process that starts at its beginning."""
-    space, ones, unit = StateSpace(("x", "y")), np.ones(2), np.eye(2)
-    motion = Motion(space, np.ones((2, kinematics.COLUMNS)))
+    ones, unit = np.ones(2), np.eye(2)
+    motion = Motion(PLANE, np.ones((2, kinematics.COLUMNS)))
     steps = Hypotheses(motion, [], ones, False)
     bank = steps.predict(steps.start(unit), 1.0, None)
     Calibration(unit, 1.0, unit, None, (1.0,), 1.0, True).correct(unit, 0.0, np.arange(2))
@@ -38,19 +42,23 @@ def _laser() -> None:
     unrecorded_model(room, Selection("", ["/scan"]), Config()).filter()
 
 
-def _vectors(belief: str) -> None:
-    from kbr_filter import Config, train
-    from kbr_filter.simulation.systems import SYSTEM_B
+def _tracker() -> None:
+    """One channel, in a field of one cell."""
+    ones, none, first = np.ones((2, 2)), np.zeros(1, bool), np.zeros((1, 1), np.int64)
+    cells = ones, np.zeros(2, np.int64), np.ones((2, 1)), ones[0], np.arange(3)
+    field = ObservationField(*cells, first, none, ones[:1])
+    likelihood = FieldLikelihood(PLANE, field, ones[0], np.ones((1, 1, 1)), 1.0, 1.0, 1.0, 1.0)
+    kernel = VectorKernel(Encoder(np.zeros(1), np.ones(1), first[0], none, ()), None, likelihood)
+    kernel.refine(np.zeros(1), np.zeros((1, 2)), np.eye(4)[None])
 
-    train(SYSTEM_B.simulate(100, 0), config=Config(effort=0, belief=belief), jobs=1)
+
+PARTS = {each.__name__.lstrip("_"): each for each in (_gaussians, _laser, _tracker)}
 
 
-PARTS: dict[str, Callable[[], None]] = {
-    "gaussians": _gaussians,
-    "laser": _laser,
-    **{belief: partial(_vectors, belief) for belief in ("tracker", "cloud")},
-}
+def rehearse(parts: Iterable[str]) -> None:
+    for part in parts:
+        PARTS[part]()
+
 
 if __name__ == "__main__":
-    for part in sys.argv[1:]:
-        PARTS[part]()
+    rehearse(sys.argv[1:])

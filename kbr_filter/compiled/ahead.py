@@ -1,18 +1,21 @@
 """Compiling on a second core: another process rehearses what this one will need later."""
 
+import importlib
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from joblib import cpu_count
 
 import kbr_filter
-from kbr_filter.compiled.jit import Entry
+from kbr_filter.compiled.dispatchers import Entry
 from kbr_filter.compiled.progress import Compiling, watch_compiler
+from kbr_filter.sideline import Sideline
 
+REHEARSAL = "kbr_filter.cli.rehearsal"
 # Set for a helper, and in a process that has one.
 HAS_HELPER = "KBR_FILTER_HAS_HELPER"
 
@@ -31,9 +34,17 @@ def start_helper(module: str, *words: str) -> subprocess.Popen[bytes]:
     )
 
 
+def _rehearse(parts: Sequence[str]) -> None:
+    os.environ[HAS_HELPER] = "1"
+    importlib.import_module(REHEARSAL).rehearse(parts)
+
+
 @contextmanager
-def compiling_ahead(*parts: str) -> Iterator[None]:
-    """Once anything has to be compiled, a helper runs those `parts` of `cli/rehearsal.py`."""
+def compiling_ahead(*parts: str, sideline: Sideline | None = None) -> Iterator[None]:
+    """Once anything has to be compiled, a helper runs those `parts` of `cli/rehearsal.py`.
+
+    That is the `sideline`'s if it has one, since each process first compiles numba's own library.
+    """
 
     def start(compiling: Compiling) -> None:
         has_helper = HAS_HELPER in os.environ or Entry.stand_ins
@@ -41,8 +52,11 @@ def compiling_ahead(*parts: str) -> Iterator[None]:
             return
         os.environ[HAS_HELPER] = "1"
         stack.callback(os.environ.pop, HAS_HELPER, None)
+        if sideline and sideline.has_helper:
+            stack.enter_context(sideline.started(_rehearse, parts))
+            return
         with suppress(OSError):
-            helper = stack.enter_context(start_helper("kbr_filter.cli.rehearsal", *parts))
+            helper = stack.enter_context(start_helper(REHEARSAL, *parts))
             stack.callback(helper.kill)
 
     with ExitStack() as stack, watch_compiler(start):

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.compiled.ahead import start_helper
-from kbr_filter.compiled.jit import Entry
+from kbr_filter.compiled.dispatchers import Entry
 
 
 @cache

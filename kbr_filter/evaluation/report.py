@@ -94,10 +94,8 @@ def report_body(evaluation: Evaluation, note: str = "") -> list[str]:
     return [note, _table(evaluation), key, *_sections(evaluation)]
 
 
-def write_report(
-    evaluation: Evaluation, path: PathLike, title: str = "Evaluation", note: str = ""
-) -> None:
-    write_page(path, title, report_body(evaluation, note))
+def write_report(evaluation: Evaluation, path: PathLike, note: str = "") -> None:
+    write_page(path, "Evaluation", report_body(evaluation, note))
 
 
 def write_page(path: PathLike, title: str, body: list[str]) -> None:

@@ -15,6 +15,9 @@ from kbr_filter.limits import MAX_SAMPLES
 from kbr_filter.logs.truth.series import Times
 from kbr_filter.logs.truth.states import Corrections, Truth, states_at_steps
 from kbr_filter.sensors.alignment.ticks import Tick
+from kbr_filter.sensors.camera.packing import snapshot_mask
+from kbr_filter.sensors.source import SHELF
+from kbr_filter.shelf import GrowingTable
 
 
 class Recording(NamedTuple):
@@ -31,7 +34,8 @@ class StepTable:
         self._name = str(path)
         self._starts = [0]
         self._t = array("d")
-        self._columns = array("d"), array("d")
+        self._observations = GrowingTable(snapshot_mask(layout), layout.source.get(SHELF))
+        self._motion = array("d")
         stamps, receives, stamped = array("q"), array("q"), True
         for tick in ticks:
             if len(stamps) == MAX_SAMPLES:
@@ -44,9 +48,9 @@ class StepTable:
             _, observation, motion, _ = tick.step
             if len(observation) > width:
                 self._placements[len(stamps) - 1] = observation[width:].copy()
-            for column, values in zip(self._columns, (observation[:width], motion), strict=True):
-                if values is not None:
-                    column.frombytes(values.tobytes())
+            self._observations.append(observation[:width])
+            if motion is not None:
+                self._motion.frombytes(motion.tobytes())
             stamped = tick.stamped
         self.times = Times(np.array(stamps), np.array(receives), stamped)
 
@@ -55,9 +59,8 @@ class StepTable:
     ) -> list[Recording]:
         """One for each stretch between clock jumps. Without a `truth`, every state is unknown."""
         count = len(self._t)
-        observations, motion = (
-            np.frombuffer(column).reshape(count, -1) if column else None for column in self._columns
-        )
+        observations = self._observations.finished()
+        motion = np.frombuffer(self._motion).reshape(count, -1) if self._motion else None
         states, corrections = np.full((count, layout.space.dim), np.nan), Corrections(0.0, 0.0, ())
         whole = Run(states, observations, t=self._t, motion=motion, name=self._name)
         if truth is not None:

@@ -19,7 +19,6 @@ from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, Rule
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.cloud.decoder import packed
 from kbr_filter.sensors.cloud.kernel import MAP_DOUBT, CloudKernel
 from kbr_filter.sensors.cloud.occupancy import HEADROOM
 from kbr_filter.sensors.cloud.saved import SavedCloud, saved_kernel
@@ -133,11 +132,9 @@ def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None)
         tolerance=tolerance or least,
         trusted=True,
     )
-    # A filter warms up on the offsets, so they must look like a scan.
-    scan = np.ones(width)
-    if isinstance(kernel, CloudKernel):
-        scan = packed(np.random.default_rng(0).normal(0, 3, (width, 3)), width)
-    encoder = Encoder(scan, np.zeros(width), np.zeros(0, np.int64), np.zeros(0, bool), ())
+    encoder = Encoder(
+        np.zeros(width), np.zeros(width), np.zeros(0, np.int64), np.zeros(0, bool), ()
+    )
     return Model(
         layout=layout,
         period=SCAN_PERIOD_NS / SECOND,

@@ -14,8 +14,8 @@ from kbr_filter.sensors.decoders import Decoder, describe, restore
 from kbr_filter.sensors.specs import is_same_source, parse_topic_spec
 
 BAG, COLUMNS = "bag", "columns"
-# An entry of the source only while the training logs are read.
-IN_TRAINING = "in training"
+# Entries of the source only while the training logs are read. The second names a temporary folder.
+IN_TRAINING, SHELF = "in training", "shelf"
 
 
 @dataclass(frozen=True)

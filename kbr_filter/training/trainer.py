@@ -12,12 +12,13 @@ from kbr_filter.data import SCAN_KIND, Layout, Run
 from kbr_filter.errors import KbrWarning
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
-from kbr_filter.parallel import Sideline, one_blas_thread, require_jobs
+from kbr_filter.parallel import one_blas_thread, require_jobs, threads_for
 from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
 from kbr_filter.sensors.lidar.grid_map import SavedMap
 from kbr_filter.sensors.source import has_own_truth
+from kbr_filter.sideline import Sideline
 from kbr_filter.training.fitting.motion import fit_motion, with_least_stray
 from kbr_filter.training.pairs.checks import check_runs
 from kbr_filter.training.pairs.corpus import build_corpus
@@ -43,6 +44,11 @@ from kbr_filter.training.tuning.validation import Outcome
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 
 
+def sideline_for(config: Config, jobs: int) -> Sideline:
+    """Without a search, starting other processes would take longer than the work."""
+    return Sideline(jobs if config.effort else 1, tune_baselines.__module__, "filterpy.kalman")
+
+
 def fit(
     runs: list[Run],
     layout: Layout,
@@ -55,13 +61,17 @@ def fit(
     """With a `saved` map, the runs' states are those that the scanners find in it."""
     config = config or Config()
     require_jobs(jobs)
-    later = _needed_later(layout, config) * (jobs != 1)
+    later, threads = _needed_later(layout) * (jobs != 1), threads_for(jobs)
     check_runs(runs, layout, config)
-    # Without a search, starting other processes would take longer than the work.
-    jobs = jobs if config.effort else 1
-    sideline = Sideline(tune_baselines, jobs)
-    ahead = compiling_ahead(*later)
-    with ahead, one_blas_thread(), trial_counter(config.effort, progress) as tick:
+    jobs, sideline = jobs if config.effort else 1, sideline_for(config, jobs)
+    ahead = compiling_ahead(*later, sideline=sideline)
+    with (
+        sideline,
+        ahead,
+        threads,
+        one_blas_thread(),
+        trial_counter(config.effort, progress) as tick,
+    ):
         runs, drawn = found_in_map(runs, layout, saved, config) if saved else (runs, None)
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
@@ -70,11 +80,11 @@ def fit(
         return _unless_doubted(learn(learners), learners, learn)
 
 
-def _needed_later(layout: Layout, config: Config) -> list[str]:
+def _needed_later(layout: Layout) -> list[str]:
     """The rehearsals of what tuning will run."""
     kinds = {sensor.geometry.get("kind") for sensor in layout.sensors}
     if not any(kinds):
-        return ["gaussians", *["cloud"] * bool(config.effort), "tracker"]
+        return ["gaussians", "tracker"]
     return ["gaussians", *["laser"] * (SCAN_KIND in kinds)]
 
 
@@ -97,12 +107,12 @@ def _learn(
     motion = fit_motion(corpus, layout.motion_form, bool(learners) or not has_own_truth(layout))
     motion = with_least_stray(motion, corpus.period) if correction_of(learners) else motion
 
-    tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners)
+    tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners, sideline)
     tuning = replace(tuning, has_unused_kernels=not learners and needs_own_kernel(layout))
     fairer: Tuning | None = tuning
     while fairer:
         tuning = fairer
-        with sideline.started(for_baselines(tuning)) as baselines:
+        with sideline.started(tune_baselines, for_baselines(tuning)) as baselines:
             tuned = tune_kbr(tuning)
             if not (fairer := _fairer(tuning, tuned, steps)):
                 (kbr, kernels), (baseline, others) = tuned.build(), baselines()
@@ -127,10 +137,11 @@ def _learn(
 def _fairer(tuning: Tuning, tuned: Candidate, steps: int) -> Tuning | None:
     """Blocks of one pass are new places. They reward blur unless the sensors reach them."""
     corpus, folds = tuning.corpus, tuning.folds
-    if tuning.learners or tuning.is_one_pass or not is_one_pass(corpus, folds):
+    if tuning.learners or tuning.is_one_pass:
         return None
+    spread, gap = spread_and_gap(corpus, folds)
     median = np.nanmedian(Outcome.join((tuned.basis or tuned).outcomes).distances(corpus.space))
-    if median <= spread_and_gap(corpus, folds)[1]:
+    if not is_one_pass(spread, gap) or median <= gap:
         return None
     pairs = np.arange(len(corpus.samples)) // 2
     return replace(tuning, folds=interleaved_folds(corpus, steps // 3, pairs, 3))

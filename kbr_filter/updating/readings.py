@@ -20,7 +20,7 @@ from kbr_filter.training.fitting.field import (
     smoothed_features,
 )
 from kbr_filter.training.fitting.residuals import channel_groups, residuals_of
-from kbr_filter.training.fitting.transfer import transfer_of
+from kbr_filter.training.fitting.transfer import Transfers
 from kbr_filter.training.pairs.corpus import Corpus, Samples, build_corpus
 from kbr_filter.training.tuning.assembly import FEWEST_PER_CELL
 from kbr_filter.updating.routes import route_of, sampling_of, seen_and_unseen, shown, with_route
@@ -68,7 +68,7 @@ def _on_samples(model: Model, samples: Samples, design: FieldDesign, spacing: fl
     if (sampling := sampling_of(route)) and isinstance(before := sampling.transition, Transfer):
         chosen = model.summary["constants"]["kbr"]
         lead, width = chosen["inertia"] * before.period, chosen["drift"] * spacing
-        matrix = transfer_of(route.space, samples, design.scales, lead, width)
+        matrix = Transfers(route.space, samples, design.scales, lead).matrix(width)
         travels = None if before.travels is None else samples.travels + 1e-9
         sampling = replace(sampling, transition=Transfer(before.period, *matrix, travels))
     return with_route(route, samples.states, samples.velocities, sampling)

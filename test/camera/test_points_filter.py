@@ -94,6 +94,7 @@ def test_another_room_is_lost(drone, table):
     assert errors(drone, table(1, room=1)).lost.all()
 
 
+@pytest.mark.slow
 def test_a_planar_robot_knows_its_offset_and_falls_back_on_whole_frames(table):
     lens = Lens(shift=(0.3, 0.0, 0.4))
     model = trained(table(0, lens, PLANAR), "x,y,yaw")
@@ -183,6 +184,7 @@ def test_the_paper_s_rule_takes_the_same_points(table):
     check_exact(errors(model, table(1)))
 
 
+@pytest.mark.slow
 def test_an_update_learns_a_repapered_room_beside_the_old(drone, table):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -54,6 +54,7 @@ def test_it_finds_and_follows_the_robot_on_a_slope(model_of, logs, state, how):
     assert_tracks(model_of(state), logs[1], **how)
 
 
+@pytest.mark.slow
 def test_the_papers_rule_follows_it_too(model_of, logs, tmp_path):
     write_cloud(tmp_path / "town.ply", model_of().point_cloud())
     for state in (FULL, PLANAR):
@@ -169,6 +170,7 @@ def test_a_saved_cloud_is_all_that_a_model_needs(model_of, logs, tmp_path):
     assert "learned walls" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_grid_holds_only_what_is_in_the_way(tmp_path):
     gate = np.array(
         [[[8, -9, 0], [8.4, -2.5, 3]], [[8, 2.5, 0], [8.4, 9, 3]], [[8, -9, 2.1], [8.4, 9, 3]]]

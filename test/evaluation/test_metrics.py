@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.evaluation.metrics import Evaluation, Track, score
-from kbr_filter.evaluation.report import write_report
+from kbr_filter.evaluation.report import report_body, write_page
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.poses import PLANAR, SPATIAL, pose_space
 
@@ -55,7 +55,7 @@ def test_the_report_is_self_contained_and_escaped(names, tmp_path):
     states = np.random.default_rng(0).normal(size=(20, len(names)))
     one = track(states, states + 0.1, np.eye(len(names)), ["lost", "ok"] * 10, "<script>&.csv")
     evaluation = Evaluation(StateSpace(names), {"kbr": [one]}, states)
-    write_report(evaluation, tmp_path / "report.html", title="<i>", note="/<i>")
+    write_page(tmp_path / "report.html", "<i>", report_body(evaluation, "/<i>"))
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;&amp;.csv" in page
     assert not any(text in page for text in ("<script", "<i>", "<link", "://"))

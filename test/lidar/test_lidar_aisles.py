@@ -56,6 +56,7 @@ def test_the_smoother_finds_the_aisle_in_which_it_started():
     assert position_errors(trained(True).filter().smooth(run), run)[40:].max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_radio_tells_the_aisles_apart():
     def with_radio(run):
         ranges = np.linalg.norm(run.states[:, None, :2] - [[0, 0], [30, 0], [15, 22]], axis=2)

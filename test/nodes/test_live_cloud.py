@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from rclpy.serialization import deserialize_message
+from reference_page import endpoints, table
 from ros_harness import latched
 from sensor_msgs.msg import PointCloud2
 from town_bags import SPINNING, START, cloud_at, weaving
@@ -26,6 +27,11 @@ def test_it_finds_a_full_pose_and_shows_its_map(start, probe, tmp_path):
     assert state[:3] == pytest.approx(pose[:3], abs=0.05)
     assert abs(np.dot(state[3:], pose[3:])) > 0.99999
     probe.wait(lambda: shown)
+    queries = (
+        probe.node.get_publisher_names_and_types_by_node,
+        probe.node.get_publishers_info_by_topic,
+    )
+    assert endpoints(client.node, *queries)["~/map_cloud"] == table("Publishes")["~/map_cloud"][:2]
     x, _, z = np.frombuffer(shown[0].data, "<f4").reshape(-1, 3).T
     assert shown[0].header.frame_id == "map"
     assert np.median(np.abs(z - town.ground(x))[(x > 20) & (z < town.ground(x) + 0.3)]) < 0.02

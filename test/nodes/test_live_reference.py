@@ -4,44 +4,18 @@ import os
 import re
 from dataclasses import fields
 from importlib.metadata import entry_points
-from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 import yaml
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
 from rclpy.parameter import parameter_value_to_python
+from reference_page import BUILT_IN, ROOT, documented_name, endpoints, table
 
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.replay.node import PARAMETERS as REPLAY_PARAMETERS
 
-ROOT = Path(__file__).resolve().parents[2]
 SETTINGS = {spec.name for spec in fields(Settings)}
-# Every rclpy node has these.
-BUILT_IN = re.compile("parameter|rosout|type_description")
-
-
-def table(heading):
-    """The rows under a heading of the reference page, by their first cell."""
-    section = (ROOT / "docs/nodes.md").read_text().split(f"# {heading}\n")[1].split("\n#")[0]
-    rows = (line.split("|")[1:-1] for line in section.splitlines() if line.startswith("| `"))
-    cells = ([cell.strip().strip("`") for cell in row] for row in rows)
-    return {row[0]: row[1:] for row in cells}
-
-
-def documented_name(node, name):
-    return name.replace(node.name, "~").removeprefix(f"{node.namespace}/")
-
-
-def endpoints(node, list_topics, describe):
-    found = {}
-    for topic, _ in list_topics("kbr_node", node.namespace):
-        for info in describe(topic):
-            if info.node_namespace == node.namespace and not BUILT_IN.search(topic):
-                qos = info.qos_profile
-                policies = f"{qos.reliability.short_key}, {qos.durability.short_key}"
-                found[documented_name(node, topic)] = [info.topic_type, policies]
-    return found
 
 
 def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_file, tf_environment):
@@ -63,7 +37,7 @@ def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_fi
         ),
     ):
         listed = {name: cells[:2] for name, cells in table(heading).items()}
-        # Only a 3-D lidar's model has it; see test_live_cloud.py.
+        # Only a 3-D lidar's model has it, so test_live_cloud.py checks its row.
         listed.pop("~/map_cloud", None)
         assert endpoints(node, *queries) == listed
     services = graph.get_service_names_and_types_by_node("kbr_node", node.namespace)

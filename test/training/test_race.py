@@ -1,21 +1,17 @@
-import os
-import time
-
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbr_filter.parallel import Sideline
+from kbr_filter.training.tuning.descent import by_loss, descend
 from kbr_filter.training.tuning.race import is_lower
 
 GENERATORS = st.integers(0, 9999).map(np.random.default_rng)
 
 
-def race(own, other):
+def race(own, other, share=1.0):
     """The verdict, and how many folds it took."""
     folds = iter(list(zip(own, other, strict=True)))
-    return is_lower(folds, own.size), len(own) - len(list(folds))
+    return is_lower(folds, own.size, share), len(own) - len(list(folds))
 
 
 @given(GENERATORS, st.sampled_from([0.5, 2.0]))
@@ -39,16 +35,24 @@ def test_no_steps_make_no_winner():
     assert race(*np.empty((2, 3, 0))) == (False, 3)
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
-def test_a_sideline_is_another_process_only_if_the_jobs_allow(jobs):
-    with Sideline(os.getpid, jobs).started() as result:
-        assert (result() == os.getpid()) == (jobs == 1)
+def test_a_trial_that_must_win_by_much_is_dropped_sooner():
+    own, other = np.random.default_rng(0).exponential(size=(2, 300, 5, 40)).repeat(25, axis=3)
+    lengths = {
+        share: [race(1.1 * share * a, b, share)[1] for a, b in zip(own, other, strict=True)]
+        for share in (0.996, 0.8)
+    }
+    assert np.mean(lengths[0.8]) < 0.7 * np.mean(lengths[0.996])
 
 
-def test_a_sidelines_error_is_raised_and_unwanted_work_is_ended():
-    with Sideline(int, 2).started("x") as result, pytest.raises(ValueError, match="'x'"):
-        result()
-    with Sideline(time.sleep, 2).started(10**6):
-        pass
-    with Sideline(int, 2).started("7") as result:
-        assert result() == 7
+def test_a_step_down_is_foreseen_before_the_step_up_is_tried():
+    events = []
+
+    def loss(constants):
+        events.append(constants["a"])
+        return abs(constants["a"] - 1)
+
+    def foresee(constants):
+        events.append(f"soon {constants['a']}")
+
+    best = descend(by_loss(loss), {"a": 2}, {"a": [1, 2, 3]}, {}, 9, foresee=foresee)
+    assert (best, events) == ({"a": 1}, ["soon 1", 2, 3, 1])

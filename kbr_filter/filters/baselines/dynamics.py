@@ -58,7 +58,8 @@ class Kinematics(Dynamics):
             return jacobian, noise
         d = len(jacobian) // 2
         unknown = jacobian[:d, d:]
-        return jacobian[:d, :d], noise[:d, :d] + (unknown * self._motion.speed_variance) @ unknown.T
+        spread = (unknown * self._motion.speed_variance).dot(unknown.T)
+        return jacobian[:d, :d], noise[:d, :d] + spread
 
     def _own(self, velocity: Array) -> Array:
         return velocity.copy() if len(velocity) else np.zeros(len(self._motion.kinds))

@@ -333,7 +333,7 @@ class SampleBelief(Belief):
                 route.states, held.rows, held.masses, route.motion.kinds, mean, covariance
             )
             if abs(owed.periods) > 0.02:
-                velocity = held.masses @ route.velocities[held.rows]
+                velocity = held.masses.dot(route.velocities.take(held.rows, 0))
                 route.motion.advance(mean, velocity, owed.periods * self._transition.period, None)
         return mean, covariance if blur is None else covariance + np.diag(blur)
 

@@ -74,7 +74,9 @@ class Transfer:
         """The fields of the `leg` after a move, for a belief of these `masses` on the `rows`."""
         if increment is None or self.travels is None:
             return leg.periods + dt / self.period, 0.0
-        return leg.periods + periods_travelled(increment, masses @ self.travels[rows]), 0.0
+        return leg.periods + periods_travelled(
+            increment, float(masses.dot(self.travels.take(rows)))
+        ), 0.0
 
     def matrix(self, rows: Array, leg: Leg) -> Matrix:
         return rows, self.targets, self.shares

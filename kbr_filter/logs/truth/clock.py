@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
-from scipy.signal import correlate
 
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout
@@ -132,7 +131,10 @@ def far_offset(t: Array, travel: Array, truth_t: Array, truth_travel: Array) -> 
     )
     if min(len(own), len(other)) < 2:
         return 0.0
-    shift = np.argmax(correlate(own - own.mean(), other - other.mean())) - len(other) + 1
+    # By hand, as scipy.signal takes half a second to import.
+    size = len(own) + len(other) - 1
+    first, second = (np.fft.rfft(each - each.mean(), size) for each in (own, other[::-1]))
+    shift = np.argmax(np.fft.irfft(first * second, size)) - len(other) + 1
     return float(t[0] - truth_t[0] + shift * stride)
 
 

@@ -46,6 +46,11 @@ def cell_width(sensor: Sensor) -> int:
     return PACKED_WIDTH if "snapshot" in sensor.geometry else sensor.width
 
 
+def snapshot_mask(layout: Layout) -> Array:
+    """Whether each channel holds a snapshot's bytes."""
+    return np.concatenate([np.arange(each.width) >= cell_width(each) for each in layout.sensors])
+
+
 def plain_channels(layout: Layout) -> Array:
     """Those that read alike at one place. A cloud's points and a snapshot's bytes do not."""
     is_plain = [

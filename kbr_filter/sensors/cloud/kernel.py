@@ -11,6 +11,7 @@ import numpy as np
 from kbr_filter.arrays import Array, require_shape
 from kbr_filter.compiled.manifold import minus
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.cloud.decoder import packed
 from kbr_filter.sensors.cloud.frames import Frames
 from kbr_filter.sensors.cloud.locating import (
     GATE,
@@ -67,6 +68,11 @@ class CloudKernel(SensorKernel):
         require_shape("the robot's usual tilt", self.site.upright, 3, 3)
         if not len(self.site.voxels):
             raise KbrError("the 3-D map is empty")
+
+    def fill_in_example(self, observation: Array) -> None:
+        count = len(self.frames.channels)
+        points = np.random.default_rng(0).normal(0, 3, (count, 3))
+        observation[self.frames.channels] = packed(points, count)
 
     def read(self, observation: Array, previous: Scan | None = None) -> Scan | None:
         return scan_of(self.frames.points(observation), self.site.upright)

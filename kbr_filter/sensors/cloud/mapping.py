@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.jit import lengthy
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_SITE_AREA, MAX_VOXELS
 from kbr_filter.sensors.cloud.frames import Cloud, Frames
@@ -33,7 +33,7 @@ def least_size(points: Array, what: str) -> float:
     return math.sqrt(USUAL_LAYERS * area / MAX_VOXELS)
 
 
-@compiled
+@lengthy
 def _trace(
     table: Array, rows: Array, sums: Array, start: Array, ends: Array, passes: Array
 ) -> None:

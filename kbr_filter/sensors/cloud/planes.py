@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.compiled.jit import compiled, inlined, lengthy
 from kbr_filter.sensors.cloud.table import (
     BITS,
     EMPTY,
@@ -56,7 +56,7 @@ def _gather(
     totals[into, 9] += square * (sums[row, 9] + z * (2 * sz + n * z))
 
 
-@compiled
+@lengthy
 def _fit(totals: Array, corners: Array, table: Array, planes: Array) -> None:
     """Enter the plane of each corner's sums."""
     for row in range(len(corners)):
@@ -107,7 +107,7 @@ def _corners(keys: Array, level: int) -> Array:
     return corners
 
 
-@compiled
+@lengthy
 def _spread(sums: Array, rows: Array, totals: Array) -> None:
     """Add each voxel to the `rows` of its eight corners."""
     for n in range(len(rows)):

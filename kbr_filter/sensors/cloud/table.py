@@ -3,7 +3,7 @@
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.compiled.jit import compiled, inlined, lengthy
 
 # A key has so many bits for each of x, y and z, and above them its level.
 BITS = 20
@@ -46,7 +46,7 @@ def slot_of(table: Array, key: int) -> int:
     return slot
 
 
-@compiled
+@lengthy
 def number(table: Array, rows: Array, keys: Array, count: int) -> tuple[Array, int]:
     """Each key's row, and the new `count` of rows. A key that is not in the table gets the next."""
     found = np.empty(len(keys), np.int64)

@@ -68,6 +68,9 @@ class LidarKernel(SensorKernel):
         if not (inside and all(inside) and is_pose):
             raise KbrError("the scanners do not fit the observation and the state")
 
+    def fill_in_example(self, observation: Array) -> None:
+        observation[self._beams[0]] = USUAL_RANGE
+
     def read(self, observation: Array, previous: Array | None = None) -> Array | None:
         beams, is_placed = self._beams, 0 < self._last_slot < len(observation)
         if is_placed:

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.jit import lengthy
 from kbr_filter.errors import KbrError
 from kbr_filter.limits import MAX_TILES
 from kbr_filter.sensors.lidar.fans import Fan
@@ -104,7 +104,7 @@ def with_neighbours(keys: Array, subject: str, lengths: str) -> Array:
     return tiles_of_keys(keys)
 
 
-@compiled
+@lengthy
 def _sum_hits(
     directory: Array, owners: Array, sums: Array, count: int, origins: Array, rays: Array
 ) -> int:
@@ -157,7 +157,7 @@ def embedding(points: Array, masses: Array) -> tuple[Array, sparse.csr_matrix]:
     return patches, sparse.csr_matrix((values, (own, other)), (count, count))
 
 
-@compiled
+@lengthy
 def _trace(
     directory: Array, owners: Array, patches: Array, origins: Array, rays: Array, free: Array
 ) -> Array:

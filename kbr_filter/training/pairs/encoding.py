@@ -12,7 +12,7 @@ from kbr_filter.limits import MAX_FEATURES
 from kbr_filter.logs.degrees import DEGREE
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.camera.keys import key_basis
-from kbr_filter.sensors.camera.packing import cell_width, cells_of
+from kbr_filter.sensors.camera.packing import cell_width, cells_of, snapshot_mask
 from kbr_filter.sensors.vectors.encoder import Encoder, Projection
 from kbr_filter.training.pairs.screening import Screening
 
@@ -70,8 +70,7 @@ def _channel_statistics(runs: list[Run], layout: Layout) -> tuple[Array, Array]:
     """Means and spreads. A channel's wildest values are clipped, as one could drown the rest."""
     means, spreads = np.zeros((2, layout.observation_width))
     # A snapshot's bytes have no mean.
-    is_read = np.concatenate([np.arange(own.width) < cell_width(own) for own in layout.sensors])
-    for channel in np.flatnonzero(is_read):
+    for channel in np.flatnonzero(~snapshot_mask(layout)):
         values = np.concatenate([run.observations[:, channel] for run in runs])
         values = values[np.isfinite(values)]
         if len(values) and values.min() < values.max():

@@ -101,8 +101,8 @@ def spread_and_gap(corpus: Corpus, folds: list[Fold]) -> tuple[float, float]:
     return float(spread), float(np.median(np.concatenate(gaps)))
 
 
-def is_one_pass(corpus: Corpus, blocks: list[Fold]) -> bool:
-    spread, gap = spread_and_gap(corpus, blocks)
+def is_one_pass(spread: float, gap: float) -> bool:
+    """From `spread_and_gap` of folds that are blocks."""
     return gap > ONE_PASS_SHARE * spread
 
 

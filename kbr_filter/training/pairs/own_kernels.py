@@ -1,15 +1,23 @@
 """Folds for sensors that bring their own kernel, each with that kernel fitted to its rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kbr_filter.arrays import Array
+from kbr_filter.parallel import in_threads
 from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
 from kbr_filter.training.pairs.corpus import Corpus, Samples
-from kbr_filter.training.pairs.folds import BLOCKS, Fold, interleaved_folds, is_one_pass, make_folds
+from kbr_filter.training.pairs.folds import (
+    BLOCKS,
+    Fold,
+    interleaved_folds,
+    is_one_pass,
+    make_folds,
+    spread_and_gap,
+)
 
 # If long blocks leave too few steps to score, shorter ones are held out, and then single steps.
 SHORT_BLOCKS, ENOUGH_STEPS, ENOUGH_SHARE = 24, 50, 0.1
@@ -86,14 +94,19 @@ def kernel_folds(learners: Sequence[Learner], corpus: Corpus, steps: int) -> lis
     steps = min(steps, MOST_STEPS if distinct is None else MOST_FRAME_STEPS)
     counts: tuple[int, ...] = BLOCKS, SHORT_BLOCKS
     if not learners[-1].reaches_far:
-        counts = (
-            () if is_one_pass(corpus, make_folds(corpus, len(corpus.steps))) else (FRAME_BLOCKS,)
-        )
+        sizes = spread_and_gap(corpus, make_folds(corpus, len(corpus.steps)))
+        counts = () if is_one_pass(*sizes) else (FRAME_BLOCKS,)
     is_pointed = distinct is not None and learners[-1].reaches_far
     most = min(each.tuning_samples(corpus.samples.states) for each in learners)
+    # A camera's learner keeps what one fold has found for the next.
+    each_of: Callable[..., Iterable[Fold]] = in_threads if distinct is None else map
+
+    def covered(fold: Fold) -> Fold:
+        return _on_covered_steps(learners, _fitted(learners, corpus, fold))
+
     for blocks in counts:
         whole = make_folds(corpus, steps, blocks, most)
-        folds = [_on_covered_steps(learners, _fitted(learners, corpus, each)) for each in whole]
+        folds = list(each_of(covered, whole))
         held = sum(len(each.held_out) for each in whole)
         # Single steps flatter a camera's points so much that a few in blocks tell more.
         fewest = min(ENOUGH_STEPS, held / 3) if is_pointed else ENOUGH_STEPS

@@ -119,7 +119,7 @@ def summarise(
         "spread": spread,
         "gap": gap,
         "one_pass": tuning.is_one_pass,
-        "new_places": is_one_pass(corpus, tuning.folds),
+        "new_places": is_one_pass(spread, gap),
         "folds": len(tuning.folds),
         "validation": validation,
         "forecast": forecast,

@@ -1,7 +1,7 @@
 """Builds the local filter of the vector sensors, in any of its forms, from given constants."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from kbr_filter.training.fitting.field import (
     smoothed_features,
 )
 from kbr_filter.training.fitting.residuals import residuals_of
-from kbr_filter.training.fitting.transfer import SparseRows, transfer_of
+from kbr_filter.training.fitting.transfer import SparseRows, Transfers
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import TUNING_SAMPLES, Fold, nearest_samples
 from kbr_filter.training.tuning.descent import Constants
@@ -34,6 +34,8 @@ from kbr_filter.training.tuning.validation import Outcome, try_filter
 
 TRACKER_START = {"caution": 2.0, "agility": 1.0, "temper": 0.3, "spread": 1.0}
 FEWEST_PER_CELL = 30
+# The neighbours of so many samples, at 1 kB each, are kept for trials that return to an inertia.
+KEPT_SAMPLES = 150_000
 # A Gaussian over more radians cannot be linearised; other headings need hypotheses of their own.
 WIDEST_TURN = 0.5
 LocalModel = SampleModel | GaussianModel | ParticleModel
@@ -88,11 +90,6 @@ def prepare(corpus: Corpus, everything: Samples, samples: Samples, design: Field
     smoothed = smoothed_features(corpus, samples, design, field)
     order = cKDTree(corpus.space.embed(samples.states, design.scales)).indices
     return Prepared(samples[order], field, smoothed[order])
-
-
-def sparse_transfer(basis: Basis, samples: Samples, constants: Constants) -> SparseRows:
-    lead, width = constants["inertia"] * basis.period, constants["drift"] * basis.spacing
-    return transfer_of(basis.motion.space, samples, basis.design.scales, lead, width)
 
 
 def field_likelihood(
@@ -181,6 +178,11 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
     )
 
 
+def _transfers(basis: Basis, data: list[Prepared], at: int, inertia: float) -> Transfers:
+    lead = inertia * basis.period
+    return Transfers(basis.motion.space, data[at].samples, basis.design.scales, lead)
+
+
 class Assembler:
     """Prepares each fold once, to try any belief and constants on it."""
 
@@ -190,7 +192,9 @@ class Assembler:
             prepare(frame, each.training, each.training, design) for each in tuning.folds
         ]
         self.basis = _measure(tuning, design, self.prepared)
-        self._transfers: dict[tuple[float, float, int], SparseRows] = {}
+        self._matrices: dict[tuple[float, float, int], SparseRows] = {}
+        kept = KEPT_SAMPLES // max(len(each.samples) for each in self.prepared)
+        self._on_fold = lru_cache(kept)(partial(_transfers, self.basis, self.prepared))
 
     def scorer(self, belief: str) -> Scorer:
         return Scorer(self._tuning, try_on_fold, partial(self._call, belief))
@@ -205,14 +209,15 @@ class Assembler:
     def build(self, belief: str, constants: Constants) -> tuple[LocalModel, tuple[VectorKernel]]:
         """The filter on all of the data."""
         corpus, basis = self._tuning.corpus, self.basis
+        self._on_fold.cache_clear()
         kept = _thinned(corpus, self._design, self._tuning.folds[0].training)
         data = prepare(corpus, corpus.samples, kept, self._design)
-        return assemble(
-            basis, data, sparse_transfer(basis, data.samples, constants), belief, constants
-        )
+        transfers = _transfers(basis, [data], 0, constants["inertia"])
+        matrix = transfers.matrix(constants["drift"] * basis.spacing)
+        return assemble(basis, data, matrix, belief, constants)
 
     def _call(self, belief: str, constants: Constants, at: int) -> tuple[Any, ...]:
-        data = self.prepared[at]
-        if (key := (constants["inertia"], constants["drift"], at)) not in self._transfers:
-            self._transfers[key] = sparse_transfer(self.basis, data.samples, constants)
-        return self.basis, data, self._transfers[key], self._tuning.folds[at], belief, constants
+        data, inertia, drift = self.prepared[at], constants["inertia"], constants["drift"]
+        if (key := (inertia, drift, at)) not in self._matrices:
+            self._matrices[key] = self._on_fold(at, inertia).matrix(drift * self.basis.spacing)
+        return self.basis, data, self._matrices[key], self._tuning.folds[at], belief, constants

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
 from kbr_filter.model.config import Config
@@ -76,6 +75,9 @@ class _Map:
 
 
 def _try(model: BaselineModel, vectors: VectorKernel, fold: Fold, kind: str) -> Outcome:
+    # Only the process that tunes them waits for filterpy's import.
+    from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
+
     return replay(KALMAN_BELIEFS[kind](model, (vectors, *fold.kernels)), model.motion.space, fold)
 
 

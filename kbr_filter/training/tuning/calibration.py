@@ -86,7 +86,7 @@ def _gain_and_floor(
 def _novelty_limit(outcome: Outcome, scales: Array, kernel: int) -> float:
     """Above the running novelty of nearly all the steps that were tracked well."""
     observed = np.isfinite(outcome.novelty[:, kernel])
-    errors = np.linalg.norm(outcome.errors / scales, axis=1)
+    errors = outcome.sizes(scales)
     tracked = (outcome.scored & (errors <= np.percentile(errors[outcome.scored], 90)))[observed]
     limit = np.inf
     for _ in range(2 if tracked.any() else 0):

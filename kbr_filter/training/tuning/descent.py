@@ -26,8 +26,12 @@ def descend(
     fixed: Mapping[str, float],
     budget: int,
     least_gain: float = LEAST_GAIN,
+    foresee: Callable[[Constants], None] | None = None,
 ) -> Constants:
-    """Walk each constant along its choices while the loss falls, in at most `budget` trials."""
+    """Walk each constant along its choices while the loss falls, in at most `budget` trials.
+
+    `foresee` is told of a step down, which will be tried if the step up loses.
+    """
     best = with_fixed(start, fixed)
     free = [name for name in choices if name not in fixed]
     tried = [best]
@@ -45,7 +49,10 @@ def descend(
         for name in free:
             options = choices[name]
             origin = min(range(len(options)), key=lambda at: abs(options[at] - best[name]))
-            for onwards in (options[origin + 1 :], options[:origin][::-1]):
+            up, down = options[origin + 1 :], options[:origin][::-1]
+            if foresee and up and down and len(tried) + 1 < budget:
+                foresee(best | {name: down[0]})
+            for onwards in (up, down):
                 held = best
                 for value in onwards:
                     if not improves(best | {name: value}):

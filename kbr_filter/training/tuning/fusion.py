@@ -1,7 +1,8 @@
 """The filter for a lidar or a camera, alone or beside vector sensors.
 
 Their own constants are fixed, since tuning on the places of one drive would favour blur.
-Validation picks only how far to trust the vector sensors beside them, or a velocity.
+Validation picks only how far to trust the vector sensors beside them, or a velocity. Its few
+trials do not race, since the corridor or the aisle that decides them may lie in one fold.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from kbr_filter.training.tuning.assembly import (
     LocalModel,
     field_likelihood,
 )
-from kbr_filter.training.tuning.descent import Constants, descend, with_fixed
+from kbr_filter.training.tuning.descent import Constants, by_loss, descend, with_fixed
 from kbr_filter.training.tuning.local import SAMPLE_START
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import try_filter
@@ -57,7 +58,7 @@ def _tracker(tuning: Tuning) -> Candidate:
         assembler.basis = replace(assembler.basis, gaps=radii)
         scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
         constants = descend(
-            scorer.beats, start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
+            by_loss(scorer.loss), start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
         )
     else:
         scorer = Scorer(
@@ -67,7 +68,7 @@ def _tracker(tuning: Tuning) -> Candidate:
         )
         # In a bare corridor, only the velocity carries a robot that has no odometry.
         trials = 0 if corpus.has_odometry else tuning.trials(2)
-        constants = descend(scorer.beats, constants, AGILITIES, fixed, trials)
+        constants = descend(by_loss(scorer.loss), constants, AGILITIES, fixed, trials)
 
     def build() -> tuple[Any, tuple[SensorKernel, ...]]:
         model, first = (
@@ -119,7 +120,11 @@ def _cameras(tuning: Tuning) -> Candidate:
     )
     if assembler:
         constants = descend(
-            scorer.beats, constants | {"temper": 0.1}, TEMPERS, config.local, tuning.trials(4)
+            by_loss(scorer.loss),
+            constants | {"temper": 0.1},
+            TEMPERS,
+            config.local,
+            tuning.trials(4),
         )
     kernels, kept = fit_kernels(tuning.learners, corpus, corpus.samples)
     model = belief(corpus.samples, kernels, kept)

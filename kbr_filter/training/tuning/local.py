@@ -6,7 +6,7 @@ from kbr_filter.filters.beliefs.particles import MAX_DIMENSION
 from kbr_filter.model.config import BELIEFS
 from kbr_filter.training.fitting.field import FieldDesign
 from kbr_filter.training.tuning.assembly import TRACKER_START, Assembler
-from kbr_filter.training.tuning.descent import LEAST_GAIN, Constants, descend, with_fixed
+from kbr_filter.training.tuning.descent import Constants, descend, with_fixed
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 
 SAMPLE_CHOICES = {
@@ -15,7 +15,10 @@ SAMPLE_CHOICES = {
     "bandwidth": [0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 12.0],
     "detail": [0.0, 0.5, 1.0],
 }
-RULE_CHOICES = {"ridge": [1e-3, 0.01, 0.1, 1.0], "bandwidth": SAMPLE_CHOICES["bandwidth"]}
+RULE_CHOICES = {
+    "ridge": [1e-3, 0.01, 0.1, 1.0],
+    **{name: SAMPLE_CHOICES[name] for name in ("bandwidth", "detail")},
+}
 TRACKER_CHOICES = {
     "caution": [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0],
     "agility": [1 / 27, 1 / 9, 1 / 3, 1.0, 3.0, 9.0, 27.0],
@@ -91,8 +94,10 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
         ):
             continue
         if is_open or scorer.beats(start, best, PROMISING, holder):
-            gain = AMBIGUOUS_NOISE if scorer.loss(start, folds=2) > AMBIGUOUS else LEAST_GAIN
-            tuned = descend(scorer.beats, start, choices, fixed, tuning.trials(10), gain)
+            search = partial(descend, scorer.beats, start, choices, fixed, tuning.trials(10))
+            # With so wide a margin most races end at the first fold, so spare cores take trials.
+            is_ambiguous = scorer.loss(start, folds=2) > AMBIGUOUS
+            tuned = search(AMBIGUOUS_NOISE, scorer.foresee) if is_ambiguous else search()
             if is_open or scorer.beats(tuned, best, 1 - WORTH_THE_TIME, holder):
                 belief, best, is_open = rival, tuned, False
     return belief, best

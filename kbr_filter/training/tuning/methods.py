@@ -71,6 +71,9 @@ def _paper_rival(tuning: Tuning, design: Design, local: Candidate) -> Candidate:
         for stage in (GLANCE, DRAWN)
     ):
         return _markov_rival(tuning, design, drawn, 1.0)
+    # As with the samples, a filter that takes only the distance from odometry is no rival.
+    if tuning.corpus.has_odometry:
+        return local
     return _markov_rival(tuning, design, local, RIVAL_MARGIN)
 
 

@@ -1,19 +1,18 @@
 """What the tuning of every filter shares: the folds, the budget, the jobs and the progress bar."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from kbr_filter.arrays import Array
 from kbr_filter.filters.motion.model import Motion
 from kbr_filter.model.config import Config
 from kbr_filter.parallel import has_cluster, in_parallel
 from kbr_filter.sensors.kernel import Learner, SensorKernel
+from kbr_filter.sideline import Promise, Sideline
 from kbr_filter.training.pairs.corpus import Corpus
 from kbr_filter.training.pairs.folds import Fold, shortened
 from kbr_filter.training.tuning.descent import Constants
@@ -21,8 +20,6 @@ from kbr_filter.training.tuning.race import is_lower
 from kbr_filter.training.tuning.validation import Average, Outcome
 
 COSTLY_SHARE = 0.25
-# A fold that takes so many seconds is worth sending to another process.
-LONG_FOLD = 0.5
 # The loss of a step at which a filter has no number.
 LOST = 1e12
 
@@ -53,6 +50,7 @@ class Tuning:
     jobs: int
     tick: Callable[[], None]
     learners: Sequence[Learner]
+    sideline: Sideline | None = None
     has_unused_kernels: bool = False
 
     @property
@@ -101,35 +99,52 @@ class Scorer:
         is_squared: bool = False,
     ) -> None:
         self._tuning, self._replay, self._call_for = tuning, replay, call_for
-        self._is_squared, self._quickest = is_squared, math.inf
-        self._outcomes: dict[tuple[tuple[str, float], ...], dict[int, Outcome]] = {}
+        self._is_squared = is_squared
+        self._outcomes: dict[tuple[tuple[str, float], ...], dict[int, Outcome | Promise]] = {}
+
+    def _known(self, constants: Constants) -> dict[int, Outcome | Promise]:
+        if (key := tuple(sorted(constants.items()))) not in self._outcomes:
+            self._tuning.tick()
+        return self._outcomes.setdefault(key, {})
+
+    def foresee(self, constants: Constants) -> None:
+        """Lets a spare core begin a trial that will probably be asked for."""
+        sideline, first = self._tuning.sideline, self._tuning.order[0]
+        if sideline and sideline.spare and first not in (known := self._known(constants)):
+            call = self._call_for(constants, first)
+            known[first] = sideline.given(self._replay, *call, is_likely=True)
 
     def _outcome(self, constants: Constants, fold: int) -> Outcome:
-        tuning = self._tuning
-        if not (known := self._outcomes.setdefault(tuple(sorted(constants.items())), {})):
-            tuning.tick()
-        if fold in known:
-            return known[fold]
-        is_long = LONG_FOLD < self._quickest < math.inf and effective_n_jobs(tuning.jobs) > 2
-        if tuning.jobs != 1 and (is_long or has_cluster()):
-            # Spare cores take the other folds too, in case they are needed.
-            folds = [at for at in range(len(tuning.folds)) if at not in known]
-            calls = [self._call_for(constants, at) for at in folds]
-            known |= zip(folds, in_parallel(self._replay, calls, tuning.jobs), strict=True)
-        else:
-            call, began = self._call_for(constants, fold), time.perf_counter()
-            known[fold] = self._replay(*call)
-            self._quickest = min(self._quickest, time.perf_counter() - began)
-        return known[fold]
+        if fold not in (known := self._known(constants)):
+            missing = [at for at in self._tuning.order if at not in known]
+            known |= self._replayed(constants, fold, missing)
+        if callable(found := known[fold]):
+            known[fold] = found = found()
+        return found
+
+    def _replayed(
+        self, constants: Constants, fold: int, missing: list[int]
+    ) -> dict[int, Outcome | Promise]:
+        """Spare cores take the next of the `missing` folds, in case those are needed too."""
+        jobs, sideline = self._tuning.jobs, self._tuning.sideline
+        if jobs != 1 and has_cluster():
+            calls = [self._call_for(constants, at) for at in missing]
+            return dict(zip(missing, in_parallel(self._replay, calls, jobs), strict=True))
+        call, given = self._call_for(constants, fold), {}
+        if sideline:
+            ahead = [at for at in missing if at != fold][: sideline.spare]
+            given = {
+                at: sideline.given(self._replay, *self._call_for(constants, at)) for at in ahead
+            }
+        return {fold: self._replay(*call), **given}
 
     def outcomes(self, constants: Constants) -> list[Outcome]:
-        return [self._outcome(constants, at) for at in range(len(self._tuning.folds))]
+        found = {at: self._outcome(constants, at) for at in self._tuning.order}
+        return [found[at] for at in sorted(found)]
 
     def _losses(self, constants: Constants, folds: Sequence[int]) -> Iterator[Array]:
         for at in folds:
-            outcome = self._outcome(constants, at)
-            sizes = np.linalg.norm(outcome.errors / self._tuning.corpus.scales, axis=1)
-            own = sizes[self._counted(at)]
+            own = self._outcome(constants, at).sizes(self._tuning.corpus.scales)[self._counted(at)]
             yield np.nan_to_num(own ** (1 + self._is_squared), nan=LOST, posinf=LOST)
 
     def _counted(self, at: int) -> Array:
@@ -145,7 +160,7 @@ class Scorer:
         self, trial: Constants, held: Constants, share: float, holder: "Scorer | None" = None
     ) -> bool:
         """`held` are those of another `holder` on the same folds, if one is given."""
-        order, share = self._tuning.order, share ** (1 + self._is_squared)
-        others = (share * each for each in (holder or self)._losses(held, order))
+        order = self._tuning.order
+        both = zip(self._losses(trial, order), (holder or self)._losses(held, order), strict=True)
         steps = sum(int(self._counted(at).sum()) for at in order)
-        return is_lower(zip(self._losses(trial, order), others, strict=True), steps)
+        return is_lower(both, steps, share ** (1 + self._is_squared))

@@ -41,9 +41,12 @@ class Outcome:
         """Position errors, or all coordinates' where the state is only angles."""
         return np.linalg.norm(self.errors[:, space.error_axes], axis=1)
 
+    def sizes(self, scales: Array) -> Array:
+        return np.linalg.norm(self.errors / scales, axis=1)
+
     def loss(self, scales: Array, average: Average = np.mean) -> float:
         """The mean scaled error. Unlike the RMSE, it does not hang on a few unlucky steps."""
-        errors = np.linalg.norm(self.errors[self.scored] / scales, axis=1)
+        errors = self.sizes(scales)[self.scored]
         return float(average(errors)) if len(errors) else np.inf
 
 
@@ -57,6 +60,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
     continues = [False, *(np.diff(steps.stretch) == 0).tolist()]
     observed = np.isfinite(steps.features).any(axis=1).tolist()
     moved = np.isfinite(steps.increments).any(axis=1).tolist()
+    own: Readings = ()
     previous: Readings = ()
     for row, dt in enumerate(intervals):
         if continues[row]:
@@ -64,12 +68,13 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
         else:
             belief.reset(None)
             previous = (None,) * len(fold.kernels)
-        parts = zip(fold.kernels, previous, strict=True)
-        own = tuple(
-            kernel.read(steps.observations[row].astype(float), last) for kernel, last in parts
-        )
-        previous = latest(own, previous)
-        if observed[row] or any(each is not None for each in own):
+        if fold.kernels:
+            parts = zip(fold.kernels, previous, strict=True)
+            own = tuple(
+                kernel.read(steps.observations[row].astype(float), last) for kernel, last in parts
+            )
+            previous = latest(own, previous)
+        if observed[row] or (own and any(each is not None for each in own)):
             readings = steps.features[row] if observed[row] else None, *own
             novelty[row], lead[row], _ = belief.update(readings)
         means[row], covariances[row] = belief.moments()

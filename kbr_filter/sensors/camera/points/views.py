@@ -1,6 +1,7 @@
 """The map: training views, each a picture with its pose, and points that are pixels of it."""
 
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from kbr_filter.sensors.camera.points.optics import Optics
 from kbr_filter.sensors.camera.points.patches import pyramid_of
 from kbr_filter.sensors.camera.snapshots import picture_in
 
-UNPACKED_VIEWS = 48
+# For all maps together, or each fold of a training would keep as many.
+UNPACKED_VIEWS = 64
 _PER_VIEW = "places", "turns", "spins", "looks", "sizes", "counts"
 _PER_POINT = "pixels", "nearness", "doubts", "descriptors"
 
@@ -29,7 +31,7 @@ class Unpacked(NamedTuple):
     steps: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Views:
     """k views at `places` and `turns`, in which the camera turned by `spins` during the readout.
 
@@ -118,9 +120,8 @@ class Views:
     def picture(self, file: Array) -> Array | None:
         return picture_in(file, (self.optics.width, self.optics.height))
 
-    @cached_property
-    def unpacked(self) -> Callable[[int], Unpacked]:
-        return lru_cache(UNPACKED_VIEWS)(self._unpack)
+    def unpacked(self, view: int) -> Unpacked:
+        return _unpacked(weakref.ref(self), view)
 
     def points(self, view: int) -> Points:
         own = self.rows(view)
@@ -143,3 +144,9 @@ class Views:
     @cached_property
     def _firsts(self) -> Array:
         return np.cumsum([(0, 0), *zip(self.counts, self.sizes, strict=True)], axis=0).astype(int)
+
+
+@lru_cache(UNPACKED_VIEWS)
+def _unpacked(views: Any, view: int) -> Unpacked:
+    own: Views = views()
+    return own._unpack(view)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.jit import compiled, lengthy
 from kbr_filter.compiled.linear import assign
+from kbr_filter.parallel import in_threads
 from kbr_filter.sensors.lidar.equations import Symmetric, Triple, added, inverse, times
 from kbr_filter.sensors.lidar.fans import Fan
 
@@ -26,6 +27,8 @@ MATCHED_HITS, MOST_STEPS, SETTLED = 120, 20, 0.001
 LEAST_COSINE = 0.7
 # A match is held near its start, as by one hit, so that it cannot slide along a corridor.
 DAMPING = 1.0 / WIDEST**2
+# The pairs that a thread takes at a time.
+BATCH = 128
 
 
 class Matches(NamedTuple):
@@ -47,7 +50,13 @@ def match_pairs(fan: Fan, ranges: Array, pairs: Array, starts: Array) -> Matches
     beams = np.column_stack([np.cos(fan.angles), np.sin(fan.angles)])
     pairs, starts = np.ascontiguousarray(pairs, np.int64), np.ascontiguousarray(starts)
     ranges = np.ascontiguousarray(ranges, np.float64)
-    _match_pairs(ranges, beams, (fan.first, fan.step), pairs, starts, tuple(found))
+
+    def match(first: int) -> None:
+        some = slice(first, first + BATCH)
+        out = tuple(each[some] for each in found)
+        _match_pairs(ranges, beams, (fan.first, fan.step), pairs[some], starts[some], out)
+
+    in_threads(match, range(0, len(pairs), BATCH))
     return found
 
 
@@ -171,7 +180,7 @@ def _descend(
     return pose, information, overlap if width == NARROWEST else 0.0, noise
 
 
-@compiled
+@lengthy
 def _match_pairs(
     ranges: Array,
     beams: Array,
