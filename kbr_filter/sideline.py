@@ -51,19 +51,19 @@ def _unpickled_call(content: bytes) -> Any:
 class Sideline:
     """As many helpers as the `jobs` leave. Each starts by importing the `modules`.
 
-    They serve the next sideline too, unless one is still at a long task when this context ends.
+    They serve the next sideline too, unless one is still at a wanted task when this context ends.
     """
 
     def __init__(self, jobs: int, *modules: str) -> None:
         self._count = 0 if has_cluster() else min(effective_n_jobs(jobs) - 1, MOST_HELPERS)
-        self._long = [self._submit(_import, modules) for _ in range(self._count)]
-        self._short: list[Task] = []
+        self._wanted = [self._submit(_import, modules) for _ in range(self._count)]
+        self._guesses: list[Task] = []
 
     def __enter__(self) -> "Sideline":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._abandon(self._long)
+        self._abandon(self._wanted)
 
     @property
     def has_helper(self) -> bool:
@@ -71,24 +71,24 @@ class Sideline:
 
     @property
     def spare(self) -> int:
-        """How many short tasks to give now. Each helper may still be at one that was not needed."""
-        self._long, self._short = _unfinished(self._long), _unfinished(self._short)
-        free = self._count - len(self._long)
-        return max(min(free, 2 * free - len(self._short)), 0)
+        """How many guesses to give now. Each helper may still be at one that was not needed."""
+        self._wanted, self._guesses = _unfinished(self._wanted), _unfinished(self._guesses)
+        free = self._count - len(self._wanted)
+        return max(min(free, 2 * free - len(self._guesses)), 0)
 
     def given(
         self, function: Callable[..., Any], *arguments: Any, is_likely: bool = False
     ) -> Promise:
         """A short task, whose result may never be asked for. None queues behind a likely one."""
         future = self._submit(function, *arguments)
-        (self._long if is_likely else self._short).append(future)
+        (self._wanted if is_likely else self._guesses).append(future)
         return partial(_result, future, function, arguments)
 
     @contextmanager
     def started(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Promise]:
         """A long task. If it outlasts the context, the helpers are ended."""
-        earlier = self._long.copy()
-        self._long.append(future := self._submit(function, *arguments))
+        earlier = self._wanted.copy()
+        self._wanted.append(future := self._submit(function, *arguments))
 
         def result() -> Any:
             has_begun = len(_unfinished(earlier)) < self._count

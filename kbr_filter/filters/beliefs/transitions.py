@@ -74,9 +74,8 @@ class Transfer:
         """The fields of the `leg` after a move, for a belief of these `masses` on the `rows`."""
         if increment is None or self.travels is None:
             return leg.periods + dt / self.period, 0.0
-        return leg.periods + periods_travelled(
-            increment, float(masses.dot(self.travels.take(rows)))
-        ), 0.0
+        usual = float(masses.dot(self.travels.take(rows)))
+        return leg.periods + periods_travelled(increment, usual), 0.0
 
     def matrix(self, rows: Array, leg: Leg) -> Matrix:
         return rows, self.targets, self.shares

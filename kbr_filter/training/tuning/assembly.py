@@ -178,9 +178,8 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
     )
 
 
-def _transfers(basis: Basis, data: list[Prepared], at: int, inertia: float) -> Transfers:
-    lead = inertia * basis.period
-    return Transfers(basis.motion.space, data[at].samples, basis.design.scales, lead)
+def _transfers(basis: Basis, data: Prepared, inertia: float) -> Transfers:
+    return Transfers(basis.motion.space, data.samples, basis.design.scales, inertia * basis.period)
 
 
 class Assembler:
@@ -188,13 +187,13 @@ class Assembler:
 
     def __init__(self, tuning: Tuning, design: FieldDesign) -> None:
         self._tuning, self._design, frame = tuning, design, tuning.corpus.frame
-        self.prepared = [
+        self.prepared = folds = [
             prepare(frame, each.training, each.training, design) for each in tuning.folds
         ]
-        self.basis = _measure(tuning, design, self.prepared)
+        self.basis = basis = _measure(tuning, design, folds)
         self._matrices: dict[tuple[float, float, int], SparseRows] = {}
-        kept = KEPT_SAMPLES // max(len(each.samples) for each in self.prepared)
-        self._on_fold = lru_cache(kept)(partial(_transfers, self.basis, self.prepared))
+        kept = KEPT_SAMPLES // max(len(each.samples) for each in folds)
+        self._on_fold = lru_cache(kept)(lambda at, inertia: _transfers(basis, folds[at], inertia))
 
     def scorer(self, belief: str) -> Scorer:
         return Scorer(self._tuning, try_on_fold, partial(self._call, belief))
@@ -212,7 +211,7 @@ class Assembler:
         self._on_fold.cache_clear()
         kept = _thinned(corpus, self._design, self._tuning.folds[0].training)
         data = prepare(corpus, corpus.samples, kept, self._design)
-        transfers = _transfers(basis, [data], 0, constants["inertia"])
+        transfers = _transfers(basis, data, constants["inertia"])
         matrix = transfers.matrix(constants["drift"] * basis.spacing)
         return assemble(basis, data, matrix, belief, constants)
 

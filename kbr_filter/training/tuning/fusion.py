@@ -39,9 +39,15 @@ TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
 SHOWN_SAMPLES = 20_000
 
 
+def _tuned(
+    tuning: Tuning, scorer: Scorer, start: Constants, choices: dict[str, list[float]], trials: int
+) -> Constants:
+    return descend(by_loss(scorer.loss), start, choices, tuning.config.local, tuning.trials(trials))
+
+
 def _tracker(tuning: Tuning) -> Candidate:
-    corpus, fixed, radii = tuning.corpus, tuning.config.local, tuning.folds[0].kernels[-1].radii
-    constants, assembler = with_fixed(LIDAR_START, fixed), None
+    corpus, radii = tuning.corpus, tuning.folds[0].kernels[-1].radii
+    assembler = None
     vectors = VectorKernel(corpus.encoder)
 
     def alone(samples: Samples, constants: Constants) -> GaussianModel:
@@ -57,9 +63,7 @@ def _tracker(tuning: Tuning) -> Candidate:
         assembler = Assembler(tuning, design_field(tuning))
         assembler.basis = replace(assembler.basis, gaps=radii)
         scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
-        constants = descend(
-            by_loss(scorer.loss), start | {"caution": 8.0}, CAUTIONS, fixed, tuning.trials(5)
-        )
+        constants = _tuned(tuning, scorer, start | {"caution": 8.0}, CAUTIONS, 5)
     else:
         scorer = Scorer(
             tuning,
@@ -67,8 +71,7 @@ def _tracker(tuning: Tuning) -> Candidate:
             lambda trial, at: (alone(tuning.folds[at].training, trial), vectors, tuning.folds[at]),
         )
         # In a bare corridor, only the velocity carries a robot that has no odometry.
-        trials = 0 if corpus.has_odometry else tuning.trials(2)
-        constants = descend(by_loss(scorer.loss), constants, AGILITIES, fixed, trials)
+        constants = _tuned(tuning, scorer, LIDAR_START, AGILITIES, 0 if corpus.has_odometry else 2)
 
     def build() -> tuple[Any, tuple[SensorKernel, ...]]:
         model, first = (
@@ -119,13 +122,7 @@ def _cameras(tuning: Tuning) -> Candidate:
         lambda trial, at: (models[at], vectors(at, trial), tuning.folds[at]),
     )
     if assembler:
-        constants = descend(
-            by_loss(scorer.loss),
-            constants | {"temper": 0.1},
-            TEMPERS,
-            config.local,
-            tuning.trials(4),
-        )
+        constants = _tuned(tuning, scorer, constants | {"temper": 0.1}, TEMPERS, 4)
     kernels, kept = fit_kernels(tuning.learners, corpus, corpus.samples)
     model = belief(corpus.samples, kernels, kept)
     is_cloud = isinstance(model, ParticleModel)

@@ -74,7 +74,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
                 kernel.read(steps.observations[row].astype(float), last) for kernel, last in parts
             )
             previous = latest(own, previous)
-        if observed[row] or (own and any(each is not None for each in own)):
+        if observed[row] or any(each is not None for each in own):
             readings = steps.features[row] if observed[row] else None, *own
             novelty[row], lead[row], _ = belief.update(readings)
         means[row], covariances[row] = belief.moments()
