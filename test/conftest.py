@@ -11,6 +11,14 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).resolve().parents[1]
 # Humble's pytest 6 has no pythonpath setting.
 sys.path[:0] = [str(ROOT), str(ROOT / "test" / "support")]
+# Other tests have the other cores, where the helpers of the default jobs would only slow them.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+
+
+@pytest.fixture(scope="session")
+def two_cores():
+    """The environment of a command whose default jobs use a helper."""
+    return os.environ | {"LOKY_MAX_CPU_COUNT": "2"}
 
 
 @pytest.fixture(scope="session")

@@ -43,11 +43,11 @@ def wait_until(condition):
 
 
 @pytest.fixture(scope="module")
-def demo(tmp_path_factory):
+def demo(tmp_path_factory, two_cores):
     """The folder that the full demo kept, and what it printed."""
     folder = tmp_path_factory.mktemp("demo")
     command = [*DEMO, "--keep", folder, "--report", folder / "report.html"]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    result = subprocess.run(command, env=two_cores, capture_output=True, text=True, check=False)
     assert result.returncode == 0, result.stderr
     assert "answered" not in result.stderr
     return folder, result.stdout
@@ -106,11 +106,11 @@ def test_a_camera_bag_through_the_live_node_gives_the_estimates_of_run(demo, run
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("victim", "status"), [("demo", 130), ("node", 2)])
-def test_an_interrupted_or_failed_demo_leaves_nothing_behind(tmp_path, victim, status):
+def test_an_interrupted_or_failed_demo_leaves_nothing_behind(tmp_path, two_cores, victim, status):
     scratch, log = tmp_path / "tmp", tmp_path / "log"
     scratch.mkdir()
     command = [*DEMO, "--quick", "--report", tmp_path / "report.html"]
-    with child_process(command, log, {**os.environ, "TMPDIR": str(scratch)}) as process:
+    with child_process(command, log, two_cores | {"TMPDIR": str(scratch)}) as process:
         wait_until(lambda: len(node_processes(scratch)) == 3 or process.poll() is not None)
         if victim == "demo":
             process.send_signal(signal.SIGINT)
