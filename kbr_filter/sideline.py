@@ -4,8 +4,12 @@ import atexit
 import gc
 import importlib
 import math
+import multiprocessing
+import os
 import pickle
 import signal
+import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future
@@ -39,6 +43,25 @@ def _start() -> None:
     process_executor._MEMORY_LEAK_CHECK_DELAY = math.inf
 
 
+def _start_copy() -> None:
+    _start()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(0)
+
+
+def _new_pool(count: int, forks: bool) -> Any:
+    if forks and sys.platform == "linux" and threading.active_count() == 1:
+        # No timeout: one that ended when idle would be forked again, from a process with threads.
+        context = multiprocessing.get_context("fork")
+        return ProcessPoolExecutor(count, context=context, initializer=_start_copy)
+    return ProcessPoolExecutor(count, timeout=IDLE_SECONDS, initializer=_start, env=ONE_THREAD)
+
+
 def _import(modules: Iterable[str]) -> None:
     for module in modules:
         importlib.import_module(module)
@@ -52,11 +75,13 @@ class Sideline:
     """As many helpers as the `jobs` leave. Each starts by importing the `modules`.
 
     They serve the next sideline too, unless one is still at a wanted task when this context ends.
+    With `forks` they begin as copies of this process, which saves them its imports. That is safe
+    only if it has done nothing else yet.
     """
 
-    def __init__(self, jobs: int, *modules: str) -> None:
+    def __init__(self, jobs: int, *modules: str, forks: bool = False) -> None:
         self._count = 0 if has_cluster() else min(effective_n_jobs(jobs) - 1, MOST_HELPERS)
-        self._wanted = [self._submit(_import, modules) for _ in range(self._count)]
+        self._wanted = [self._submit(_import, modules, forks=forks) for _ in range(self._count)]
         self._guesses: list[Task] = []
 
     def __enter__(self) -> "Sideline":
@@ -106,16 +131,14 @@ class Sideline:
         if _unfinished(tasks):
             self._end()
 
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Task:
+    def _submit(self, function: Callable[..., Any], *arguments: Any, forks: bool = False) -> Task:
         if not self._count:
             return None
         # Pickled now, before this process changes anything.
         content = pickle.dumps((Path.cwd(), function, arguments), pickle.HIGHEST_PROTOCOL)
         try:
             if self._count not in _pools:
-                _pools[self._count] = ProcessPoolExecutor(
-                    self._count, timeout=IDLE_SECONDS, initializer=_start, env=ONE_THREAD
-                )
+                _pools[self._count] = _new_pool(self._count, forks)
             future: Future[Any] = _pools[self._count].submit(_unpickled_call, content)
         except (BrokenExecutor, OSError):
             self._end()

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import threading
 import time
 
@@ -55,6 +57,21 @@ def test_this_process_takes_over_from_a_helper_that_dies():
         is True
     )
     assert sideline.given(int, "7")() == 7
+
+
+def test_a_forked_helper_has_the_imports_and_ends_with_a_killed_parent():
+    script = """
+import os, signal, wave
+from kbr_filter.sideline import Sideline
+question = f"__import__('os').getpid() != {os.getpid()} and 'wave' in __import__('sys').modules"
+print(Sideline(2, forks=True).given(eval, question)(), flush=True)
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    # The helper holds the pipe too, so this returns only once it has ended.
+    done = subprocess.run(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, text=True, timeout=60, check=False
+    )
+    assert done.stdout == "True\n"
 
 
 @pytest.mark.parametrize("jobs", [1, 2])

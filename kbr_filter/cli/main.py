@@ -80,6 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = _parser(words[0] if words else None).parse_args(words)
+        arguments.has_own_process = argv is None
         with _plain_warnings():
             status: int = arguments.run(arguments)
         sys.stdout.flush()

@@ -10,6 +10,7 @@ from kbr_filter.logs.maps.sources import is_topic
 from kbr_filter.model.config import METHODS
 from kbr_filter.model.description import describe
 from kbr_filter.model.model import Model
+from kbr_filter.training.trainer import sideline_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,7 +57,12 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.output, [*arguments.logs, arguments.config, arguments.teacher, *maps]
     )
     config = options.config_of(arguments)
-    with options.cluster(arguments.scheduler):
+    jobs = arguments.jobs if arguments.logs else 1
+    # Only here is it known that the helpers can be forked.
+    with (
+        options.cluster(arguments.scheduler),
+        sideline_for(config, jobs, arguments.has_own_process),
+    ):
         model = api.train(
             arguments.logs,
             map=arguments.map,

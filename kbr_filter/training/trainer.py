@@ -44,9 +44,11 @@ from kbr_filter.training.tuning.validation import Outcome
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 
 
-def sideline_for(config: Config, jobs: int) -> Sideline:
+def sideline_for(config: Config, jobs: int, forks: bool = False) -> Sideline:
     """Without a search, starting other processes would take longer than the work."""
-    return Sideline(jobs if config.effort else 1, tune_baselines.__module__, "filterpy.kalman")
+    require_jobs(jobs)
+    modules = tune_baselines.__module__, "filterpy.kalman"
+    return Sideline(jobs if config.effort else 1, *modules, forks=forks)
 
 
 def fit(
