@@ -72,6 +72,13 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _is_interrupt(error: BaseException | None) -> bool:
+    """numba wraps a Ctrl-C that comes during a compiled loop in other errors."""
+    while error and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__
+    return error is not None
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     # Python would otherwise spend half a second on freeing numba's objects one by one.
     atexit.register(gc.freeze)
@@ -91,7 +98,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (KbrError, OSError) as error:
         print(f"kbr-filter: error: {error}", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemError) as error:
+        if not _is_interrupt(error):
+            raise
         print("kbr-filter: interrupted", file=sys.stderr)
         return INTERRUPTED
     return status

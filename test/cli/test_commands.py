@@ -132,6 +132,18 @@ def test_the_number_of_jobs_does_not_change_the_scores(cli, here, monkeypatch):
     assert without_times(cli(*words, 1).out) == without_times(cli(*words, 2).out)
 
 
+def test_ctrl_c_in_a_compiled_loop_is_an_interruption_and_no_other_error_is(cli, monkeypatch):
+    def fail(_):
+        raise SystemError from cause
+
+    monkeypatch.setattr("kbr_filter.cli.inspect.run", fail)
+    cause = SystemError()
+    with pytest.raises(SystemError):
+        cli("inspect", "a.csv")
+    cause.__cause__ = KeyboardInterrupt()
+    assert cli("inspect", "a.csv") == (130, "", "kbr-filter: interrupted\n")
+
+
 def test_a_dask_cluster_gives_the_same_scores(cli, here):
     distributed = pytest.importorskip("distributed")
     words = ["evaluate", "model.npz", here / "a.csv", here / "b.csv", "--json"]
