@@ -6,6 +6,7 @@ python -m benchmarks.waiting DATA [--parts node,first,jobs,vectors,memory,search
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,7 @@ SETS = CASES | {name: (name, _POSED) for name in ("kitchen", "tum_rpy")}
 SETS |= {name: (name, {"state": "/truth", "observation": "/scan"}) for name in ("nclt", "balm")}
 OTHERS = "fr079", "intel", "nclt", "balm", "gardens/side", "gardens/night", "rover", "kitchen"
 REPEATS = 2
+LEAST_TURNS, LEAST_SECONDS = 3, 100
 FRAME_SIZE, FRAME_COUNTS = (320, 240), (2000, 10_000)
 Rows = Iterator[tuple[str, float, float]]
 
@@ -78,6 +80,14 @@ def _quickest(*trainings: Callable[[], float]) -> list[float]:
     """Each one's best time. They take turns, as a shared machine has slow spells."""
     times = [[each() for each in trainings] for _ in range(REPEATS)]
     return [min(own) for own in zip(*times, strict=True)]
+
+
+def _medians(*trainings: Callable[[], float]) -> list[float]:
+    """For times that are close, where one quick spell would decide which best time is lower."""
+    times: list[list[float]] = []
+    while len(times) < LEAST_TURNS or sum(map(sum, times)) < LEAST_SECONDS:
+        times.append([each() for each in trainings])
+    return [statistics.median(own) for own in zip(*times, strict=True)]
 
 
 def _start_up(tree: Tree, data: Path) -> tuple[float, float]:
@@ -146,7 +156,7 @@ def jobs(new: Tree, old: Tree, data: Path) -> Rows:
     for tree, case in ((old, "fr079"), *((new, each) for each in (*OTHERS, "ble", "plaza"))):
         tree.warm_up(data, case)
         usual, whose = partial(tree.train, data, case), "the release's " * (tree is old)
-        times = _quickest(usual, partial(usual, "--jobs=1"))
+        times = _medians(usual, partial(usual, "--jobs=1"))
         yield f"{whose}`train` on `{case}` with default jobs, against one, s", *times
 
 
