@@ -10,6 +10,7 @@ import resource
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -237,9 +238,9 @@ def large_site() -> Iterator[str]:
             *((_train_site, each) for each in paths.items()),
             (_run_sites, ([*paths.values()],)),
         ]
-        for call in calls:
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                yield pool.apply(*call)
+        for function, arguments in calls:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                yield pool.submit(function, *arguments).result()
 
 
 def main() -> None:
