@@ -5,12 +5,10 @@ python -m benchmarks.clouds DATA [--cases nclt,balm,message,site] [--paper]
 
 import argparse
 import importlib.util
-import multiprocessing
 import resource
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +18,7 @@ from scipy.spatial.transform import Rotation
 import kbr_filter
 from benchmarks import town
 from benchmarks.datasets import WRONG_BEYOND
+from benchmarks.speed import apart
 from kbr_filter import Config, Model, Run
 from kbr_filter.arrays import Array
 from kbr_filter.evaluation.metrics import Errors, errors_of
@@ -234,13 +233,9 @@ def large_site() -> Iterator[str]:
     """Each part has a process of its own, for its peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         paths = {side: Path(folder) / f"{side}.npz" for side in (120, 1000)}
-        calls = [
-            *((_train_site, each) for each in paths.items()),
-            (_run_sites, ([*paths.values()],)),
-        ]
-        for function, arguments in calls:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                yield pool.submit(function, *arguments).result()
+        for side, path in paths.items():
+            yield apart(_train_site, side, path)
+        yield apart(_run_sites, [*paths.values()])
 
 
 def main() -> None:

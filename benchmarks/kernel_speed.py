@@ -7,11 +7,8 @@ import argparse
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -21,7 +18,7 @@ from benchmarks import large_worlds
 from benchmarks.accuracy import runs_in
 from benchmarks.datasets import CASES
 from benchmarks.particle_filter import Constants, ParticleFilter
-from benchmarks.speed import WARM_UP, peak_megabytes, show, step_times, stepper
+from benchmarks.speed import WARM_UP, apart, peak_megabytes, show, step_times, stepper
 from kbr_filter import Config, Model, Run
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Step
@@ -128,11 +125,6 @@ def camera(data: Path, folder: Path) -> None:
         _show_size(case, _trained(data, case)[0], folder)
 
 
-def _apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def _fit(kind: str, size: int, path: Path, has_stray_pose: bool = False) -> tuple[float, float]:
     """Seconds and peak megabytes. A small fit comes first, to load the compiled code."""
 
@@ -165,7 +157,7 @@ def _show_growth(what: str, small: tuple[float, float], large: tuple[float, floa
 def warehouse(_data: Path, folder: Path) -> None:
     paths = {side: folder / f"{side}.npz" for side in (30, 95, 300)}
     costs = {
-        side: _apart(_fit, "warehouse", side, path, side == 300) for side, path in paths.items()
+        side: apart(_fit, "warehouse", side, path, side == 300) for side, path in paths.items()
     }
     _show_growth("18,000 scans against 1,900", costs[95], costs[300])
     (run,) = large_worlds.warehouse(30, seed=1, aisles=1)
@@ -184,14 +176,14 @@ def warehouse(_data: Path, folder: Path) -> None:
         if np.abs(means - run.states).max() > 0.3:
             raise RuntimeError("the filter lost the robot, so those were not tracking steps")
     show("tracking step, 300 m × 300 m against 30 m × 30 m", *times)
-    megabytes = _apart(_memory_of_a_run, paths[300], run)
+    megabytes = apart(_memory_of_a_run, paths[300], run)
     print(f"| running the large one, with a stray pose 7 km away | {megabytes:.0f} MB | | |")
     _show_size("the large one", large, folder)
 
 
 def road(_data: Path, folder: Path) -> None:
     paths = {frames: folder / f"{frames}.npz" for frames in (1000, 5000, 50_000)}
-    costs = {frames: _apart(_fit, "road", frames, path) for frames, path in paths.items()}
+    costs = {frames: apart(_fit, "road", frames, path) for frames, path in paths.items()}
     _show_growth("50,000 frames against 5,000", costs[5000], costs[50_000])
     large, small = Model.load(paths[50_000]), Model.load(paths[1000])
     run = large_worlds.road(400, seed=1)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +70,12 @@ def peak_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
 
 
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result from a new process, whose peak memory is then this call's."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def _fit(samples: int, path: Path) -> tuple[float, float]:
     run = SYSTEM_B.simulate(samples, 0)
     kbr_filter.train(run[:300], config=Config(effort=0))
@@ -79,11 +86,8 @@ def _fit(samples: int, path: Path) -> tuple[float, float]:
 
 def fitted_apart(samples: int) -> tuple[Model, float, float]:
     """A model from a process of its own, with the seconds and the peak megabytes that it took."""
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, get_context("spawn")) as pool,
-    ):
-        seconds, megabytes = pool.submit(_fit, samples, Path(folder) / "model.npz").result()
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, megabytes = apart(_fit, samples, Path(folder) / "model.npz")
         return Model.load(Path(folder) / "model.npz"), seconds, megabytes
 
 
