@@ -5,28 +5,22 @@ python -m benchmarks.waiting DATA [--parts node,first,jobs,vectors,memory,search
 
 import argparse
 import json
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from benchmarks.datasets import CASES
 from benchmarks.memory import family
+from benchmarks.shared_sets import SETS
+from benchmarks.trees import Tree, checked_out, working_tree
 from kbr_filter import Model
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
 from kbr_filter.simulation.robot import drive
 
-ROOT = Path(__file__).resolve().parents[1]
 VECTORS = ["ble", "magnetic", "uwb", "woods", "woods+odometry", "mrclam", "plaza", "starry", "imu"]
-_POSED = {"state": "x,y,z,qx,qy,qz,qw", "observation": "image"}
-SETS = CASES | {name: (name, _POSED) for name in ("kitchen", "tum_rpy")}
-SETS |= {name: (name, {"state": "/truth", "observation": "/scan"}) for name in ("nclt", "balm")}
 OTHERS = "fr079", "intel", "nclt", "balm", "gardens/side", "gardens/night", "rover", "kitchen"
 REPEATS = 2
 LEAST_TURNS, LEAST_SECONDS = 3, 100
@@ -34,46 +28,11 @@ FRAME_SIZE, FRAME_COUNTS = (320, 240), (2000, 10_000)
 Rows = Iterator[tuple[str, float, float]]
 
 
-@dataclass(frozen=True)
-class Tree:
-    """A checkout, with a cache of compiled code and a `folder` of its own."""
-
-    root: Path
-    folder: Path
-
-    def environment(self, is_new_machine: bool = False) -> dict[str, str]:
-        cache = tempfile.mkdtemp(dir=self.folder) if is_new_machine else str(self.folder / "cache")
-        return os.environ | {"PYTHONPATH": str(self.root), "NUMBA_CACHE_DIR": cache}
-
-    def python(self, *words: object, is_new_machine: bool = False) -> str:
-        command, environment = [sys.executable, *map(str, words)], self.environment(is_new_machine)
-        done = subprocess.run(
-            command, env=environment, cwd=self.folder, capture_output=True, text=True, check=False
-        )
-        if done.returncode:
-            raise SystemExit(f"{' '.join(command)} failed: {done.stderr}")
-        return done.stdout
-
-    def train(self, data: Path, case: str, *more: str, is_new_machine: bool = False) -> float:
-        """The seconds that it takes to write `model.npz`."""
-        name, arguments = SETS[case]
-        specs = {key: [each] if isinstance(each, str) else each for key, each in arguments.items()}
-        options = [f"--{key}={each}" for key, own in specs.items() for each in own]
-        words = "-m", "kbr_filter", "train", data / name / "train", *options, *more
-        began = time.perf_counter()
-        self.python(*words, "-o", "model.npz", is_new_machine=is_new_machine)
-        return time.perf_counter() - began
-
-    def warm_up(self, data: Path, case: str) -> None:
-        if not (mark := self.folder / f"{case.replace('/', '_')}.compiled").exists():
-            self.train(data, case)
-            mark.touch()
-
-    def errors(self, data: Path, case: str) -> dict[str, float]:
-        words = "evaluate", "model.npz", data / CASES[case][0] / "test", "--json"
-        start = ["--initial=truth"] * (case == "woods+odometry")
-        scores = json.loads(self.python("-m", "kbr_filter", *words, *start))["filters"]
-        return {kind: each["rmse"] for kind, each in scores.items()}
+def _errors(tree: Tree, data: Path, case: str) -> dict[str, float]:
+    words = "evaluate", "model.npz", data / SETS[case].folder / "test", "--json"
+    start = ["--initial=truth"] * (case == "woods+odometry")
+    scores = json.loads(tree.python("-m", "kbr_filter", *words, *start))["filters"]
+    return {kind: each["rmse"] for kind, each in scores.items()}
 
 
 def _quickest(*trainings: Callable[[], float]) -> list[float]:
@@ -166,7 +125,7 @@ def vectors(new: Tree, old: Tree, data: Path) -> Rows:
     for case in VECTORS:
         times = _quickest(*(partial(tree.train, data, case) for tree in (new, old)))
         yield f"`train` on `{case}`, s", *times
-        own, other = new.errors(data, case), old.errors(data, case)
+        own, other = _errors(new, data, case), _errors(old, data, case)
         yield from ((f"its {kind.upper()}'s RMSE", own[kind], other[kind]) for kind in own)
 
 
@@ -201,6 +160,13 @@ def search(new: Tree, old: Tree, data: Path) -> Rows:
 PARTS = {each.__name__: each for each in (node, first, jobs, vectors, memory, search)}
 
 
+def print_table(rows: Rows) -> None:
+    print("| measure | this | against | ratio |\n|---|---|---|---|")
+    for text, new, old in rows:
+        ratio = f"{new / old:.2f}" if old else ""
+        print(f"| {text} | {new:.3g} | {old:.3g} | {ratio} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with a folder for each set")
@@ -210,14 +176,9 @@ def main() -> None:
     if unknown := set(arguments.parts.split(",")) - set(PARTS):
         parser.error(f"no part {unknown.pop()!r}; there are {', '.join(PARTS)}")
     with tempfile.TemporaryDirectory() as scratch:
-        release, own, other = (Path(tempfile.mkdtemp(dir=scratch)) for _ in range(3))
-        archive = subprocess.check_output(["git", "archive", arguments.release], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
-        print("| measure | this | against | ratio |\n|---|---|---|---|")
-        for name in arguments.parts.split(","):
-            rows = PARTS[name](Tree(ROOT, own), Tree(release, other), arguments.data.resolve())
-            for text, new, old in rows:
-                print(f"| {text} | {new:.3g} | {old:.3g} | {new / old:.2f} |", flush=True)
+        trees = working_tree(Path(scratch)), checked_out(arguments.release, Path(scratch))
+        parts = (PARTS[name] for name in arguments.parts.split(","))
+        print_table(row for part in parts for row in part(*trees, arguments.data.resolve()))
 
 
 if __name__ == "__main__":
