@@ -35,6 +35,9 @@
     # Also offer amcl's topics and services, and with them a laser model's map.
     nav2: false
     publish_map: true
+    # Where that map is served, and in which frame. Empty: map_frame.
+    map_topic: map
+    grid_frame: ""
 
     # Empty names come from the training log and the odometry, else map, odom and base_link.
     map_frame: ""

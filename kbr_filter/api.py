@@ -185,6 +185,11 @@ def train(
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
     given = _logs(logs, lambda log: state_file(log, selection.state))
+    if (settings.features or settings.cameras) and not any(isinstance(log, Path) for log in given):
+        raise KbrError(
+            "the config's `features` and `cameras` are for the images in log files, and none is "
+            "given; a Run's observations are features already, so apply your function to make them"
+        )
     if teacher is not None and (map is not None or state_offset):
         raise KbrError("a teacher gives the states, so leave out the map and the state offset")
     if not given and teacher is None:

@@ -13,6 +13,8 @@ from kbr_filter.errors import KbrError
 
 PathLike = str | os.PathLike[str]
 MAX_YAML_BYTES = 2**22
+# A comment at the head of each map that this package writes.
+SIGNATURE = "written by kbr_filter"
 
 
 class _Loader(yaml.SafeLoader):

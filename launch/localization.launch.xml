@@ -41,6 +41,7 @@
 
   <node unless="$(var kbr_serves_map)" pkg="nav2_map_server" exec="map_server" name="map_server"
         namespace="$(var kbr_namespace)" output="screen">
+    <param from="$(var params_file)"/>
     <param name="yaml_filename" value="$(var map)" type="str"/>
     <param name="use_sim_time" value="$(var use_sim_time)"/>
   </node>

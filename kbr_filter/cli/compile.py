@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from kbr_filter.compiled.caching import require_lasting_cache
 from kbr_filter.compiled.progress import Compiling, watch_compiler
 from kbr_filter.logs.maps.clouds import is_cloud_file
 from kbr_filter.logs.maps.nav2 import is_map_file
@@ -27,13 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _announce(compiling: Compiling) -> None:
     if compiling.functions == 1:
+        require_lasting_cache()
         print("Compiling what this model needs ...", flush=True)
 
 
 def _model(path: Path) -> Model:
     if not (is_map_file(path) or is_cloud_file(path)):
         return Model.load(path)
-    return unrecorded_model(read_any_map(path), Selection("", ["/scan"]), Config())
+    return unrecorded_model(read_any_map(path), Selection("", ["/lidar"]), Config())
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -5,8 +5,7 @@ import shlex
 
 from kbr_filter import api
 from kbr_filter.cli import options
-from kbr_filter.logs.maps.nav2 import map_files
-from kbr_filter.logs.maps.sources import is_topic
+from kbr_filter.logs.maps.sources import map_files
 from kbr_filter.model.config import METHODS
 from kbr_filter.model.description import describe
 from kbr_filter.model.model import Model
@@ -51,8 +50,7 @@ def _advice(model: Model, output: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    is_file = arguments.map and not is_topic(arguments.map)
-    maps = map(str, map_files(arguments.map)) if is_file else ()
+    maps = map(str, map_files(arguments.map)) if arguments.map else ()
     options.require_output(
         arguments.output, [*arguments.logs, arguments.config, arguments.teacher, *maps]
     )

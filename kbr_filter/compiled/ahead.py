@@ -11,7 +11,7 @@ from pathlib import Path
 from joblib import cpu_count
 
 import kbr_filter
-from kbr_filter.compiled.dispatchers import Entry
+from kbr_filter.compiled.loop import Loop
 from kbr_filter.compiled.progress import Compiling, watch_compiler
 from kbr_filter.sideline import Sideline
 
@@ -47,7 +47,7 @@ def compiling_ahead(*parts: str, sideline: Sideline | None = None) -> Iterator[N
     """
 
     def start(compiling: Compiling) -> None:
-        has_helper = HAS_HELPER in os.environ or Entry.stand_ins
+        has_helper = HAS_HELPER in os.environ or Loop.stand_ins
         if compiling.functions > 1 or not parts or has_helper or cpu_count() < 2:
             return
         os.environ[HAS_HELPER] = "1"

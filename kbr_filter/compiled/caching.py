@@ -1,7 +1,7 @@
-"""numba's cache on disk, for a read-only install and for processes that compile side by side."""
+"""numba's cache on disk: for a read-only install, after a power cut, and shared by processes."""
 
 import atexit
-import copy
+import fcntl
 import os
 import shutil
 import tempfile
@@ -12,25 +12,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from numba.core import config
-from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+import numba
+
+from kbr_filter.errors import KbrError
 
 _FOLDER = "NUMBA_CACHE_DIR"
 _IS_FOLDER_NAMED = bool(os.environ.get(_FOLDER))
-
-
-class _Cache(FunctionCache):
-    """Also reads what the owner of an install compiled; numba looks only where it can write."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        found = super().load_overload(sig, target_context)
-        installed = str(Path(self._py_func.__code__.co_filename).with_name("__pycache__"))
-        if found is not None or _IS_FOLDER_NAMED or installed == self.cache_path:
-            return found
-        owners, stamp = copy.copy(self), self._impl.locator.get_source_stamp()
-        owners._cache_file = IndexDataCacheFile(installed, self._impl.filename_base, stamp)
-        with suppress(OSError):
-            return FunctionCache.load_overload(owners, sig, target_context)
 
 
 @cache
@@ -38,17 +25,51 @@ def _use_a_temporary_folder() -> None:
     """Through the environment, so that the processes that this one starts share it."""
     os.environ[_FOLDER] = folder = tempfile.mkdtemp(prefix="kbr_filter_")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    config.reload_config()
+    vars(numba.config)["CACHE_DIR"] = folder
 
 
-def cache_for(function: Any) -> Any:
+def require_lasting_cache() -> None:
+    if _use_a_temporary_folder.cache_info().misses:
+        raise KbrError(
+            "neither the install nor a cache folder can be written to, so nothing that is "
+            f"compiled would be kept; run this as the install's owner, or set {_FOLDER}"
+        )
+
+
+def cached_dispatcher(function: Any, **options: Any) -> Any:
     # numba raises this error if it finds no folder that it can write to.
     with suppress(RuntimeError):
-        return _Cache(function)
+        return numba.njit(cache=True, **options)(function)
     with suppress(RuntimeError, OSError):
         _use_a_temporary_folder()
-        return _Cache(function)
-    return NullCache()
+        return numba.njit(cache=True, **options)(function)
+    return numba.njit(**options)(function)
+
+
+def _is_whole(path: Path) -> bool:
+    """Each of numba's files is a pickle, which ends in a full stop."""
+    with path.open("rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+        return file.read() == b"."
+
+
+def is_cached(dispatcher: Any) -> bool:
+    """Damaged files are removed first, and those that the install's owner compiled are fetched."""
+    function, folder = dispatcher.py_func, dispatcher.stats.cache_path
+    source = Path(function.__code__.co_filename)
+    installed, pattern = source.with_name("__pycache__"), f"{source.stem}.{function.__qualname__}-*"
+    if folder is None:
+        return False
+    with suppress(OSError):
+        for place in (Path(folder), *[installed] * (not _IS_FOLDER_NAMED)):
+            files = list(place.glob(f"{pattern}.nb[ic]"))
+            if files and all(map(_is_whole, files)):
+                for file in files if place != Path(folder) else ():
+                    shutil.copyfile(file, Path(folder, file.name))
+                return True
+            for file in files:
+                file.unlink()
+    return False
 
 
 @cache
@@ -59,14 +80,12 @@ def _lock_file(folder: str) -> BinaryIO:
 
 
 @contextmanager
-def alone_with(folder: str | None, name: str) -> Iterator[None]:
+def alone_with(dispatcher: Any) -> Iterator[None]:
     """Another process that needs this function waits, and then finds it in the cache."""
     with ExitStack() as stack:
-        with suppress(OSError, ImportError):
-            import fcntl
-
-            if folder:
-                file, byte = _lock_file(folder), zlib.crc32(name.encode())
+        with suppress(OSError):
+            if folder := dispatcher.stats.cache_path:
+                file, byte = _lock_file(folder), zlib.crc32(dispatcher.__qualname__.encode())
                 fcntl.lockf(file, fcntl.LOCK_EX, 1, byte)
                 stack.callback(fcntl.lockf, file, fcntl.LOCK_UN, 1, byte)
         yield

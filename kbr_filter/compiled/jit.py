@@ -7,10 +7,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-from numba.core import config
+import numba
 
 import kbr_filter
-from kbr_filter.compiled.dispatchers import Entry
+from kbr_filter.compiled.loop import Loop
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,10 +34,10 @@ def _digest(module: str) -> str:
 
 
 def _jit(function: Function, **options: Any) -> Function:
-    if vars(config)["DISABLE_JIT"]:
+    if vars(numba.config)["DISABLE_JIT"]:
         return function
     # numba's cache misses a change to a callee in another file; a name per version catches it.
-    return cast(Function, Entry(function, f"_{_digest(function.__module__)}", **options))
+    return cast(Function, Loop(function, _digest(function.__module__), **options))
 
 
 def compiled(function: Function) -> Function:
@@ -46,7 +46,7 @@ def compiled(function: Function) -> Function:
 
 def bulky(function: Function) -> Function:
     """For one that a step calls, and that is quicker compiled than run once as plain Python."""
-    return _jit(function, is_bulky=True)
+    return _jit(function, is_bulky=True, nogil=True)
 
 
 def lengthy(function: Function) -> Function:

@@ -25,12 +25,14 @@ class Verdict(NamedTuple):
 
     `novelty` is at least 0, and grows with the mismatch; calibration finds its scale. `lead` is how
     much likelier the reading was on the predicted track than elsewhere, as a logarithm.
-    `accepted` is False when the outlier gate left the observation unused.
+    `accepted` is False when the outlier gate left the observation unused. `left` is the track as it
+    was predicted, if a rival has taken its place.
     """
 
     novelty: Sequence[float]
     lead: Sequence[float]
     accepted: bool = True
+    left: Moments | None = None
 
 
 class Belief(ABC):

@@ -12,7 +12,7 @@ from kbr_filter.arrays import Array, as_floats, require_shape
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError
 from kbr_filter.filters import status
-from kbr_filter.filters.belief import Belief
+from kbr_filter.filters.belief import Belief, Moments
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.motion.lag import Lag
 from kbr_filter.filters.motion.model import Motion
@@ -103,10 +103,13 @@ class Filter:
         self._lag = Lag(self._motion, self._delay) if self._delay else None
         self._watch = OdometryWatch(self._motion) if self._is_watched else None
         self._last_time: float | None = None
-        self._monitor = Monitor(self._calibration.novelty_limits, state is not None)
+        searchers = [bool(kernel.search_turns) for kernel in self._kernels]
+        self._monitor = Monitor(self._calibration.novelty_limits, state is not None, searchers)
         self._previous: Readings = (None,) * len(self._kernels)
         self._unused, self._is_adrift = status.NO_OBSERVATION, False
         self._increment: Array | None = None
+        # The last track that was trusted, while rivals have yet to settle which takes its place.
+        self._reckoned: Moments | None = None
 
     @property
     def tolerance(self) -> float:
@@ -184,7 +187,11 @@ class Filter:
 
     @property
     def estimate(self) -> Estimate:
-        return self._judged(*self._belief.moments(), self._signs())
+        mean, covariance = self._belief.moments()
+        if self._reckoned:
+            apart = self._motion.minus(mean, self._reckoned[0])
+            mean, covariance = self._reckoned[0], self._reckoned[1] + np.outer(apart, apart)
+        return self._judged(mean, covariance, self._signs())
 
     def _signs(self) -> _Signs:
         fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
@@ -215,6 +222,8 @@ class Filter:
             self._lag, move = self._lag.after(move)
         self._belief.predict(*move)
         self._increment = move[1]
+        if self._reckoned:
+            self._reckoned = self._motion.carried(*self._reckoned, [move])
         if self._watch:
             self._watch.move(move[1])
         self._monitor.wait(dt)
@@ -243,6 +252,10 @@ class Filter:
             return
         verdict, self._is_adrift = self._belief.update(readings), False
         self._monitor.observe(verdict)
+        if not self._monitor.fault:
+            self._reckoned = None
+        elif self._monitor.has_settled and self._increment is not None:
+            self._reckoned = self._reckoned or verdict.left
         if self._watch and self._watch.is_due:
             self._watch.observe(*self._belief.moments(), self._monitor.novelty < 1)
         self._unused = "" if verdict.accepted else status.OUTLIER

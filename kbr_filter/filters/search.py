@@ -7,7 +7,7 @@ track earns while it leads its rivals and loses while it does not.
 Where places look alike, small differences in fit must not add up, since one reading is much like
 the last. A track settles once no other place has fitted as well for a whole search. From then on
 it is forgiven much, as things go missing far more often than robots are carried off, unless its fit
-falls suddenly.
+falls suddenly. A first pose may be a mistake, and is forgiven less until the robot has driven on.
 """
 
 import copy
@@ -38,6 +38,8 @@ TIED, ALIVE = 2.0, 6.0
 FORGIVEN, LONG_WAY, FADING = 20.0, 80.0, 1.0
 # A fit that falls by this much more than the sensor's margin shakes the track for so many readings.
 SUDDEN_FALL, SHAKEN_READINGS = 4.0, 20
+# For its first way of so many radii, a given track is shaken by a rival that is this far ahead.
+PROVING_WAY, REFUTING = 20.0, FORGIVEN / 2
 
 
 class Stakes(NamedTuple):
@@ -87,6 +89,7 @@ class Search:
         self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
         # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
         self._alone, self._fit, self._shaken = math.inf if is_known else 0, math.nan, 0
+        self.unproven_way = PROVING_WAY * is_known
 
     def _spans_places(self, covariance: Array) -> bool:
         axes = self._space.error_axes
@@ -125,6 +128,8 @@ class Search:
         if not (margin := self._kernels[at].margin(best := float(fits.max()))):
             return fits
         losses = np.maximum(best - margin - fits, 0.0)
+        if self.unproven_way > 0 and losses[0] > REFUTING:
+            self._shaken = SHAKEN_READINGS
         if self.is_settled and not self._shaken:
             losses[1:] += FADING * (losses[0] == 0)
             losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))

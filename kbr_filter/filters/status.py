@@ -7,6 +7,7 @@ likelihood-ratio test, whose running sum is called the sensor's support.
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 from kbr_filter.filters.belief import Verdict
@@ -15,6 +16,8 @@ OK, COASTING, LOST = "ok", "coasting", "lost"
 
 # The reasons for coasting.
 NO_OBSERVATION, OUTLIER = "no observation", "outlier"
+# A node's alone: it took longer than `max_lag` over the step.
+LATE = "late"
 # For coasting on odometry, and for being lost without it.
 STUCK = "sensor is stuck"
 # The reasons for being lost.
@@ -73,10 +76,15 @@ class _Sensor(NamedTuple):
 class Monitor:
     """Follows a belief's verdicts. `fault` is why they say lost, or empty. A copy is a fork."""
 
-    def __init__(self, novelty_limits: Sequence[float], has_prior: bool) -> None:
-        self._limits, self._now, self._has_settled = novelty_limits, 0.0, has_prior
-        support = MOST_SUPPORT if has_prior else 0.0
-        self._sensors = [_Sensor(0.0, 0, support, has_prior, -math.inf)] * len(novelty_limits)
+    def __init__(
+        self, novelty_limits: Sequence[float], has_prior: bool, are_decisive: Sequence[bool] = ()
+    ) -> None:
+        """One reading of a sensor that is decisive can refute the prior."""
+        self._limits, self._now, self.has_settled = novelty_limits, 0.0, has_prior
+        self._sensors = [
+            _Sensor(0.0, 0, has_prior * (SETTLED if own else MOST_SUPPORT), has_prior, -math.inf)
+            for _, own in zip_longest(novelty_limits, are_decisive)
+        ]
         self.novelty, self.fault = 0.0, "" if has_prior else SEARCHING
 
     def wait(self, seconds: float) -> None:
@@ -90,7 +98,7 @@ class Monitor:
         self._sensors = sensors
         if heard := [each for each in sensors if now - each.heard <= STALE_SECONDS]:
             self.novelty, self.fault = self._judge(heard)
-            self._has_settled |= not self.fault
+            self.has_settled |= not self.fault
 
     def _judge(self, heard: list[_Sensor]) -> tuple[float, str]:
         if len(heard) == 1 and heard[0].backs:
@@ -99,7 +107,7 @@ class Monitor:
         if not (backers := [each.novelty for each in heard if each.backs]):
             if novelty > 1:
                 return novelty, UNFAMILIAR
-            is_refuted = self._has_settled and any(each.support < 0 for each in heard)
+            is_refuted = self.has_settled and any(each.support < 0 for each in heard)
             return novelty, FITS_ELSEWHERE if is_refuted else SEARCHING
         if any(each.objects for each in heard):
             return novelty, SENSORS_DISAGREE

@@ -16,6 +16,19 @@ from kbr_filter.inference.selection import best_pair
 from kbr_filter.inference.weighted_sample import WeightedSample, as_prior
 
 
+def _as_one_run(states: Any, observations: Any, least: int) -> tuple[Array, Array]:
+    """A stack of runs has their length where a run has a point's first size."""
+    states, observations = as_pairs(("states", "observations"), states, observations, 1)
+    if states.ndim > 1 and states.shape[1:2] == observations.shape[1:2]:
+        length = states.shape[1]
+        if length > (states.shape[2] if states.ndim > 2 else len(states)):
+            raise KbrError(
+                f"the states have shape {states.shape}, which looks like {len(states)} runs of "
+                f"{length} steps; give one run, with a row for each step"
+            )
+    return as_pairs(("states", "observations"), states, observations, least)
+
+
 class KernelFilter:
     """A state-space model learned from one evenly sampled run of states and observations.
 
@@ -38,7 +51,7 @@ class KernelFilter:
         delta: float | None = None,
         rank: int | None = 100,
     ) -> None:
-        states, observations = as_pairs(("states", "observations"), states, observations, least=3)
+        states, observations = _as_one_run(states, observations, least=3)
         self._states, self._observations = states[:-1], observations[:-1]
         self.state_kernel = fit_kernel("state_kernel", state_kernel, states)
         self.observation_kernel = fit_kernel("observation_kernel", observation_kernel, observations)
@@ -101,7 +114,7 @@ class KernelFilter:
         at most `validation_steps` of the second.
         """
         require_count("validation_steps", validation_steps)
-        states, observations = as_pairs(("states", "observations"), states, observations, least=6)
+        states, observations = _as_one_run(states, observations, least=6)
         state_kernel = fit_kernel("state_kernel", state_kernel, states)
         observation_kernel = fit_kernel("observation_kernel", observation_kernel, observations)
         half = len(states) // 2

@@ -6,12 +6,15 @@ import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Run
+from kbr_filter.errors import KbrError
 from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.degrees import DEGREE
 
 # Each comparison spans so many steps, so that the truth's jitter fades.
 WINDOW, MOST_WINDOWS, FEWEST_WINDOWS = 5, 2000, 10
+# An odometry pose keeps its angle to the true way by this much, as the length of a mean direction.
+AGREEING = 0.5
 
 
 def _clipped_mean(sizes: Array) -> float:
@@ -52,15 +55,15 @@ def _windows(runs: Sequence[Run], layout: Layout) -> tuple[Array, Array]:
     return np.concatenate(velocities), np.concatenate(readings)
 
 
-def is_velocity(runs: Sequence[Run], layout: Layout) -> bool:
-    """Whether three values that were taken for a planar pose are speeds and a turn rate."""
+def require_pose(runs: Sequence[Run], layout: Layout) -> None:
+    """Refuse three values that were taken for a planar pose, and do not move as one."""
     if layout.motion_form.pose != 3 or (
         layout.space.heading is None and not layout.space.is_spatial_pose
     ):
-        return False
+        return
     velocities, readings = _windows(runs, layout)
     if len(velocities) < FEWEST_WINDOWS:
-        return False
+        return
     # A pose follows the path's turns as well, so it is fitted through its changes.
     changes = np.diff(readings[..., :3], axis=1)
     ahead = (changes[..., 0] + 1j * changes[..., 1]) * np.exp(-1j * readings[:, 1:, 2])
@@ -71,12 +74,19 @@ def is_velocity(runs: Sequence[Run], layout: Layout) -> bool:
     turned = np.exp(1j * np.angle(own * ways.conj())) * np.minimum(
         np.abs(ways), _clipped_mean(np.abs(ways))
     )
-    if np.abs(turned.sum()) > 0.5 * np.abs(turned).sum():
-        return False
+    if (agreement := np.abs(turned.sum()) / (np.abs(turned).sum() or np.nan)) > AGREEING:
+        return
     is_as_fast = (
         0.5 < _clipped_mean(np.hypot(*means[:, :2].T)) / (_clipped_mean(np.abs(ways)) + 1e-12) < 2
     )
-    return is_as_fast or unexplained(truth, means) < 0.5 * unexplained(truth, moves)
+    taken = "three motion values are an odometry pose (x, y, yaw), but these"
+    if is_as_fast or unexplained(truth, means) < 0.5 * unexplained(truth, moves):
+        raise KbrError(f"{taken} move as velocities do; name them, as in --motion vx=A,vy=B,wz=C")
+    if agreement < AGREEING / 2:
+        raise KbrError(
+            f"{taken} do not move as the truth does; name velocities, as in --motion "
+            "vx=A,vy=B,wz=C, and give any other sensor as an --observation"
+        )
 
 
 def values_in_degrees(runs: Sequence[Run], layout: Layout) -> list[int]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from kbr_filter.data import POSE_WIDTHS, VELOCITIES
 from kbr_filter.errors import KbrError
-from kbr_filter.logs.roles import pose_role, velocity_role
+from kbr_filter.logs.roles import is_inertial_or_magnetic, pose_role, velocity_role
 from kbr_filter.sensors.poses import PLANAR, SPATIAL
 
 BY_COUNT = {2: ("vx", "wz"), 3: PLANAR, 7: SPATIAL}
@@ -23,6 +23,11 @@ class Value(NamedTuple):
 
 def _unnamed_roles(labels: list[str]) -> Sequence[str]:
     """By their names where these are plain, and else by their count."""
+    if sensed := [label for label in labels if is_inertial_or_magnetic(label)]:
+        raise KbrError(
+            f"--motion: {sensed[0]} is named as an accelerometer's or a magnetometer's, which is "
+            "no odometry; give it as an --observation, or say what it is, as in vx=A,wz=B"
+        )
     velocities = [velocity_role(label) for label in labels]
     if all(velocities) and (len(set(velocities)) > 1 or velocities == ["wz"]):
         return velocities

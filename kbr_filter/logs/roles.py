@@ -9,6 +9,7 @@ MOVING = {"linear", "lin", "velocity", "vel", "speed", "v"}
 ROTATING = {"orientation", "rotation", "rot", "quaternion", "quat", "q"}
 PLACING = {"position", "translation", "pos", "p", "point", "pose", "transform"}
 SENSING = re.compile(r"acc\w*|mag\w*|bias|a|b|m|cov\w*")
+INERTIAL_OR_MAGNETIC = re.compile(r"acc(el\w*|[xyz])?|mag(ne\w*|[xyz])?|a[xyz]")
 HEADINGS = {"yaw", "theta", "heading", "orientation", "psi"}
 WHOLE_VELOCITIES = {
     "vx": r"(forward |linear )?(v|vel|velocity|speed)|linear",
@@ -42,6 +43,10 @@ def velocity_role(name: str) -> str:
         return kind and kind + last
     own = " ".join(each for each in words if not ODOMETRY_WORDS.search(each) and each != "cmd")
     return next((role for role, names in WHOLE_VELOCITIES.items() if re.fullmatch(names, own)), "")
+
+
+def is_inertial_or_magnetic(name: str) -> bool:
+    return any(map(INERTIAL_OR_MAGNETIC.fullmatch, words_of(name)))
 
 
 def pose_role(name: str) -> tuple[str, str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from kbr_filter.data import Layout
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.source import is_scan
+from kbr_filter.sensors.source import is_scan, model_topics
 
 # A place is weak if the filter was lost or out of tolerance on over this share of its steps.
 WEAK_SHARE = 0.25
@@ -101,9 +101,8 @@ def _weakest(places: dict[str, Any]) -> str:
 def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
     unit, cause = _unit(space), CAUSES.get(summary.get("cause") or "", "")
     if summary["validation"]["kbr"]["poor"]:
-        consequence = ", so it will say `lost`" * space.has_position
         guess = f"a blind guess is off by {summary['spread']:.3g} {unit}"
-        return [f"This model is poor{consequence}: {guess}. {cause}"]
+        return [f"This model is poor, so it will say `lost`: {guess}. {cause}"]
     paragraphs = [f"This model is weak. {cause}"] if cause else []
     if (forecast := summary.get("forecast")) and forecast["errors"]:
         median, most = forecast["errors"]
@@ -165,11 +164,13 @@ def _channels(groups: dict[str, str]) -> Iterator[str]:
 
 
 def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float) -> list[str]:
+    topics = model_topics(layout)
     motion = "a decaying velocity" if layout.motion == "none" else "odometry, with a safe noise"
     return [
         f"state        {', '.join(layout.space.names)}",
         f"map          {size[0]:g} m by {size[1]:g} m, in cells of {resolution:g} m",
         f"observation  {', '.join(sensor.name for sensor in layout.sensors)}, mounted as tf says",
+        _indented("types", ", ".join(f"{topic} is a {kind}" for topic, kind in topics.items())),
         f"motion       {motion}",
         _indented("update", update),
     ]

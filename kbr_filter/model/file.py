@@ -7,6 +7,7 @@ removing a field changes the format: raise VERSION and add a step to `migrations
 import dataclasses
 import json
 import math
+import tokenize
 import types
 import typing
 import zipfile
@@ -22,13 +23,15 @@ from kbr_filter.files import PathLike, atomic_write
 from kbr_filter.limits import MAX_MODEL_BYTES, MAX_OBSERVATION_WIDTH
 from kbr_filter.model.migrations import migrated
 
-FORMAT, VERSION = "kbr_filter model", 3
+FORMAT, VERSION = "kbr_filter model", 4
 HEADER = "header"
 _DTYPES = {
     np.dtype(name) for name in ("float64", "float32", "int64", "int32", "int8", "uint8", "bool")
 }
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError)
 _NONSENSE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
+# numpy parses an array's header as Python.
+_BAD_HEADER = (ValueError, SyntaxError, tokenize.TokenError)
 Stored = TypeVar("Stored")
 
 
@@ -87,13 +90,18 @@ def write_model(path: PathLike, model: Any) -> None:
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:
     with archive.open(f"{name}.npy") as member:
-        np.lib.format.read_magic(member)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        try:
+            np.lib.format.read_magic(member)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        except _BAD_HEADER as error:
+            raise zipfile.BadZipFile(f"{name} has a header that cannot be read") from error
         if dtype not in _DTYPES:
             raise KbrError(f"{name} holds {dtype}, not numbers")
-        is_too_long = math.prod(shape) * dtype.itemsize > archive.getinfo(f"{name}.npy").file_size
-        if is_too_long or (0 in shape and max(shape) > MAX_OBSERVATION_WIDTH):
-            raise KbrError(f"{name} claims the shape {shape}, which is more than the file holds")
+        # The checksum is tested only if the array is read to its end.
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+        is_whole = size == archive.getinfo(f"{name}.npy").file_size
+        if not is_whole or (0 in shape and max(shape) > MAX_OBSERVATION_WIDTH):
+            raise KbrError(f"{name} claims the shape {shape}, which is not what the file holds")
         member.seek(0)
         array = np.ascontiguousarray(np.lib.format.read_array(member, allow_pickle=False))
     if not np.isfinite(array).all():

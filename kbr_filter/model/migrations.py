@@ -146,7 +146,18 @@ def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
     return model | {"kernels": [steps[own["type"]](own) for own in model["kernels"]], "kbr": belief}
 
 
-MIGRATIONS = {1: _to_version_2, 2: _to_version_3}
+def _to_version_4(model: Tree, _: dict[str, Array]) -> Tree:
+    """A poor model is lost whatever its state. Odometry that was never fitted follows tf."""
+    summary, source = model["summary"], model["layout"]["source"]
+    scores = summary.get("validation", {}).values()
+    for calibration, own in zip(model["calibrations"], scores, strict=False):
+        calibration["trusted"] &= not own["poor"]
+    if "map" in summary and source["motion"]:
+        source["motion"]["follows_tf"] = True
+    return model
+
+
+MIGRATIONS = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}
 
 
 def migrated(model: Tree, version: int, arrays: dict[str, Array]) -> Tree:

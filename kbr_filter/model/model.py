@@ -168,9 +168,7 @@ class Model:
         return self.scanners[0].occupancy() if self.scanners else None
 
     def grid_map(self) -> GridMap | None:
-        """The same for nav2. A map that the model was made from keeps its cells and its origin."""
-        if self.lidar and self.lidar.grid_map:
-            return self.lidar.grid_map
+        """The same for nav2, whose origin has a yaw too."""
         return self.scanners[0].occupancy().as_grid_map() if self.scanners else None
 
     def point_cloud(self, most: int = 20_000_000) -> Array | None:

@@ -26,6 +26,7 @@ class Feed:
     training. `clock` is "wall", "simulated", or "none" for a topic without stamps. `edge` picks
     one transform, parent and child, out of a tf message. A `partial` feed's messages each hold a
     few of its channels, so they may share a stamp. One that `shares_topic` takes only its frame.
+    Odometry that `follows_tf` is taken from its child frame to the base.
     """
 
     spec: str
@@ -39,6 +40,7 @@ class Feed:
     edge: tuple[str, ...] = ()
     partial: bool = False
     shares_topic: bool = False
+    follows_tf: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "edge": list(self.edge), "decoder": describe(self.decoder)}

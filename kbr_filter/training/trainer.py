@@ -131,7 +131,7 @@ def _learn(
         kernels=kernels,
         kbr=kbr,
         baseline=baseline,
-        calibrations=with_trust(calibrations, summary, corpus.space),
+        calibrations=with_trust(calibrations, summary),
         initial_spread=initial_spread(Outcome.join(tuned.outcomes), corpus.scales),
     )
 

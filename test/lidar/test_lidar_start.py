@@ -24,7 +24,7 @@ from kbr_filter.sensors.lidar import tracking
 with standing_in() as stand_ins:
     running = Model.load("model.npz").filter()
 means = [running.step(*each[:3]).mean.tolist() for each in Run(**np.load("run.npz"))]
-print(json.dumps([means, stand_ins.are_in_use, len(tracking.evidence.signatures)]))
+print(json.dumps([means, stand_ins.are_in_use, len(tracking.evidence.dispatcher.signatures)]))
 """
 WRAP = """
 from kbr_filter.compiled.manifold import wrap

@@ -141,8 +141,11 @@ class GaussianBelief(Belief):
         if search.is_open:
             kept = take(before, np.arange(min(len(before.ages), KEPT_IN_SEARCH)))
             before = steps.admit(kept, self._sought(readings), SEARCHING[0])
-        speeds = before.velocities[0] / steps.radii if len(before.ages) > 1 else ()
-        bank, verdict = steps.update(before, readings, search, math.hypot(*speeds) * self._move[0])
+        way = 0.0
+        if len(before.ages) > 1 or search.unproven_way > 0:
+            way = math.hypot(*before.velocities[0] / steps.radii) * self._move[0]
+            search.unproven_way -= way
+        bank, verdict = steps.update(before, readings, search, way)
         has_changed = bank.ages.item(0) != before.ages.item(0) + 1 and bool(
             search.are_apart(bank.states[:1], before.states[0])
         )
@@ -154,6 +157,8 @@ class GaussianBelief(Belief):
         search.observe(math.inf, novelty, bank.ages.item(0))
         if search.is_settled and not has_changed:
             return bank, verdict
+        if has_changed:
+            verdict = verdict._replace(left=steps.moments(take(before, np.arange(1))))
         apart = search.are_apart(bank.states, bank.states[0])
         # A newcomer that fits as well as a track that is not settled may have done so all along.
         # One that fits better goes ahead of the old rivals, which would else crowd it out.

@@ -5,10 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbr_filter.arrays import Array
-from kbr_filter.filters.motion.model import Motion
-
-# Its seconds, and odometry's increment.
-Move = tuple[float, Array | None]
+from kbr_filter.filters.motion.model import Motion, Move
 
 
 def _part(move: Move, seconds: float) -> Move:
@@ -39,10 +36,4 @@ class Lag:
         return replace(self, owed=tuple(owed)), (sum(dt for dt, _ in due), increment)
 
     def caught_up(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
-        d, mean = len(covariance), mean.copy()
-        whole, velocity = np.diag(np.r_[np.zeros(d), self.motion.speed_variance]), np.zeros(d)
-        whole[:d, :d] = covariance
-        for dt, increment in self.owed:
-            jacobian, noise = self.motion.advance(mean, velocity, dt, increment)
-            whole = jacobian @ whole @ jacobian.T + noise
-        return mean, np.ascontiguousarray(whole[:d, :d])
+        return self.motion.carried(mean, covariance, self.owed)

@@ -1,5 +1,6 @@
 """The fitted motion of a continuous state: by odometry, or by a persistent velocity."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,8 @@ from kbr_filter.filters.motion import kinematics
 from kbr_filter.inference.spaces import StateSpace
 
 NO_ODOMETRY = np.empty(0)
+# Its seconds, and odometry's increment.
+Move = tuple[float, Array | None]
 _FIRST_ROW = np.zeros(1, np.int64)
 
 
@@ -56,6 +59,16 @@ class Motion:
         """Move state and velocity in place; return the Jacobian and the noise over both."""
         odometry = NO_ODOMETRY if increment is None else increment
         return kinematics.advance(state, velocity, float(dt), odometry, self.kinds, self.constants)
+
+    def carried(self, mean: Array, covariance: Array, moves: Iterable[Move]) -> tuple[Array, Array]:
+        """A Gaussian after these moves, by dead reckoning."""
+        d, mean = len(covariance), mean.copy()
+        whole, velocity = np.diag(np.r_[np.zeros(d), self.speed_variance]), np.zeros(d)
+        whole[:d, :d] = covariance
+        for dt, increment in moves:
+            jacobian, noise = self.advance(mean, velocity, dt, increment)
+            whole = jacobian @ whole @ jacobian.T + noise
+        return mean, np.ascontiguousarray(whole[:d, :d])
 
 
 def nominal_gains(kinds: Array) -> Array:

@@ -40,7 +40,7 @@ from kbr_filter.sensors.camera.decoder import (
 from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.cloud.frames import is_pose
 from kbr_filter.sensors.cloud.messages import CLOUD, LIVOX_TYPES, is_cloud
-from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder
+from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder, is_thin
 from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.poses import (
     IDENTITY,
@@ -162,6 +162,14 @@ def _mounts(bag: Bag, surveys: Sequence[TopicSurvey | None], state: State) -> li
     return [None if pose is None else np.array(pose) for pose in poses]
 
 
+def _is_thin(samples: list[Any]) -> bool:
+    try:
+        return is_thin(samples)
+    except KbrError:
+        # The decoder passes over bad samples, and says what is wrong if all are.
+        return len(samples) > 1 and _is_thin(samples[1:])
+
+
 def _observation(
     bag: Bag,
     spec: TopicSpec,
@@ -175,7 +183,7 @@ def _observation(
         return tf_feed(bag, spec, ("x", "y", "z", "yaw"))
     if is_cloud(found.type) and not spec.fields:
         names = {each.strip("/").lower() for each in (spec.text, spec.topic)}
-        if not names & {each.strip("/").lower() for each in flat}:
+        if not (names & {each.strip("/").lower() for each in flat} or _is_thin(found.samples)):
             return topic_feed(bag, spec, found, PointDecoder.fit)
         turn = None if mount is None else Rotation.from_quat(mount[3:])
         return topic_feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
@@ -233,7 +241,7 @@ def _geometry(
         return decoder.geometry if isinstance(decoder, Camera) else {}
     if isinstance(decoder, CloudDecoder) and not space.is_planar_pose:
         raise KbrError(
-            f"{feed.topic} is to be cut into flat scans, which need a planar pose as the state, "
+            f"{feed.topic} is used as flat scans, which need a planar pose as the state, "
             f"and that is {','.join(space.names)}; on level ground, end its SPEC in :x,y,yaw"
         )
     if mount is None:
@@ -291,13 +299,16 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
     space = selection.space or space
     feeds = [_for_state(feed, space) for feed in feeds]
+    # A lidar that tf places needs the base's own motion, for its sweep and to be found in a map.
+    placed = [feed for feed, mount in zip(feeds, mounts, strict=True) if mount is not None]
+    is_on_tf = any(feed.type in LIDARS for feed in placed)
     source = {
         "kind": BAG,
         "state": state.to_json(),
         "frames": list(_frames(state, selection)),
         "observations": [feed.to_json() for feed in feeds],
         "pace": _pace(feeds),
-        "motion": motion[0].to_json() if motion else None,
+        "motion": replace(motion[0], follows_tf=is_on_tf).to_json() if motion else None,
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
     geometries = [_geometry(*each, space) for each in zip(feeds, mounts, lenses, strict=True)]

@@ -25,6 +25,20 @@ def _require_size(path: Path, width: int, height: int) -> None:
         )
 
 
+def _require_end(path: Path, header: re.Match[bytes], body: bytes) -> None:
+    """OpenCV would leave the rest unread, and shear the map if it is the width that is short."""
+    values = int(header[2]) * int(header[3]) * (3 if header[1] in b"36" else 1)
+    if header[1] in b"56":
+        has_more = bool(body[values * (1 + (int(header[4]) > 255)) :].strip(b"\r\n"))
+    else:
+        has_more = len(re.sub(rb"#.*", b"", body).split(None, values)) > values
+    if has_more:
+        raise KbrError(
+            f"{path}: holds more than the {int(header[2])} x {int(header[3])} cells that its "
+            "header says; save it again"
+        )
+
+
 def _decoded(content: bytes) -> Array | None:
     try:
         return cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
@@ -43,6 +57,7 @@ def read_shades(path: Path) -> tuple[Array, Array | None]:
     # A small file can claim a size that would fill the memory.
     if header := NETPBM.match(content[:65536]):
         _require_size(path, int(header[2]), int(header[3]))
+        _require_end(path, header, content[header.end() :].removeprefix(b"\r")[1:])
     elif content.startswith(PNG) and len(content) >= 24:
         _require_size(path, *struct.unpack(">II", content[16:24]))
     if (pixels := _decoded(content)) is None or pixels.dtype.kind != "u":
@@ -54,5 +69,6 @@ def read_shades(path: Path) -> tuple[Array, Array | None]:
         white = int(header[4])
     if pixels.ndim == 3:
         transparent = pixels[..., 3] < white if pixels.shape[2] == 4 else None
-        pixels = cv2.transform(pixels, np.array([[1, 1, 1, 0][: pixels.shape[2]]]) / 3)
+        # By luma, as nav2's map server turns colours to grey.
+        pixels = cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY)
     return cv2.convertScaleAbs(pixels, alpha=255 / white), transparent

@@ -1,6 +1,8 @@
 """An occupancy grid as the two files of nav2's map server: a description in YAML, and an image."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,8 +10,8 @@ import numpy as np
 import yaml
 
 from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike, atomic_write, read_yaml
+from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.files import SIGNATURE, PathLike, atomic_write, read_yaml
 from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, OCCUPIED, UNKNOWN, GridMap, SavedMap
 
 # The map saver's greys. Unknown is 0.196 occupied, just above its free threshold.
@@ -65,6 +67,8 @@ def _described(path: Path, given: Any) -> _Description:
     resolution = _number("resolution", given["resolution"])
     corner = tuple(_number("the origin", each) for each in origin)
     GridMap(np.zeros((1, 1), np.int8), corner, resolution)  # refuses these before the image is read
+    if "\0" in str(given["image"]):
+        raise KbrError(f"the image's name {given['image']!r:.60} holds a NUL character")
     image, negate = path.parent / str(given["image"]), bool(_number("negate", given["negate"]))
     return _Description(image, mode, resolution, corner, negate, occupied, free)
 
@@ -94,9 +98,16 @@ def _read_description(path: Path) -> _Description:
         raise BadDescriptionError(str(error)) from error
 
 
-def map_files(path: PathLike) -> tuple[Path, Path]:
-    path = Path(path).expanduser()
-    return path, _read_description(path).image
+def image_of(path: Path) -> Path:
+    return _read_description(path).image
+
+
+def upright_origin(name: PathLike, origin: Sequence[float]) -> tuple[float, ...]:
+    """Without its yaw. amcl and nav2's costmaps ignore that, and a pose must agree with them."""
+    if abs(origin[2]) > 1e-9:
+        text = f"{name}: the origin's yaw of {origin[2]:g} is ignored, as nav2 ignores it"
+        warnings.warn(text, KbrWarning, stacklevel=2)
+    return origin[0], origin[1], 0.0
 
 
 def read_map(path: PathLike) -> SavedMap:
@@ -110,7 +121,8 @@ def read_map(path: PathLike) -> SavedMap:
     is_free = (cells >= FREE) & (cells < EVEN)
     is_seen = is_free & (shades != (255 - UNKNOWN_GREY if description.negate else UNKNOWN_GREY))
     is_free = is_seen if is_seen.any() else is_free
-    grid = GridMap(np.ascontiguousarray(cells[::-1]), description.origin, description.resolution)
+    origin = upright_origin(path, description.origin)
+    grid = GridMap(np.ascontiguousarray(cells[::-1]), origin, description.resolution)
     return SavedMap(str(path), grid, is_free[::-1])
 
 
@@ -133,5 +145,6 @@ def write_map(path: Path, grid: GridMap) -> None:
     rows, columns = grid.cells.shape
     with atomic_write(path) as text, atomic_write(image_path(path)) as image:
         pixels = (grid.cells if is_raw else greys)[::-1].tobytes()
-        image.write_bytes(f"P5\n{columns} {rows}\n255\n".encode() + pixels)
-        text.write_text(yaml.safe_dump(description, sort_keys=False, default_flow_style=None))
+        image.write_bytes(f"P5\n# {SIGNATURE}\n{columns} {rows}\n255\n".encode() + pixels)
+        lines = yaml.safe_dump(description, sort_keys=False, default_flow_style=None)
+        text.write_text(f"# {SIGNATURE}\n{lines}")

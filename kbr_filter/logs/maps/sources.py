@@ -11,7 +11,7 @@ from kbr_filter.files import PathLike
 from kbr_filter.limits import MAX_MAP_POINTS
 from kbr_filter.logs.formats import is_bag
 from kbr_filter.logs.maps.clouds import is_cloud_file, read_cloud
-from kbr_filter.logs.maps.nav2 import read_map
+from kbr_filter.logs.maps.nav2 import image_of, read_map, upright_origin
 from kbr_filter.sensors.cloud.messages import CLOUD, timed_points
 from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, GridMap, SavedMap
@@ -33,7 +33,9 @@ def _of_message(name: str, message: Any) -> SavedMap:
         if len(cells) != info.height * info.width:
             raise KbrError(f"{len(cells)} cells do not fill {info.width} x {info.height}")
         cells = cells.reshape(info.height, info.width).copy()
-        grid = GridMap(cells, tuple(origin.tolist()), round(float(info.resolution), 7))
+        grid = GridMap(
+            cells, upright_origin(name, origin.tolist()), round(float(info.resolution), 7)
+        )
     except KbrError as error:
         raise KbrError(f"{name}: {error}") from error
     return SavedMap(name, grid, (cells >= FREE) & (cells < EVEN), header_frame(message) or "map")
@@ -55,6 +57,13 @@ def _last_in(log: Path, topic: str) -> SavedMap | SavedCloud:
             return _of_message(name, message)
         points = timed_points(message, MAX_MAP_POINTS, 0.0, 1e9)[0]
         return SavedCloud(name, points, header_frame(message) or "map")
+
+
+def map_files(source: str) -> list[Path]:
+    if is_topic(source):
+        return []
+    path = Path(source).expanduser()
+    return [path] if is_cloud_file(path) else [path, image_of(path)]
 
 
 def read_any_map(path: PathLike) -> SavedMap | SavedCloud:

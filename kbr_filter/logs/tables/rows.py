@@ -1,6 +1,5 @@
 """A table's rows with their times, and their cells as numbers or as a camera's features."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +16,7 @@ from kbr_filter.logs.tables.times import TimeColumn
 from kbr_filter.sensors.alignment.aligner import JUMP_BACK_NS
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Camera, Features
+from kbr_filter.sensors.vectors.paths import has_no_fix
 
 if TYPE_CHECKING:
     from kbr_filter.sensors.camera.pixels import Picture
@@ -87,10 +87,12 @@ def numbers(table: Table, columns: Sequence[str]) -> RowReader:
                 values.append(number(row[index], mark))
             except ValueError as error:
                 raise KbrError(f"column {table.names[index]}: {error}") from None
-        if fix and is_numeric(row[fix[0]]) and number(row[fix[0]], mark) < 0:
-            for at in fix[1]:
-                values[at] = math.nan
-        return np.array(values)
+        found = np.array(values)
+        if fix and is_numeric(row[fix[0]]):
+            status, places = number(row[fix[0]], mark), fix[1]
+            if has_no_fix(status, found[places].any()):
+                found[places] = np.nan
+        return found
 
     return read
 

@@ -10,8 +10,6 @@ from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.nav2 import LATCHED
 
-SHOWN_POINTS = 500_000
-
 
 class CloudMap:
     """Its topic appears with the first model that has such a map."""
@@ -21,7 +19,7 @@ class CloudMap:
         self._publisher: Any = None
 
     def show(self, estimator: Estimator) -> None:
-        if (points := estimator.model.point_cloud(SHOWN_POINTS)) is None:
+        if (points := estimator.map_points) is None:
             return
         fields = [
             PointField(name=name, offset=4 * at, datatype=PointField.FLOAT32, count=1)

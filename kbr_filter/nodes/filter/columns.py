@@ -8,9 +8,10 @@ import numpy as np
 from kbr_filter.arrays import Array
 from kbr_filter.data import Layout, Step
 from kbr_filter.errors import KbrError
-from kbr_filter.sensors.alignment.aligner import JUMP_AHEAD_NS, JUMP_BACK_NS, Odometry
+from kbr_filter.sensors.alignment.aligner import Odometry
+from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays, Times
 from kbr_filter.sensors.alignment.streams import longest_gap
-from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
 from kbr_filter.sensors.poses import PLANAR, SPATIAL, PoseDecoder
 from kbr_filter.sensors.source import header_frame
 
@@ -18,6 +19,8 @@ OBSERVATION, ROW, ODOM = "observation", "stamped_observation", "odom"
 ARRAY_TYPE, ODOMETRY_TYPE = "std_msgs/msg/Float64MultiArray", "nav_msgs/msg/Odometry"
 # A ROS stamp counts seconds in 32 bits.
 MAX_SECONDS = 2**31 - 1
+# With its observation and its motion.
+Row = tuple[Times, Array, Array | None]
 
 
 class ColumnAligner:
@@ -34,7 +37,8 @@ class ColumnAligner:
         is_regular: Callable[[float], bool],
         warn: Callable[[str], None],
     ) -> None:
-        self.dropped = self.jumps = 0
+        self._repeated = self.jumps = 0
+        self._strays: Strays[Row] = Strays()
         self.topics = {OBSERVATION: ARRAY_TYPE, ROW: ARRAY_TYPE}
         self.motion_topics = [] if layout.motion == "none" else [ODOM]
         if self.motion_topics:
@@ -46,7 +50,12 @@ class ColumnAligner:
         self._has_warned = False
         self.reset()
 
+    @property
+    def dropped(self) -> int:
+        return self._repeated + self._strays.dropped
+
     def reset(self) -> None:
+        self._strays.clear()
         self.odometry: Odometry | None = None
         self._odometry_received_ns = 0
         self._forget_twists()
@@ -62,15 +71,18 @@ class ColumnAligner:
         return self._take_observation(values, receive_ns)
 
     def poll(self, now_ns: int) -> list[Tick]:
-        """Nothing: no step waits for another topic."""
-        return []
+        """No step waits for another topic, but a row after a gap waits for the next."""
+        return [self._tick(*row) for row in self._strays.overdue(now_ns)]
 
     def _take_observation(self, values: Array, receive_ns: int) -> list[Tick]:
         self._require_size(OBSERVATION, values, self._layout.observation_width)
         if not self._has_warned:
             self._has_warned = True
             self._warn(f"{OBSERVATION} has no stamps, so the receive time is used; {ROW} has them")
-        tick = self._tick(receive_ns, receive_ns, values, self._motion(receive_ns), stamped=False)
+        elapsed_ns = receive_ns - self._last.stamp_ns if self._last else 0
+        restart = not -JUMP_BACK_NS <= elapsed_ns <= JUMP_AHEAD_NS
+        times = Times(receive_ns, receive_ns)
+        tick = self._tick(times, values, self._motion(receive_ns), restart, stamped=False)
         if not np.isfinite(values).any() and not tick.restart:
             raise KbrError(f"{OBSERVATION}: every value is NaN or infinite")
         return [tick]
@@ -80,20 +92,26 @@ class ColumnAligner:
         self._require_size(ROW, values, end, end + self._layout.motion_width)
         if not abs(values[0]) < MAX_SECONDS:
             raise KbrError(f"{ROW}: the first value must be the time in seconds, not {values[0]}")
-        stamp_ns = round(values[0] * SECOND)
-        if self._last and 0 <= self._last.stamp_ns - stamp_ns <= JUMP_BACK_NS:
-            self.dropped += 1
+        times, last = Times(round(values[0] * SECOND), receive_ns), self._last
+        if last and last.stamp_ns == times.stamp_ns:
+            self._repeated += 1
             return []
-        motion = values[end:] if len(values) > end else self._motion(receive_ns)
-        return [self._tick(stamp_ns, receive_ns, values[1:end], motion, stamped=True)]
+        row = times, values[1:end], values[end:] if len(values) > end else self._motion(receive_ns)
+        before = last and Times(last.stamp_ns, last.receive_ns)
+        has_jumped, rows = self._strays.passed(ROW, row, times, before, (before or times).stamp_ns)
+        return [self._tick(*each, has_jumped and not at) for at, each in enumerate(rows)]
 
     def _tick(
-        self, stamp_ns: int, receive_ns: int, values: Array, motion: Array | None, stamped: bool
+        self,
+        times: Times,
+        values: Array,
+        motion: Array | None,
+        restart: bool = False,
+        stamped: bool = True,
     ) -> Tick:
-        t, restart = 0.0, False
+        t, (stamp_ns, receive_ns) = 0.0, times
         if self._last is not None:
             elapsed_ns = stamp_ns - self._last.stamp_ns
-            restart = not -JUMP_BACK_NS <= elapsed_ns <= JUMP_AHEAD_NS
             elapsed = max(elapsed_ns, 0) / SECOND
             if not stamped and self._is_regular(elapsed):
                 elapsed = self._period

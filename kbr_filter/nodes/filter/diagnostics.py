@@ -108,7 +108,11 @@ class Diagnostics:
         for topic in expected:
             self._silences[topic] = 0 if self._rates.get(topic) else self._silences[topic] + 1
             if self._silences[topic] == patience:
-                self._node.get_logger().warning(
-                    f"no message on {self._inbox.names[topic]} ({topics[topic]}) for {patience} s;"
-                    " check that it is published, or remap it"
-                )
+                self._warn_of_silence(self._inbox.names[topic], topics[topic], patience)
+
+    def _warn_of_silence(self, name: str, kind: str, seconds: int) -> None:
+        others = {each.topic_type for each in self._node.get_publishers_info_by_topic(name)}
+        cause = "check that it is published, or remap it"
+        if others and kind not in others:
+            cause = f"it is published as {min(others)}, which the model does not read there"
+        self._node.get_logger().warning(f"no message on {name} ({kind}) for {seconds} s; {cause}")

@@ -6,6 +6,7 @@ moves on with odometry or with the clock, and the next observation throws that f
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from kbr_filter.arrays import Array
@@ -20,11 +21,13 @@ from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.source import state_frames
 
 TIMEOUT_PERIODS, SHORTEST_TIMEOUT = 5, 1.0
 # Under nav2, tf goes stale after at least so many seconds without a step that is ok.
 STALE_SECONDS = 3.0
+SHOWN_POINTS = 500_000
 
 
 class Output(NamedTuple):
@@ -79,6 +82,14 @@ class Estimator:
         """In the background, so that the steps are slow."""
         return self._stand_ins is not None and self._stand_ins.are_in_use
 
+    @cached_property
+    def grid_map(self) -> GridMap | None:
+        return self.model.grid_map()
+
+    @cached_property
+    def map_points(self) -> Array | None:
+        return self.model.point_cloud(SHOWN_POINTS)
+
     @property
     def timeout(self) -> float:
         return self.settings.sensor_timeout or max(TIMEOUT_PERIODS * self._period, SHORTEST_TIMEOUT)
@@ -123,9 +134,11 @@ class Estimator:
         jumps, dropped = self.aligner.jumps, self.aligner.dropped
         ticks = self.aligner.push(topic, message, receive_ns)
         outputs = [self._step(tick, receive_ns) for tick in ticks]
-        if self.aligner.jumps > jumps and not any(tick.restart for tick in ticks):
-            self._forget_time()
-        is_odometry = topic in self.aligner.motion_topics[:1] and self.aligner.dropped == dropped
+        if self.aligner.jumps > jumps:
+            self._warn(f"the clock of {topic} has jumped, so the filter starts again from nothing")
+            if not any(tick.restart for tick in ticks):
+                self._forget_time()
+        is_odometry = topic in self.aligner.motion_topics[:1] and self.aligner.dropped <= dropped
         if is_odometry and self.latest_odometry and (odometry := self.aligner.odometry):
             self.latest_odometry.note_message(odometry, message)
         return outputs

@@ -8,7 +8,7 @@ from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.cloud.saved import SavedCloud
-from kbr_filter.sensors.specs import Selection, split_spec
+from kbr_filter.sensors.specs import Selection, absolute, split_spec
 
 IN_PACKAGE = re.compile(r"(?:package://|\$\(find-pkg-share )(\w+)\)?/(.*)")
 
@@ -23,6 +23,12 @@ def map_path(url: str) -> str:
         return f"{get_package_share_directory(found[1])}/{found[2]}"
     except (KeyError, OSError, ValueError) as error:
         raise KbrError(f"{url}: the package {found[1]} is not installed") from error
+
+
+def absolute_topics(settings: Settings) -> set[str]:
+    """Those that the user names with a slash in front, which ROS keeps out of a namespace."""
+    named = [] if settings.model else [*split_spec(settings.scan_topic), settings.odom_topic]
+    return {absolute(topic) for topic in named if topic.startswith("/")}
 
 
 def load(settings: Settings) -> tuple[Model, Config]:

@@ -43,20 +43,21 @@ class MapServer:
         self._message = OccupancyGrid()
 
     def serve(self, estimator: Estimator) -> None:
-        if (grid := estimator.model.grid_map()) is None:
+        if (grid := estimator.grid_map) is None:
             return
         self._message = message = OccupancyGrid(data=array("b", grid.cells.tobytes()))
         message.header.frame_id, info = frames_of(estimator).map, message.info
+        message.header.frame_id = estimator.settings.grid_frame or message.header.frame_id
         info.resolution, (info.height, info.width) = grid.resolution, grid.cells.shape
         set_pose(info.origin.position, info.origin.orientation, from_planar(*grid.origin))
         message.header.stamp = info.map_load_time = self._node.get_clock().now().to_msg()
         if self._publisher is None:
-            self._appear()
+            self._appear(estimator.settings.map_topic)
         self._publisher.publish(message)
 
-    def _appear(self) -> None:
+    def _appear(self, topic: str) -> None:
         node = self._node
-        self._publisher = node.create_publisher(OccupancyGrid, "map", LATCHED)
+        self._publisher = node.create_publisher(OccupancyGrid, topic, LATCHED)
         node.create_service(GetMap, "map_server/map", self._on_get)
         try:
             kind = importlib.import_module("nav2_msgs.srv").LoadMap

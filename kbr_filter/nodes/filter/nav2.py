@@ -13,7 +13,7 @@ from std_srvs.srv import Empty
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.messages import set_pose
-from kbr_filter.sensors.alignment.tf_tree import TfTree
+from kbr_filter.sensors.alignment.tf_tree import LATEST_NS, TfTree
 from kbr_filter.sensors.poses import raw_pose
 from kbr_filter.sensors.rigid import Floats, compose, from_planar, invert, yaw_of
 from kbr_filter.sensors.specs import BASE_FRAMES
@@ -83,7 +83,7 @@ class Nav2:
         base = (estimator.latest_odometry and estimator.latest_odometry.child_frame) or next(
             (each for each in self._tree.ancestry(body) if each.endswith(BASE_FRAMES)), body
         )
-        if base == body or (offset := self._tree.pose(body, base, 2**62)) is None:
+        if base == body or (offset := self._tree.pose(body, base, LATEST_NS)) is None:
             return None
         is_spatial = estimator.layout.space.quaternion
         return offset if is_spatial else from_planar(offset[0], offset[1], yaw_of(offset[3:]))

@@ -12,6 +12,7 @@ FROM_AMCL = {
     "global_frame_id": "map_frame",
     "tf_broadcast": "publish_tf",
 }
+FROM_SERVER = {"map_topic": "topic_name", "grid_frame": "frame_id", "map_frame": "frame_id"}
 # The launch file's arguments, which a parameter file does not overrule.
 LAUNCHED = ("model", "map", "nav2_file", "autostart", "nav2", "publish_map")
 
@@ -44,14 +45,16 @@ def _initial_state(amcl: dict[str, Any]) -> list[Any]:
 
 
 def with_nav2_file(settings: Settings, namespace: str) -> Settings:
-    """A node without a model takes amcl's word for each setting that is still at its default."""
-    if settings.model or not settings.nav2_file:
+    """nav2's word holds for each setting that is still at its default; amcl's without a model."""
+    if not settings.nav2_file:
         return settings
     tree, names = read_yaml(settings.nav2_file, repeats=True), namespace.strip("/").split("/")
     amcl, server = (_section(tree, node, names) for node in ("amcl", "map_server"))
-    values = {ours: amcl[theirs] for theirs, ours in FROM_AMCL.items() if theirs in amcl}
-    values["map"] = server.get("yaml_filename") or ""
-    if amcl.get("set_initial_pose"):
-        values["initial_state"] = _initial_state(amcl)
+    values = {ours: server[theirs] for ours, theirs in FROM_SERVER.items() if theirs in server}
+    if not settings.model:
+        values |= {ours: amcl[theirs] for theirs, ours in FROM_AMCL.items() if theirs in amcl}
+        values["map"] = server.get("yaml_filename") or ""
+        if amcl.get("set_initial_pose"):
+            values["initial_state"] = _initial_state(amcl)
     unset = [name for name in values if getattr(settings, name) == getattr(Settings(), name)]
     return settings.updated({name: values[name] for name in unset})

@@ -1,5 +1,6 @@
 """The managed node behind kbr_node, ekf_node and ukf_node."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from rcl_interfaces.msg import SetParametersResult
@@ -47,7 +48,7 @@ class FilterNode(ManagedNode):
         return self.attempt(self._run)
 
     def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
-        self._pipeline.stop()
+        self._pipeline.stop(self._estimator)
         return SUCCESS
 
     def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
@@ -61,6 +62,7 @@ class FilterNode(ManagedNode):
         self._estimator = self._load(self._settings)
         if not self._settings.initial_state and self._pipeline.last_pose.restore(self._estimator):
             self.get_logger().info("starting from the last pose, if the sensors agree")
+        self._pipeline.stop(self._estimator)
 
     def close(self) -> None:
         self._pipeline.stop()
@@ -68,7 +70,9 @@ class FilterNode(ManagedNode):
 
     def _load(self, settings: Settings) -> Estimator:
         diagnostics = self._pipeline.diagnostics
-        with watch_compiler(diagnostics.note_compiling) as compiling:
+        # A model that runs on meanwhile has a status of its own.
+        note = (lambda _: None) if self._pipeline.is_running else diagnostics.note_compiling
+        with watch_compiler(note) as compiling:
             estimator = Estimator(
                 self._kind, settings, lambda: is_simulated(self), self._warn, self._pipeline.tree
             )
@@ -79,7 +83,21 @@ class FilterNode(ManagedNode):
             self.get_logger().info(f"compiled in {compiling.seconds:.0f} s")
         # A topic that cannot be subscribed to must refuse the model now, before it replaces one.
         input_classes(estimator)
+        # These are slow for a large site, and are kept for the servers.
+        _ = self._map_server and estimator.grid_map, self._cloud_map and estimator.map_points
         return estimator
+
+    def _load_meanwhile(self, settings: Settings) -> Estimator:
+        """The model that is running goes on until this one is ready."""
+        with ThreadPoolExecutor(1) as pool:
+            self._pipeline.run_until(loading := pool.submit(self._load, settings))
+        try:
+            return loading.result()
+        except KbrError:
+            raise
+        except Exception as error:
+            name = settings.map or settings.model
+            raise KbrError(f"{name}: failed to load: {error!r}") from error
 
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)
@@ -111,7 +129,7 @@ class FilterNode(ManagedNode):
         settings = self._settings.updated(values)
         if self._estimator is not None:
             if values.keys() & {"model", "map", "scan_topic", "odom_topic", "config"}:
-                before, self._estimator = self._estimator, self._load(settings)
+                before, self._estimator = self._estimator, self._load_meanwhile(settings)
                 if self._pipeline.is_running:
                     if "initial_state" not in values:
                         # The robot has moved since it started.
@@ -119,6 +137,8 @@ class FilterNode(ManagedNode):
                         keeps_pose = before.is_localised and (is_update or values.keys() == {"map"})
                         self._estimator.start(before.latest.mean if keeps_pose else None)
                     self._run()
+                else:
+                    self._pipeline.stop(self._estimator)
             elif "initial_state" in values:
                 start = self._pipeline.reset if self._pipeline.is_running else self._estimator.start
                 start(settings.initial_state or None)

@@ -23,6 +23,10 @@ class LatestOdometry:
         self._type_name = type_name
         self.reset()
 
+    @property
+    def was_heard(self) -> bool:
+        return bool(self.frame or self.child_frame) or self._reading is not None
+
     def reset(self) -> None:
         self._speedometer = Speedometer(VELOCITY_SECONDS)
         self._message: Any = None

@@ -3,6 +3,7 @@
 import time
 import traceback
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -10,12 +11,14 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from kbr_filter.errors import KbrError
-from kbr_filter.nodes.filter.backlog import Arrival, Backlog
+from kbr_filter.filters.status import COASTING, LATE, OK
+from kbr_filter.nodes.filter.backlog import LEAST_LAG, Arrival, Backlog
 from kbr_filter.nodes.filter.diagnostics import Diagnostics
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.inbox import Inbox, message_class, require_valid_name
 from kbr_filter.nodes.filter.last_pose import LastPose
+from kbr_filter.nodes.filter.loading import absolute_topics
 from kbr_filter.nodes.filter.nav2 import Nav2, is_unset
 from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.state_outputs import StateOutputs
@@ -31,6 +34,8 @@ INITIAL_POSE = "initialpose"
 POLL_SECONDS = 0.1
 # However busy the filter is, services and timers get a turn this often.
 TURN_SECONDS = 0.02
+# While the executor waits for something else, the inbox is emptied this often.
+GLANCE_SECONDS = 0.005
 
 
 def input_classes(estimator: Estimator) -> dict[str, Any]:
@@ -51,6 +56,9 @@ class Pipeline:
         self._inbox = Inbox(node, self._clock, self._work)
         self._nav2 = Nav2(node, self.tree, self._set_pose, self.reset) if for_nav2 else None
         self._backlog, self._unheard = Backlog(), ""
+        self._kept_pose: PoseWithCovarianceStamped | None = None
+        # When the node was last seen running; and, by its own clock, when it last stood still.
+        self._running_at, self._stalled_ns = time.monotonic(), 0
         self._states = StateOutputs(node)
         self._poses: PoseOutputs | None = None
         self.diagnostics = Diagnostics(node, self._inbox)
@@ -72,6 +80,7 @@ class Pipeline:
             self._poses.follow(estimator)
         self._backlog.clear()
         self._backlog.cheap = [*estimator.aligner.motion_topics, TF]
+        self._backlog.sensors = estimator.aligner.topics.keys() - {TF}
         self.diagnostics.restart()
         if self._nav2:
             self._nav2.start(estimator)
@@ -81,14 +90,28 @@ class Pipeline:
         is_guess = not estimator.settings.model and TF not in inputs
         self._unheard = next(iter(estimator.aligner.motion_topics), "") if is_guess else ""
         quiet = tf.keys() - inputs.keys() - ({TF} if self._unheard else set())
-        self._inbox.listen(tf | inputs, quiet=quiet)
+        self._inbox.listen(tf | inputs, quiet, absolute_topics(estimator.settings))
+        self._running_at, pose, self._kept_pose = time.monotonic(), self._kept_pose, None
+        if pose is not None and INITIAL_POSE in inputs:
+            self._set_pose(pose)
 
-    def stop(self) -> None:
+    def stop(self, waiting: Estimator | None = None) -> None:
+        """An initial pose for one that is `waiting` to start is kept until then, as by amcl."""
         if self._estimator is not None:
             self.last_pose.save(self._estimator, is_final=True)
         self._estimator = None
-        self._inbox.listen({})
+        is_place = waiting is not None and waiting.layout.space.has_position
+        self._inbox.listen({INITIAL_POSE: PoseWithCovarianceStamped} if is_place else {})
         self._backlog.clear()
+
+    def run_until(self, future: Future[Any]) -> None:
+        """In the executor's place, from within one of its callbacks."""
+        next_poll = time.monotonic()
+        while not wait([future], GLANCE_SECONDS).done:
+            self._work()
+            if time.monotonic() >= next_poll:
+                self._poll()
+                next_poll = time.monotonic() + POLL_SECONDS
 
     def reset(self, state: Any = None) -> None:
         if self._estimator is not None:
@@ -98,15 +121,18 @@ class Pipeline:
 
     def _work(self) -> None:
         if (estimator := self._estimator) is None:
+            for kept in self._inbox.take():
+                self._survive(lambda own=kept: self._set_pose(self._inbox.message_of(own)))
             return
+        self._note_running(estimator)
         deadline = time.monotonic() + TURN_SECONDS
         self._backlog.extend(self._inbox.take())
         while self._backlog:
             if (now := time.monotonic()) > deadline:
                 self._more_work.trigger()
                 return
-            arrival = self._backlog.pop(now, estimator.settings.max_lag)
-            self._survive(self._use, estimator, arrival)
+            if arrival := self._backlog.pop(now, estimator.settings.max_lag):
+                self._survive(self._use, estimator, arrival)
             self._backlog.extend(self._inbox.take())
         self._survive(self._follow_odometry, estimator)
 
@@ -135,7 +161,7 @@ class Pipeline:
             self.reset()
 
     def _use(self, estimator: Estimator, arrival: Arrival) -> None:
-        topic, message, receive_ns, _ = arrival
+        (topic, _, receive_ns, _), message = arrival, self._inbox.message_of(arrival)
         if topic in (TF, TF_STATIC):
             self.tree.add(
                 message.transforms, topic == TF_STATIC, frames_of(estimator).map.strip("/")
@@ -161,15 +187,32 @@ class Pipeline:
         started = time.perf_counter()
         outputs = compute(*arguments)
         step_us = 1e6 * (time.perf_counter() - started) / max(len(outputs), 1)
-        for output in outputs:
+        self._note_running(estimator)
+        for output in map(self._unless_late, outputs):
             if self._poses and estimator.layout.space.has_position:
                 self._poses.publish(output)
             if output.tick:
                 self._states.publish(output.stamp_ns, output.estimate, step_us)
                 self.diagnostics.note_step(step_us)
 
+    def _note_running(self, estimator: Estimator) -> None:
+        before, self._running_at = self._running_at, time.monotonic()
+        if self._running_at - before > max(estimator.settings.max_lag, POLL_SECONDS + LEAST_LAG):
+            self._stalled_ns = self._clock.now_ns()
+
+    def _unless_late(self, output: Output) -> Output:
+        """A step that was under way when the node stalled is too old to drive on."""
+        tick, estimate = output.tick, output.estimate
+        if tick and estimate.status == OK and tick.receive_ns < self._stalled_ns:
+            if self._stalled_ns <= self._clock.now_ns():
+                return output._replace(estimate=estimate._replace(status=COASTING, reason=LATE))
+            self._stalled_ns = 0
+        return output
+
     def _set_pose(self, pose: PoseWithCovarianceStamped) -> None:
-        if self._estimator is not None:
+        if self._estimator is None:
+            self._kept_pose = pose
+        else:
             self._survive(self._start_from, self._estimator, pose)
 
     def _start_from(self, estimator: Estimator, pose: PoseWithCovarianceStamped) -> None:

@@ -25,6 +25,8 @@ class Settings:
     publish_tf: bool = _parameter(True, "Publish map to odom, or map to base without odometry.")
     nav2: bool = _parameter(False, "Also offer amcl's topics and services.", read_only=True)
     publish_map: bool = _parameter(True, "Publish a lidar model's map.", read_only=True)
+    map_topic: str = _parameter("map", "Where the map is served, with nav2.", read_only=True)
+    grid_frame: str = _parameter("", "The served map's frame. Empty: map_frame.", read_only=True)
     map_frame: str = _parameter("", "Empty: the training log's, or 'map'.")
     odom_frame: str = _parameter("", "Empty: the odometry message's, or 'odom'.")
     base_link_frame: str = _parameter(
@@ -55,7 +57,7 @@ class Settings:
         range=(0.0, 86400.0),
     )
     max_lag: float = _parameter(
-        0.3, "Seconds a message may wait before the node skips to the newest.", range=(0.0, 600.0)
+        0.3, "Seconds a message may wait for the node before it is skipped.", range=(0.0, 600.0)
     )
 
     def updated(self, values: dict[str, Any]) -> "Settings":

@@ -58,7 +58,8 @@ class Transforms:
         )
 
     def _odometry_pose(self, output: Output | None) -> OdometryPose | None:
-        if not (odometry := self._estimator.latest_odometry) or not odometry.has_frame:
+        odometry = self._estimator.latest_odometry
+        if not (odometry and odometry.has_frame and odometry.was_heard):
             return None
         return OdometryPose(odometry.child_frame, odometry.pose(output.motion) if output else None)
 

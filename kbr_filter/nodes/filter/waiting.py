@@ -35,11 +35,11 @@ class Unwatched(CallbackGroup):
         """Nothing is held, as the node has one thread."""
 
 
-def taken_from(subscription: Subscription) -> Iterator[tuple[Any, Any]]:
+def taken_from(subscription: Subscription, raw: bool = False) -> Iterator[tuple[Any, Any]]:
     """Each message that waits, with the middleware's facts about it."""
     with subscription.handle:
         for _ in range(subscription.qos_profile.depth):
-            if (taken := subscription.handle.take_message(subscription.msg_type, False)) is None:
+            if (taken := subscription.handle.take_message(subscription.msg_type, raw)) is None:
                 return
             yield taken
 

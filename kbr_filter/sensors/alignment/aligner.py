@@ -13,6 +13,7 @@ from kbr_filter.sensors.alignment.clock import Clock
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
+from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays, Times
 from kbr_filter.sensors.alignment.streams import Sample, Stream
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
@@ -23,7 +24,6 @@ from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.streams import CloudStream, ScanStream
 from kbr_filter.sensors.source import (
     Feed,
-    chain_frames,
     delays_of,
     header_frame,
     header_stamp,
@@ -35,10 +35,6 @@ from kbr_filter.sensors.source import (
     state_frames,
     step_delay,
 )
-
-JUMP_AHEAD_NS = 600 * SECOND
-# This many rising stamps that are all too old are a short loop, and not stray messages.
-LOOP_MESSAGES = 5
 
 
 class Odometry(NamedTuple):
@@ -73,7 +69,7 @@ def _of_its_frame(streams: list[Stream], frame: str) -> list[Stream]:
 class Aligner:
     """Decodes a model's topics and pairs them by their stamps, in bounded memory.
 
-    `dropped` counts messages with equal or out-of-order stamps, `jumps` the clock's jumps, and
+    `dropped` counts messages with equal or stray stamps, `jumps` the clock's jumps, and
     `spans` holds each topic's earliest and latest stamp. If it `follows_tf`, its `mounts` need tf.
     Steps `for_training` have no placements.
     """
@@ -88,7 +84,8 @@ class Aligner:
         tree: TfTree | None = None,
         for_training: bool = False,
     ) -> None:
-        self.dropped = self.jumps = 0
+        self._late = self.jumps = 0
+        self._strays: Strays[tuple[Stream, Sample]] = Strays()
         self.topics = model_topics(layout)
         self.spans: dict[str, tuple[int, int]] = {}
         self._warn = warn or _warn
@@ -108,7 +105,7 @@ class Aligner:
         axes = list(layout.motion_form.axes)
         for feed in map(Feed.from_json, motion_feeds(layout)):
             if layout.motion_form.pose and not self._motions:
-                self._motions.append(PoseStream(feed))
+                self._motions.append(PoseStream(feed, self.mounts))
             else:
                 self._motions.append(TwistStream(feed, axes[: len(feed.decoder.labels)]))
                 del axes[: len(feed.decoder.labels)]
@@ -137,6 +134,10 @@ class Aligner:
         self._pairing = Pairing(layout, sensors, self._pace, self._motions)
 
     @property
+    def dropped(self) -> int:
+        return self._late + self._strays.dropped
+
+    @property
     def motion_topics(self) -> list[str]:
         """The wheels' comes first."""
         return [stream.feed.topic for stream in self._motions]
@@ -154,6 +155,7 @@ class Aligner:
         if self.topics:
             self._pairing.clear()
             self._clock = Clock(self._pace.feed.clock != "none")
+        self._strays.clear()
         self._origin_ns: int | None = None
         self._restart = False
         self._before_jump_ns: int | None = None
@@ -174,16 +176,15 @@ class Aligner:
         for stream, part, values in decoded:
             own_ns = self._stamp(stream, part, receive_ns) if stamp_ns is None else stamp_ns
             sample = Sample(own_ns + self._shifts_ns.get(stream, 0), receive_ns, values)
-            if self._is_jump(stream, sample.stamp_ns):
-                ticks += self._jump()
-            if self._add(stream, sample) and stream in self._motions[:1]:
-                own = header_frame(part), getattr(part, "child_frame_id", "")
-                self._motion_frames = chain_frames(stream.feed) or own
-                self.mounts.odometry_child = self._motion_frames[1].strip("/")
+            ticks += self._take(stream, sample)
+            if stream.last is sample and isinstance(stream, MotionStream):
+                self._note_frames(stream, part)
         return ticks + self.poll(receive_ns)
 
     def poll(self, now_ns: int | None) -> list[Tick]:
         """The steps that have waited long enough by this receive time."""
+        for each in self._strays.overdue(now_ns):
+            self._add(*each)
         ticks = []
         for lead, observation, motion in self._pairing.release(now_ns) if self.topics else ():
             if self._origin_ns is None:
@@ -232,15 +233,22 @@ class Aligner:
                 stream.clear()
                 self.spans.pop(stream.feed.topic, None)
 
-    def _is_jump(self, stream: Stream, stamp_ns: int) -> bool:
-        if stream.last is None:
-            return False
-        behind_ns = stream.last.stamp_ns - stamp_ns
-        if behind_ns <= 0:
-            return stamp_ns - (self._pairing.newest_ns or 0) > JUMP_AHEAD_NS
-        rising = stream.late if stream.late and stamp_ns > stream.late[-1] else []
-        stream.late = [*rising, stamp_ns]
-        return behind_ns > JUMP_BACK_NS or len(stream.late) >= LOOP_MESSAGES
+    def _take(self, stream: Stream, sample: Sample) -> list[Tick]:
+        """The steps that a jump of the clock ends, if this sample confirms one."""
+        last, newest_ns = stream.last and Times(*stream.last[:2]), self._pairing.newest_ns or 0
+        has_jumped, passed = self._strays.passed(
+            stream, (stream, sample), Times(*sample[:2]), last, newest_ns
+        )
+        ticks = self._jump() if has_jumped else []
+        for each in passed:
+            self._add(*each)
+        return ticks
+
+    def _note_frames(self, stream: MotionStream, message: Any) -> None:
+        if stream is self._motions[0]:
+            frame, child = stream.frames_of(message)
+            self._motion_frames = frame, stream.body or child
+            self.mounts.odometry_child = child.strip("/")
 
     def _jump(self) -> list[Tick]:
         ticks = self.flush()
@@ -260,10 +268,9 @@ class Aligner:
             return False
         return abs(stamp_ns - old_ns) < abs(stamp_ns - new_ns) > JUMP_BACK_NS // 2
 
-    def _add(self, stream: Stream, sample: Sample) -> bool:
+    def _add(self, stream: Stream, sample: Sample) -> None:
         if self._is_late(stream, sample.stamp_ns) or not self._pairing.add(stream, sample):
-            self.dropped += 1
-            return False
+            self._late += 1
+            return
         first, last = self.spans.get(stream.feed.topic, (sample.stamp_ns, sample.stamp_ns))
         self.spans[stream.feed.topic] = min(first, sample.stamp_ns), max(last, sample.stamp_ns)
-        return True

@@ -2,18 +2,20 @@
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from kbr_filter.arrays import Array
 from kbr_filter.errors import KbrError
+from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Sample, Stream, longest_gap
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.poses import PLANAR, SPATIAL, interpolate, pose_space
+from kbr_filter.sensors.poses import PLANAR, SPATIAL, PoseDecoder, interpolate, pose_space
 from kbr_filter.sensors.resets import ResetDetector
-from kbr_filter.sensors.rigid import yaw_of
-from kbr_filter.sensors.source import Feed
+from kbr_filter.sensors.rigid import compose, yaw_of
+from kbr_filter.sensors.source import Feed, chain_frames, header_frame
 
 # Odometry is kept this long, for a scan that was taken before its stamp.
 PAST_NS = 2 * SECOND
@@ -25,6 +27,8 @@ class MotionStream(Stream):
     """Odometry. `planar_axes` are those of x, y and yaw that it measures."""
 
     planar_axes: tuple[int, ...]
+    # The frame that its values are of, if that is not the messages' child frame.
+    body = ""
 
     def __init__(self, feed: Feed) -> None:
         super().__init__(feed)
@@ -38,8 +42,13 @@ class MotionStream(Stream):
     def decode(self, message: Any) -> Array:
         values = super().decode(message)
         if not np.isfinite(values).all():
-            raise KbrError("the odometry is not finite")
+            raise KbrError("the odometry is not finite, or its covariance marks it as absent")
         return values
+
+    def frames_of(self, message: Any) -> tuple[str, str]:
+        """The odom frame, and the one that moves in it."""
+        own = header_frame(message), getattr(message, "child_frame_id", "")
+        return chain_frames(self.feed) or own
 
     def advance(self, stamp_ns: int) -> Array:
         """The motion of a step at this time; NaN where the odometry is silent."""
@@ -105,8 +114,9 @@ class PoseStream(MotionStream):
 
     planar_axes = (0, 1, 2)
 
-    def __init__(self, feed: Feed) -> None:
+    def __init__(self, feed: Feed, mounts: Mounts) -> None:
         super().__init__(feed)
+        self._mounts = mounts
         self._space = pose_space(PLANAR if self.width == len(PLANAR) else SPATIAL)
 
     def clear(self) -> None:
@@ -122,6 +132,10 @@ class PoseStream(MotionStream):
         super().add(sample)
 
     def decode(self, message: Any) -> Array:
+        if self.feed.follows_tf and isinstance(decoder := self.feed.decoder, PoseDecoder):
+            self.body, offset = self._mounts.base_from(self.frames_of(message)[1].strip("/"))
+            if offset is not None:
+                return replace(decoder, after=tuple(compose(decoder.after, offset)))(message)
         values = super().decode(message)
         if self._space.quaternion and np.abs(values[self._space.quaternion]).max() < 1e-6:
             raise KbrError("the odometry's quaternion is zero")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from kbr_filter.sensors.alignment.streams import Stream
-from kbr_filter.sensors.alignment.tf_tree import MOST_FRAMES, TfTree
+from kbr_filter.sensors.alignment.tf_tree import LATEST_NS, MOST_FRAMES, TfTree
 from kbr_filter.sensors.rigid import Floats
 from kbr_filter.sensors.source import Feed, header_frame, header_stamp
 from kbr_filter.sensors.specs import BASE_FRAMES
@@ -39,6 +39,18 @@ class Mounts:
                 return pose
         self.needs_tf = True
         return None
+
+    def base_from(self, frame: str) -> tuple[str, Floats | None]:
+        """The base, and its pose (7,) in a frame on the robot; None if that is as good as it."""
+        base = self.base.strip("/")
+        if frame == base or (not base and frame.endswith(BASE_FRAMES[0])):
+            return "", None
+        kin = [*self.tree.ancestry(frame), *self.tree.descendants(frame)]
+        named = (each for name in BASE_FRAMES for each in kin if each.endswith(name))
+        for each in filter(None, [base, *named]):
+            if (pose := self.tree.pose(frame, each, LATEST_NS)) is not None:
+                return ("", None) if each == frame else (each, pose)
+        return "", None
 
     def warn_of_unlinked(self, frame: str) -> None:
         self.warn_once(

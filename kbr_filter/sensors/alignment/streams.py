@@ -40,7 +40,6 @@ class Stream:
     def clear(self) -> None:
         self.samples.clear()
         self.last: Sample | None = None
-        self.late: list[int] = []
 
     def decode(self, message: Any) -> Array:
         self._require_frame(message)
@@ -55,7 +54,6 @@ class Stream:
     def add(self, sample: Sample) -> None:
         self.samples.append(sample)
         self.last = sample
-        self.late.clear()
 
     def is_complete(self, stamp_ns: int) -> bool:
         """Whether the next message must be stamped later than this."""

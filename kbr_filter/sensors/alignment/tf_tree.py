@@ -12,6 +12,8 @@ from kbr_filter.sensors.rigid import Floats, blend, compose, invert, unit
 from kbr_filter.sensors.source import edge_of, header_stamp
 
 KEPT_POSES, MOST_FRAMES = 500, 1000
+# As a stamp, this asks for the newest pose.
+LATEST_NS = 2**62
 
 
 class _Link:
@@ -61,6 +63,14 @@ class TfTree:
         while (link := self._links.get(frames[-1])) and link.parent not in frames:
             frames.append(link.parent)
         return frames
+
+    def descendants(self, frame: str) -> list[str]:
+        """The nearest first."""
+        frames = [frame]
+        for parent in frames:
+            links = self._links.items()
+            frames += [child for child, link in links if link.parent == parent and child != frame]
+        return frames[1:]
 
     def newest_ns(self, parent: str, child: str) -> int | None:
         """Up to when the way from an ancestor down to `child` is known; None if it is static."""

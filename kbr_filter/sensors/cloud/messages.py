@@ -63,6 +63,8 @@ def _columns(cloud: Any, most: int) -> tuple[int, Callable[[str], Array | None]]
     row = max(cloud.row_step, width * size)
     if not height * width:
         return 0, lambda _: None
+    if not size:
+        raise KbrError("the cloud's point_step is 0, so its points have no bytes")
     if len(data) < (height - 1) * row + width * size:
         raise KbrError(
             f"{len(data)} bytes are too few for {width} x {height} points of {size} bytes"

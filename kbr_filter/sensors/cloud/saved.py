@@ -21,12 +21,23 @@ SIDE_SHARE, SIZES = 0.005, (0.12, 0.35)
 # It is at least so many times as wide as the points are apart, in a few patches of so many metres.
 SPACINGS, PATCHES, PATCH = 1.3, 30, 6.0
 FEWEST_POINTS, CHUNK, SAMPLED = 100, 1_000_000, 1_000_000
+# Points so many metres beyond the bulk are strays, unless a cube of that side holds enough.
+FAR = 30.0
 
 
 class SavedCloud(NamedTuple):
     name: str
     points: Array
     frame: str = "map"
+
+
+def _without_strays(points: Array) -> Array:
+    """A lone point far from the rest would set the size of the site."""
+    low, high = np.percentile(points[:: len(points) // SAMPLED + 1], [1, 99], axis=0)
+    rows = np.flatnonzero(((points < low - FAR) | (points > high + FAR)).any(axis=1))
+    cubes = np.unique(keys_at(points[rows] / FAR), return_inverse=True)[1]
+    strays = rows[np.bincount(cubes)[cubes] < FEWEST_POINTS]
+    return np.delete(points, strays, axis=0) if len(strays) else points
 
 
 def _spacing(points: Array, some: Array) -> float:
@@ -41,9 +52,13 @@ def _spacing(points: Array, some: Array) -> float:
 
 def saved_kernel(saved: SavedCloud, layout: Layout, headroom: float) -> CloudKernel:
     if not cloud_sensors(layout):
-        raise KbrError(f"{saved.name}: a point cloud as the map needs one among the observations")
+        raise KbrError(
+            f"{saved.name}: a point cloud as the map needs a 3-D lidar among the observations; "
+            "for a laser, or a cloud of few layers, give a nav2 map"
+        )
     if len(points := saved.points) < FEWEST_POINTS:
         raise KbrError(f"{saved.name}: has only {len(points)} valid points")
+    points = _without_strays(points)
     origin = np.median(some := points[:: len(points) // SAMPLED + 1], axis=0).astype(float)
     side = math.sqrt(len(np.unique(keys_at(some * [1, 1, 0]))))
     size = max(np.clip(SIDE_SHARE * side, *SIZES), least_size(some, saved.name))

@@ -24,6 +24,9 @@ MARGIN, MARGIN_PER_METRE = 0.12, 0.015
 # A floor or ceiling has this share of the points within SLAB metres, and tilts at most so far.
 LEAST_SHARE, SLAB, STEEPEST = 0.03, 0.03, math.radians(35)
 MOST_LAYERS, THINNEST_LAYER = 3, 0.5
+# A thin cloud has this share of its points in so many bands: of so many metres of height, or so
+# many radians of elevation.
+THIN_SHARE, THIN_LAYERS, BAND_METRES, BAND_RADIANS = 0.99, 4, 0.04, math.radians(2)
 # From a camera's optical frame (z ahead, y down) to one with x ahead and z up.
 FROM_OPTICAL = Rotation.from_matrix([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
@@ -31,6 +34,30 @@ FROM_OPTICAL = Rotation.from_matrix([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 def points_of(cloud: Any) -> Array:
     """The valid points (n, 3), in no order. A very large cloud is thinned."""
     return timed_points(cloud, MOST_POINTS, NEAREST, FARTHEST)[0]
+
+
+def _lie_in_bands(values: Array, width: float) -> bool:
+    rest = np.sort(values)
+    for _ in range(THIN_LAYERS):
+        if len(rest):
+            ends = np.searchsorted(rest, rest + width)
+            first = int(np.argmax(ends - np.arange(len(rest))))
+            rest = np.r_[rest[:first], rest[ends[first] :]]
+    return len(rest) <= (1 - THIN_SHARE) * len(values)
+
+
+def is_thin(clouds: Sequence[Any]) -> bool:
+    """Whether they are a laser's scans, or a few layers of such, which show no surfaces."""
+    points = np.concatenate([points_of(cloud)[:FITTED_POINTS] for cloud in clouds])
+    if len(points) < 10:
+        return False
+    # The frame's z is not up in an optical frame, nor the scanner's if that is tilted.
+    for up in (np.eye(3)[2], np.linalg.eigh(np.cov(points.T))[1][:, 0]):
+        heights = points @ up
+        elevations = np.arcsin(np.clip(heights / np.linalg.norm(points, axis=1), -1, 1))
+        if _lie_in_bands(heights, BAND_METRES) or _lie_in_bands(elevations, BAND_RADIANS):
+            return True
+    return False
 
 
 def _slab_share(heights: Array, level: float) -> float:
@@ -70,11 +97,13 @@ class CloudDecoder:
     """The nearest point in each of BEAMS directions, for each layer between `borders`.
 
     `levelling` is the quaternion that turns the sensor's frame upright. The outer borders are the
-    floor and the ceiling, in metres above the sensor.
+    floor and the ceiling, in metres above the sensor. A cloud that `is_thin` shows neither, and
+    gives its farthest points, since a layer that meets the floor ends before the others.
     """
 
     levelling: tuple[float, ...]
     borders: tuple[float, ...]
+    is_thin: bool = False
 
     @classmethod
     def fit(cls, clouds: Sequence[Any], turn: Rotation | None) -> "CloudDecoder":
@@ -85,6 +114,8 @@ class CloudDecoder:
         points = np.concatenate([points_of(cloud) for cloud in clouds])
         if len(points) < 10:
             raise KbrError("the cloud has no valid points")
+        if is_thin(clouds):
+            return cls(tuple(turn.as_quat().tolist()), (-2 * FARTHEST, 2 * FARTHEST), True)
         points = turn.apply(np.random.default_rng(0).permutation(points)[:FITTED_POINTS])
         axis = np.cross(_floor_normal(points), [0, 0, 1])
         sine = np.linalg.norm(axis)
@@ -122,9 +153,9 @@ class CloudDecoder:
             raise KbrError("the cloud has no valid point between the floor and the ceiling")
         beams = np.rint(np.arctan2(y[kept], x[kept]) * (BEAMS / math.tau) + BEAMS / 2).astype(int)
         channels = np.searchsorted(self.borders[1:-1], z[kept]) * BEAMS + beams % BEAMS
-        ranges = np.full(BEAMS * (len(self.borders) - 1), np.inf)
-        np.minimum.at(ranges, channels, distances[kept])
-        return np.where(ranges < np.inf, ranges, np.nan)
+        ranges = np.full(BEAMS * (len(self.borders) - 1), np.nan)
+        (np.fmax if self.is_thin else np.fmin).at(ranges, channels, distances[kept])
+        return ranges
 
     @cached_property
     def _matrix(self) -> Array:

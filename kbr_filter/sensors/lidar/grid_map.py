@@ -46,6 +46,24 @@ class GridMap:
         places = (points @ [1, 1j] - complex(*self.origin[:2])) / self._step
         return np.floor(places.imag).astype(np.int64), np.floor(places.real).astype(np.int64)
 
+    def upright(self) -> "GridMap":
+        """The same cells in the same places, on a grid that is not turned, as nav2 needs it."""
+        if not self.origin[2]:
+            return self
+        height, width = self.cells.shape
+        corners = self.points(*np.array([[0, 0, height, height], [0, width, 0, width]]) - 0.5)
+        shape = np.ceil(np.ptp(corners, axis=0)[::-1] / self.resolution).astype(int)
+        origin = (*corners.min(axis=0).tolist(), 0.0)
+        grid = GridMap(np.full(shape, UNKNOWN, np.int8), origin, self.resolution)
+        for row, own in enumerate(grid.cells):
+            rows, columns = self.indices(grid.points(np.array(row), np.arange(len(own))))
+            inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+            own[inside] = self.cells[rows[inside], columns[inside]]
+        # Sampling alone would leave gaps in a thin wall.
+        walls = np.nonzero(self.cells > EVEN)
+        np.maximum.at(grid.cells, grid.indices(self.points(*walls)), self.cells[walls])
+        return grid
+
     @property
     def _step(self) -> complex:
         return self.resolution * complex(math.cos(self.origin[2]), math.sin(self.origin[2]))

@@ -118,8 +118,9 @@ class LidarKernel(SensorKernel):
         return max(fan.slot for fan in self.fans)
 
     def occupancy(self) -> Occupancy:
-        if (grid := self.grid_map) is None or grid.origin[2]:
+        if self.grid_map is None:
             return occupancy(self.walls)
+        grid = self.grid_map.upright()
         return Occupancy(grid.cells, (grid.origin[0], grid.origin[1]), grid.resolution)
 
 

@@ -5,6 +5,8 @@ from functools import cache
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kbr_filter.errors import KbrError
 
 PART = re.compile(
@@ -15,8 +17,10 @@ VOID_FLAGS = {
     **dict.fromkeys(("valid", "is_valid", "tracked", "is_tracked", "tracking_valid"), False),
     "occluded": True,
 }
-# Those of a satellite fix: NavSatFix's status is negative, and a receiver's own type below 2-D.
+# Those of a satellite fix: NavSatFix's status, and a receiver's own type, which is 2 for 2-D.
 FIX_FLAGS, FIRST_FIX_TYPE = ("status", "fix_type"), 2
+# A driver that never sets the status leaves it unknown.
+UNKNOWN_STATUS = -2
 
 
 class Entry(NamedTuple):
@@ -82,6 +86,10 @@ def _void_fields(kind: type) -> tuple[str, ...]:
     return tuple(name for name in (*VOID_FLAGS, *FIX_FLAGS * is_fix) if name in fields)
 
 
+def has_no_fix(status: float, has_place: bool) -> bool:
+    return not has_place if status == UNKNOWN_STATUS else status < 0
+
+
 def is_void(message: Any) -> bool:
     """Whether it says that it holds no measurement, as a satellite fix without one does."""
     kind: type = type(message)
@@ -89,13 +97,20 @@ def is_void(message: Any) -> bool:
         value = getattr(message, name)
         if name in VOID_FLAGS:
             says_none = value is VOID_FLAGS[name]
+        elif name == "fix_type":
+            says_none = value < FIRST_FIX_TYPE
         else:
-            says_none = (
-                value < FIRST_FIX_TYPE if name == "fix_type" else getattr(value, name, 0) < 0
-            )
+            has_place = any(getattr(message, each, True) for each in ("latitude", "longitude"))
+            says_none = has_no_fix(getattr(value, name, 0), has_place)
         if says_none:
             return True
     return False
+
+
+def _is_absent(message: Any, field: str) -> bool:
+    """By REP-145, an Imu's part is absent if its covariance begins with −1."""
+    covariance = getattr(message, f"{field}_covariance", None)
+    return isinstance(covariance, np.ndarray) and covariance[:1].tolist() == [-1]
 
 
 class Lookup:
@@ -109,7 +124,7 @@ class Lookup:
         parent, value = None, self._message
         for part in parts_of(path):
             if isinstance(part, str):
-                if is_void(value):
+                if is_void(value) or _is_absent(value, part):
                     return None
                 parent, value = value, getattr(value, part)
             elif isinstance(part, Entry):

@@ -10,7 +10,7 @@ from kbr_filter.data import Layout, Run
 from kbr_filter.errors import KbrError, KbrWarning
 from kbr_filter.functions import import_function
 from kbr_filter.limits import MAX_SAMPLES
-from kbr_filter.logs.motion_fit import is_velocity, values_in_degrees
+from kbr_filter.logs.motion_fit import require_pose, values_in_degrees
 from kbr_filter.model.config import Config
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 
@@ -35,11 +35,7 @@ def _check_motion(runs: Sequence[Run], layout: Layout) -> None:
     in_degrees = values_in_degrees(runs, layout)
     if in_degrees and min(in_degrees) < layout.motion_form.pose:
         raise KbrError("the odometry's heading is in degrees; convert it to radians")
-    if is_velocity(runs, layout):
-        raise KbrError(
-            "three motion values are an odometry pose (x, y, yaw), but these move as velocities "
-            "do; name them, as in --motion vx=A,vy=B,wz=C"
-        )
+    require_pose(runs, layout)
     if in_degrees:
         text = "the turn rate is in degrees; the model learns its scale, and needs the same live"
         warnings.warn(text, KbrWarning, stacklevel=2)

@@ -218,13 +218,11 @@ def calibrate_all(
 
 
 def with_trust(
-    calibrations: Sequence[Calibration], summary: dict[str, Any], space: StateSpace
+    calibrations: Sequence[Calibration], summary: dict[str, Any]
 ) -> tuple[Calibration, ...]:
-    """A filter that could not find the robot on held-out steps is always lost."""
+    """A filter that could not find the state on held-out steps is always lost."""
     pairs = zip(calibrations, summary["validation"].values(), strict=True)
-    return tuple(
-        replace(each, trusted=not (own["poor"] and space.has_position)) for each, own in pairs
-    )
+    return tuple(replace(each, trusted=not own["poor"]) for each, own in pairs)
 
 
 def initial_spread(outcome: Outcome, scales: Array) -> Array:
