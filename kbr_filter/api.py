@@ -214,11 +214,13 @@ def update(
     state_offset: float | None = None,
     config: Config | PathLike | None = None,
     report: PathLike | None = None,
+    redraw: bool = False,
 ) -> Model:
     """The model after more drives, which need no truth. The given one is not changed.
 
     `state` names the logs' truth, if it is to be used. With a `state`, a Run's own states are.
-    `report` names an HTML file to write, which draws what changed.
+    `report` names an HTML file to write, which draws what changed. With `redraw`, walls of the
+    model's nav2 map leave the served map once beams go through them.
     """
     from kbr_filter.updating import updater
 
@@ -233,7 +235,7 @@ def update(
             runs += [each.run for each in read_runs(log, layout, features, offset)]
         else:
             runs += read_unlabelled(log, model.layout, features)
-    updated, changes = updater.update(model, runs, bool(state))
+    updated, changes = updater.update(model, runs, bool(state), redraw)
     if report is not None:
         from kbr_filter.updating.report import write_changes
 

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_state_offset(parser)
     add("--config", metavar="FILE.yaml", help="feature functions, if the model has any")
     add("--report", metavar="FILE.html", help="draw what came, what went and what was not seen")
+    add("--redraw", action="store_true", help="let walls that beams go through leave a nav2 map")
     add("-o", "--output", required=True, metavar="NEW", help="the model file to write")
 
 
@@ -34,6 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
         state_offset=arguments.state_offset,
         config=arguments.config,
         report=report,
+        redraw=arguments.redraw,
     )
     model.save(output)
     print(describe_update(model.summary["updates"]))

@@ -59,7 +59,7 @@ class Loop:
         update_wrapper(self, source)
         self.source, self.is_bulky, self._version, self._nogil = source, is_bulky, version, nogil
         self.__call__ = self._first_call
-        self._options = _OPTIONS | _AS_CALLEE | options
+        self._options: dict[str, Any] = _OPTIONS | _AS_CALLEE | options
 
     @cached_property
     def callee(self) -> Any:

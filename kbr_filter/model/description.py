@@ -180,7 +180,7 @@ def describe_update(updates: dict[str, Any]) -> str:
     """What the latest one changed."""
     (used, steps), (lost, now_lost), misfits = (updates[key] for key in ("steps", "lost", "misfit"))
     source = "the truth" if updates["has_truth"] else "the smoother"
-    measure = "mean error, in tolerances," if updates["has_truth"] else "mean novelty"
+    measure = "error, in tolerances," if updates["has_truth"] else "mean novelty"
     last = f"last on {used} of {steps} steps, at states from {source}"
     lines = {
         "updated": f"{updates['count']} time(s); {last}",

@@ -147,11 +147,16 @@ def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
 
 
 def _to_version_4(model: Tree, _: dict[str, Array]) -> Tree:
-    """A poor model is lost whatever its state. Odometry that was never fitted follows tf."""
+    """A poor model is lost whatever its state. Odometry that was never fitted follows tf.
+
+    A map keeps what its owner drew apart from what scans added.
+    """
     summary, source = model["summary"], model["layout"]["source"]
     scores = summary.get("validation", {}).values()
     for calibration, own in zip(model["calibrations"], scores, strict=False):
         calibration["trusted"] &= not own["poor"]
+    for kernel in (each for each in model["kernels"] if each["type"] == "LidarKernel"):
+        kernel["drawing"] = None
     if "map" in summary and source["motion"]:
         source["motion"]["follows_tf"] = True
     return model

@@ -17,14 +17,19 @@ from kbr_filter.updating.readings import corpus_of, field_of, old_samples
 # A drift must show in so many parts of the drives, by so many standard errors. It is measured
 # within so many cells of the samples.
 PARTS, CLEAR, KNOWN_CELLS = 10, 4.0, 2.0
+# It must also exceed so many of the standard deviations between training's drives.
+NATURAL = 2.0
 NAMED_CHANNELS = 8
 
 
-def _level(residuals: Array) -> float:
+def _level(residuals: Array, trained_variance: float) -> float:
     if len(known := residuals[np.isfinite(residuals)]) < 2 * PARTS:
         return 0.0
     levels = np.array([np.median(part) for part in np.array_split(known, PARTS)])
-    return float(levels.mean() * (abs(levels.mean()) > CLEAR * levels.std(ddof=1) / PARTS**0.5))
+    # What training's residuals had beyond these is how one drive differs from the next by nature.
+    between = max(trained_variance - known.var(), 0.0) ** 0.5
+    least = max(CLEAR * levels.std(ddof=1) / PARTS**0.5, NATURAL * between)
+    return float(levels.mean() * (abs(levels.mean()) > least))
 
 
 def drift_in(model: Model, runs: list[Run]) -> Array:
@@ -35,8 +40,9 @@ def drift_in(model: Model, runs: list[Run]) -> Array:
     samples = corpus.samples[cKDTree(points[0]).query(points[1])[0] < KNOWN_CELLS * design.cell]
     expected = smoothed_features(corpus, samples, design, field)
     residuals = residuals_of(samples.features, expected, corpus.wraps)
-    for channel, column in zip(encoder.direct, residuals.T, strict=False):
-        drift[channel] = _level(column) / encoder.gains[channel]
+    variances = model.baseline.noise.diagonal()
+    for channel, column, variance in zip(encoder.direct, residuals.T, variances, strict=False):
+        drift[channel] = _level(column, variance) / encoder.gains[channel]
     return drift
 
 

@@ -1,6 +1,6 @@
-"""How a model does on held-out blocks of the later drives, each from its first state."""
+"""How a model does on held-out parts of the later drives, each from its first state."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,32 +9,44 @@ from kbr_filter.data import Run
 from kbr_filter.filters.status import LOST
 from kbr_filter.model.model import Model
 
-# One misfit is worse than another if it is above this share of it, and this much more.
-TOLERATED_SHARE, TOLERATED_MISFIT = 1.05, 0.01
+# A figure is clearly better below the first share of another, and worse above the second.
+BETTER, WORSE = 0.9, 1.05
+# In tolerances, errors that differ by less than this are the same.
+SAME_ERROR = 0.01
 
 
 class Score(NamedTuple):
-    """The share of steps that are `lost`, and the mean `misfit`, which is 1 for a lost step.
+    """The share of steps that are `lost`; and their mean `novelty`, which is 1 for those.
 
-    For the others it is the error in tolerances if there is truth, and else the novelty.
+    `error` is the root mean square distance from the runs' states, in tolerances.
     """
 
     lost: float
-    misfit: float
+    novelty: float
+    error: float
 
-    def is_worse_than(self, other: "Score") -> bool:
-        return self.misfit > TOLERATED_SHARE * other.misfit + TOLERATED_MISFIT
+    def strays_more_than(self, other: "Score") -> bool:
+        return self.error > WORSE * other.error + SAME_ERROR
+
+    def errs_less_than(self, other: "Score") -> bool:
+        return self.error < BETTER * other.error
+
+    def fits_better_than(self, other: "Score") -> bool:
+        return self.novelty < BETTER * other.novelty
 
 
-def score(model: Model, blocks: Sequence[Run], has_truth: bool) -> Score:
-    running, space, steps = model.filter(), model.layout.space, []
-    for block in (each for each in blocks if each.has_truth.any()):
-        first = block.has_truth.argmax()
-        running.reset(block.states[first])
-        for step, state in zip(block[first:], block.states[first:], strict=True):
-            mean, _, status, misfit = running.step(*step[:3])
-            if has_truth:
-                error = np.linalg.norm(space.minus(mean, state)[space.error_axes])
-                misfit = float(error / running.tolerance)
-            steps.append((status == LOST, 1.0 if status == LOST else np.minimum(misfit, 1.0)))
-    return Score(*np.nanmean(steps, axis=0).tolist())
+def score(trials: Iterable[tuple[Model, Sequence[Run]]]) -> Score:
+    """Over all the steps of each model's runs."""
+    steps = []
+    for model, runs in trials:
+        running, space = model.filter(), model.layout.space
+        for run in (each[each.has_truth.argmax() :] for each in runs if each.has_truth.any()):
+            running.reset(run.states[0])
+            means, _, status, misfits = zip(*(running.step(*step[:3]) for step in run), strict=True)
+            offsets = space.minus(np.array(means)[run.has_truth], run.states[run.has_truth])
+            is_lost, squares = np.array(status) == LOST, np.full(len(run), np.nan)
+            squares[run.has_truth] = np.sum(offsets[:, space.error_axes] ** 2, axis=1)
+            capped = np.where(is_lost, 1.0, np.minimum(misfits, 1.0))
+            steps.append(np.column_stack([is_lost, capped, squares / running.tolerance**2]))
+    lost, novelty, squares = np.nanmean(np.vstack(steps), axis=0).tolist()
+    return Score(lost, novelty, squares**0.5)

@@ -1,6 +1,7 @@
 """The stretches of later drives whose states can be trusted, and blocks of them to hold out."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,11 @@ BRIDGED_STEPS, SHORTEST_STRETCH = 5, 5
 FEWEST_STEPS = 2 * MIN_SAMPLES
 # Every fifth block is held out. A block has a share of the steps, within these bounds.
 EVERY, BLOCK_SHARE, BLOCK_STEPS = 5, 0.05, (4, 100)
+
+
+class Split(NamedTuple):
+    learned: list[Run]
+    held: list[Run]
 
 
 def _require_agreement(model: Model, run: Run, found: Array) -> None:
@@ -82,17 +88,28 @@ def trusted_stretches(model: Model, runs: Sequence[Run], has_truth: bool) -> lis
     return stretches
 
 
-def held_out(stretches: Sequence[Run]) -> tuple[list[Run], list[Run]]:
-    """The rest, and the blocks."""
-    ends = np.cumsum([len(each) for each in stretches])
-    size = int(np.clip(BLOCK_SHARE * ends[-1], *BLOCK_STEPS))
-    masks = np.split(np.arange(ends[-1]) // size % EVERY == EVERY // 2, ends[:-1])
-    rest, blocks = (
+def _parted(stretches: Sequence[Run], is_held: Array) -> Split:
+    masks = np.split(is_held, np.cumsum([len(each) for each in stretches])[:-1])
+    rest, held = (
         [
             part
-            for run, is_held in zip(stretches, masks, strict=True)
-            for part in _split(run, np.flatnonzero(is_held == wanted), 0)
+            for run, own in zip(stretches, masks, strict=True)
+            for part in _split(run, np.flatnonzero(own == wanted), 0)
         ]
         for wanted in (False, True)
     )
-    return rest, blocks
+    return Split(rest, held)
+
+
+def in_blocks(stretches: Sequence[Run]) -> list[Split]:
+    """What is held out lies between what is learned, so it shows what that gains."""
+    steps = sum(map(len, stretches))
+    size = int(np.clip(BLOCK_SHARE * steps, *BLOCK_STEPS))
+    return [_parted(stretches, np.arange(steps) // size % EVERY == EVERY // 2)]
+
+
+def in_halves(stretches: Sequence[Run]) -> list[Split]:
+    """Each half stands for another drive to the other, so it shows what learning harms."""
+    steps = sum(map(len, stretches))
+    first, second = _parted(stretches, np.arange(steps) >= steps // 2)
+    return [Split(first, second), Split(second, first)]

@@ -18,40 +18,40 @@ from kbr_filter.sensors.cloud.revising import revised as revised_in_cloud
 from kbr_filter.sensors.lidar.revising import revised
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.pairs.checks import require_shapes
+from kbr_filter.training.pairs.corpus import MIN_SAMPLES
 from kbr_filter.training.pairs.drives import drives_of
 from kbr_filter.updating.drift import drift_in, drift_in_words, without_drift
 from kbr_filter.updating.frames import cameras_of, with_frames, with_points
+from kbr_filter.updating.judge import Judge, Part
 from kbr_filter.updating.readings import with_readings
 from kbr_filter.updating.routes import route_of
-from kbr_filter.updating.scoring import score
-from kbr_filter.updating.stretches import held_out, trusted_stretches
+from kbr_filter.updating.stretches import trusted_stretches
 
 # A drift also shifts the states that it is measured at, so it shows only in rounds.
 DRIFT_ROUNDS = 4
-# It gives the model with that part revised; None if the runs show nothing of it.
-Part = Callable[[Model, list[Run]], tuple[Model, Change] | None]
 
 
-def update(model: Model, runs: Sequence[Run], has_truth: bool) -> tuple[Model, dict[str, Change]]:
+def update(
+    model: Model, runs: Sequence[Run], has_truth: bool, redraws: bool = False
+) -> tuple[Model, dict[str, Change]]:
     """The new model, and what changed in each part that was not left alone."""
     require_shapes(runs, model.layout, may_be_placed=True)
     model, notes, changes = _counted(model), {}, {}
     with one_blas_thread():
         drift = _drift(model, runs, has_truth)
         stretches = trusted_stretches(without_drift(model, drift), runs, has_truth)
-        (rest, blocks), tried = held_out(stretches), model
-        first = best = score(model, blocks, has_truth)
-        for name, part in _parts(model, drift, has_truth):
-            if not (trial := part(tried, rest)):
-                notes[name] = "left alone, since the logs have none"
-            elif (found := score(trial[0], blocks, has_truth)).is_worse_than(best):
-                notes[name] = "left alone, since the new did worse on the held-out steps"
+        judge = Judge(model, stretches, has_truth)
+        first = judge.score
+        for name, part in _parts(model, drift, has_truth, redraws):
+            if refusal := judge.refusal(name, part, is_asked=redraws and name == "walls"):
+                notes[name] = f"left alone, since {refusal}"
             elif whole := part(model, stretches):
-                tried, best, (model, changes[name]) = trial[0], found, whole
-                notes[name] = changes[name].note
+                (model, changes[name]), notes[name] = whole, whole[1].note
+                judge.keep()
     steps = [sum(int(each.has_truth.sum()) for each in stretches), sum(map(len, runs))]
+    misfits = [each.error if has_truth else each.novelty for each in (first, judge.score)]
     last = {"steps": steps, "has_truth": has_truth, "notes": notes}
-    last |= {"lost": [first.lost, best.lost], "misfit": [first.misfit, best.misfit]}
+    last |= {"lost": [first.lost, judge.score.lost], "misfit": misfits}
     summary = model.summary | {"updates": model.summary["updates"] | last}
     return replace(model, summary=summary), changes
 
@@ -78,9 +78,11 @@ def _drift(model: Model, runs: Sequence[Run], has_truth: bool) -> Array:
     return drift
 
 
-def _parts(model: Model, drift: Array, has_truth: bool) -> Iterator[tuple[str, Part]]:
+def _parts(
+    model: Model, drift: Array, has_truth: bool, redraws: bool
+) -> Iterator[tuple[str, Part]]:
     if model.lidar:
-        yield "walls", partial(_with_map, lambda own: own.lidar, revised)
+        yield "walls", partial(_with_map, lambda own: own.lidar, partial(revised, redraws=redraws))
     if model.cloud:
         yield "surfaces", partial(_with_map, lambda own: own.cloud, revised_in_cloud)
     if cameras_of(model):
@@ -88,10 +90,18 @@ def _parts(model: Model, drift: Array, has_truth: bool) -> Iterator[tuple[str, P
     if any(isinstance(each, PointKernel) for each in model.kernels):
         yield "points", partial(with_points, has_truth)
     if drift.any():
-        change = Change(drift_in_words(model, drift))
-        yield "drift", lambda own, _: (without_drift(own, drift), change)
+        yield "drift", partial(_with_drift, None if has_truth else drift)
     if model.encoder.width:
         yield "readings", with_readings
+
+
+def _with_drift(drift: Array | None, model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
+    """Without a given `drift`, it is measured at the runs' states."""
+    if drift is None and sum(map(len, runs)) >= MIN_SAMPLES:
+        drift = drift_in(model, runs)
+    if drift is None or not drift.any():
+        return None
+    return without_drift(model, drift), Change(drift_in_words(model, drift))
 
 
 def _with_map(

@@ -15,8 +15,9 @@ from kbr_filter.data import Run
 from kbr_filter.errors import KbrError
 from kbr_filter.filters.filter import Estimate
 from kbr_filter.logs.recordings import Recording
-from kbr_filter.nodes.filter.backlog import MAX_WAITING, Arrival, Backlog
+from kbr_filter.nodes.filter.backlog import MAX_BYTES, MAX_WAITING, Arrival, Backlog
 from kbr_filter.nodes.filter.settings import Settings
+from kbr_filter.nodes.filter.transit import Transit
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.nodes.replay.received import ReceivedEstimates
 from kbr_filter.nodes.throttling import MAX_KINDS, ThrottledWarnings
@@ -61,8 +62,8 @@ def test_at_ten_times_the_filters_rate_the_age_is_bounded_and_every_skip_is_coun
     backlog, ages = Backlog(), []
     for step in range(1000):
         now = step / 100
-        backlog.extend(Arrival("scan", None, 0, now) for _ in range(10))
-        ages.append(now - backlog.pop(now, max_lag=0.3).taken)
+        backlog.extend(Arrival("scan", b"", 0, now) for _ in range(10))
+        ages.append(now - backlog.pop(now, max_lag=0.3).since)
     assert max(ages) <= 0.3
     assert max(ages[100:]) == 0
     assert backlog.skipped + len(ages) + len(backlog) == 10_000
@@ -71,17 +72,35 @@ def test_at_ten_times_the_filters_rate_the_age_is_bounded_and_every_skip_is_coun
 def test_a_late_backlog_keeps_fresh_odometry_and_later_lets_bursts_through_again():
     backlog = Backlog()
     backlog.cheap = ["odom"]
-    backlog.extend(Arrival(topic, t, 0, t) for t in (0, 0.8, 0.9) for topic in ("odom", "scan"))
-    used = [backlog.pop(1.0, 0.3)[:2] for _ in range(3)]
+    backlog.extend(Arrival(topic, b"", t, t) for t in (0, 0.8, 0.9) for topic in ("odom", "scan"))
+    used = [backlog.pop(1.0, 0.3)[::2] for _ in range(3)]
     assert (used, len(backlog)) == ([("odom", 0.8), ("odom", 0.9), ("scan", 0.9)], 0)
-    backlog.extend(Arrival("scan", index, 0, 5.0) for index in range(50))
-    assert [backlog.pop(5.1, 0.3).message for _ in range(50)] == list(range(50))
+    backlog.extend(Arrival("scan", b"", index, 5.0) for index in range(50))
+    assert [backlog.pop(5.1, 0.3).receive_ns for _ in range(50)] == list(range(50))
 
 
 def test_the_backlog_is_bounded_whatever_the_lag():
     backlog = Backlog()
-    backlog.extend(Arrival("scan", index, 0, 0.0) for index in range(MAX_WAITING + 1))
-    assert backlog.pop(0.0, max_lag=600).message == MAX_WAITING
+    backlog.extend(Arrival("scan", b"", index, 0.0) for index in range(MAX_WAITING + 1))
+    assert backlog.pop(0.0, max_lag=600).receive_ns == MAX_WAITING
+    backlog.extend(Arrival("scan", bytes(MAX_BYTES // 4), index, 9.0) for index in range(5))
+    assert backlog.pop(9.0, max_lag=600).receive_ns == 4
+
+
+def test_even_the_newest_reading_is_skipped_if_it_is_old_but_not_a_pose():
+    backlog = Backlog()
+    backlog.sensors = ["scan"]
+    backlog.extend(Arrival(topic, b"", 0, 0.0) for topic in ("scan", "initialpose"))
+    assert backlog.pop(5.0, 0.3) is None
+    assert (backlog.pop(5.0, 0.3).topic, backlog.skipped) == ("initialpose", 1)
+
+
+@pytest.mark.parametrize("skew", [0, -40, 40])
+def test_a_wait_shows_whatever_the_senders_clock_and_a_step_of_that_is_soon_accepted(skew):
+    transit = Transit()
+    assert max(transit.waited(t + skew, t, t) for t in np.arange(100, 105, 0.1)) < 1e-6
+    assert transit.waited(105 + skew, 112, 112) == pytest.approx(7)
+    assert [transit.waited(t + skew - 9, t, t) for t in np.arange(112, 118, 0.1)][-1] < 1e-6
 
 
 def test_warnings_are_throttled_by_kind_and_in_all():

@@ -55,7 +55,7 @@ def test_the_samples_level_off():
 
 def test_a_part_that_does_worse_is_left_alone(monkeypatch):
     model = train_planar(Config(effort=0), 600, motion="twist")
-    monkeypatch.setattr(updater, "_drift", lambda *_: np.array([0.1, -0.1, 0.1, 0, 0, 0]))
+    monkeypatch.setattr(updater, "drift_in", lambda *_: np.array([0.1, -0.1, 0.1, 0, 0, 0]))
     new = update(model, planar_run(400, 4, "twist"), state="x,y,yaw")
     assert "worse" in new.summary["updates"]["notes"]["drift"]
     assert np.array_equal(new.encoder.offsets, model.encoder.offsets)

@@ -90,7 +90,7 @@ def numbers(table: Table, columns: Sequence[str]) -> RowReader:
         found = np.array(values)
         if fix and is_numeric(row[fix[0]]):
             status, places = number(row[fix[0]], mark), fix[1]
-            if has_no_fix(status, found[places].any()):
+            if has_no_fix(status, bool(found[places].any())):
                 found[places] = np.nan
         return found
 

@@ -36,7 +36,8 @@ _beam_table = lru_cache(maxsize=8)(beam_table)
 class LidarKernel(SensorKernel):
     """All of a robot's scanners, on one map. `axes` are the places of x, y and yaw in the state.
 
-    `grid_map` is the user's map, if the walls began with one.
+    `grid_map` is the user's map, if the walls began with one. Once scans have added to it,
+    `drawing` is that map as it was given.
     """
 
     fans: tuple[Fan, ...]
@@ -44,6 +45,7 @@ class LidarKernel(SensorKernel):
     walls: Walls
     places: Places
     grid_map: GridMap | None = None
+    drawing: GridMap | None = None
 
     novelty_limit = 1.0
     refinement = "scan matching"

@@ -52,7 +52,8 @@ class LidarLearner(Learner):
             return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
         both = with_scanned(drawn.walls, walls)
         grid = redrawn(drawn.grid_map, occupancy(walls).as_grid_map())
-        return replace(drawn, walls=both, places=with_path(drawn.places, both, path), grid_map=grid)
+        places = with_path(drawn.places, both, path)
+        return replace(drawn, walls=both, places=places, grid_map=grid, drawing=drawn.grid_map)
 
     def tuning_samples(self, states: Array) -> int:
         return len(states) * TUNING_SCANS // max(len(distinct_rows(states[:, self.axes])), 1)

@@ -22,7 +22,7 @@ from kbr_filter.sensors.lidar.mapping import (
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import revised_places
 from kbr_filter.sensors.lidar.tiles import CELL, cell_indices, tile_keys
-from kbr_filter.sensors.lidar.walls import NORMAL_X, NORMAL_Y, REACH, SOLID, WEIGHT, Walls
+from kbr_filter.sensors.lidar.walls import NORMAL_X, NORMAL_Y, SOLID, WEIGHT, Walls
 from kbr_filter.sensors.revision import Change
 
 # In metres: a hit this near a wall is on it, and one this far behind it shows that it has moved.
@@ -67,22 +67,30 @@ def _space(old: Walls, scanned: Walls, came: Array) -> tuple[Array, Array]:
 
 
 def _grid_after(grid: GridMap, scanned: Walls, standing: Array, went: Array) -> GridMap:
-    """A drawn thing goes with its faces, as deep as the scans saw through it."""
+    """A thing goes with its faces, as deep as the scans saw through it."""
     rows, columns = np.nonzero(grid.cells > EVEN)
     points, cells = grid.points(rows, columns), grid.cells.copy()
-    is_cleared = are_near(points, went, ON_WALL + grid.resolution)
-    is_cleared |= are_near(points, went, 2 * REACH) & scanned.are_free(points)
+    is_cleared = are_near(points, went, ON_WALL + grid.resolution) | scanned.are_free(points)
     is_cleared &= ~are_near(points, standing, ON_WALL + grid.resolution)
     cells[rows[is_cleared], columns[is_cleared]] = FREE
     return redrawn(replace(grid, cells=cells), occupancy(scanned).as_grid_map())
+
+
+def _with_drawn_walls(grid: GridMap, drawing: GridMap) -> GridMap:
+    """The `grid` holds all of the drawing's area, in the same cells."""
+    walls = np.nonzero(drawing.cells > EVEN)
+    grid.cells[grid.indices(drawing.points(*walls))] = drawing.cells[walls]
+    return grid
 
 
 def _metres(points: Array) -> str:
     return f"{MEASURE * len(np.unique(points // MEASURE, axis=0)):.0f} m"
 
 
-def revised(kernel: LidarKernel, drives: Drives) -> tuple[LidarKernel, Change] | None:
-    """None if the drives show no wall."""
+def revised(
+    kernel: LidarKernel, drives: Drives, redraws: bool = False
+) -> tuple[LidarKernel, Change] | None:
+    """None if the drives show no wall. A wall that the owner drew is served unless it `redraws`."""
     poses, old = drives.states[:, kernel.axes], kernel.walls
     rows = np.flatnonzero(has_hits(kernel.fans, drives.observations))
     if not len(rows):
@@ -110,10 +118,12 @@ def revised(kernel: LidarKernel, drives: Drives) -> tuple[LidarKernel, Change] |
     )
     places = revised_places(kernel.places, walls, scanned, scanner_path(kernel.fans[0], *scans[1:]))
     grid = kernel.grid_map and _grid_after(kernel.grid_map, scanned, walls.points, went)
+    drawing = None if redraws else kernel.drawing or kernel.grid_map
+    grid = _with_drawn_walls(grid, drawing) if grid and drawing else grid
     came = scanned.points[is_new][is_other]
     unseen = np.vstack([old.points[~is_here], points[~is_seen]])
     note = f"{_metres(came)} of wall came, {_metres(went)} went, {_metres(unseen)} was not seen"
-    if grid and len(went):
-        note += "; walls that were painted into the map go too, so use a keep-out filter for those"
+    if drawing and len(went):
+        note += "; the map's own walls are still served, unless you give --redraw"
     change = Change(note, came, went, points[is_seen], unseen)
-    return replace(kernel, walls=walls, places=places, grid_map=grid), change
+    return replace(kernel, walls=walls, places=places, grid_map=grid, drawing=drawing), change

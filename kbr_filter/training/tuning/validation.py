@@ -76,7 +76,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
             previous = latest(own, previous)
         if observed[row] or any(each is not None for each in own):
             readings = steps.features[row] if observed[row] else None, *own
-            novelty[row], lead[row], _ = belief.update(readings)
+            novelty[row], lead[row] = belief.update(readings)[:2]
         means[row], covariances[row] = belief.moments()
     known = steps.has_truth
     errors = np.full((len(steps), space.tangent_dim), np.nan)
