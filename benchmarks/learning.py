@@ -20,6 +20,7 @@ from benchmarks.datasets import CASES, WRONG_BEYOND
 from benchmarks.field import LASER
 from benchmarks.lidar import FIRST_SCORED
 from benchmarks.rough import ROUGH, scores_of, trained, wall_points
+from benchmarks.shared_sets import SETS
 from benchmarks.students import student_errors
 from kbr_filter import Config, KbrError, Model, Run
 from kbr_filter.arrays import Array
@@ -147,6 +148,37 @@ def vectors(data: Path) -> Figures:
     return figures
 
 
+def other_log_rmses(model: Model, runs: list[Run], state: str | None) -> tuple[float, float]:
+    """On the last run, before and after an update with the first. One run is cut in two."""
+    first, *_, last = (
+        runs if len(runs) > 1 else (runs[0][: len(runs[0]) // 2], runs[0][len(runs[0]) // 2 :])
+    )
+    before, after = (
+        kbr_filter.evaluate(each, last, filters="kbr", initial="truth", jobs=1).scores["kbr"]
+        for each in (model, kbr_filter.update(model, first, state=state))
+    )
+    measure = "rmse" if before["rmse"] is not None else "rotation_rmse"
+    return before[measure], after[measure]
+
+
+def other_logs(data: Path) -> Figures:
+    """An update should do no harm on a log that it did not see."""
+    figures = {}
+    for case, shared in SETS.items():
+        folder, options = data / shared.folder, shared.options
+        if not shared.train:
+            continue
+        model = kbr_filter.train(folder / shared.train, **options)
+        logs = find_logs([folder / shared.test])
+        runs = [each.run for log in logs for each in read_runs(log, model.layout)]
+        for title, state in {"without truth": None, "with truth": options["state"]}.items():
+            try:
+                figures[f"{case}, {title}: RMSE"] = other_log_rmses(model, runs, state)
+            except KbrError as error:
+                print(f"{case}, {title}: {error}")
+    return figures
+
+
 def students(_data: Path) -> Figures:
     """Given the truth, and given the teacher."""
     with tempfile.TemporaryDirectory() as folder:
@@ -154,7 +186,8 @@ def students(_data: Path) -> Figures:
 
 
 MEASURES: dict[str, Callable[[Path], Figures]] = {
-    each.__name__: each for each in (weeks, restocking, saved_map, night, vectors, students)
+    each.__name__: each
+    for each in (weeks, restocking, saved_map, night, vectors, other_logs, students)
 }
 
 

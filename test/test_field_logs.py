@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 
-from benchmarks.field import FIELD, field_scores
+from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
+from benchmarks.datasets import CASES
+from benchmarks.field import FIELD, LASER, field_scores
+from benchmarks.learning import other_log_rmses
+from benchmarks.sites import SITES, site_scores
+from kbr_filter import evaluate, train
 
 pytestmark = pytest.mark.slow
 # The largest RMSE over the steps that are not lost, and the largest share of those that are.
@@ -40,3 +45,31 @@ def test_a_slow_plant(data_folder):
     scores = field_scores(FIELD["slow_plant"], data_folder / "field/slow_plant")
     assert scores.rmse <= 0.092
     assert scores.lost <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "metres", "degrees", "lost"),
+    [("flat_cloud", 0.06, 1.3, 0.1), ("flipped_start", 0.06, 1.3, 0.3)],
+)
+def test_a_site(data_folder, name, metres, degrees, lost):
+    scores = site_scores(SITES[name], data_folder)
+    assert scores.wrong == 0
+    assert np.all(np.less_equal((*scores[:2], scores.lost), (metres, degrees, lost)))
+
+
+def test_in_a_part_that_the_map_lacks_the_pose_stays_with_the_odometry(data_folder):
+    model = train(map=data_folder / "field/gap_in_map/map.yaml", **LASER)
+    (track,) = evaluate(
+        model, data_folder / "fr079/test/corridor", filters="kbr", initial="truth", jobs=1
+    ).tracks["kbr"]
+    errors = np.hypot(*(track.means - track.truth)[:, :2].T)
+    assert errors.max() < 6
+    assert "lost" in track.status
+    assert errors[np.array(track.status) != "lost"].max() < 0.5
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_update_without_truth_does_no_harm_on_another_track(data_folder, order):
+    model = train(data_folder / "ble/train", **CASES["ble"][1], config=UNTUNED_BASELINES)
+    before, after = other_log_rmses(model, runs_in(data_folder / "ble/test", model)[::order], None)
+    assert after <= 1.05 * before

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbr_filter import KbrError
+from kbr_filter import KbrError, KbrWarning
 from kbr_filter.logs.maps.clouds import read_cloud, write_cloud
 from kbr_filter.logs.maps.lzf import decompressed
 
@@ -100,6 +100,7 @@ def test_a_damaged_file_gives_finite_points_or_a_clear_error(read, kind, at, noi
         (saved("binary").replace(b"x y z", b"a b c"), "no x, y and z; its fields are: a, b"),
         (saved("binary").replace(b"POINTS 21", b"POINTS 999999999999"), "thin it"),
         (b"", "no DATA line"),
+        (saved("binary").replace(b"F F F U", b"F F F C"), "ring has TYPE C and SIZE 2"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
@@ -108,13 +109,37 @@ def test_a_fault_is_named(read, data, cause):
         read(data)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_header_that_understates_the_data_is_refused(read, kind):
+    with pytest.raises(KbrError, match=r"more data than its header says|its points need"):
+        read(saved(kind).replace(b"POINTS 21", b"POINTS 14").replace(b"vertex 21", b"vertex 14"))
+
+
+@pytest.mark.parametrize("order", ["", "<", ">"])
+def test_a_plys_vertices_may_have_lists(read, order):
+    kind = {"": "ascii", "<": "binary_little_endian", ">": "binary_big_endian"}[order]
+    data = (
+        f"ply\nformat {kind} 1.0\nelement vertex 20\nproperty float x\n"
+        "property list ushort int views\nproperty float y\nproperty float z\nend_header\n"
+    ).encode()
+    for row, (x, y, z) in enumerate(POINTS):
+        values = x, row % 3, *range(row % 3), y, z
+        text = " ".join(map(str, values)).encode() + b"\n"
+        data += struct.pack(f"{order}fH{row % 3}iff", *values) if order else text
+    assert np.array_equal(read(data), POINTS)
+
+
 @given(st.lists(st.sampled_from([b"a", b"bc", b"\0" * 90, b"\xff"]), min_size=1).map(b"".join))
 def test_lzf_is_undone(data):
     assert decompressed(lzf(data), len(data)).tobytes() == data
 
 
-@pytest.mark.parametrize("name", ["site.pcd", "site.PLY"])
-@pytest.mark.parametrize("offset", [0.001, 5_400_000.001])
-def test_a_written_cloud_keeps_its_millimetres(tmp_path, name, offset):
-    write_cloud(tmp_path / name, POINTS + offset)
-    assert read_cloud(tmp_path / name).points == pytest.approx(POINTS + offset, abs=1e-4)
+@pytest.mark.parametrize(("name", "floats"), [("a.pcd", b"SIZE 4 4 4"), ("a.PLY", b"float x")])
+def test_a_written_cloud_has_floats_where_they_hold_its_coordinates(tmp_path, name, floats):
+    for offset, tolerance in ((0.001, 1e-4), (100_000.001, 4e-3)):
+        write_cloud(path := tmp_path / name, POINTS + offset)
+        assert floats in path.read_bytes()
+        assert read_cloud(path).points == pytest.approx(POINTS + offset, abs=tolerance)
+    with pytest.warns(KbrWarning, match="written as doubles"):
+        write_cloud(path, far := POINTS + 5_400_000.001)
+    assert read_cloud(path).points == pytest.approx(far, abs=1e-4)

@@ -170,6 +170,26 @@ def test_a_saved_cloud_is_all_that_a_model_needs(model_of, logs, tmp_path):
     assert "learned walls" in (tmp_path / "report.html").read_text()
 
 
+def test_a_stray_point_in_a_saved_cloud_changes_nothing(model_of, tmp_path):
+    points, models = model_of().point_cloud(), []
+    for own in (points, np.vstack([points, [9e4, -7e4, 300]])):
+        write_cloud(tmp_path / "town.pcd", own)
+        models.append(trained((), map=tmp_path / "town.pcd").point_cloud())
+    np.testing.assert_array_equal(*models)
+
+
+def test_map_replaces_only_its_own_files(model_of, tmp_path, capsys):
+    model_of().save(model := tmp_path / "model.npz")
+    for name in ("site.pcd", "site.pgm"):
+        (tmp_path / name).write_text("surveyed")
+    for name in ("site.pcd", "site.yaml"):
+        assert main(["map", str(model), "-o", str(tmp_path / name)]) == 2
+        assert "would be lost" in capsys.readouterr().err
+    assert {each.read_text() for each in tmp_path.glob("site.*")} == {"surveyed"}
+    for name in ("new.pcd", "new.ply", "new.yaml") * 2:
+        assert main(["map", str(model), "-o", str(tmp_path / name)]) == 0
+
+
 @pytest.mark.slow
 def test_the_grid_holds_only_what_is_in_the_way(tmp_path):
     gate = np.array(

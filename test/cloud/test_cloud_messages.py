@@ -10,7 +10,7 @@ from scan_bags import cloud_message
 from town_bags import START, weaving
 
 from benchmarks import town
-from kbr_filter import Config, evaluate, train
+from kbr_filter import Config, KbrError, evaluate, train
 from kbr_filter.cli.main import main
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
 from kbr_filter.sensors.cloud.decoder import STEP, packed, unpacked
@@ -44,6 +44,13 @@ def test_times_become_seconds_after_the_stamp(name, kind, values, expected):
         assert times is None
     else:
         assert times[found[:, 0].argsort()] == pytest.approx(expected, abs=1e-5)
+
+
+def test_points_of_no_bytes_are_refused():
+    cloud = cloud_message(np.ones((1, 5), [(name, "<f4") for name in "xyz"]), build_header(0))
+    cloud.point_step, cloud.row_step, cloud.width = 0, 0, 2**30
+    with pytest.raises(KbrError, match="point_step is 0"):
+        timed_points(cloud, 99, 0.2, 9)
 
 
 @given(st.integers(0, 999), st.integers(0, 30))

@@ -95,3 +95,10 @@ def test_bad_input_is_named():
         model.filter(run.observations, prior=[1e3, 1e3])
     with pytest.raises(KbrError, match="6 or more points"):
         KernelFilter.validated(run.states[:5], run.observations[:5])
+
+
+@pytest.mark.parametrize("shape", [(4, 50), (4, 50, 2)])
+def test_a_stack_of_runs_is_refused(shape):
+    states = np.random.default_rng(0).normal(size=shape)
+    with pytest.raises(KbrError, match="looks like 4 runs of 50 steps"):
+        KernelFilter(states, states + 0.1)

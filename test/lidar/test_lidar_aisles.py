@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 from building import PLANAR
+from scan_bags import scanner, write_tour
 from warehouse import ALL_ROUND, ERRAND, SURVEY, drive, restocked, stock
 from worlds import position_errors, replay
 
 from benchmarks.lidar import BEFORE_JUMP, carried
-from kbr_filter import Config, Run, train
+from kbr_filter import Config, KbrWarning, Run, read_log, train
 
 FULL, MIXED = stock(0, 1.0), stock(1)
 BEAMS = {"angle_min": ALL_ROUND[0], "angle_increment": ALL_ROUND[1] - ALL_ROUND[0]}
@@ -85,3 +86,26 @@ def test_it_recovers_from_a_jump_to_another_aisle(start, end):
     run = carried(drive(ERRAND, MIXED), start, end)
     estimates = replay(trained(False).filter(initial=run.states[0]), run)
     assert position_errors(estimates, run)[BEFORE_JUMP + 10 :].max() < 0.1
+
+
+@pytest.mark.parametrize("seconds", [-2, 5, 10**6])
+def test_one_stray_stamp_between_the_racks_is_dropped_and_counted(tmp_path, seconds):
+    def write(name, run, stray=None):
+        def scan(stamp_ns, _):
+            row, message = next(rows), scanner("base_link", ALL_ROUND)(stamp_ns, run.states[0])
+            message.ranges = run.observations[row].astype(np.float32)
+            message.header.stamp.sec += seconds * (row == stray)
+            return message
+
+        rows, driven = iter(range(len(run))), (run.t, run.states, run.motion)
+        return write_tour(tmp_path / name, 0, {"/scan": scan}, drive=lambda _: driven)
+
+    specs = {"state": "/truth", "observation": "/scan", "motion": "/odom"}
+    model = train(write("survey", drive(SURVEY, FULL)), **specs, config=Config(effort=0))
+    run = drive(ERRAND, FULL)[:30]
+    with pytest.warns(KbrWarning, match="1 message"):
+        steps = list(read_log(write("errand", run, 15), model))
+    assert len(steps) == 29
+    running = model.filter(initial=run.states[0])
+    assert (np.diff([step.t for step in steps]) > 0).all()
+    assert {running.step(*step[:3]).status for step in steps} == {"ok"}

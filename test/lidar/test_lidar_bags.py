@@ -161,3 +161,12 @@ def test_the_map_command_and_the_report_show_the_walls(tmp_path, capsys):
     )
     assert main(["map", str(tmp_path / "xy.npz"), "-o", str(tmp_path / "none.yaml")]) == 2
     assert "has learned no walls" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("elevations", [[0.0], [-1.0, 1.0], [-4.0, -1.5, 1.0, 3.5]], ids=len)
+def test_a_cloud_of_few_layers_is_a_scanner(tmp_path, elevations):
+    sensors = {"/cloud": cloud_scanner("base_link", rings=np.radians(elevations))}
+    model, scores = trained_and_scored(tmp_path, sensors)
+    assert model.occupancy() is not None
+    assert scores["p95"] < 0.04
+    assert scores["lost"] < 0.1

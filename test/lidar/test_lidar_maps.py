@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from building import HALF_CIRCLE, WALLS, drawn, laser_run, saved_map, scans
-from scan_bags import scanner, write_tour
+from building import HALF_CIRCLE, WALLS, composed, drawn, laser_run, saved_map, scans
+from scan_bags import scanner, transform_message, write_tour
 from scipy.spatial.transform import Rotation
 from worlds import position_errors, replay, rms
 
-from kbr_filter import Config, KbrError, KbrWarning, Model, Run, evaluate, read_log, train
+from kbr_filter import Config, KbrError, KbrWarning, Model, Run, evaluate, read_log, train, update
 from kbr_filter.cli.main import main
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
@@ -40,7 +40,7 @@ def settled(model, bag, kind="kbr"):
     ("settings", "limit"),
     [
         ({}, 0.02),
-        ({"origin": [4.0, -8.0, 0.7]}, 0.03),
+        ({"origin": [-4.02, -8.02, 0.0]}, 0.03),
         ({"resolution": 0.01}, 0.02),
         ({"resolution": 0.2}, 0.12),
     ],
@@ -76,6 +76,44 @@ def test_walls_that_were_painted_in_do_no_harm(tmp_path, drive):
     error, statuses = settled(train(map=saved_map(tmp_path, image), **TOPICS), drive)
     assert error < 0.03
     assert statuses == {"ok"}
+
+
+def test_a_painted_wall_is_served_until_its_owner_asks_otherwise(tmp_path, drive):
+    painted, middle = [[(6, 3.2), (9.4, 3.2)]], np.array([[7.5, 3.2]])
+    model = train(map=saved_map(tmp_path, drawn(walls=np.vstack([WALLS, painted]))), **TOPICS)
+    for _ in range(2):
+        grid = (model := update(model, drive)).grid_map()
+        assert grid.cells[grid.indices(middle)] == OCCUPIED
+    model.save(path := str(tmp_path / "model.npz"))
+    assert main(["update", path, str(drive), "--redraw", "-o", str(tmp_path / "new.npz")]) == 0
+    grid = Model.load(tmp_path / "new.npz").grid_map()
+    assert grid.cells[grid.indices(middle)] == 0
+
+
+@pytest.mark.parametrize(
+    "topics", [{"observation": "/fix"}, {"observation": "/scan", "motion": "/imu"}]
+)
+def test_without_a_log_a_topic_that_is_named_as_another_type_is_refused(tmp_path, topics):
+    with pytest.raises(KbrError, match=r"is named as (NavSatFix|Imu); train with a recorded drive"):
+        train(map=saved_map(tmp_path), **topics)
+
+
+def test_odometry_of_another_frame_on_the_robot_is_moved_to_the_base(tmp_path, drive):
+    mount = 0.6, -0.3, 2.0
+    with Bag(drive) as source, write_bag(tmp_path / "tracked") as bag:
+        bag.write("/tf_static", transform_message(0, "base_link", "t265", mount_of(*mount)), 10**12)
+        for record, message in source.messages(source.types):
+            if record.topic == "/odom":
+                point, turn = message.pose.pose.position, message.pose.pose.orientation
+                pose = composed([point.x, point.y, 2 * np.arctan2(turn.z, turn.w)], mount)
+                moved = {"child_frame_id": "t265", "pose": {"pose": pose_fields(mount_of(*pose))}}
+                message = bag.message(message.__msgtype__, header=message.header, **moved)
+            bag.write(record.topic, message, record.receive_ns)
+    model = train(map=saved_map(tmp_path), **TOPICS)
+    plain, tracked = (
+        [step.motion for step in read_log(log, model)] for log in (drive, tmp_path / "tracked")
+    )
+    np.testing.assert_allclose(tracked, plain, atol=1e-6)
 
 
 def test_mounts_come_from_tf_and_beams_from_the_messages(tmp_path):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from building import PLANAR, laser_run
+from building import PLANAR, laser_run, saved_map
 
 import kbr_filter
 from kbr_filter import Config, train
@@ -50,6 +50,20 @@ def test_a_laser_gives_the_same_poses_before_it_is_compiled(tmp_path):
     assert is_compiling or compiled
 
 
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_cache_that_a_power_cut_damaged_is_made_anew(tmp_path, pattern, share):
+    def printed():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return subprocess.check_output([sys.executable, "-c", WRAP], env=environment).split()
+
+    first = printed()
+    for path in tmp_path.rglob(pattern):
+        os.truncate(path, int(share * path.stat().st_size))
+    assert printed() == first
+    assert printed() == [first[0], b"0"]
+
+
 def test_a_read_only_install_uses_what_its_owner_compiled_or_a_temporary_folder(tmp_path):
     source, scratch = Path(kbr_filter.__file__).parent, tmp_path / "tmp"
     shutil.copytree(source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -74,6 +88,10 @@ tempfile.TemporaryFile = guarded
 
     assert compiles(refusal + WRAP)
     assert not list(tmp_path.rglob("*.nbi"))
+    ahead = refusal + "from kbr_filter.cli.main import main\nraise SystemExit(main())"
+    command = [sys.executable, "-c", ahead, "compile", saved_map(tmp_path)]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=False)
+    assert (done.returncode, b"set NUMBA_CACHE_DIR" in done.stderr) == (2, True)
     assert compiles(WRAP)
     assert not compiles(refusal + WRAP)
     assert not list(scratch.iterdir())

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from kbr_filter import KbrError, train
+from kbr_filter import KbrError, KbrWarning, train
 from kbr_filter.logs.maps.nav2 import read_map, write_map
 from kbr_filter.sensors.lidar.grid_map import GridMap
 
@@ -52,6 +52,27 @@ def test_colour_deep_and_transparent_images_read_as_the_grey_one(tmp_path):
     assert read_map(path).grid.cells[1].tolist() == [-1, 100, -1, -1]
 
 
+def test_colours_turn_grey_by_their_luma_and_are_not_averaged(tmp_path):
+    green_and_yellow = np.array([[[0, 255, 0], [0, 255, 255], [255, 0, 0]]], np.uint8)
+    path = saved_map(tmp_path, green_and_yellow, suffix=".png")
+    assert read_map(path).grid.cells.tolist() == [[-1, 0, 100]]
+
+
+def test_the_origins_yaw_is_ignored_as_nav2_ignores_it(tmp_path):
+    with pytest.warns(KbrWarning, match="yaw of 0.7 is ignored"):
+        assert read_map(saved_map(tmp_path, SHADES, origin=[1, 2, 0.7])).grid.origin == (1, 2, 0)
+
+
+def test_an_older_models_turned_map_is_served_upright_with_its_walls_in_place():
+    cells = np.zeros((40, 60), np.int8)
+    cells[20, 5:55] = 100
+    turned = GridMap(cells, (4.0, -8.0, 0.7), 0.05)
+    upright = turned.upright()
+    assert upright.origin[2] == 0
+    assert (upright.cells[upright.indices(turned.points(*np.nonzero(cells)))] == 100).all()
+    assert np.sum(upright.cells == 100) < 100
+
+
 @pytest.mark.parametrize(
     "content",
     [
@@ -70,15 +91,15 @@ def test_a_pgm_may_have_any_white(tmp_path, content):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_description_reads_however_it_was_saved(tmp_path, encoding):
     path = saved_map(tmp_path, SHADES)
-    text = "# Büro\r\nimage:\tmap.pgm\r\nresolution: 5e-2\r\norigin: [1, 2, 0.5]\r\n"
+    text = "# Büro\r\nimage:\tmap.pgm\r\nresolution: 5e-2\r\norigin: [1, 2, 0]\r\n"
     path.write_bytes(text.encode(encoding))
     grid = read_map(path).grid
-    assert (grid.cells.tolist(), grid.origin, grid.resolution) == (TRINARY, (1, 2, 0.5), 0.05)
+    assert (grid.cells.tolist(), grid.origin, grid.resolution) == (TRINARY, (1, 2, 0), 0.05)
 
 
 @given(
     arrays(np.int8, (3, 4), elements=st.sampled_from([-1, 0, 100]) | st.integers(-1, 100)),
-    st.tuples(*[st.floats(-1e6, 1e6)] * 2, st.floats(-3, 3)),
+    st.tuples(*[st.floats(-1e6, 1e6)] * 2, st.just(0.0)),
     st.floats(0.01, 1),
 )
 def test_a_written_map_reads_back_the_same(tmp_path_factory, cells, origin, resolution):
@@ -103,6 +124,7 @@ def test_a_written_map_reads_back_the_same(tmp_path_factory, cells, origin, reso
         ({"origin": [1, 2]}, r"origin must be \[x, y, yaw\]"),
         ({"origin": [1, float("nan"), 0]}, "origin must be a number"),
         ({"mode": "binary"}, "mode is one of trinary, scale, raw"),
+        ({"image": "map\0.pgm"}, "holds a NUL"),
         ({"occupied_thresh": 65}, "must rise from 0 to 1"),
     ],
 )
@@ -117,6 +139,8 @@ def test_a_bad_description_is_refused(tmp_path, settings, message):
         (None, "image cannot be read"),
         (b"", "is cut short"),
         (b"P5 100 100 255\n\x00\x00", "is cut short"),
+        (b"P5 2 2 255\n" + bytes(6), "more than the 2 x 2 cells"),
+        (b"P2 2 1 255 0 254 254", "more than the 2 x 1 cells"),
         (b"P5 90000 90000 255\n", "90,000 x 90,000 cells, and the limit"),
         (b"\x89PNG\r\n\x1a\n" + bytes(8) + struct.pack(">II", 10**5, 10**5), "and the limit"),
     ],

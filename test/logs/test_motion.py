@@ -59,6 +59,21 @@ def test_three_velocities_are_not_taken_for_a_pose(tmp_path):
         train(Run(RUN.poses, RUN.ranges, t=RUN.t, motion=RUN.twists), state="x,y,yaw", angles="yaw")
 
 
+@pytest.mark.parametrize(
+    ("names", "cause"),
+    [("acc_x,acc_y,acc_z", "an accelerometer's"), ("a,b,c", "are an odometry pose")],
+)
+def test_an_accelerometer_is_not_taken_for_a_pose(tmp_path, names, cause):
+    speed, _, rate = RUN.twists.T
+    felt = np.column_stack([np.gradient(speed, RUN.t), speed * rate, 9.81 + 0 * rate])
+    with pytest.raises(KbrError, match=cause):
+        train(
+            table(tmp_path, names, np.random.default_rng(0).normal(felt, 0.05)),
+            motion=names,
+            **POSE,
+        )
+
+
 @pytest.mark.parametrize("motion", [RUN.poses, RUN.twists[:, ::2]], ids=["heading", "turn rate"])
 def test_odometry_in_degrees_is_converted(tmp_path, motion):
     names, logged = ",".join("abc"[-motion.shape[1] :]), motion.copy()

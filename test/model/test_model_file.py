@@ -78,7 +78,7 @@ def test_a_released_model_file_opens_whole(path, tmp_path):
     for kind in ("ekf", "ukf"):
         mean, covariance, *_ = replay(model.filter(kind), run)[-1]
         assert [*mean, *covariance.diagonal()] == pytest.approx(results[kind], rel=1e-4)
-    assert "held-out" in model.describe()
+    assert ("cannot tell" if "map" in path.stem else "held-out") in model.describe()
     model.save(tmp_path / "again.npz")
     kept = {array.tobytes() for array in arrays_in(tmp_path / "again.npz").values()}
     lost = {name for name, array in arrays_in(path).items() if array.tobytes() not in kept}
@@ -90,7 +90,9 @@ def test_every_belief_of_each_release_has_a_file():
     found = {(each["version"], each["model"]["kbr"]["type"]) for each in headers}
     first = ["SampleModel", "TrackerModel", "CloudModel", "PaperModel"]
     second = [*first, "FrameModel", "FrameCloudModel"]
-    assert found == {(1, name) for name in first} | {(2, name) for name in second}
+    third = ["SampleModel", "GaussianModel", "ParticleModel", "PaperModel"]
+    beliefs = enumerate([first, second, third], 1)
+    assert found == {(version, name) for version, names in beliefs for name in names}
 
 
 @given(st.floats(0, 0.9999))
@@ -112,6 +114,17 @@ def test_a_flipped_byte_is_refused_or_harmless(saved, share):
     except KbrError as error:
         outcome = str(error)
     assert outcome == saved.read_bytes() or "flipped.npz" in outcome
+
+
+def test_a_flipped_bit_in_an_arrays_header_is_refused_by_name(saved, tmp_path):
+    content, path = saved.read_bytes(), tmp_path / "flipped.npz"
+    start = content.index(b"\x93NUMPY", len(content) // 2)
+    for at, bit in np.ndindex(80, 8):
+        flipped = bytearray(content)
+        flipped[start + at] ^= 1 << bit
+        path.write_bytes(flipped)
+        with pytest.raises(KbrError, match=r"flipped\.npz"):
+            Model.load(path)
 
 
 def test_foreign_files_are_refused_by_name(tmp_path):
@@ -177,11 +190,11 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
 def test_a_released_model_is_updated_or_refused_with_a_remedy(path, tmp_path):
     model = Model.load(path)
     run = drive_for(path, model)
-    if "low_rank" in path.stem:
+    if path.stem.endswith(("low_rank", "paper")):
         with pytest.raises(KbrError, match="--teacher"):
             update(model, run)
         return
-    update(model, [run] * 3, state="truth").save(tmp_path / "new.npz")
+    update(model, [run] * max(3, 60 // len(run)), state="truth").save(tmp_path / "new.npz")
     before, after = (
         rms(position_errors(replay(each.filter(initial=run.states[0]), run), run))
         for each in (model, Model.load(tmp_path / "new.npz"))

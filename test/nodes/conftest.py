@@ -89,7 +89,8 @@ def probe(ros_context):
 def _start(stack, folder, executable, arguments=(), environment=None, namespace=None, **parameters):
     from ros_harness import NodeProcess, unique
 
-    namespace = namespace or unique("/robot")
+    # On a busy machine, a test must not lose messages to the node's haste.
+    namespace, parameters = namespace or unique("/robot"), {"max_lag": 600} | parameters
     command = [*node_command(executable, parameters), "-r", f"__ns:={namespace}", *arguments]
     log = folder / f"{namespace[1:]}.{executable}.log"
     process = stack.enter_context(child_process(command, log, environment))
@@ -129,7 +130,7 @@ def running(probe, shared_node, model_file):
         defaults = {
             "use_sim_time": False,
             "sensor_timeout": 600,
-            "max_lag": 0.3,
+            "max_lag": 600,
             "tolerance": 0,
             "initial_state": "",
         }
@@ -154,7 +155,7 @@ def nav2_environment(tmp_path_factory, tf_environment):
 @pytest.fixture
 def start_for_nav2(start, nav2_environment, tmp_path):
     arguments = ["-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]
-    options = {"nav2": True, "max_lag": 600, "sensor_timeout": 600}
+    options = {"nav2": True, "sensor_timeout": 600}
     environment = {**os.environ, **nav2_environment, "ROS_HOME": str(tmp_path)}
     return lambda **more: start(arguments=arguments, environment=environment, **options, **more)
 

@@ -28,7 +28,7 @@ def test_the_nodes_give_the_estimates_of_run_on_a_real_log(
     api.train(logs, state="x,y", observation="rssi_*", config=config, jobs=1).save(model)
     arguments = ["-r", "observation:=/beacons"]
     clients = {
-        kind: start(f"{kind}_node", model=model, arguments=arguments, max_lag=60, sensor_timeout=60)
+        kind: start(f"{kind}_node", model=model, arguments=arguments, sensor_timeout=60)
         for kind in kinds
     }
     for client in clients.values():

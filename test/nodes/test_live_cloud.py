@@ -17,7 +17,7 @@ from kbr_filter.sensors.cloud.poses import placed
 def test_it_finds_a_full_pose_and_shows_its_map(start, probe, tmp_path):
     points = [placed(pose, town.seen(pose, SPINNING)) for pose in weaving(np.arange(0, 11, 0.25))]
     write_cloud(tmp_path / "town.pcd", (points := np.vstack(points))[np.isfinite(points[:, 0])])
-    client = start(map=tmp_path / "town.pcd", max_lag=600, sensor_timeout=600).listen()
+    client = start(map=tmp_path / "town.pcd", sensor_timeout=600).listen()
     shown = latched(client, "kbr_node/map_cloud", PointCloud2)
     for step, pose in enumerate(weaving(5 + np.arange(12) / 10, seed=2)):
         cloud = cloud_at(pose, SPINNING, (10 * START + step) * 10**8)

@@ -9,6 +9,8 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
+from rcl_interfaces.srv import SetParameters
+from rclpy.parameter import Parameter
 from room import START, beacons, scan
 from ros_harness import floats, initial_pose
 
@@ -41,12 +43,49 @@ def test_reset_returns_to_the_initial_state_and_relocalising_forgets_it(running,
     assert client.report()["level"] == DiagnosticStatus.ERROR
 
 
+def test_the_old_model_runs_on_while_a_new_one_loads(running, probe, route, model_file, tmp_path):
+    client, rows = running("columns"), beacons(route.poses)
+    # The load lasts until the test has written the config.
+    os.mkfifo(config := tmp_path / "config.yaml")
+    service = probe.node.create_client(SetParameters, f"{client.node.name}/set_parameters")
+    probe.wait(service.service_is_ready)
+    probe.idle(0.1)
+    value = Parameter("config", value=str(config)).to_parameter_msg()
+    answer = service.call_async(SetParameters.Request(parameters=[value]))
+    with config.open("w") as file:
+        for row in rows[:10]:
+            client.step(("observation", floats(row)))
+        assert not answer.done()
+        file.write("tolerance: 7\n")
+    probe.wait(answer.done)
+    assert client.report()["tolerance"] == "7"
+    assert client.set(config="")[0].successful
+
+
+def test_an_initial_pose_is_kept_while_the_node_is_inactive(start, probe, route, model_file):
+    client, pose = start(model=model_file("columns_planar"), autostart=False), route.poses[300]
+
+    def change(transition):
+        request = Transition(id=transition)
+        assert probe.call(
+            f"{client.node.name}/change_state", ChangeState, transition=request
+        ).success
+
+    change(Transition.TRANSITION_CONFIGURE)
+    client.send("initialpose", initial_pose(pose))
+    probe.idle(0.5)
+    change(Transition.TRANSITION_ACTIVATE)
+    assert client.listen().step(BLANK_ROW) == pytest.approx(pose, abs=1e-6)
+
+
 def test_the_model_changes_without_a_restart_unless_the_file_is_bad(
     running, route, model_file, tmp_path
 ):
     client, cut = running("columns"), tmp_path / "cut.npz"
     cut.write_bytes(Path(model_file("scan")).read_bytes()[:2000])
-    for path in (cut, tmp_path / "absent.npz"):
+    flipped = tmp_path / "flipped.npz"
+    flipped.write_bytes(Path(model_file("scan")).read_bytes().replace(b"), }", b"), |", 1))
+    for path in (cut, flipped, tmp_path / "absent.npz"):
         [result] = client.set(model=str(path))
         assert not result.successful
         assert path.name in result.reason

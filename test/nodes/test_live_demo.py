@@ -89,7 +89,7 @@ def test_a_camera_bag_through_the_live_node_gives_the_estimates_of_run(demo, run
         expected = [
             [float(row[name]) for name in ("x", "y", "yaw")] for row in csv.DictReader(file)
         ]
-    client = running("columns", max_lag=600)
+    client = running("columns")
     client.set(model=model)
     publishers = {
         topic: client.probe.connect(client.node.namespace + topic, message_type)

@@ -168,7 +168,7 @@ def test_messages_of_several_topics_are_handed_over_in_the_order_of_their_arriva
         publishers[which].publish(floats([count]))
         time.sleep(0.01)
     probe.wait(lambda: rings)
-    assert [arrival.message.data[0] for arrival in inbox.take()] == [0, 1, 2, 3, 4, 5]
+    assert [inbox.message_of(arrival).data[0] for arrival in inbox.take()] == [0, 1, 2, 3, 4, 5]
 
 
 def test_a_gyro_joins_the_wheels_and_a_reset_of_theirs_is_no_motion(start, route, model_file):

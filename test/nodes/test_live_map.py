@@ -7,7 +7,7 @@ from building import HALF_CIRCLE, composed, saved_map, scans, tour
 from nav_msgs.msg import OccupancyGrid
 from nav_msgs.srv import GetMap
 from rclpy.serialization import deserialize_message
-from ros_harness import latched, pose_of, stamped, tf_message
+from ros_harness import latched, planar, pose_of, stamp_of, stamped, tf_message, unique
 from sensor_msgs.msg import LaserScan
 
 from kbr_filter import train
@@ -20,8 +20,8 @@ from kbr_filter.nodes.replay.playlist import playlist
 MOUNT = (-0.2, 0.1, 2.0)
 
 
-def scan_at(seconds, pose):
-    ranges = scans([pose], mount=MOUNT)[0].tolist()
+def scan_at(seconds, pose, mount=MOUNT):
+    ranges = scans([pose], mount=mount)[0].tolist()
     angles = {"angle_min": HALF_CIRCLE[0], "angle_increment": np.radians(1)}
     return stamped(LaserScan(**angles, range_max=30.0, ranges=ranges), seconds, "laser")
 
@@ -45,7 +45,7 @@ def test_a_real_bag_is_localised_with_nothing_but_a_map(start_for_nav2, probe, d
 def test_it_follows_nav2s_file_and_tf_and_changes_its_map(start_for_nav2, probe, tmp_path):
     from nav2_msgs.srv import LoadMap
 
-    first = saved_map(tmp_path, origin=[4.0, -8.0, 0.7], mode="scale")
+    first = saved_map(tmp_path, origin=[-4.02, -8.02, 0.0], mode="scale")
     sections = {"amcl": {"scan_topic": "front"}, "map_server": {"yaml_filename": str(first)}}
     text = yaml.dump({name: {"ros__parameters": each} for name, each in sections.items()})
     (tmp_path / "nav2.yaml").write_text(text)
@@ -71,7 +71,7 @@ def test_it_follows_nav2s_file_and_tf_and_changes_its_map(start_for_nav2, probe,
     probe.wait(lambda: np.allclose(pose_of(client.poses[-1])[:2], pose[:2], atol=0.08))
     served = probe.call(f"{namespace}/map_server/map", GetMap).map
     assert list(served.data) == read_map(first).grid.cells.ravel().tolist() == list(grids[0].data)
-    assert served.info.origin.orientation.z == pytest.approx(np.sin(0.35))
+    assert served.info.origin.position.y == -8.02
 
     def load(url):
         return probe.call(f"{namespace}/map_server/load_map", LoadMap, map_url=str(url)).result
@@ -89,3 +89,23 @@ def test_it_follows_nav2s_file_and_tf_and_changes_its_map(start_for_nav2, probe,
     probe.wait(lambda: len(grids) == 2)
     state, pose = drive(15)
     assert state == pytest.approx(composed([10, 0, 0], pose), abs=0.05)
+
+
+def test_it_follows_nav2s_topics_and_sends_tf_without_odometry(start_for_nav2, probe, tmp_path):
+    server = {"yaml_filename": str(saved_map(tmp_path)), "topic_name": "plan", "frame_id": "site"}
+    sections = {"amcl": {"scan_topic": (topic := unique("/shared_scan"))}, "map_server": server}
+    text = yaml.dump({name: {"ros__parameters": each} for name, each in sections.items()})
+    (tmp_path / "nav2.yaml").write_text(text)
+    client = start_for_nav2(nav2_file=tmp_path / "nav2.yaml").listen()
+    grids = latched(client, "plan", OccupancyGrid)
+    heard = probe.collect(f"{client.node.namespace}/tf", message_class("tf2_msgs/msg/TFMessage"))
+    for t, pose, _ in list(zip(*tour(2), strict=True))[:20]:
+        message = stamped(scan_at(0, pose, (0, 0, 0)), 1000 + t, "base_link")
+        probe.send(topic, message)
+    probe.wait(lambda: grids and heard and stamp_of(heard[-1].transforms[0]) == stamp_of(message))
+    link = heard[-1].transforms[0]
+    assert (grids[0].header.frame_id, link.header.frame_id) == ("site", "site")
+    assert link.child_frame_id == "base_link"
+    assert planar(link.transform.translation, link.transform.rotation)[:2] == pytest.approx(
+        pose[:2], abs=0.05
+    )

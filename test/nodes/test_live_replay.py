@@ -23,7 +23,7 @@ def test_replay_node_scores_what_the_nodes_publish(start, route, tmp_path):
     model = api.train(log, **names, config=Config(effort=0), jobs=1)
     model.save(path := tmp_path / "model.npz")
     for kind in ("kbr", "ekf", "ukf"):
-        start(f"{kind}_node", model=path, use_sim_time=True, max_lag=600, namespace="/replayed")
+        start(f"{kind}_node", model=path, use_sim_time=True, namespace="/replayed")
     parameters = {"model": path, "bag": short, "report": tmp_path / "report.html", "rate": 4}
     command = [*node_command("replay_node", parameters), "-r", "__ns:=/replayed"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)

@@ -1,3 +1,4 @@
+import signal
 import time
 
 import numpy as np
@@ -11,22 +12,28 @@ from ros_harness import SECOND, floats, initial_pose, odometry, stamp_of, unique
 from kbr_filter.nodes.filter.waiting import NodeTime
 
 
-def lap(client, route, start, ticks=range(0, 40, 2), wheels=False):
-    states = []
-    for i in ticks:
-        t = start + route.t[i]
-        motion = [("odom", odometry(t, route.odometry[i]))] if wheels else []
-        states.append(client.step(*motion, ("scan", scan(t, route.poses[i]))))
-    return np.array(states)
+def lap(client, route, start, ticks=range(0, 40, 2)):
+    return np.array(
+        [client.step(("scan", scan(start + route.t[i], route.poses[i]))) for i in ticks]
+    )
 
 
 @pytest.mark.parametrize("name", ["scan", "rover"])
 def test_the_filter_starts_again_when_the_clock_loops_or_leaps(running, route, name):
     client = running(name)
-    laps = [lap(client, route, t, wheels=name == "rover") for t in (START, START, START + 1e6)]
+    for start in (START, START, START + 1e6):
+        count = len(client.states) + 20
+        for tick in range(0, 40, 2):
+            if name == "rover":
+                client.send("odom", odometry(start + route.t[tick], route.odometry[tick]))
+            client.send("scan", scan(start + route.t[tick], route.poses[tick]))
+            client.probe.idle(0.02)
+        client.probe.wait(lambda count=count: len(client.states) == count)
+    laps = np.reshape([each.data for each in client.states], (3, 20, 3))
     np.testing.assert_allclose(laps[1], laps[0], atol=1e-6)
     np.testing.assert_allclose(laps[2], laps[0], atol=1e-6)
     assert client.report()["clock_jumps"] == "2"
+    assert "has jumped, so the filter starts again" in client.node.log
 
 
 @pytest.mark.parametrize("name", ["scan", "columns"])
@@ -57,6 +64,41 @@ def test_equal_and_late_stamps_are_dropped_and_counted(running, route):
     assert client.report()["dropped_stamps"] == "3"
     assert len(client.states) == 6
     assert np.isfinite(states).all()
+
+
+@pytest.mark.parametrize("name", ["scan", "columns"])
+def test_one_stamp_far_in_the_past_is_dropped_and_is_no_jump(running, route, name):
+    client = running(name)
+
+    def message(tick, error=0):
+        t, row = START + route.t[tick] + error, beacons(route.poses)[tick]
+        if name == "scan":
+            return "scan", scan(t, route.poses[tick])
+        return "stamped_observation", floats([t, *row])
+
+    for tick in range(0, 40, 2):
+        client.step(message(tick))
+    client.send(*message(40, -2))
+    client.step(message(42))
+    report = client.report()
+    assert (report["dropped_stamps"], report["clock_jumps"], report["status"]) == ("1", "0", "ok")
+
+
+def test_a_stalled_node_skips_what_has_grown_old(running, route):
+    client = running("scan")
+    lap(client, route, START)
+    client.set(max_lag=0.5)
+    client.node.process.send_signal(signal.SIGSTOP)
+    try:
+        for tick in range(40, 60, 2):
+            client.send("scan", scan(START + route.t[tick], route.poses[tick]))
+        client.probe.idle(2)
+    finally:
+        client.node.process.send_signal(signal.SIGCONT)
+    client.probe.idle(1)
+    assert len(client.states) == 20
+    client.set(max_lag=600)
+    lap(client, route, START, [60])
 
 
 def test_after_an_initial_pose_older_stamps_are_accepted(running, route):

@@ -149,6 +149,21 @@ def test_equal_and_out_of_order_stamps_are_dropped_and_counted():
     assert (aligner.dropped, aligner.jumps) == (11, 0)
 
 
+@given(
+    st.sampled_from(["/main", "/odom"]),
+    st.integers(3, 25),
+    st.sampled_from([-(10**9), -2000, -300, 2000, 10**9]),
+)
+def test_one_stray_stamp_is_dropped_and_is_no_jump(topic, at, error_ms):
+    aligner, messages = make_aligner(motion="planar"), {name: traffic(name) for name in PERIODS}
+    receive_ns = messages[topic][at][2]
+    messages[topic][at] = topic, point(receive_ns + error_ms * MS, -1.0), receive_ns
+    ticks = play(aligner, messages["/main"] + messages["/odom"])
+    assert (aligner.dropped, aligner.jumps, len(ticks)) == (1, 0, 30 - (topic == "/main"))
+    np.testing.assert_allclose(table(ticks)[:, 1], 1000 * table(ticks)[:, 0])
+    assert not any(tick.restart for tick in ticks)
+
+
 @pytest.mark.parametrize("delay", [0, 150])
 def test_a_loop_restarts_once(delay):
     aligner, messages = make_aligner(motion="planar"), []
@@ -182,6 +197,12 @@ def test_zero_stamps_use_the_receive_time_with_one_warning():
     assert [tick.stamp_ns for tick in ticks] == [EPOCH + ms * MS for ms in range(0, 3000, 100)]
     assert len(warnings) == 1
     assert "/main" in warnings[0]
+
+
+def test_no_message_waits_if_a_first_zero_turns_out_to_be_no_stamp():
+    aligner = make_aligner(clock="simulated", warnings=[])
+    assert [len(aligner.push(*each)) for each in unstamped(traffic("/main", end=400))] == [1] * 4
+    assert aligner.dropped == 0
 
 
 def test_a_simulator_may_start_at_zero():

@@ -93,6 +93,24 @@ def test_an_orientation_is_the_same_for_q_and_minus_q():
     np.testing.assert_allclose(decode(imu(-q.as_quat()))[6:], q.as_matrix().ravel(), atol=1e-12)
 
 
+def test_a_gyro_whose_covariance_begins_with_minus_one_has_no_reading():
+    decode = fitted(imu([0, 0, 0, 1], angular_velocity={"z": 0.5}))
+    absent = decode(imu([0, 0, 0, 1], angular_velocity_covariance=[-1] + [0] * 8))
+    assert np.isnan(absent).tolist() == [True] * 3 + [False] * 12
+
+
+@pytest.mark.parametrize(
+    ("status", "latitude", "is_fix"),
+    [(0, 48, True), (-1, 48, False), (-2, 48, True), (-2, 0, False)],
+)
+def test_a_fix_of_unknown_status_counts_if_it_has_a_place(status, latitude, is_fix):
+    def fix(status, latitude):
+        fields = {"status": {"status": status}, "latitude": float(latitude)}
+        return build_message("sensor_msgs/msg/NavSatFix", **fields)
+
+    assert np.isfinite(fitted(fix(0, 47))(fix(status, latitude))).all() == is_fix
+
+
 def test_an_imu_without_orientation_gives_six_values():
     message = imu([0] * 4, orientation_covariance=[-1] * 9, linear_acceleration={"z": 9.8})
     np.testing.assert_array_equal(fitted(message)(message), [0, 0, 0, 0, 0, 9.8])

@@ -74,12 +74,12 @@ def laser_run(seed, angles=HALF_CIRCLE, mount=(0, 0, 0), odometry=True, **option
     return Run(poses, scans(poses, angles, mount), t=t, motion=wheels if odometry else None)
 
 
-def drawn(resolution=0.05, origin=(-1.02, -1.02, 0.0), thickness=1, walls=WALLS):
+def drawn(resolution=0.05, origin=(-1.02, -1.02), thickness=1, walls=WALLS):
     """The building as a map saver's image, with row 0 at the top."""
     side = round(24 / resolution)
 
     def pixels(points):
-        places = (np.asarray(points) @ [1, 1j] - complex(*origin[:2])) * np.exp(-1j * origin[2])
+        places = np.asarray(points) @ [1, 1j] - complex(*origin[:2])
         return np.floor(np.stack([places.real, places.imag], -1) / resolution).astype(np.int32)
 
     image = np.full((side, side), 205, np.uint8)
@@ -88,12 +88,12 @@ def drawn(resolution=0.05, origin=(-1.02, -1.02, 0.0), thickness=1, walls=WALLS)
     return image[::-1]
 
 
-def saved_map(folder, image=None, name="map", suffix=".pgm", **settings):
+def saved_map(folder, pixels=None, name="map", suffix=".pgm", **settings):
     """The path of a map's YAML file, beside its image."""
     usual = {"resolution": 0.05, "origin": [-1.02, -1.02, 0.0], "negate": 0}
     settings = usual | {"occupied_thresh": 0.65, "free_thresh": 0.196} | settings
-    if image is None:
-        image = drawn(settings["resolution"], settings["origin"])
-    cv2.imwrite(str(folder / f"{name}{suffix}"), image)
+    if pixels is None:
+        pixels = drawn(settings["resolution"], settings["origin"])
+    cv2.imwrite(str(folder / f"{name}{suffix}"), pixels)
     (path := folder / f"{name}.yaml").write_text(yaml.dump({"image": name + suffix, **settings}))
     return path

@@ -1,7 +1,7 @@
 """The simulated building as bags, with LaserScans or PointCloud2s."""
 
 import numpy as np
-from building import cast, composed, scans, tour
+from building import WALLS, cast, composed, scans, tour
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields, write_bag
@@ -49,21 +49,22 @@ def cloud_message(points, header, padding=0):
     )
 
 
-def room_points(pose):
+def room_points(pose, walls=WALLS, rings=RINGS):
     """What a level 3-D scanner sees of the walls, the floor and the ceiling."""
-    slopes = np.tan(RINGS)[:, None]
-    to_plane = np.where(slopes > 0, ROOM_HEIGHT - SENSOR_HEIGHT, -SENSOR_HEIGHT) / slopes
-    flat = np.minimum(cast(pose, AZIMUTHS), to_plane)
+    slopes = np.tan(rings)[:, None]
+    with np.errstate(divide="ignore"):
+        to_plane = np.where(slopes >= 0, ROOM_HEIGHT - SENSOR_HEIGHT, -SENSOR_HEIGHT) / slopes
+    flat = np.minimum(cast(pose, AZIMUTHS, walls), to_plane)
     points = np.stack([flat * np.cos(AZIMUTHS), flat * np.sin(AZIMUTHS), flat * slopes], axis=-1)
     return points + np.random.default_rng(0).normal(0, 0.01, points.shape)
 
 
-def cloud_scanner(frame, mount=(0, 0, 0), turn=None):
+def cloud_scanner(frame, mount=(0, 0, 0), turn=None, **view):
     """`turn` is the orientation of the frame in which the points are given."""
 
     def message(stamp_ns, pose):
         seen = (
-            room_points(composed(pose, mount))
+            room_points(composed(pose, mount), **view)
             @ (Rotation.identity() if turn is None else turn).as_matrix()
         )
         seen[::5, ::7] = np.nan
@@ -74,6 +75,12 @@ def cloud_scanner(frame, mount=(0, 0, 0), turn=None):
     return message
 
 
+def transform_message(stamp_ns, parent, child, pose):
+    parts = dict(zip(("translation", "rotation"), pose_fields(pose).values(), strict=True))
+    link = {"header": build_header(stamp_ns, parent), "child_frame_id": child, "transform": parts}
+    return build_message("tf2_msgs/msg/TFMessage", transforms=[link])
+
+
 def write_tour(path, seed, sensors, mounts=None, drive=tour, **options):
     """`sensors` make each topic's messages; `mounts` are frames' poses (7,) for /tf_static.
 
@@ -81,15 +88,7 @@ def write_tour(path, seed, sensors, mounts=None, drive=tour, **options):
     """
     with write_bag(path) as bag:
         for frame, pose in (mounts or {}).items():
-            parts = dict(zip(("translation", "rotation"), pose_fields(pose).values(), strict=True))
-            link = {
-                "header": bag.header(0, "base_link"),
-                "child_frame_id": frame,
-                "transform": parts,
-            }
-            bag.write(
-                "/tf_static", bag.message("tf2_msgs/msg/TFMessage", transforms=[link]), 10**12
-            )
+            bag.write("/tf_static", transform_message(0, "base_link", frame, pose), 10**12)
         for t, pose, wheels in zip(*drive(seed, **options), strict=True):
             stamp_ns = round((1000 + t) * 1e9)
             for topic, frame, values in (("/truth", "map", pose), ("/odom", "odom", wheels)):

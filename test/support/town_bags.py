@@ -1,7 +1,7 @@
 """Drives through the made-up town as bags, with a 3-D lidar that sweeps."""
 
 import numpy as np
-from scan_bags import cloud_message
+from scan_bags import cloud_message, transform_message
 from scipy.spatial.transform import Rotation
 
 from benchmarks import town
@@ -52,15 +52,7 @@ def write_drive(
     events = []
     with write_bag(path) as bag:
         if on_tf:
-            parts = dict(zip(("translation", "rotation"), pose_fields(mount).values(), strict=True))
-            link = {
-                "header": bag.header(0, "base_link"),
-                "child_frame_id": "lidar",
-                "transform": parts,
-            }
-            events.append(
-                (0, "/tf_static", bag.message("tf2_msgs/msg/TFMessage", transforms=[link]))
-            )
+            events.append((0, "/tf_static", transform_message(0, "base_link", "lidar", mount)))
 
         def add(at, topic, kind, frame, **fields):
             header = bag.header(START * 10**9 + round(at * 1e9), frame)

@@ -16,7 +16,7 @@ SURVEY += [(28, 2), (2, 2), (2, 19)]
 ERRAND = [(12, 10.2), (27.8, 10.1), (27.8, 6.2), (2.2, 6.1), (2.2, 14.1), (15, 14.2)]
 
 
-def _box(x, y, width, depth):
+def box(x, y, width, depth):
     return list(pairwise([(x, y), (x + width, y), (x + width, y + depth), (x, y + depth), (x, y)]))
 
 
@@ -30,12 +30,12 @@ def restocked(before, seed, share):
 
 
 def walls(stocked):
-    lines = _box(0, 0, 30, 22)
+    lines = box(0, 0, 30, 22)
     for row, slot in zip(*np.nonzero(stocked), strict=True):
-        lines += _box(4.2 + 1.375 * slot, 3.5 + 4 * row, 1.0, 1.2)
+        lines += box(4.2 + 1.375 * slot, 3.5 + 4 * row, 1.0, 1.2)
     for row, post in np.ndindex(ROWS, SLOTS // 2 + 1):
         for y in (3.4, 4.7):
-            lines += _box(3.96 + 2.75 * post, y + 4 * row, 0.1, 0.1)
+            lines += box(3.96 + 2.75 * post, y + 4 * row, 0.1, 0.1)
     return np.array(lines, float)
 
 

@@ -108,6 +108,19 @@ def test_a_sensor_that_tells_nothing_gives_a_model_that_says_so():
     assert {each.status for each in replay(model.filter(), runs[0][:30])} == {"lost"}
 
 
+def test_a_poor_model_is_lost_also_where_the_state_is_no_place():
+    level = np.sin(np.arange(900) / 9)
+    run = Run(level, np.random.default_rng(0).normal(size=(900, 2)))
+    model = train(run, state="level", config=QUICK)
+    for kind in ("kbr", "ekf", "ukf"):
+        assert {each.reason for each in replay(model.filter(kind), run[:30])} == {"poor model"}
+
+
+def test_feature_functions_are_refused_for_runs_which_have_no_images():
+    with pytest.raises(KbrError, match="features already"):
+        train(planar_run(99, 1), **PLANAR, config=Config(features={"r1": "math:sqrt"}))
+
+
 def test_a_single_pass_is_pointed_out():
     assert "only once" in train(planar_run(190, 1), **PLANAR, config=QUICK).describe()
 

@@ -236,9 +236,13 @@ class Aligner:
     def _take(self, stream: Stream, sample: Sample) -> list[Tick]:
         """The steps that a jump of the clock ends, if this sample confirms one."""
         last, newest_ns = stream.last and Times(*stream.last[:2]), self._pairing.newest_ns or 0
-        has_jumped, passed = self._strays.passed(
-            stream, (stream, sample), Times(*sample[:2]), last, newest_ns
-        )
+        if last and not last.stamp_ns and stream.feed.topic in self._unstamped:
+            # The zero was no simulation's start after all, which needs no confirming.
+            has_jumped, passed = True, [(stream, sample)]
+        else:
+            has_jumped, passed = self._strays.passed(
+                stream, (stream, sample), Times(*sample[:2]), last, newest_ns
+            )
         ticks = self._jump() if has_jumped else []
         for each in passed:
             self._add(*each)

@@ -18,7 +18,7 @@ from kbr_filter.sensors.lidar.fans import FARTHEST
 from kbr_filter.sensors.rigid import Floats
 
 MOST_POINTS, FITTED_POINTS = 100_000, 20_000
-BEAMS = 720
+BEAMS, FEWEST_BEAMS = 720, 60
 # Points this near the floor or the ceiling are dropped. The robot rocks, so it grows with range.
 MARGIN, MARGIN_PER_METRE = 0.12, 0.015
 # A floor or ceiling has this share of the points within SLAB metres, and tilts at most so far.
@@ -60,6 +60,17 @@ def is_thin(clouds: Sequence[Any]) -> bool:
     return False
 
 
+def _own_beams(points: Array) -> tuple[int, float]:
+    """The count in a full turn, and the first's angle. Finer ones would leave gaps in each wall."""
+    angles = np.sort(np.arctan2(points[:, 1], points[:, 0]))
+    gaps = np.diff(angles)
+    # Smaller gaps are those between layers, and larger ones are where nothing came back.
+    gaps = gaps[(gaps > math.pi / BEAMS / 2) & (gaps < math.tau / FEWEST_BEAMS)]
+    is_coarse = len(gaps) > len(angles) / (2 * THIN_LAYERS)
+    count = min(round(math.tau / np.median(gaps)), BEAMS) if is_coarse else BEAMS
+    return count, float(np.angle(np.exp(1j * count * (angles + math.pi)).sum())) / count - math.pi
+
+
 def _slab_share(heights: Array, level: float) -> float:
     """The share of the points at this height, less that of the walls just inside it."""
     inward = -math.copysign(4 * SLAB, level)
@@ -94,7 +105,7 @@ def _bounding_plane(heights: Array, side: int) -> float:
 
 @dataclass(frozen=True)
 class CloudDecoder:
-    """The nearest point in each of BEAMS directions, for each layer between `borders`.
+    """The nearest point in each of `beams` directions, for each layer between `borders`.
 
     `levelling` is the quaternion that turns the sensor's frame upright. The outer borders are the
     floor and the ceiling, in metres above the sensor. A cloud that `is_thin` shows neither, and
@@ -104,6 +115,8 @@ class CloudDecoder:
     levelling: tuple[float, ...]
     borders: tuple[float, ...]
     is_thin: bool = False
+    beams: int = BEAMS
+    first: float = -math.pi
 
     @classmethod
     def fit(cls, clouds: Sequence[Any], turn: Rotation | None) -> "CloudDecoder":
@@ -115,7 +128,8 @@ class CloudDecoder:
         if len(points) < 10:
             raise KbrError("the cloud has no valid points")
         if is_thin(clouds):
-            return cls(tuple(turn.as_quat().tolist()), (-2 * FARTHEST, 2 * FARTHEST), True)
+            beams = _own_beams(turn.apply(max(map(points_of, clouds), key=len)))
+            return cls(tuple(turn.as_quat().tolist()), (-2 * FARTHEST, 2 * FARTHEST), True, *beams)
         points = turn.apply(np.random.default_rng(0).permutation(points)[:FITTED_POINTS])
         axis = np.cross(_floor_normal(points), [0, 0, 1])
         sine = np.linalg.norm(axis)
@@ -132,12 +146,11 @@ class CloudDecoder:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(f"ranges[{index}]" for index in range(BEAMS * (len(self.borders) - 1)))
+        return tuple(f"ranges[{index}]" for index in range(self.beams * (len(self.borders) - 1)))
 
     @property
     def geometry(self) -> dict[str, Any]:
-        step = math.tau / BEAMS
-        angles = {"angle_min": -math.pi, "angle_increment": step}
+        angles = {"angle_min": self.first, "angle_increment": math.tau / self.beams}
         return {"kind": SCAN_KIND, **angles, "layers": len(self.borders) - 1, "no_return": 0.0}
 
     def __call__(self, cloud: Any, moved: Floats | None = None) -> Array:
@@ -151,9 +164,10 @@ class CloudDecoder:
         kept = (z > self.borders[0] + margins) & (z < self.borders[-1] - margins)
         if not kept.any():
             raise KbrError("the cloud has no valid point between the floor and the ceiling")
-        beams = np.rint(np.arctan2(y[kept], x[kept]) * (BEAMS / math.tau) + BEAMS / 2).astype(int)
-        channels = np.searchsorted(self.borders[1:-1], z[kept]) * BEAMS + beams % BEAMS
-        ranges = np.full(BEAMS * (len(self.borders) - 1), np.nan)
+        turns = (np.arctan2(y[kept], x[kept]) - self.first) / math.tau
+        beams = np.rint(turns * self.beams).astype(int) % self.beams
+        channels = np.searchsorted(self.borders[1:-1], z[kept]) * self.beams + beams
+        ranges = np.full(self.beams * (len(self.borders) - 1), np.nan)
         (np.fmax if self.is_thin else np.fmin).at(ranges, channels, distances[kept])
         return ranges
 
