@@ -24,7 +24,7 @@ from experiments.known_dynamics import FILTERS, track
 from kbr_filter import Config, Model, Run
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.reader import plan_layout, read_runs
-from kbr_filter.sensors.specs import Selection
+from kbr_filter.messages.specs import Selection
 from kbr_filter.simulation.systems import SYSTEM_B
 from kbr_filter.training.tuning.baselines import START
 

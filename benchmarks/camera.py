@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 import kbr_filter
 from benchmarks.datasets import WRONG_BEYOND
 from kbr_filter import Config, Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.sensors.camera.cells import best_shifts, encoded, lifted
 from kbr_filter.sensors.camera.packing import PACKED_WIDTH, cells_of

@@ -20,16 +20,16 @@ from benchmarks import town
 from benchmarks.datasets import WRONG_BEYOND
 from benchmarks.speed import apart
 from kbr_filter import Config, Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.evaluation.metrics import Errors, errors_of
+from kbr_filter.geometry.states import SPATIAL, pose_space
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.writer import build_header, build_message
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.maps.clouds import write_cloud
 from kbr_filter.logs.reader import read_runs
+from kbr_filter.messages.clouds import timed_points
 from kbr_filter.sensors.alignment.aligner import Aligner
-from kbr_filter.sensors.cloud.messages import timed_points
-from kbr_filter.sensors.poses import SPATIAL, pose_space
 from kbr_filter.training.trainer import fit
 
 FIRST_SCORED, REPLAYS = 4, 3

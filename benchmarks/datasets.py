@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 _WOODS = {"state": "x,y,yaw", "angles": "yaw,bearing_*", "observation": "range_*,bearing_*"}
 _GARDENS = {"state": "s", "observation": "image"}

@@ -19,11 +19,11 @@ from benchmarks.accuracy import runs_in
 from benchmarks.sift_peer import SiftPeer
 from benchmarks.status import status_shares
 from kbr_filter import Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.evaluation.metrics import errors_of
-from kbr_filter.parallel import one_blas_thread
+from kbr_filter.messages.pictures import Picture
+from kbr_filter.parallel.jobs import one_blas_thread
 from kbr_filter.sensors.camera.decoder import Camera
-from kbr_filter.sensors.camera.pixels import Picture
 
 POSE = "x,y,z,qx,qy,qz,qw"
 # A case's folder, the arguments of `train`, and the error beyond which a step is wrong.

@@ -20,12 +20,13 @@ from benchmarks.datasets import CASES
 from benchmarks.particle_filter import Constants, ParticleFilter
 from benchmarks.speed import WARM_UP, apart, peak_megabytes, show, step_times, stepper
 from kbr_filter import Config, Model, Run
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Step
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Step
 from kbr_filter.logs.bags.writer import build_message
-from kbr_filter.parallel import one_blas_thread
+from kbr_filter.messages.pictures import Picture, from_message
+from kbr_filter.parallel.jobs import one_blas_thread
 from kbr_filter.sensors.camera.gradients import gradient_cells
-from kbr_filter.sensors.camera.pixels import Picture, from_message
 from kbr_filter.simulation.robot import TICKS_PER_FRAME, drive
 from kbr_filter.training.trainer import fit
 

@@ -13,8 +13,8 @@ import numpy as np
 
 import kbr_filter
 from benchmarks.large_worlds import ANGLES, BAY, warehouse, warehouse_walls
+from kbr_filter.data.maps import OCCUPIED, GridMap
 from kbr_filter.logs.maps.nav2 import write_map
-from kbr_filter.sensors.lidar.grid_map import OCCUPIED, GridMap
 
 SIDE, RESOLUTION = 300.0, 0.05
 

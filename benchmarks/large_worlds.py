@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter import Run
-from kbr_filter.arrays import Array
-from kbr_filter.data import SCAN_KIND, Layout, Sensor
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import SCAN_KIND, Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.messages.pictures import Picture
 from kbr_filter.sensors.camera.cells import CAMERA_KIND, WIDTH
 from kbr_filter.sensors.camera.gradients import SIZE, gradient_cells
-from kbr_filter.sensors.camera.pixels import Picture
 from kbr_filter.simulation.laser import cast
 
 BAY, STRIDE, RANGE, BOXES = 10, 0.5, 15.0, 5

@@ -23,7 +23,7 @@ from benchmarks.rough import ROUGH, scores_of, trained, wall_points
 from benchmarks.shared_sets import SETS
 from benchmarks.students import student_errors
 from kbr_filter import Config, KbrError, Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.reader import read_runs, read_unlabelled
 from kbr_filter.training.trainer import fit
@@ -36,8 +36,8 @@ Figures = dict[str, tuple[float, float]]
 
 def _hits(model: Model, run: Run) -> Array:
     """Where the beams end, at the true poses."""
-    (fan,), (x, y, yaw) = model.lidar.fans, run.states.T[..., None]
-    own = fan.ranges(run.observations) * np.exp(1j * fan.angles) + complex(fan.x, fan.y)
+    (laser,), (x, y, yaw) = model.lidar.lasers, run.states.T[..., None]
+    own = laser.ranges(run.observations) * np.exp(1j * laser.angles) + complex(laser.x, laser.y)
     hits = (x + 1j * y + own * np.exp(1j * yaw)).ravel()
     return hits[np.isfinite(hits)].view(float).reshape(-1, 2)
 

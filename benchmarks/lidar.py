@@ -8,7 +8,7 @@ import kbr_filter
 from benchmarks import particle_filter
 from benchmarks.robustness import position_errors
 from kbr_filter import Config, Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.evaluation.metrics import errors_of
 
 FIRST_SCORED = 9
@@ -66,7 +66,7 @@ def scans_to_recover(model: Model, run: Run) -> list[int]:
 
 def tuned_particle_filter(model: Model, training: Run) -> particle_filter.Constants:
     training = training[np.arange(len(training))]
-    training.observations[training.observations == model.kernels[1].fans[0].no_return] = np.inf
+    training.observations[training.observations == model.kernels[1].lasers[0].no_return] = np.inf
     half, stretch = particle_filter.tuning_split(training)
     arguments: dict[str, Any] = {"state": "x,y,yaw", "angles": "yaw", "config": Config(effort=0)}
     half_model = kbr_filter.train(half, **arguments)

@@ -14,9 +14,9 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from kbr_filter.geometry.states import PLANAR, pose_space, to_pose
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
 from kbr_filter.simulation.robot import drive
 from kbr_filter.simulation.systems import SYSTEM_B
 

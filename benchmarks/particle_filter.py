@@ -13,11 +13,11 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from kbr_filter import Model, Run
-from kbr_filter.arrays import Array
-from kbr_filter.data import Step
-from kbr_filter.filters.motion.odometry import Odometer
-from kbr_filter.sensors.lidar.fans import beam_table, hits_of
-from kbr_filter.sensors.lidar.grid_map import OCCUPIED
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import OCCUPIED
+from kbr_filter.data.runs import Step
+from kbr_filter.motion.odometry import Odometer
+from kbr_filter.sensors.lidar.beams import beam_table, hits_of
 
 PARTICLES, BEAMS = 500, 60
 # The share of the likelihood that any hit has, however far from a wall.
@@ -82,7 +82,7 @@ class ParticleFilter:
         self._field = (constants.power * np.log(likelihood)).astype(np.float32)
         self._unit = np.array([grid.resolution, grid.resolution, 1.0])
         self._origin = np.array([*grid.origin, 0.0]) - margin * self._unit * [1, 1, 0]
-        self._beams, self._constants = beam_table(model.kernels[1].fans), constants
+        self._beams, self._constants = beam_table(model.kernels[1].lasers), constants
         self._odometer, self._generator = Odometer(model.layout.motion), np.random.default_rng(0)
         self._poses = np.tile((initial - self._origin) / self._unit, (PARTICLES, 1))
         # Without odometry, each step is taken to move as the one before did.

@@ -14,9 +14,9 @@ import kbr_filter
 from benchmarks.accuracy import runs_in
 from benchmarks.datasets import CASES
 from kbr_filter import Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import FREE, OCCUPIED
 from kbr_filter.evaluation.figures import COLOURS, INK
-from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED
 
 CASE, ESTIMATED, RECKONED = "intel", COLOURS[0], COLOURS[1]
 

@@ -7,7 +7,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
 from kbr_filter import Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.inference.spaces import wrap
 
 NEIGHBOUR_COUNTS = (1, 3, 5, 10, 20, 50)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kbr_filter import Model, Run
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 TRIALS = 12
 START_SECONDS, JUMP_SECONDS, CHECKED_SECONDS = 5.0, 10.0, 5.0

@@ -11,9 +11,9 @@ from scipy.spatial import cKDTree
 import kbr_filter
 from benchmarks.lidar import FIRST_SCORED
 from kbr_filter import KbrWarning, Model
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import OCCUPIED
 from kbr_filter.evaluation.metrics import Errors, errors_of
-from kbr_filter.sensors.lidar.grid_map import OCCUPIED
 
 TRUTH, SAME_WALL = "/truth:x,y,yaw", 0.2
 

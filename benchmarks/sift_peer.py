@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 FEATURES, WORDS, RETRIEVED, RATIO = 1000, 256, 5, 0.8
 # A training frame's partners: how many, between which distances in metres, and how far turned.

@@ -19,9 +19,9 @@ from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
 from benchmarks.datasets import CASES, prepared
 from experiments.known_dynamics import KnownUkf
 from kbr_filter import Config, Model, Run
-from kbr_filter.arrays import Array
-from kbr_filter.data import Step
-from kbr_filter.parallel import one_blas_thread
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.runs import Step
+from kbr_filter.parallel.jobs import one_blas_thread
 from kbr_filter.simulation.systems import SYSTEM_B
 
 Stepper = Callable[[Step], object]

@@ -8,7 +8,7 @@ import numpy as np
 import kbr_filter
 from benchmarks.large_worlds import ANGLES, scan_of
 from kbr_filter import Config
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.logs.bags.writer import build_header, build_message
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
 from kbr_filter.simulation.robot import LAP_SECONDS, drive

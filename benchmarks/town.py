@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kbr_filter import Run
-from kbr_filter.arrays import Array
-from kbr_filter.data import CLOUD_KIND, Layout, Sensor
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import CLOUD_KIND, Layout, Sensor
+from kbr_filter.geometry.states import SPATIAL, pose_space
 from kbr_filter.sensors.cloud.decoder import KEPT_POINTS, packed
-from kbr_filter.sensors.poses import SPATIAL, pose_space
 
 # Streets are so many metres apart, with so many boxes between them. The ground rises from x = FOOT.
 BLOCK, BOXES, FOOT, GRADE, HEIGHT, RANGE = 40.0, 9, 15.0, 0.1, 1.2, 60.0

@@ -11,7 +11,7 @@ from experiments.linear_kalman import validated_kalman
 from experiments.results import Table, mean_squared_error, new_figure, parse_arguments, publish
 from experiments.scene import paint_panorama, render, wander
 from kbr_filter import GaussianKernel, KernelFilter, TraceKernel
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.inference.kernels import Kernel
 
 NOISE_VARIANCES = (1e-4, 1e-3)

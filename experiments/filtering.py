@@ -8,7 +8,7 @@ import numpy as np
 from experiments.known_dynamics import FILTERS, track
 from experiments.results import Table, mean_squared_error, new_figure, parse_arguments, publish
 from kbr_filter import KernelFilter
-from kbr_filter.data import Run
+from kbr_filter.data.runs import Run
 from kbr_filter.simulation.systems import SYSTEM_A, SYSTEM_B, RotatingSystem
 
 RANK = 64

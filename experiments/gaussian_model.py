@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 
 class GaussianModel:

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from experiments.gaussian_model import GaussianModel, figure_one_delta
 from experiments.results import Table, mean_squared_error, new_figure, parse_arguments, publish
 from kbr_filter import KbrWarning, KernelBayes
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 QUERIES = 10
 RANK = 100

@@ -6,7 +6,7 @@ import numpy as np
 from filterpy.kalman import KalmanFilter
 
 from experiments.results import mean_squared_error
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 COMPONENTS = (10, 30, 100, 200)
 # The residuals of a linear fit are correlated in time, so their variance understates their effect.

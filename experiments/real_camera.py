@@ -14,7 +14,7 @@ import kbr_filter
 from benchmarks.free_cameras import CASES, filmed
 from experiments.camera import NOISE_VARIANCES, Plan, add_errors, estimate
 from experiments.results import Table, mean_squared_error
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 SIDE = 20
 PLAN = Plan(frames=0, runs=5, validation_steps=100, rank=150)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 
 def parse_arguments(

@@ -6,7 +6,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 from scipy.special import erf
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 PANORAMA_WIDTH, PANORAMA_HEIGHT = 512, 256
 PATCHES = 150

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from kbr_filter.api import evaluate, read_log, train, update
-    from kbr_filter.data import Run
-    from kbr_filter.errors import KbrError, KbrWarning
+    from kbr_filter.base.errors import KbrError, KbrWarning
+    from kbr_filter.data.runs import Run
     from kbr_filter.filters.filter import Estimate, Filter
     from kbr_filter.inference.bayes import KernelBayes
     from kbr_filter.inference.kernels import GaussianKernel, TraceKernel
@@ -37,8 +37,8 @@ __all__ = [
 
 _HOMES = {
     "api": ("evaluate", "read_log", "train", "update"),
-    "data": ("Run",),
-    "errors": ("KbrError", "KbrWarning"),
+    "data.runs": ("Run",),
+    "base.errors": ("KbrError", "KbrWarning"),
     "filters.filter": ("Estimate", "Filter"),
     "inference.bayes": ("KernelBayes",),
     "inference.kernels": ("GaussianKernel", "TraceKernel"),

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.data import Layout, Run, Step
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import AnyMap, SavedCloud
+from kbr_filter.data.runs import Run, Step
 from kbr_filter.evaluation.metrics import Evaluation
 from kbr_filter.evaluation.replay import Replay, replay_logs
-from kbr_filter.files import PathLike
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.maps.sources import find_map
@@ -27,17 +29,15 @@ from kbr_filter.logs.reader import (
 )
 from kbr_filter.logs.tables.folders import state_file
 from kbr_filter.logs.training_logs import read_training_logs, read_unlabelled_logs
+from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
-from kbr_filter.parallel import require_jobs
-from kbr_filter.sensors.cloud.saved import SavedCloud
-from kbr_filter.sensors.lidar.grid_map import SavedMap
+from kbr_filter.parallel.jobs import require_jobs
 from kbr_filter.sensors.source import state_frames
-from kbr_filter.sensors.specs import Selection
 from kbr_filter.sensors.unrecorded import state_in_cloud
 from kbr_filter.training.pairs.teaching import Teacher
-from kbr_filter.training.trainer import fit, sideline_for
+from kbr_filter.training.trainer import fit, helpers_for
 
 LARGEST_OFFSET = 4e9
 
@@ -127,7 +127,7 @@ def _taught(
 
 def _read(
     logs: list[Path | Run],
-    saved: SavedMap | SavedCloud | None,
+    saved: AnyMap | None,
     selection: Selection,
     config: Config,
     offset: float | None,
@@ -198,7 +198,7 @@ def train(
         return _without_logs(map, selection, settings)
     saved = None if map is None else find_map(map, [log for log in given if isinstance(log, Path)])
     # The helpers start while the logs are read.
-    with sideline_for(settings, jobs):
+    with helpers_for(settings, jobs):
         if teacher is not None:
             layout, runs = _taught(teacher, given, selection, settings)
         else:

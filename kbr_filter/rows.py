@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 BATCH = 256
 

@@ -28,9 +28,12 @@ LAYERS = [
     {"model"},
     {"filters"},
     {"sensors"},
-    {"compiled", "data"},
+    {"motion", "registration", "messages"},
+    {"geometry", "data"},
+    {"compiled"},
     {"inference"},
-    {"arrays", "errors", "files", "functions", "limits", "parallel", "rows", "shelf", "sideline"},
+    {"parallel"},
+    {"base", "rows", "shelf"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 ROSDEP_KEYS = {

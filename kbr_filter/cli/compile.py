@@ -8,12 +8,12 @@ from kbr_filter.compiled.progress import Compiling, watch_compiler
 from kbr_filter.logs.maps.clouds import is_cloud_file
 from kbr_filter.logs.maps.nav2 import is_map_file
 from kbr_filter.logs.maps.sources import read_any_map
+from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
-from kbr_filter.sensors.cloud.sweeps import CloudSpeed
-from kbr_filter.sensors.lidar.sweeps import ScanSpeed
-from kbr_filter.sensors.specs import Selection
+from kbr_filter.sensors.cloud.deskew import CloudSpeed
+from kbr_filter.sensors.lidar.deskew import ScanSpeed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

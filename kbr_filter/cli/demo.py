@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from joblib import cpu_count
 
+from kbr_filter.base.errors import KbrError
 from kbr_filter.cli import options
-from kbr_filter.errors import KbrError
-from kbr_filter.sideline import Sideline
+from kbr_filter.parallel.helpers import Helpers
 
 if TYPE_CHECKING:
     from kbr_filter.evaluation.metrics import Evaluation
@@ -61,13 +61,13 @@ def _demonstrate(
     from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
     from kbr_filter.simulation.robot import drive
 
-    sideline = Sideline(jobs := min(cpu_count(), 2), api.__name__)
+    helpers = Helpers(jobs := min(cpu_count(), 2), api.__name__)
     training_bag, test_bag, saved = folder / "train", folder / "test", folder / "map.yaml"
     print(f"1/3 Recording two drives of {training_seconds} s and {test_seconds} s", flush=True)
     test_drive = drive(test_seconds, TEST_SEED, aside=TEST_ASIDE)
     record(test_drive, test_bag, dusk=True, sensors={SCAN_TOPIC: scanner(TEST_SEED)})
     write_map(saved, room_map())
-    with sideline.started(_laser_in_map, saved, test_bag) as laser_scores:
+    with helpers.started(_laser_in_map, saved, test_bag) as laser_scores:
         sensors = {SCAN_TOPIC: scanner(TRAINING_SEED)}
         record(drive(training_seconds, TRAINING_SEED), training_bag, sensors=sensors)
 

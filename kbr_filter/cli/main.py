@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import kbr_filter
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 
 COMMANDS = {
     "demo": "train on a simulated robot, and compare the three live nodes",

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import SIGNATURE
 from kbr_filter.cli import options
-from kbr_filter.errors import KbrError
-from kbr_filter.files import SIGNATURE
 from kbr_filter.logs.maps.clouds import is_cloud_file, write_cloud
 from kbr_filter.logs.maps.nav2 import image_path, is_map_file, write_map
 from kbr_filter.model.model import Model

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.formats import is_bag
 from kbr_filter.logs.tables.folders import TABLE_SUFFIXES
 from kbr_filter.model.config import Config, load_config

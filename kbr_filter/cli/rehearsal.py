@@ -8,9 +8,9 @@ import numpy as np
 from kbr_filter.filters.beliefs import bank as banks
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses
 from kbr_filter.filters.calibration import Calibration
-from kbr_filter.filters.motion import kinematics
-from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion import kinematics
+from kbr_filter.motion.model import Motion
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.sensors.vectors.kernel import FieldLikelihood, VectorKernel
@@ -32,10 +32,10 @@ def _gaussians() -> None:
 
 
 def _laser() -> None:
+    from kbr_filter.data.maps import FREE, OCCUPIED, GridMap, SavedMap
+    from kbr_filter.messages.specs import Selection
     from kbr_filter.model.config import Config
     from kbr_filter.model.from_map import unrecorded_model
-    from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED, GridMap, SavedMap
-    from kbr_filter.sensors.specs import Selection
 
     cells = np.pad(np.full((60, 40), FREE, np.int8), 2, constant_values=OCCUPIED)
     room = SavedMap("room", GridMap(cells, (0.0, 0.0, 0.0), 0.05), cells == FREE)

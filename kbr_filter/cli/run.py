@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
+from kbr_filter.base.errors import KbrError
 from kbr_filter.cli import options
-from kbr_filter.errors import KbrError
 from kbr_filter.evaluation.replay import filtered, smoothed
 from kbr_filter.logs.reader import read_ticks
 from kbr_filter.logs.writers import WRITERS, format_for
 from kbr_filter.model.model import FILTERS, Model
-from kbr_filter.parallel import one_blas_thread
+from kbr_filter.parallel.jobs import one_blas_thread
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from kbr_filter.logs.maps.sources import map_files
 from kbr_filter.model.config import METHODS
 from kbr_filter.model.description import describe
 from kbr_filter.model.model import Model
-from kbr_filter.training.trainer import sideline_for
+from kbr_filter.training.trainer import helpers_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     # Only here is it known that the helpers can be forked.
     with (
         options.cluster(arguments.scheduler),
-        sideline_for(config, jobs, arguments.has_own_process),
+        helpers_for(config, jobs, arguments.has_own_process),
     ):
         model = api.train(
             arguments.logs,

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from kbr_filter import api
+from kbr_filter.base.errors import KbrError
 from kbr_filter.cli import options
-from kbr_filter.errors import KbrError
 from kbr_filter.model.description import describe_update
 from kbr_filter.model.model import Model
 

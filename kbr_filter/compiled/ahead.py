@@ -13,7 +13,7 @@ from joblib import cpu_count
 import kbr_filter
 from kbr_filter.compiled.loop import Loop
 from kbr_filter.compiled.progress import Compiling, watch_compiler
-from kbr_filter.sideline import Sideline
+from kbr_filter.parallel.helpers import Helpers
 
 REHEARSAL = "kbr_filter.cli.rehearsal"
 # Set for a helper, and in a process that has one.
@@ -40,10 +40,11 @@ def _rehearse(parts: Sequence[str]) -> None:
 
 
 @contextmanager
-def compiling_ahead(*parts: str, sideline: Sideline | None = None) -> Iterator[None]:
+def compiling_ahead(*parts: str, helpers: Helpers | None = None) -> Iterator[None]:
     """Once anything has to be compiled, a helper runs those `parts` of `cli/rehearsal.py`.
 
-    That is the `sideline`'s if it has one, since each process first compiles numba's own library.
+    That is one of the `helpers` if there is any, since each process first compiles numba's own
+    library.
     """
 
     def start(compiling: Compiling) -> None:
@@ -52,8 +53,8 @@ def compiling_ahead(*parts: str, sideline: Sideline | None = None) -> Iterator[N
             return
         os.environ[HAS_HELPER] = "1"
         stack.callback(os.environ.pop, HAS_HELPER, None)
-        if sideline and sideline.has_helper:
-            stack.enter_context(sideline.started(_rehearse, parts))
+        if helpers and helpers.has_helper:
+            stack.enter_context(helpers.started(_rehearse, parts))
             return
         with suppress(OSError):
             helper = stack.enter_context(start_helper(REHEARSAL, *parts))

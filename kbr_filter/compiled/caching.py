@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 import numba
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 
 _FOLDER = "NUMBA_CACHE_DIR"
 _IS_FOLDER_NAMED = bool(os.environ.get(_FOLDER))

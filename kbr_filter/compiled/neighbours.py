@@ -5,7 +5,7 @@ The middle point of a range splits it along `axes[middle]`; ranges of LEAF point
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 
 LEAF = 12

@@ -10,12 +10,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import EVEN, FREE, Occupancy
 from kbr_filter.evaluation.metrics import Errors, Track, errors_of
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.model.description import WEAK_SHARE
-from kbr_filter.sensors.lidar.grid_map import EVEN, FREE
-from kbr_filter.sensors.lidar.occupancy import Occupancy
 from kbr_filter.sensors.revision import Change
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

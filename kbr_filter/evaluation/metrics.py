@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import Occupancy
 from kbr_filter.filters.status import LOST
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.lidar.occupancy import Occupancy
 
 Scores = dict[str, float | None]
 STATISTICS = ("rmse", "median", "p95", "max")

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.data import Run
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.runs import Run
 from kbr_filter.evaluation.metrics import Evaluation, Track
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.logs.reader import read_runs
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
-from kbr_filter.parallel import for_each_log
+from kbr_filter.parallel.jobs import for_each_log
 from kbr_filter.sensors.alignment.ticks import Tick
 
 # As an initial state, this stands for each log's own first true state.

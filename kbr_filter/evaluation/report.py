@@ -9,9 +9,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from kbr_filter.base.files import PathLike, atomic_write
 from kbr_filter.evaluation.figures import error_history, trajectories, weak_places
 from kbr_filter.evaluation.metrics import Evaluation
-from kbr_filter.files import PathLike, atomic_write
 
 # A fleet's other logs get their table alone.
 PLOTTED_LOGS = 12

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 Moments = tuple[Array, Array]
@@ -16,8 +16,8 @@ Moments = tuple[Array, Array]
 
 def doubted(moments: Moments, kernels: Sequence[SensorKernel], novelty: float) -> Moments:
     """With the errors that no number of the leading sensor's readings averages out."""
-    doubt = kernels[-1].doubt_at(moments[0], novelty)
-    return moments if doubt is None else (moments[0], moments[1] + np.diag(doubt))
+    sigma = kernels[-1].doubt_at(moments[0], novelty)
+    return moments if sigma is None else (moments[0], moments[1] + np.diag(sigma))
 
 
 class Verdict(NamedTuple):

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,11 @@ def _correct(
     before = after = 0.0
     for i in axes:
         before += covariance[i, i]
-    share, doubt = 1 / (1 + fading * before), min(novelty, 1.0) ** 2
+    share, sigma = 1 / (1 + fading * before), min(novelty, 1.0) ** 2
     for i in range(len(gain)):
         for j in range(len(gain)):
             covariance[i, j] *= 1 - share + share * gain[i, j]
-            covariance[i, j] += floor[i, j] + doubt * novelty_floor[i, j]
+            covariance[i, j] += floor[i, j] + sigma * novelty_floor[i, j]
     for i in axes:
         after += covariance[i, i]
     return math.sqrt(max(after, 0.0))

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, as_floats, require_shape
-from kbr_filter.data import Layout, Step
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, as_floats, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Step
 from kbr_filter.filters import status
 from kbr_filter.filters.belief import Belief, Moments
 from kbr_filter.filters.calibration import Calibration
-from kbr_filter.filters.motion.lag import Lag
-from kbr_filter.filters.motion.model import Motion
-from kbr_filter.filters.motion.odometry import Odometer, travel
-from kbr_filter.filters.motion.watch import OdometryWatch
 from kbr_filter.filters.status import COASTING, LOST, OK, Monitor
+from kbr_filter.motion.lag import Lag
+from kbr_filter.motion.model import Motion
+from kbr_filter.motion.odometry import Odometer, travel
+from kbr_filter.motion.watch import OdometryWatch
 from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
 from kbr_filter.sensors.source import step_delay
 

@@ -1,8 +1,8 @@
 """Rivals to a belief's track: where they come from, their evidence, and when one takes over.
 
 Rivals are drawn blindly from the training samples, from a guide, or by a sensor that can search.
-One that was sought out fits well by chance. So it starts behind the track, by a handicap that the
-track earns while it leads its rivals and loses while it does not.
+One that was sought out fits well by chance. So it starts behind the track, by an entry penalty that
+the track earns while it leads its rivals and loses while it does not.
 
 Where places look alike, small differences in fit must not add up, since one reading is much like
 the last. A track settles once no other place has fitted as well for a whole search. From then on
@@ -17,14 +17,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.filters.belief import Moments, Verdict
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 # The most that a track can be ahead of a newcomer, in log weight.
-HANDICAP = 12.0
+ENTRY_PENALTY = 12.0
 # In radii: states this near each other are one place, and those this far apart are rivals.
 SAME_PLACE, ANOTHER_PLACE = 4.0, 8.0
 # A sensor's search goes on for this many steps more than it needs to try every place.
@@ -85,7 +85,7 @@ class Search:
         if self.guide:
             self.guide.reset(prior)
         is_known = prior is not None and not (self.is_decisive and self._spans_places(prior[1]))
-        self.handicap = HANDICAP * is_known
+        self.entry_penalty = ENTRY_PENALTY * is_known
         self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
         # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
         self._alone, self._fit, self._shaken = math.inf if is_known else 0, math.nan, 0
@@ -107,7 +107,7 @@ class Search:
     @property
     def is_open(self) -> bool:
         """Whether rivals are worth seeking, or the track has settled."""
-        return self._owed_steps > 0 or self.handicap < HANDICAP - 1e-9
+        return self._owed_steps > 0 or self.entry_penalty < ENTRY_PENALTY - 1e-9
 
     def observe(self, lead: float, novelty: float = 0.0, age: float = math.inf) -> None:
         """The track's `lead` over its rivals in a step, and its novelty as a share of the limit.
@@ -116,7 +116,9 @@ class Search:
         """
         fit = 1.0 if novelty <= DOUBTFUL else max((1 - novelty) / (1 - DOUBTFUL), 0.0)
         change = self.stakes.gain * fit if lead > 0 else max(lead, -self.stakes.loss)
-        self.handicap = min(max(self.handicap + change, 0.0), HANDICAP, self.stakes.gain * age)
+        self.entry_penalty = min(
+            max(self.entry_penalty + change, 0.0), ENTRY_PENALTY, self.stakes.gain * age
+        )
         self._owed_steps = max(self._owed_steps - 1, int(novelty > DOUBTFUL))
 
     @property

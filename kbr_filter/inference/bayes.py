@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.inference.checks import (
     as_pairs,
     as_points_like,

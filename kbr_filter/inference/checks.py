@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array, as_floats
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, as_floats
+from kbr_filter.base.errors import KbrError
 
 
 def require_positive(name: str, value: Any) -> None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.kernels import Kernel
 
 # Below this share of the diagonal, what is left of G is rounding error.

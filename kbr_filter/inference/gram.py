@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_DENSE_SAMPLES
 from kbr_filter.inference import rules
 from kbr_filter.inference.checks import require_count
 from kbr_filter.inference.cholesky import Cholesky, incomplete_cholesky
 from kbr_filter.inference.kernels import Kernel
-from kbr_filter.limits import MAX_DENSE_SAMPLES
 
 # Of a factor: 4 GB.
 MAX_FACTOR_VALUES = 500_000_000

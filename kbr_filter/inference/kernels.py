@@ -11,8 +11,8 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.checks import require_count, require_positive
 from kbr_filter.inference.spaces import wrap
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.inference.gram import Gram, reweigh
 from kbr_filter.inference.rules import normalised
 

@@ -13,8 +13,8 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.checks import require_positive
 
 RULES = ("paper", "weighted")

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-from kbr_filter.arrays import as_floats
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import as_floats
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.checks import require_positive
 
 

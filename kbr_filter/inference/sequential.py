@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.checks import as_pairs, as_points_like, require_count
 from kbr_filter.inference.gram import build_gram
 from kbr_filter.inference.kernels import Kernel, fit_kernel

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_STATE_WIDTH
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_STATE_WIDTH
 
 QUATERNION_NAMES = ("qx", "qy", "qz", "qw")
 

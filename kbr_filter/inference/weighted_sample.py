@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array, as_floats
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, as_floats
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.checks import as_points_like, as_sample, require_finite
 from kbr_filter.inference.kernels import Kernel, fit_kernel
 from kbr_filter.inference.rules import has_mass

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import SECOND, span_text
 

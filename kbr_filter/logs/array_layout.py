@@ -1,12 +1,13 @@
 """The layout of a model trained on arrays, whose columns the user may name."""
 
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_plan import Value, plan_motion
 from kbr_filter.logs.tables.columns import select_angles
 from kbr_filter.logs.tables.layout import column_sensor, column_source
-from kbr_filter.sensors.specs import Selection, split_alias, split_spec
+from kbr_filter.messages.specs import Selection, split_alias, split_spec
 
 
 def _names(spec: str, width: int, what: str, prefix: str) -> list[str]:

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.filters.motion.odometry import increments_of
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
+from kbr_filter.geometry.states import PLANAR, SPATIAL, pose_space
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.truth.clock import FEWEST_STEPS, clear_offset, readings_misfit
 from kbr_filter.logs.truth.series import Interpolator, Times
+from kbr_filter.motion.odometry import increments_of
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.lidar.timing import Scans, scan_timing
-from kbr_filter.sensors.poses import PLANAR, SPATIAL, pose_space
 from kbr_filter.sensors.source import BAG, Feed, has_own_truth, is_scan
 
 
@@ -30,7 +31,7 @@ def _series(space: StateSpace, t: Array, values: Array) -> Interpolator:
     return Interpolator(space, _times(t[known]), values[known])
 
 
-def _scans(run: Run, layout: Layout, fan: Fan, has_truth: bool) -> Scans:
+def _scans(run: Run, layout: Layout, laser: Laser, has_truth: bool) -> Scans:
     headings = []
     if has_truth:
         known = run.has_truth
@@ -38,7 +39,7 @@ def _scans(run: Run, layout: Layout, fan: Fan, has_truth: bool) -> Scans:
         headings.append(np.interp(run.t, run.t[known], yaws) if known.any() else 0 * run.t)
     if layout.motion_form.has_turn:
         headings.append(np.nancumsum(increments_of(run, layout.motion)[:, 5]))
-    ranges = fan.ranges(run.observations)
+    ranges = laser.ranges(run.observations)
     rows = np.isfinite(ranges).any(axis=1)
     return Scans(run.t[rows], ranges[rows], [each[rows] for each in headings])
 
@@ -50,10 +51,12 @@ def _of_scanner(
     feed = Feed.from_json(entry)
     decoder = feed.decoder
     assert isinstance(decoder, ScanDecoder)
-    fan = Fan(start, decoder.count, decoder.first, decoder.step, no_return=decoder.no_return)
+    laser = Laser(start, decoder.count, decoder.first, decoder.step, no_return=decoder.no_return)
     has_states = any(run.has_truth.any() for run in runs)
     has_truth = has_own_truth(layout) and has_states
-    order, delay = scan_timing(decoder, fan, [_scans(run, layout, fan, has_truth) for run in runs])
+    order, delay = scan_timing(
+        decoder, laser, [_scans(run, layout, laser, has_truth) for run in runs]
+    )
     # The odometry alone cannot say which of the two has the wrong stamps.
     return replace(feed, decoder=replace(decoder, order=order)).to_json(), delay * has_states
 

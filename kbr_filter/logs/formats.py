@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike
 from kbr_filter.logs.tables.folders import files_in
 
 SQLITE, MCAP, ROS1, ZSTD = b"SQLite format 3", b"\x89MCAP", b"#ROSBAG V", b"\x28\xb5\x2f\xfd"

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.tables.cells import is_numeric
 from kbr_filter.logs.tables.folders import TABLE_SUFFIXES, files_in
 from kbr_filter.logs.tables.rows import first_image, is_filled, timed_rows

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion.odometry import body_increments
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.degrees import DEGREE
+from kbr_filter.motion.odometry import body_increments
 
 # Each comparison spans so many steps, so that the truth's jitter fades.
 WINDOW, MOST_WINDOWS, FEWEST_WINDOWS = 5, 2000, 10

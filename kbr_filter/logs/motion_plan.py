@@ -5,10 +5,10 @@ from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
-from kbr_filter.data import POSE_WIDTHS, VELOCITIES
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import POSE_WIDTHS, VELOCITIES
+from kbr_filter.geometry.states import PLANAR, SPATIAL
 from kbr_filter.logs.roles import is_inertial_or_magnetic, pose_role, velocity_role
-from kbr_filter.sensors.poses import PLANAR, SPATIAL
 
 BY_COUNT = {2: ("vx", "wz"), 3: PLANAR, 7: SPATIAL}
 

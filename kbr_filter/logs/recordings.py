@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_SAMPLES
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_SAMPLES
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.logs.truth.series import Times
 from kbr_filter.logs.truth.states import Corrections, Truth, states_at_steps
 from kbr_filter.sensors.alignment.ticks import Tick

@@ -9,14 +9,15 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.logs.delays import earlier, with_delays
 from kbr_filter.logs.motion_fit import values_in_degrees
 from kbr_filter.logs.reader import read_runs, read_unlabelled
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.logs.truth.clock import SMALLEST_OFFSET
-from kbr_filter.parallel import for_each_log, has_cluster
+from kbr_filter.parallel.jobs import for_each_log, has_cluster
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.camera.packing import snapshot_mask
 from kbr_filter.sensors.source import COLUMNS, IN_TRAINING, SHELF, delays_of, step_delay

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
-from kbr_filter.files import atomic_write
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import atomic_write
+from kbr_filter.data.layout import Layout
 from kbr_filter.filters.filter import Estimate
+from kbr_filter.geometry.states import to_pose, to_pose_covariance
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick, seconds_text
-from kbr_filter.sensors.poses import to_pose, to_pose_covariance
 from kbr_filter.sensors.source import state_frames
 
 Results = Iterable[tuple[Tick, Estimate]]

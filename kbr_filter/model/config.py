@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike, read_yaml
-from kbr_filter.functions import split_name
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike, read_yaml
+from kbr_filter.base.functions import split_name
 from kbr_filter.sensors.cloud.occupancy import HEADROOM
 
 METHODS = ("auto", "local", "paper", "low-rank", "dense")

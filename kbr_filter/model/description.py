@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from kbr_filter.data import Layout
+from kbr_filter.data.layout import Layout
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.source import is_scan, model_topics
 

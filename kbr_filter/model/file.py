@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike, atomic_write
-from kbr_filter.limits import MAX_MODEL_BYTES, MAX_OBSERVATION_WIDTH
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike, atomic_write
+from kbr_filter.base.limits import MAX_MODEL_BYTES, MAX_OBSERVATION_WIDTH
 from kbr_filter.model.migrations import migrated
 
 FORMAT, VERSION = "kbr_filter model", 4

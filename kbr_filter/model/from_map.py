@@ -5,29 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.compiled.manifold import HEADING, coordinate_kinds
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import AnyMap, SavedCloud
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
 from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.calibration import Calibration
-from kbr_filter.filters.motion import kinematics
-from kbr_filter.filters.motion.model import Motion, nominal_gains
 from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, Rule
+from kbr_filter.geometry.manifold import HEADING, coordinate_kinds
+from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
+from kbr_filter.motion import kinematics
+from kbr_filter.motion.model import Motion, nominal_gains
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.cloud.kernel import MAP_DOUBT, CloudKernel
+from kbr_filter.sensors.cloud.kernel import MAP_SIGMA, CloudKernel
 from kbr_filter.sensors.cloud.occupancy import HEADROOM
-from kbr_filter.sensors.cloud.saved import SavedCloud, saved_kernel
+from kbr_filter.sensors.cloud.saved import saved_kernel
 from kbr_filter.sensors.kinds import MapKernel
 from kbr_filter.sensors.lidar.drawn import drawn_kernel
-from kbr_filter.sensors.lidar.grid_map import SavedMap
-from kbr_filter.sensors.lidar.kernel import map_doubt
+from kbr_filter.sensors.lidar.kernel import map_sigma
 from kbr_filter.sensors.lidar.scanners import planar_axes, possible_scanners
-from kbr_filter.sensors.specs import Selection
 from kbr_filter.sensors.unrecorded import SCAN_PERIOD_NS, unrecorded_layout
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.kernel import VectorKernel
@@ -53,8 +53,8 @@ FREE_MOTION = np.array(
 )
 # Training finds a matched scan this many times too sure, in variance, until it is so wide.
 GAIN, FADING_METRES = 4.0, 0.05
-# In metres, and in the map's doubts if that is more.
-TOLERANCE, TOLERATED_DOUBTS = 0.4, 10.0
+# In metres, and in the map's sigmas if that is more.
+TOLERANCE, TOLERATED_SIGMAS = 0.4, 10.0
 INITIAL_METRES, INITIAL_RADIANS = 0.25, 0.2
 SHOWN_PLACES = 2000
 
@@ -92,10 +92,10 @@ def _baseline(motion: Motion, states: Array, has_odometry: bool) -> BaselineMode
 
 
 class _Extent(NamedTuple):
-    """Some `states` all over a map, its `doubt` (d,), and its sides and cells in metres."""
+    """Some `states` all over a map, its `sigma` (d,), and its sides and cells in metres."""
 
     states: Array
-    doubt: Array
+    sigma: Array
     size: Array
     resolution: float
 
@@ -107,26 +107,26 @@ def _extent(kernel: MapKernel) -> _Extent:
         halves = np.linspace(0, np.pi, len(some), endpoint=False)
         poses = np.column_stack([some, 0 * halves, 0 * halves, np.sin(halves), np.cos(halves)])
         sides = frames.size * np.ptp(some[:, :2], axis=0)
-        return _Extent(frames.states(poses), frames.in_metres(MAP_DOUBT), sides, frames.size)
+        return _Extent(frames.states(poses), frames.in_metres(MAP_SIGMA), sides, frames.size)
     assert kernel.grid_map is not None
     order, grid = np.argsort(kernel.axes), kernel.grid_map
     points = kernel.places.points[:: len(kernel.places.points) // SHOWN_PLACES + 1]
     headings = np.linspace(-np.pi, np.pi, len(points), endpoint=False)
     states, sides = np.column_stack([points, headings]), np.array(grid.cells.shape[::-1])
     return _Extent(
-        states[:, order], map_doubt(grid)[order], sides * grid.resolution, grid.resolution
+        states[:, order], map_sigma(grid)[order], sides * grid.resolution, grid.resolution
     )
 
 
 def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None) -> Model:
     """The `kernel` has the map, and the layout's scanners. Other sensors go unused."""
-    (states, doubt, size, resolution), motion = _extent(kernel), _safe_motion(layout, kernel)
+    (states, sigma, size, resolution), motion = _extent(kernel), _safe_motion(layout, kernel)
     states, width = np.ascontiguousarray(states), layout.observation_width
-    least = max(TOLERANCE, TOLERATED_DOUBTS * float(doubt[motion.space.error_axes].max()))
+    least = max(TOLERANCE, TOLERATED_SIGMAS * float(sigma[motion.space.error_axes].max()))
     calibration = Calibration(
-        gain=np.full((len(doubt), len(doubt)), GAIN),
+        gain=np.full((len(sigma), len(sigma)), GAIN),
         fading=FADING_METRES**-2,
-        floor=np.diag(doubt**2),
+        floor=np.diag(sigma**2),
         novelty_floor=None,
         novelty_limits=(1.0, kernel.novelty_limit),
         tolerance=tolerance or least,
@@ -141,16 +141,14 @@ def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None)
         method="local",
         summary={"map": {"size": size.round(2).tolist(), "resolution": round(resolution, 7)}},
         kernels=(VectorKernel(encoder), kernel),
-        kbr=GaussianModel(motion, states, np.zeros((len(states), len(doubt))), None, kernel.radii),
+        kbr=GaussianModel(motion, states, np.zeros((len(states), len(sigma))), None, kernel.radii),
         baseline=_baseline(motion, states, layout.motion_form.has_speed),
         calibrations=(calibration,) * len(FILTERS),
         initial_spread=np.where(motion.kinds >= HEADING, INITIAL_RADIANS, INITIAL_METRES),
     )
 
 
-def stated_model(
-    saved: SavedMap | SavedCloud, layout: Layout, observations: Array, config: Config
-) -> Model:
+def stated_model(saved: AnyMap, layout: Layout, observations: Array, config: Config) -> Model:
     """With the scanners where the log and the config say that they are."""
     if isinstance(saved, SavedCloud):
         return map_model(layout, saved_kernel(saved, layout, config.headroom), config.tolerance)
@@ -159,11 +157,11 @@ def stated_model(
             "a map needs a scanner among the observations, and x,y,yaw as the state; "
             "to say that columns are a scan, name them under `scans` in the config"
         )
-    fans = tuple(fan for each in found for fan in each.fans)
-    return map_model(layout, drawn_kernel(saved, fans, planar_axes(layout)), config.tolerance)
+    lasers = tuple(laser for each in found for laser in each.lasers)
+    return map_model(layout, drawn_kernel(saved, lasers, planar_axes(layout)), config.tolerance)
 
 
-def unrecorded_model(saved: SavedMap | SavedCloud, selection: Selection, config: Config) -> Model:
+def unrecorded_model(saved: AnyMap, selection: Selection, config: Config) -> Model:
     """For a robot of which there is no log."""
     layout = unrecorded_layout(selection, isinstance(saved, SavedCloud))
     model = stated_model(saved, layout, np.empty((0, layout.observation_width)), config)
@@ -175,7 +173,7 @@ def unrecorded_model(saved: SavedMap | SavedCloud, selection: Selection, config:
     return replace(model, method="paper", kbr=replace(model.kbr, rule=rule))
 
 
-def in_another_map(model: Model, saved: SavedMap | SavedCloud) -> Model:
+def in_another_map(model: Model, saved: AnyMap) -> Model:
     """The model's topics and mounts. All else that it learned was of its own place."""
     if isinstance(saved, SavedCloud):
         kernel = saved_kernel(
@@ -186,4 +184,4 @@ def in_another_map(model: Model, saved: SavedMap | SavedCloud) -> Model:
     if (lidar := model.lidar) is None:
         remedy = "; give a PCD or PLY file" * bool(model.cloud)
         raise KbrError(f"{saved.name}: the model has no scanner that can use this map{remedy}")
-    return map_model(model.layout, drawn_kernel(saved, lidar.fans, lidar.axes))
+    return map_model(model.layout, drawn_kernel(saved, lidar.lasers, lidar.axes))

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.lidar.fans import stated_placement
+from kbr_filter.base.arrays import Array
+from kbr_filter.sensors.lidar.beams import stated_placement
 
 Tree = dict[str, Any]
 
@@ -146,11 +146,21 @@ def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
     return model | {"kernels": [steps[own["type"]](own) for own in model["kernels"]], "kbr": belief}
 
 
+def _renamed(tree: Any) -> Any:
+    if isinstance(tree, list):
+        return [*map(_renamed, tree)]
+    if not isinstance(tree, dict):
+        return tree
+    names = {"fans": "lasers", "nearness": "inverse_depth", "doubt": "sigma", "doubts": "sigmas"}
+    return {names.get(name, name): _renamed(part) for name, part in tree.items()}
+
+
 def _to_version_4(model: Tree, _: dict[str, Array]) -> Tree:
     """A poor model is lost whatever its state. Odometry that was never fitted follows tf.
 
-    A map keeps what its owner drew apart from what scans added.
+    A map keeps what its owner drew apart from what scans added. Some fields have new names.
     """
+    model["kernels"] = _renamed(model["kernels"])
     summary, source = model["summary"], model["layout"]["source"]
     scores = summary.get("validation", {}).values()
     for calibration, own in zip(model["calibrations"], scores, strict=False):

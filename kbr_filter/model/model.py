@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike
+from kbr_filter.base.functions import import_function
 from kbr_filter.compiled.ahead import compiling_ahead
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import GridMap, Occupancy
 from kbr_filter.filters.baselines.dynamics import KnownDynamics, KnownFunction
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief
@@ -19,15 +21,12 @@ from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.filter import Filter
 from kbr_filter.filters.paper.markov import PaperModel
-from kbr_filter.functions import import_function
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.model.updates import update_in_words
 from kbr_filter.sensors.cloud.kernel import CloudKernel
 from kbr_filter.sensors.kinds import AnyKernel, MapKernel
-from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
-from kbr_filter.sensors.lidar.occupancy import Occupancy
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+from kbr_filter.geometry.states import POSE_NAMES
+from kbr_filter.messages.fields import FieldDecoder
+from kbr_filter.messages.joints import JointDecoder
+from kbr_filter.messages.keys import Keys
+from kbr_filter.messages.poses import POSE_FIELDS, PoseDecoder
+from kbr_filter.messages.ranges import RangeDecoder
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
 from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
-from kbr_filter.sensors.poses import POSE_FIELDS, POSE_NAMES, PoseDecoder
-from kbr_filter.sensors.vectors.fields import FieldDecoder
-from kbr_filter.sensors.vectors.joints import JointDecoder
-from kbr_filter.sensors.vectors.keys import Keys
-from kbr_filter.sensors.vectors.ranges import RangeDecoder
 
 Decoder = (
     AnyScanDecoder
@@ -83,7 +84,7 @@ def observation_decoder(
     keys: Keys | None = None,
 ) -> Decoder:
     if message_type in IMAGE_TYPES and not fields:
-        from kbr_filter.sensors.camera.pixels import from_message
+        from kbr_filter.messages.pictures import from_message
 
         return Camera.fit(from_message(samples[0]), custom)
     if message_type == SCAN and tuple(fields) in ((), ("ranges",)):

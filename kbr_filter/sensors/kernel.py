@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kbr_filter.arrays import Array
-from kbr_filter.limits import MAX_FEATURES
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.limits import MAX_FEATURES
 
 # What each kernel's `read` gave for one observation, in the kernels' order.
 Readings = tuple[Any, ...]
@@ -151,13 +151,13 @@ class Drives(NamedTuple):
 class Correction(NamedTuple):
     """The drives' states as a sensor shows them to be, with `notes` for the user.
 
-    `doubt` (d,) is their standard deviation against a truth like the given one, apart from that
+    `sigma` (d,) is their standard deviation against a truth like the given one, apart from that
     truth's slow errors. `moved` is how far their positions are from the given ones, as a median;
     None if none were given.
     """
 
     states: Array
-    doubt: Array
+    sigma: Array
     moved: float | None
     notes: tuple[str, ...]
 
@@ -301,7 +301,7 @@ class SensorKernel(ABC):
         """A proposal's standard deviations (d,)."""
         raise NotImplementedError
 
-    def luck(self, novelty: float) -> float:
+    def selection_bias(self, novelty: float) -> float:
         """The log likelihood by which the best proposal is ahead by chance, at this novelty."""
         return 0.0
 
@@ -374,7 +374,7 @@ class Learner(ABC):
         """How many of the samples, which have these states, are enough to fit the folds to."""
         return len(states)
 
-    def doubt(self, median: float, share: float) -> str:
+    def complaint(self, median: float, share: float) -> str:
         """A warning if the held-out errors suggest using its sensors as vectors; else nothing.
 
         `median` is the median error, and `share` the RMSE over that of a blind guess.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from kbr_filter.data import Layout
+from kbr_filter.data.layout import Layout
 from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.cloud.kernel import CloudKernel

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 NOWHERE = np.empty((0, 2))
 

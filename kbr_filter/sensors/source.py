@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.messages.specs import is_same_source, parse_topic_spec
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Camera, Features
 from kbr_filter.sensors.decoders import Decoder, describe, restore
-from kbr_filter.sensors.specs import is_same_source, parse_topic_spec
 
 BAG, COLUMNS = "bag", "columns"
 # Entries of the source only while the training logs are read. The second names a temporary folder.
@@ -52,7 +52,7 @@ class Feed:
     def reader(self, features: Features | None) -> Callable[[Any], Array]:
         if not isinstance(self.decoder, Camera):
             return self.decoder
-        from kbr_filter.sensors.camera.pixels import from_message
+        from kbr_filter.messages.pictures import from_message
 
         reduce = self.decoder.reducer(features, self.spec, self.topic)
         return lambda message: reduce(from_message(message))

@@ -2,17 +2,18 @@
 
 import re
 
-from kbr_filter.data import CLOUD_KIND, Layout, Sensor
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import CLOUD_KIND, Layout, Sensor
+from kbr_filter.geometry.states import PLANAR, SPATIAL, pose_space
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.messages.clouds import CLOUD
+from kbr_filter.messages.poses import TRANSFORM, PoseDecoder
+from kbr_filter.messages.specs import TF_MESSAGE, Selection, parse_topic_spec
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.cloud.decoder import PointDecoder
-from kbr_filter.sensors.cloud.messages import CLOUD
 from kbr_filter.sensors.decoders import FIX, IMU, ODOMETRY, SCAN
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder
-from kbr_filter.sensors.poses import PLANAR, SPATIAL, TRANSFORM, PoseDecoder, pose_space
 from kbr_filter.sensors.source import BAG, Feed
-from kbr_filter.sensors.specs import TF_MESSAGE, Selection, parse_topic_spec
 
 # A scanner's usual rate, and the slowest odometry that is still interpolated.
 SCAN_PERIOD_NS, ODOMETRY_PERIOD_NS = SECOND // 10, SECOND // 4

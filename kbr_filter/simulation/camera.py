@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 
 ROOM_HALF_SIZE = (4.5, 3.5)
 WALL_HEIGHT = 2.6

@@ -6,9 +6,9 @@ from typing import Any
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import FREE, OCCUPIED, UNKNOWN, GridMap
 from kbr_filter.logs.bags.writer import build_header, build_message
-from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED, UNKNOWN, GridMap
 from kbr_filter.simulation.camera import ROOM_HALF_SIZE
 
 SCAN_TOPIC = "/scan"

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from kbr_filter.arrays import Array
-from kbr_filter.files import PathLike
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.files import PathLike
+from kbr_filter.geometry.states import PLANAR, pose_space, to_pose
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
 from kbr_filter.simulation.robot import Drive
 
 IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC = "/camera/image_raw", "/odom", "/ground_truth"

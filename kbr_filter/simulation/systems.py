@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Run
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.runs import Run
 from kbr_filter.inference.checks import require_count
 
 

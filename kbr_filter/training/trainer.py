@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
+from kbr_filter.base.errors import KbrWarning
 from kbr_filter.compiled.ahead import compiling_ahead
-from kbr_filter.data import SCAN_KIND, Layout, Run
-from kbr_filter.errors import KbrWarning
+from kbr_filter.data.layout import SCAN_KIND, Layout
+from kbr_filter.data.maps import AnyMap
+from kbr_filter.data.runs import Run
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
-from kbr_filter.parallel import one_blas_thread, require_jobs, threads_for
-from kbr_filter.sensors.cloud.saved import SavedCloud
+from kbr_filter.parallel.helpers import Helpers
+from kbr_filter.parallel.jobs import one_blas_thread, require_jobs, threads_for
 from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
-from kbr_filter.sensors.lidar.grid_map import SavedMap
 from kbr_filter.sensors.source import has_own_truth
-from kbr_filter.sideline import Sideline
 from kbr_filter.training.fitting.motion import fit_motion, with_least_stray
 from kbr_filter.training.pairs.checks import check_runs
 from kbr_filter.training.pairs.corpus import build_corpus
@@ -44,11 +44,11 @@ from kbr_filter.training.tuning.validation import Outcome
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
 
 
-def sideline_for(config: Config, jobs: int, forks: bool = False) -> Sideline:
+def helpers_for(config: Config, jobs: int, forks: bool = False) -> Helpers:
     """Without a search, starting other processes would take longer than the work."""
     require_jobs(jobs)
     modules = tune_baselines.__module__, "filterpy.kalman"
-    return Sideline(jobs if config.effort else 1, *modules, forks=forks)
+    return Helpers(jobs if config.effort else 1, *modules, forks=forks)
 
 
 def fit(
@@ -58,17 +58,17 @@ def fit(
     *,
     jobs: int = -1,
     progress: bool = False,
-    saved: SavedMap | SavedCloud | None = None,
+    saved: AnyMap | None = None,
 ) -> Model:
     """With a `saved` map, the runs' states are those that the scanners find in it."""
     config = config or Config()
     require_jobs(jobs)
     later, threads = _needed_later(layout) * (jobs != 1), threads_for(jobs)
     check_runs(runs, layout, config)
-    jobs, sideline = jobs if config.effort else 1, sideline_for(config, jobs)
-    ahead = compiling_ahead(*later, sideline=sideline)
+    jobs, helpers = jobs if config.effort else 1, helpers_for(config, jobs)
+    ahead = compiling_ahead(*later, helpers=helpers)
     with (
-        sideline,
+        helpers,
         ahead,
         threads,
         one_blas_thread(),
@@ -78,8 +78,8 @@ def fit(
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
             learners = find_learners(layout, drives_of(runs, layout), config, drawn)
-        learn = partial(_learn, runs, layout, config, jobs, sideline, tick)
-        return _unless_doubted(learn(learners), learners, learn)
+        learn = partial(_learn, runs, layout, config, jobs, helpers, tick)
+        return _without_complaints(learn(learners), learners, learn)
 
 
 def _needed_later(layout: Layout) -> list[str]:
@@ -95,7 +95,7 @@ def _learn(
     layout: Layout,
     config: Config,
     jobs: int,
-    sideline: Sideline,
+    helpers: Helpers,
     tick: Callable[[], None],
     learners: Sequence[Learner],
 ) -> Model:
@@ -109,12 +109,12 @@ def _learn(
     motion = fit_motion(corpus, layout.motion_form, bool(learners) or not has_own_truth(layout))
     motion = with_least_stray(motion, corpus.period) if correction_of(learners) else motion
 
-    tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners, sideline)
+    tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners, helpers)
     tuning = replace(tuning, has_unused_kernels=not learners and needs_own_kernel(layout))
     fairer: Tuning | None = tuning
     while fairer:
         tuning = fairer
-        with sideline.started(tune_baselines, for_baselines(tuning)) as baselines:
+        with helpers.started(tune_baselines, for_baselines(tuning)) as baselines:
             tuned = tune_kbr(tuning)
             if not (fairer := _fairer(tuning, tuned, steps)):
                 (kbr, kernels), (baseline, others) = tuned.build(), baselines()
@@ -149,19 +149,23 @@ def _fairer(tuning: Tuning, tuned: Candidate, steps: int) -> Tuning | None:
     return replace(tuning, folds=interleaved_folds(corpus, steps // 3, pairs, 3))
 
 
-def _unless_doubted(
+def _without_complaints(
     model: Model, learners: Sequence[Learner], learn: Callable[[Sequence[Learner]], Model]
 ) -> Model:
     """A sensor whose own kernel failed validation is tried as a vector."""
     own = model.summary["validation"]["kbr"]
-    doubts = [each.doubt(own["median"], own["rmse"] / model.summary["spread"]) for each in learners]
-    if not any(doubts):
+    complaints = [
+        each.complaint(own["median"], own["rmse"] / model.summary["spread"]) for each in learners
+    ]
+    if not any(complaints):
         return model
-    plain = learn([each for each, doubt in zip(learners, doubts, strict=True) if not doubt])
+    plain = learn(
+        [each for each, complaint in zip(learners, complaints, strict=True) if not complaint]
+    )
     other = plain.summary["validation"]["kbr"]
     # Steps held out of one pass are too easy to compare with.
     if plain.summary["one_pass"] or any(other[name] > own[name] / 2 for name in ("rmse", "median")):
         return model
-    for doubt in filter(None, doubts):
-        warnings.warn(doubt, KbrWarning, stacklevel=2)
+    for complaint in filter(None, complaints):
+        warnings.warn(complaint, KbrWarning, stacklevel=2)
     return plain

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Run
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.runs import Run
+from kbr_filter.messages.specs import listing
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.source import channel_names
-from kbr_filter.sensors.specs import listing
 from kbr_filter.training.fitting.field import smoothed_features
 from kbr_filter.training.fitting.residuals import residuals_of
 from kbr_filter.updating.readings import corpus_of, field_of, old_samples

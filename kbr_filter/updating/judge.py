@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from kbr_filter.data import Run
+from kbr_filter.data.runs import Run
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.pairs.labelling import NOTABLE_LOSS

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Run
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.runs import Run
 from kbr_filter.filters.beliefs.transitions import Transfer
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.revision import Change

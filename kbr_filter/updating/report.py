@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from html import escape
 
+from kbr_filter.base.files import PathLike
 from kbr_filter.evaluation.figures import changed_places
 from kbr_filter.evaluation.report import figure_html, write_page
-from kbr_filter.files import PathLike
 from kbr_filter.model.description import describe_update
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.revision import Change

@@ -5,8 +5,8 @@ from typing import Any
 
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.samples import SampleModel, Sampling
 from kbr_filter.inference.spaces import StateSpace

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.data import Run
+from kbr_filter.data.runs import Run
 from kbr_filter.filters.status import LOST
 from kbr_filter.model.model import Model
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Run
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.runs import Run
 from kbr_filter.logs.delays import earlier
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.cloud.kernel import CloudKernel

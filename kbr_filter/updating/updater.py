@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Run
-from kbr_filter.errors import KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrWarning
+from kbr_filter.data.runs import Run
 from kbr_filter.model.model import Model
-from kbr_filter.parallel import one_blas_thread
+from kbr_filter.parallel.jobs import one_blas_thread
 from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.cloud.revising import revised as revised_in_cloud
 from kbr_filter.sensors.lidar.revising import revised

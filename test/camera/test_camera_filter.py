@@ -9,7 +9,7 @@ from camera_runs import CAMERA, filmed, fitted
 from worlds import position_errors, replay
 
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, api, limits
-from kbr_filter.data import Sensor
+from kbr_filter.data.layout import Sensor
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.camera import surveying
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
@@ -201,7 +201,7 @@ def test_bags_are_read_in_other_processes_with_the_same_result(two_bags, tmp_pat
         "    return image.mean(axis=(0, 2))[::8]\n"
     )
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("kbr_filter.parallel.LARGE_LOG", 0)
+    monkeypatch.setattr("kbr_filter.parallel.jobs.LARGE_LOG", 0)
     (bags, specs), config = two_bags, Config(effort=0, features={IMAGE_TOPIC: "telling:rows"})
     with pytest.warns(KbrWarning) as caught:
         models = [api.train(bags, **specs, config=config, jobs=jobs) for jobs in (1, 2)]

@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 from kbr_filter.filters.beliefs.particle_loops import draw_moves
 from kbr_filter.filters.beliefs.transitions import spread_along
 from kbr_filter.filters.search import heaviest_place
+from kbr_filter.messages.pictures import Picture
 from kbr_filter.sensors.camera import gradients, warping
 from kbr_filter.sensors.camera.cells import (
     BINS,
@@ -25,7 +26,6 @@ from kbr_filter.sensors.camera.cells import (
 from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.gradients import gradient_cells
 from kbr_filter.sensors.camera.keys import byte_basis, key_basis, key_of
-from kbr_filter.sensors.camera.pixels import Picture
 from kbr_filter.simulation.camera import Camera
 
 
@@ -146,14 +146,19 @@ def test_a_slot_holds_the_product_with_a_blend_of_live_columns(lift):
 def test_columns_land_at_their_bearings(seed, is_pinhole):
     generator, lens = np.random.default_rng(seed), warping.Lens(0.2, 0.3, is_pinhole)
     taken, poses = generator.normal(size=(2, 20, 3))
-    nearness = generator.uniform(0.05, 0.5, (20, COLUMNS))
-    things = taken[:, :2] @ [[1], [1j]] + np.exp(1j * (taken[:, 2:] + lens.bearings)) / nearness
+    inverse_depth = generator.uniform(0.05, 0.5, (20, COLUMNS))
+    things = (
+        taken[:, :2] @ [[1], [1j]] + np.exp(1j * (taken[:, 2:] + lens.bearings)) / inverse_depth
+    )
     seen = (things - poses[:, :2] @ [[1], [1j]]) * np.exp(-1j * (poses[:, 2:] + lens.mount))
     bearings = seen.imag / np.maximum(seen.real, 1e-9) if is_pinhole else np.angle(seen)
     places = warping.FINE * (COLUMNS / 2 - bearings / lens.turn) + 1
     slots = np.where((places >= 1) & (places < warping.SLOTS - 1), places, 0).astype(int)
     tables = generator.random((20, COLUMNS, warping.SLOTS), np.float32)
-    points, frames = warping.column_points(lens.bearings, taken, nearness), np.arange(20)[:, None]
+    points, frames = (
+        warping.column_points(lens.bearings, taken, inverse_depth),
+        np.arange(20)[:, None],
+    )
     cosines, shares = warping.warped_cosines(poses, frames, tables, points, lens)
     expected = np.take_along_axis(tables, slots[..., None], 2).sum(axis=1)
     np.testing.assert_allclose(cosines, expected, rtol=1e-5)

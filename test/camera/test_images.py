@@ -4,10 +4,10 @@ import cv2
 import numpy as np
 import pytest
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.logs.bags.writer import build_message
+from kbr_filter.messages.pictures import from_message
 from kbr_filter.sensors.camera.decoder import Camera
-from kbr_filter.sensors.camera.pixels import from_message
 from kbr_filter.sensors.camera.thumbnails import thumbnail
 
 HEIGHT, WIDTH = 240, 320

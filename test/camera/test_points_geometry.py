@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.messages.pictures import Picture
 from kbr_filter.sensors.camera import snapshots
 from kbr_filter.sensors.camera.packing import are_packed, packed, unpacked, values_for
-from kbr_filter.sensors.camera.pixels import Picture
 from kbr_filter.sensors.camera.points.body import Body
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, spun
 from kbr_filter.sensors.camera.points.lenses import stated_optics
@@ -116,8 +116,8 @@ def test_a_pose_and_a_rolling_shutter_are_solved_despite_outliers(seed):
     rays = spun(optics.rays(pixels) @ pose.turn.T, spin, optics.lateness(pixels))
     origins = pose.place + generator.normal(0, 0.3, rays.shape)
     offsets = pose.place + rays * generator.uniform(1.5, 6, (len(rays), 1)) - origins
-    nearness = 1 / np.linalg.norm(offsets, axis=1)
-    points = Points(origins, offsets * nearness[:, None], nearness, 0.01 * nearness)
+    inverse_depth = 1 / np.linalg.norm(offsets, axis=1)
+    points = Points(origins, offsets * inverse_depth[:, None], inverse_depth, 0.01 * inverse_depth)
     pixels[:10] += generator.choice([-15, 15], (10, 2))
     start = pose.stepped(generator.normal(0, 0.005, 6)), np.zeros(3)
     noise = np.tile(0.09 * np.eye(2), (len(rays), 1, 1))

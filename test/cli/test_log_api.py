@@ -5,8 +5,8 @@ import pytest
 
 from kbr_filter import Config, KbrError, Model, Run, evaluate, read_log, train
 from kbr_filter.cli.main import main
+from kbr_filter.geometry.states import PLANAR, pose_space, to_pose
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
-from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
 from kbr_filter.simulation.recording import record
 from kbr_filter.simulation.robot import drive
 

@@ -11,9 +11,9 @@ from benchmarks import town
 from benchmarks.clouds import OTHER, scores
 from kbr_filter import Config, KbrError, Model, Run, evaluate, read_log, train, update
 from kbr_filter.cli.main import main
+from kbr_filter.geometry.se3 import compose
 from kbr_filter.logs.maps.clouds import write_cloud
 from kbr_filter.sensors.cloud.decoder import KEPT_POINTS, packed
-from kbr_filter.sensors.poses import compose
 from kbr_filter.training.trainer import fit
 
 QUICK, FULL, PLANAR = Config(effort=0), "/truth", "/truth:x,y,yaw"

@@ -6,10 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.sensors.cloud import matching, planes
-from kbr_filter.sensors.cloud.chain import Link
-from kbr_filter.sensors.cloud.graph import SPACE, solved
-from kbr_filter.sensors.cloud.poses import between, placed, stepped
+from kbr_filter.geometry import se3
+from kbr_filter.sensors.cloud import icp, planes
 from kbr_filter.sensors.cloud.table import Numbering, cells_of, keys_at
 from kbr_filter.sensors.cloud.voxels import voxels_of
 
@@ -35,11 +33,11 @@ def test_equal_cells_get_equal_numbers(generator, extent):
 @given(GENERATORS, st.integers(0, planes.LEVELS - 1))
 def test_a_residual_is_the_height_above_the_plane_and_has_its_slope(generator, level):
     pose = any_pose(generator)
-    fitted = planes.planes_of(voxels_of([placed(pose, sheet(generator, 9000))], 1.0, np.zeros(3)))
-    points, step = sheet(generator, 30) / 2 + [0, 0, 0.1], generator.normal(0, 1e-5, 6)
-    rows, moved = (
-        matching.residuals(fitted, points, at, level) for at in (pose, stepped(pose, step))
+    fitted = planes.planes_of(
+        voxels_of([se3.apply(pose, sheet(generator, 9000))], 1.0, np.zeros(3))
     )
+    points, step = sheet(generator, 30) / 2 + [0, 0, 0.1], generator.normal(0, 1e-5, 6)
+    rows, moved = (icp.residuals(fitted, points, at, level) for at in (pose, se3.plus(pose, step)))
     assert np.median(np.abs(np.abs(rows[:, 6]) - 0.1)) < 1e-3
     assert np.median(np.abs(moved[:, 6] - rows[:, 6] - rows[:, :6] @ step)) < 1e-8
 
@@ -47,17 +45,6 @@ def test_a_residual_is_the_height_above_the_plane_and_has_its_slope(generator, l
 def test_slabs_give_the_planes_of_the_whole(monkeypatch):
     generator, still = np.random.default_rng(0), np.eye(7)[6]
     voxels = voxels_of([points := generator.normal(0, [9, 5, 0.3], (9000, 3))], 1.0, np.zeros(3))
-    whole = matching.residuals(planes.planes_of(voxels), points, still, 1)
+    whole = icp.residuals(planes.planes_of(voxels), points, still, 1)
     monkeypatch.setattr(planes, "SLAB", 100)
-    assert matching.residuals(planes.planes_of(voxels), points, still, 1) == pytest.approx(whole)
-
-
-@given(GENERATORS)
-def test_the_graph_takes_its_shape_from_the_links(generator):
-    poses = np.array([any_pose(generator) for _ in range(6)])
-    links = [
-        Link(at - 1, at, between(*poses[at - 1 : at + 1]), 1e4 * np.eye(6)) for at in range(1, 6)
-    ]
-    rough, precisions = SPACE.plus(poses, generator.normal(0, 0.05, (6, 6))), np.full((6, 6), 1e-3)
-    rough[0], precisions[0] = poses[0], 1e6
-    assert np.abs(SPACE.minus(solved(rough, links, rough, precisions), poses)).max() < 1e-3
+    assert icp.residuals(planes.planes_of(voxels), points, still, 1) == pytest.approx(whole)

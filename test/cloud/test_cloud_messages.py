@@ -13,8 +13,8 @@ from benchmarks import town
 from kbr_filter import Config, KbrError, evaluate, train
 from kbr_filter.cli.main import main
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
+from kbr_filter.messages.clouds import timed_points
 from kbr_filter.sensors.cloud.decoder import STEP, packed, unpacked
-from kbr_filter.sensors.cloud.messages import timed_points
 
 TIMES = np.linspace(0, 0.1, 50)
 LIVOX = {

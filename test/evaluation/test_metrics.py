@@ -4,8 +4,8 @@ from scipy.spatial.transform import Rotation
 
 from kbr_filter.evaluation.metrics import Evaluation, Track, score
 from kbr_filter.evaluation.report import report_body, write_page
+from kbr_filter.geometry.states import PLANAR, SPATIAL, pose_space
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.poses import PLANAR, SPATIAL, pose_space
 
 
 def track(truth, means, covariance, status=None, log="log"):

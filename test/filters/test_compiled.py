@@ -6,17 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from kbr_filter.compiled import manifold, neighbours
-from kbr_filter.compiled.manifold import coordinate_kinds
+from kbr_filter.compiled import neighbours
 from kbr_filter.compiled.numbering import numbered
 from kbr_filter.filters.beliefs import bank
 from kbr_filter.filters.beliefs import particle_loops as particles
 from kbr_filter.filters.beliefs import sample_loops as weights
-from kbr_filter.filters.motion import kinematics
-from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
-from kbr_filter.filters.motion.odometry import body_increments
+from kbr_filter.geometry import manifold
+from kbr_filter.geometry.manifold import coordinate_kinds
 from kbr_filter.inference.rules import weighted_rule
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion import kinematics
+from kbr_filter.motion.model import NO_ODOMETRY, Motion
+from kbr_filter.motion.odometry import body_increments
 from kbr_filter.sensors.vectors import comparing, embedding
 from kbr_filter.sensors.vectors.field import ObservationField
 

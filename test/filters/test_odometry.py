@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from kbr_filter import KbrError
-from kbr_filter.filters.motion.odometry import Odometer
+from kbr_filter.motion.odometry import Odometer
 
 POSES = st.tuples(st.floats(-9, 9), st.floats(-9, 9), st.floats(-1.5, 1.5))
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.paper.markov import PaperSettings, fit_paper
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.simulation.systems import SYSTEM_A, SYSTEM_B

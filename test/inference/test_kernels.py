@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.cholesky import Cholesky, incomplete_cholesky
 from kbr_filter.inference.kernels import GaussianKernel, TraceKernel, median_distance
 

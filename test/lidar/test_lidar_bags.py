@@ -22,8 +22,8 @@ from kbr_filter import Config, KbrError, evaluate, train
 from kbr_filter.cli.main import main
 from kbr_filter.logs.bags.writer import build_header
 from kbr_filter.logs.reader import plan_layout
+from kbr_filter.messages.specs import Selection
 from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder, points_of
-from kbr_filter.sensors.specs import Selection
 
 QUICK = Config(effort=0)
 
@@ -44,7 +44,7 @@ def test_two_scanners_share_one_map(tmp_path):
         "/right": scanner("right", quarter, (-0.3, -0.1, -2.0), upside_down=True),
     }
     model, scores = trained_and_scored(tmp_path, sensors)
-    mounts = [(fan.x, fan.y, np.sign(fan.step)) for fan in model.kernels[1].fans]
+    mounts = [(laser.x, laser.y, np.sign(laser.step)) for laser in model.kernels[1].lasers]
     assert np.array(mounts) == pytest.approx(np.array([(0.2, 0.2, 1), (-0.3, -0.1, -1)]), abs=0.02)
     assert scores["p95"] < 0.04
 

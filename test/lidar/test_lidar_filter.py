@@ -11,8 +11,8 @@ from worlds import position_errors, replay, rms
 
 from benchmarks.lidar import BEFORE_JUMP, blocked, carried
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, train
+from kbr_filter.data.maps import FREE, OCCUPIED
 from kbr_filter.sensors.lidar import mapping
-from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED
 from kbr_filter.simulation.robot import drive
 
 QUICK = Config(effort=0)
@@ -86,8 +86,8 @@ def test_a_truth_in_an_arbitrary_frame_is_learned():
 def test_the_beams_of_plain_columns_are_fitted(first, last):
     angles = np.radians(np.linspace(first, last, 120))
     model = train(laser_run(1, angles), **PLANAR, config=QUICK)
-    (fan,) = model.kernels[1].fans
-    assert np.exp(1j * fan.angles) == pytest.approx(np.exp(1j * angles), abs=0.01)
+    (laser,) = model.kernels[1].lasers
+    assert np.exp(1j * laser.angles) == pytest.approx(np.exp(1j * angles), abs=0.01)
 
 
 def test_a_drivers_maximum_range_is_no_wall():
@@ -102,7 +102,7 @@ def test_the_config_states_the_beams_or_turns_the_kernel_off():
     stated = {"angle_min": HALF_CIRCLE[0], "angle_increment": np.radians(1), "mount": [0, 0, 0]}
     run = laser_run(1, laps=0.5)
     model = train(run, **PLANAR, config=Config(effort=0, scans={"observation": stated}))
-    assert model.kernels[1].fans[0].angles == pytest.approx(HALF_CIRCLE)
+    assert model.kernels[1].lasers[0].angles == pytest.approx(HALF_CIRCLE)
     plain = train(run, **PLANAR, config=Config(effort=0, scans={"observation": False}))
     assert plain.occupancy() is None
 

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from kbr_filter.sensors.lidar import equations, matching, places, tiles, walls
-from kbr_filter.sensors.lidar.fans import Fan, beam_table, hits_of
+from kbr_filter.sensors.lidar import icp, places, residuals, tiles, walls
+from kbr_filter.sensors.lidar.beams import Laser, beam_table, hits_of
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
 
-FAN = Fan(0, 180, HALF_CIRCLE[0], np.radians(1))
+FAN = Laser(0, 180, HALF_CIRCLE[0], np.radians(1))
 GENERATORS = st.integers(0, 9999).map(np.random.default_rng)
 
 
@@ -66,11 +66,11 @@ def test_the_normal_equations_are_weighted_least_squares(generator, widening):
         end = pose[:2] + np.array([arm.real, arm.imag])
         if (at := walls.patch_at(*grid[:2], *end)) >= 0:
             patch, jacobian = fitted.patches[at], np.array([[1, 0, -arm.imag], [0, 1, arm.real]])
-            variance = equations.NOISE**2 + (equations.NOISE_PER_METRE * abs(arm)) ** 2
+            variance = residuals.NOISE**2 + (residuals.NOISE_PER_METRE * abs(arm)) ** 2
             variance += widening**2 * (
-                equations.WIDEST**2 + (equations.WIDEST_TURN * abs(arm)) ** 2
+                residuals.WIDEST**2 + (residuals.WIDEST_TURN * abs(arm)) ** 2
             )
-            residual, along = patch[:2] - end, equations.ALONG * patch[walls.ROUNDNESS]
+            residual, along = patch[:2] - end, residuals.ALONG * patch[walls.ROUNDNESS]
             weight = (1 - along) * np.outer(patch[2:4], patch[2:4]) + along * np.eye(2)
             weight *= (
                 share * patch[walls.WEIGHT] * variance / (variance + residual @ residual / 4) ** 2
@@ -79,11 +79,11 @@ def test_the_normal_equations_are_weighted_least_squares(generator, widening):
                 normal + jacobian.T @ weight @ jacobian,
                 pull + residual @ weight @ jacobian,
             )
-    information, gradient = equations.normal_equations(grid, hits, tuple(pose), 1, widening)
+    information, gradient = residuals.normal_equations(grid, hits, tuple(pose), 1, widening)
     upper = [0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2]
     assert information == pytest.approx(normal[upper])
     assert gradient == pytest.approx(pull)
-    assert equations.inverse(information) == pytest.approx(np.linalg.inv(normal)[upper])
+    assert residuals.inverse(information) == pytest.approx(np.linalg.inv(normal)[upper])
 
 
 @given(GENERATORS)
@@ -107,18 +107,14 @@ def test_tracing_on_demand_picks_what_tracing_every_pose_would(generator):
     row = generator.integers(len(run))
     hits = hits_of(run.observations[row], *beam_table([FAN]), 180)
     poses = run.states[row] + generator.normal(0, [0.2, 0.2, 0.05], (places.FINALISTS, 3))
-    beams = matching.COARSE_BEAMS, matching.TRACED_BEAMS
-    fits = [matching.measure(fitted.grid, hits, tuple(pose), *beams) for pose in poses]
-    scores = np.array([matching.log_likelihood(fit) for fit in fits])
+    beams = icp.COARSE_BEAMS, icp.TRACED_BEAMS
+    fits = [icp.measure(fitted.grid, hits, tuple(pose), *beams) for pose in poses]
+    scores = np.array([icp.log_likelihood(fit) for fit in fits])
     best, *others = np.argsort(-scores, kind="stable")
     plain = [poses[best]]
     for at in others:
         is_new = np.min((poses[at] - plain) ** 2 @ [1, 1, 4]) > 0.3**2
-        if (
-            is_new
-            and matching.novelty(fits[at]) < 1
-            and scores[at] > scores[best] - places.HOPELESS
-        ):
+        if is_new and icp.novelty(fits[at]) < 1 and scores[at] > scores[best] - places.HOPELESS:
             plain.append(poses[at])
     found = places._best_distinct(fitted.grid, hits, poses)
     assert np.array_equal(found, plain[: places.PROPOSALS])
@@ -136,11 +132,11 @@ def test_a_descent_stops_near_where_plain_steps_would_end():
         hits = hits_of(observation, *beam_table([FAN]), 180)
         mean = plain = tuple(state + noise.normal(0, [0.02, 0.02, 0.005]))
         for _ in range(50):
-            information, pull = equations.normal_equations(fitted.grid, hits, plain, 1, 0.0)
+            information, pull = residuals.normal_equations(fitted.grid, hits, plain, 1, 0.0)
             total = tuple(pull + 400 * np.subtract(mean, plain))
-            inverse = equations.inverse(equations.added(information, precision))
-            plain = tuple(np.add(plain, equations.times(inverse, total)))
-        quick = matching.descend(fitted.grid, hits, mean, mean, precision, matching.FINE_STEPS)[0]
+            inverse = residuals.inverse(residuals.added(information, precision))
+            plain = tuple(np.add(plain, residuals.times(inverse, total)))
+        quick = icp.descend(fitted.grid, hits, mean, mean, precision, icp.FINE_STEPS)[0]
         misses.append(np.hypot(*np.subtract(quick, plain)[:2]))
     assert np.median(misses) < 0.003
     assert max(misses) < 0.01

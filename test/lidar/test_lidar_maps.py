@@ -9,10 +9,10 @@ from worlds import position_errors, replay, rms
 
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, evaluate, read_log, train, update
 from kbr_filter.cli.main import main
+from kbr_filter.data.maps import OCCUPIED
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
 from kbr_filter.logs.maps.nav2 import read_map
-from kbr_filter.sensors.lidar.grid_map import OCCUPIED
 
 TOPICS = {"observation": "/scan", "motion": "/odom"}
 STATED = Config(

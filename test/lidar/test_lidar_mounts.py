@@ -11,7 +11,7 @@ from warehouse import poses_along
 from worlds import replay
 
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, evaluate, read_log, train
-from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.sensors.lidar.beams import Laser
 
 SPECS = {"state": "/truth", "observation": "/scan", "motion": "/odom", "config": Config(effort=0)}
 MOUNT = (0.1, 0.0, 0.0)
@@ -94,8 +94,8 @@ def test_a_cloud_follows_tf(tmp_path):
 def test_a_new_mount_keeps_the_states_offset_from_the_base(values):
     base, stated, live = np.reshape(values, (3, 3))
     (x, y, first), wanted = composed(base, stated), composed(base, live)
-    fan = Fan(0, 1, first, 0.1, x, y, slot=1, stated=(*stated, 0.1))
-    found = fan.placed_by(np.array([2.0, *live, 0.1]))
+    laser = Laser(0, 1, first, 0.1, x, y, slot=1, stated=(*stated, 0.1))
+    found = laser.placed_by(np.array([2.0, *live, 0.1]))
     is_mended = np.linalg.norm(live - [x, y, first]) < np.linalg.norm(live - stated) / 2
     assert (found.x, found.y, found.first) == pytest.approx(live if is_mended else wanted)
 

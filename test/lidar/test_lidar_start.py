@@ -27,7 +27,7 @@ means = [running.step(*each[:3]).mean.tolist() for each in Run(**np.load("run.np
 print(json.dumps([means, stand_ins.are_in_use, len(tracking.evidence.dispatcher.signatures)]))
 """
 WRAP = """
-from kbr_filter.compiled.manifold import wrap
+from kbr_filter.geometry.manifold import wrap
 from kbr_filter.compiled.progress import watch_compiler
 with watch_compiler(lambda _: None) as compiling:
     print(round(wrap(7.0), 3), compiling.functions)

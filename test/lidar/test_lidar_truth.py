@@ -12,17 +12,17 @@ from scipy.signal import lfilter
 from worlds import position_errors, replay, rms
 
 from kbr_filter import Config, KbrWarning, Run, train
+from kbr_filter.data.maps import FREE, OCCUPIED
+from kbr_filter.geometry.se2 import between, compose, inverse, minus
+from kbr_filter.geometry.se3 import from_planar
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
-from kbr_filter.sensors.lidar.fans import Fan
-from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED
+from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.mapping import fit_walls
 from kbr_filter.sensors.lidar.occupancy import occupancy
-from kbr_filter.sensors.lidar.planar import between, compose, difference, inverted
 from kbr_filter.sensors.lidar.truth.moves import matched
-from kbr_filter.sensors.rigid import from_planar
 
 QUICK = {**PLANAR, "config": Config(effort=0), "jobs": 1}
-FAN = Fan(0, 180, HALF_CIRCLE[0], np.radians(1))
+FAN = Laser(0, 180, HALF_CIRCLE[0], np.radians(1))
 poses = st.tuples(st.floats(-50, 50), st.floats(-50, 50), st.floats(-3, 3)).map(np.array)
 
 
@@ -34,7 +34,7 @@ def noisy(run, size=1.0):
     white = np.random.default_rng(0).normal(size=run.states.shape) * [0.1, 0.1, 0.05] * size
     errors = lfilter([0.7], [1, -0.7], white, axis=0)
     # Their mean would be a shift of the frame, which nothing can show.
-    return with_states(run, difference(run.states, errors - errors.mean(axis=0)))
+    return with_states(run, minus(run.states, errors - errors.mean(axis=0)))
 
 
 def error_of(model):
@@ -48,8 +48,8 @@ def words(model):
 
 @given(poses, poses)
 def test_composing_and_comparing_undo_each_other(first, second):
-    assert difference(between(first, compose(first, second)), second) == pytest.approx(0, abs=1e-9)
-    assert compose(first, inverted(first)) == pytest.approx(0, abs=1e-9)
+    assert minus(between(first, compose(first, second)), second) == pytest.approx(0, abs=1e-9)
+    assert compose(first, inverse(first)) == pytest.approx(0, abs=1e-9)
 
 
 @given(st.integers(0, 240), st.tuples(*[st.floats(-0.15, 0.15)] * 3))
@@ -59,7 +59,7 @@ def test_two_scans_give_the_move_between_them(row, error):
     edges, found = matched(
         FAN, ranges, np.array([[0, 1]]), move[None] + np.multiply(error, [1, 1, 0.5])
     )
-    miss = difference(edges.moves[0], move)
+    miss = minus(edges.moves[0], move)
     assert found[0]
     assert miss @ edges.information[0] @ miss < 1
 
@@ -161,7 +161,7 @@ def test_map_to_odom_may_repeat_its_stamp_between_key_scans(tmp_path, recwarn):
 
         def send(stamp, heard, parent, child, pose):
             parts = zip(
-                ("translation", "rotation"), pose_fields(from_planar(*pose)).values(), strict=True
+                ("translation", "rotation"), pose_fields(from_planar(pose)).values(), strict=True
             )
             link = {"header": bag.header(round(1e9 * (1000 + stamp)), parent)}
             link |= {"child_frame_id": child, "transform": dict(parts)}
@@ -175,10 +175,10 @@ def test_map_to_odom_may_repeat_its_stamp_between_key_scans(tmp_path, recwarn):
             bag.write("/scan", message_of(stamp_ns, true[row]), stamp_ns)
             for share in (0, 0.5):
                 now = t[row] + share * (t[row + 1] - t[row])
-                step = share * difference(wheels[row + 1], wheels[row])
+                step = share * minus(wheels[row + 1], wheels[row])
                 send(now, now, "odom", "base_link", wheels[row] + step)
                 for again in (0.01, 0.02, 0.03):
-                    correction = compose(true[key], inverted(wheels[key]))
+                    correction = compose(true[key], inverse(wheels[key]))
                     send(t[key] + 0.2, now + again, "map", "odom", correction)
     specs = {"state": "tf:map:base_link", "observation": "/scan", "motion": "tf:odom:base_link"}
     model = train(tmp_path / "slam", **specs, config=Config(effort=0))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from kbr_filter.logs.reader import plan_layout, read_runs
-from kbr_filter.sensors.specs import Selection
+from kbr_filter.messages.specs import Selection
 
 
 @pytest.fixture

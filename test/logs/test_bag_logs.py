@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.geometry.se3 import compose, inverse
+from kbr_filter.geometry.states import SPATIAL
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields, write_bag
 from kbr_filter.logs.inspection import inspect_bag
 from kbr_filter.logs.reader import plan_layout, read_runs, read_ticks
-from kbr_filter.sensors.poses import SPATIAL, compose, invert
+from kbr_filter.messages.specs import Selection
 from kbr_filter.sensors.source import state_frames
-from kbr_filter.sensors.specs import Selection
 
 WALL = 1_700_000_000 * 10**9
 TRUTH_TIMES, SENSOR_TIMES = np.arange(0, 4.01, 0.05), np.arange(0.12, 3.9, 0.1)
@@ -116,7 +117,7 @@ def test_a_tf_chain_with_static_and_inverted_links(bag, load):
     static = [transform(-100, "/base_link", "marker", mount[0])]
     messages = [(0.0, "/tf_static", build_message(TF, transforms=static))]
     for t in TRUTH_TIMES:
-        odometry = compose(invert(offset), pose(t)[None])[0]
+        odometry = compose(inverse(offset), pose(t)[None])[0]
         links = [
             transform(t, "map", "odom", offset[0]),
             transform(t, "odom", "base_link", odometry),
@@ -127,10 +128,10 @@ def test_a_tf_chain_with_static_and_inverted_links(bag, load):
     assert_planar_truth(run.states)
     assert (state_frames(layout), layout.motion) == (("map", "base_link"), "planar")
     marker = np.vstack([compose(pose(t)[None], mount) for t in SENSOR_TIMES])
-    in_odom = compose(invert(offset).repeat(len(marker), axis=0), marker)
+    in_odom = compose(inverse(offset).repeat(len(marker), axis=0), marker)
     np.testing.assert_allclose(run.motion[:, :2], in_odom[:, :2], atol=2e-3)
     _, run = load(path, "tf:marker:map", "/mag")
-    np.testing.assert_allclose(run.states[:, :2], invert(marker)[:, :2], atol=1e-6)
+    np.testing.assert_allclose(run.states[:, :2], inverse(marker)[:, :2], atol=1e-6)
     with pytest.raises(KbrError, match=r"from map to base; .*odom -> base_link"):
         load(path, "tf:map:base", "/mag")
     with pytest.raises(KbrError, match="is static"):

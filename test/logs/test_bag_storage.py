@@ -8,7 +8,7 @@ import pytest
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.channels import Channel, Record, zstd
 from kbr_filter.logs.bags.message_types import standard_types
@@ -71,7 +71,7 @@ def snapshot(folder):
     return {file: file.read_bytes() for file in folder.iterdir()}
 
 
-@pytest.mark.filterwarnings("error::kbr_filter.errors.KbrWarning")
+@pytest.mark.filterwarnings("error::kbr_filter.base.errors.KbrWarning")
 @pytest.mark.parametrize("name", COUNTS)
 def test_every_shared_bag_gives_its_count(name, data_folder):
     with Bag(data_folder / "bags" / name) as bag:
@@ -114,7 +114,7 @@ def test_a_cut_bag_gives_what_is_there_and_reports_the_loss(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.mcap", "a.db3", "none.bag"])
-@pytest.mark.filterwarnings("ignore::kbr_filter.errors.KbrWarning")
+@pytest.mark.filterwarnings("ignore::kbr_filter.base.errors.KbrWarning")
 def test_any_damage_gives_messages_or_an_error(name, tmp_path):
     path = record(tmp_path / name)
     whole, generator = path.read_bytes(), np.random.default_rng(0)

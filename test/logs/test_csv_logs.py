@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.logs.reader import plan_layout, read_ticks
 from kbr_filter.logs.tables.cells import number
 from kbr_filter.logs.tables.times import TimeColumn
+from kbr_filter.messages.specs import Selection
 from kbr_filter.sensors.alignment.ticks import seconds_text
 from kbr_filter.sensors.camera.packing import PACKED_WIDTH
-from kbr_filter.sensors.specs import Selection
 
 CLEAN = "t,x,y,s_1,s_2\n0.0,1.5,2.0,-70.25,\n0.5,1.625,2.125,inf,3.0\n1.0,,,-71.0,4.0\n"
 EXPECTED = [

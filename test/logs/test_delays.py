@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from worlds import position_errors, replay, rms
 
 from kbr_filter import Config, Run, evaluate, read_log, train
-from kbr_filter.filters.motion.lag import Lag
 from kbr_filter.logs.bags.writer import build_message, pose_fields
+from kbr_filter.motion.lag import Lag
 
 QUICK = {"config": Config(effort=0), "jobs": 1}
 COLUMNS = {"state": "x,y,yaw", "angles": "yaw", "observation": "r*"}
@@ -52,7 +52,7 @@ def test_each_topic_has_a_delay_of_its_own(tmp_path, delays):
     assert evaluate(model, log, filters="kbr", jobs=1).scores["kbr"]["median"] < 0.04
 
 
-@pytest.mark.filterwarnings("error::kbr_filter.errors.KbrWarning")
+@pytest.mark.filterwarnings("error::kbr_filter.base.errors.KbrWarning")
 def test_without_odometry_a_lead_is_the_sensors_nature_and_evaluate_scores_what_run_gives(tmp_path):
     poses = pose_at(RUN.t - 0.5, True)
     log = table(tmp_path / "log.csv", RUN.ranges, poses)

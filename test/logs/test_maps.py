@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from kbr_filter import KbrError, KbrWarning, train
+from kbr_filter.data.maps import GridMap
 from kbr_filter.logs.maps.nav2 import read_map, write_map
-from kbr_filter.sensors.lidar.grid_map import GridMap
 
 SHADES = np.array([[0, 60, 100, 150], [205, 230, 254, 255]], np.uint8)
 TRINARY = [[-1, 0, 0, 0], [100, 100, -1, -1]]

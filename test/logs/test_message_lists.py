@@ -8,8 +8,8 @@ from kbr_filter import Config, KbrError, KbrWarning, Run, train
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.bags.writer import build_message
 from kbr_filter.logs.reader import read_ticks
+from kbr_filter.messages.specs import Selection
 from kbr_filter.sensors.source import channel_names
-from kbr_filter.sensors.specs import Selection
 from kbr_filter.training.pairs.screening import screen
 
 RUN = drive()

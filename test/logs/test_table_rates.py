@@ -6,16 +6,16 @@ from figure_of_eight import drive, pose_at, seven, write_table
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.geometry.states import PLANAR
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.inspection import inspect_folder
 from kbr_filter.logs.reader import plan_layout, read_ticks
 from kbr_filter.logs.tables.table import Table
-from kbr_filter.sensors.poses import PLANAR
-from kbr_filter.sensors.specs import Selection
+from kbr_filter.messages.specs import Selection
 
-pytestmark = pytest.mark.filterwarnings("error::kbr_filter.errors.KbrWarning")
+pytestmark = pytest.mark.filterwarnings("error::kbr_filter.base.errors.KbrWarning")
 RUN = drive(200)
 FAST = np.arange(-0.013, 20.1, 0.02)
 POSES = np.array([seven(pose) for pose in pose_at(FAST)])

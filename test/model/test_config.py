@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kbr_filter import Config, KbrError
-from kbr_filter.functions import import_function
+from kbr_filter.base.functions import import_function
 from kbr_filter.model.config import load_config
 
 TEXT = "# für den Roboter\nmethod: local\nlocal:\n  ridge: 1e-3\n  active: 64\npaper:\n"

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from kbr_filter import api
-from kbr_filter.data import Run
+from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.model.config import Config
 from kbr_filter.nodes.replay.processes import child_process, node_command, private_network

@@ -17,10 +17,10 @@ from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import Empty
 
+from kbr_filter.geometry.se3 import from_planar
 from kbr_filter.nodes.filter.inbox import message_class
 from kbr_filter.nodes.filter.messages import set_pose
 from kbr_filter.nodes.filter.nav2 import LATCHED
-from kbr_filter.sensors.rigid import from_planar
 
 PATIENCE = 120.0
 SECOND = 10**9
@@ -73,7 +73,7 @@ def initial_pose(pose, frame="map"):
 
 def tf_message(seconds, parent, child, pose):
     link = stamped(TransformStamped(child_frame_id=child), seconds, parent)
-    set_pose(link.transform.translation, link.transform.rotation, from_planar(*map(float, pose)))
+    set_pose(link.transform.translation, link.transform.rotation, from_planar(pose))
     return message_class("tf2_msgs/msg/TFMessage")(transforms=[link])
 
 

@@ -9,13 +9,15 @@ from sensor_msgs.msg import PointCloud2
 from town_bags import SPINNING, START, cloud_at, weaving
 
 from benchmarks import town
+from kbr_filter.geometry import se3
 from kbr_filter.logs.bags.message_types import standard_types
 from kbr_filter.logs.maps.clouds import write_cloud
-from kbr_filter.sensors.cloud.poses import placed
 
 
 def test_it_finds_a_full_pose_and_shows_its_map(start, probe, tmp_path):
-    points = [placed(pose, town.seen(pose, SPINNING)) for pose in weaving(np.arange(0, 11, 0.25))]
+    points = [
+        se3.apply(pose, town.seen(pose, SPINNING)) for pose in weaving(np.arange(0, 11, 0.25))
+    ]
     write_cloud(tmp_path / "town.pcd", (points := np.vstack(points))[np.isfinite(points[:, 0])])
     client = start(map=tmp_path / "town.pcd", sensor_timeout=600).listen()
     shown = latched(client, "kbr_node/map_cloud", PointCloud2)

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.data import Run
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.runs import Run
 from kbr_filter.filters.filter import Estimate
+from kbr_filter.geometry import se3
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.nodes.filter.backlog import MAX_BYTES, MAX_WAITING, Arrival, Backlog
 from kbr_filter.nodes.filter.settings import Settings
@@ -21,7 +22,6 @@ from kbr_filter.nodes.filter.transit import Transit
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.nodes.replay.received import ReceivedEstimates
 from kbr_filter.nodes.throttling import MAX_KINDS, ThrottledWarnings
-from kbr_filter.sensors import rigid
 
 seeds = st.integers(0, 10**6)
 
@@ -39,7 +39,7 @@ def matrix(pose):
 @given(seeds, seeds)
 def test_poses_compose_and_invert_like_matrices(first, second):
     a, b = random_pose(first), random_pose(second)
-    composed = matrix(rigid.compose(a, rigid.invert(b)))
+    composed = matrix(se3.compose(a, se3.inverse(b)))
     np.testing.assert_allclose(composed, matrix(a) @ np.linalg.inv(matrix(b)), atol=1e-12)
 
 
@@ -48,13 +48,13 @@ def test_a_twist_is_in_the_body_frame_whatever_the_quaternions_sign(seed, sign):
     start, twist, dt = random_pose(seed), np.random.default_rng(seed).normal(size=6), 0.1
     half_turn = Rotation.from_rotvec(twist[3:] * dt / 2)
     step = [*half_turn.apply(twist[:3] * dt), *(sign * (half_turn * half_turn).as_quat())]
-    assert rigid.twist_between(start, rigid.compose(start, step), dt) == pytest.approx(twist)
+    assert se3.twist_of(se3.between(start, se3.compose(start, step)), dt) == pytest.approx(twist)
 
 
 def test_the_speedometer_ignores_stamps_that_do_not_rise():
     speedometer = Speedometer(0.5)
     for seconds, x in [(1, 0), (1, 9), (2, 3), (1, 9)]:
-        speedometer.add(seconds * 10**9, rigid.from_planar(x, 0, 0))
+        speedometer.add(seconds * 10**9, se3.from_planar([x, 0, 0]))
     assert speedometer.twist == [3, 0, 0, 0, 0, 0]
 
 

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbr_filter.data import Layout, Sensor
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.writer import build_header, build_message
+from kbr_filter.messages.fields import SCALAR, FieldDecoder
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.source import BAG, Feed
-from kbr_filter.sensors.vectors.fields import SCALAR, FieldDecoder
 
 MS = 1_000_000
 EPOCH = 1_700_000_000_000 * MS

@@ -6,12 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.message_types import standard_types
 from kbr_filter.logs.bags.writer import build_message, pose_fields
-from kbr_filter.sensors import decoders, poses
-from kbr_filter.sensors.vectors.keys import find_keys
+from kbr_filter.messages import poses
+from kbr_filter.messages.keys import find_keys
+from kbr_filter.sensors import decoders
 
 NAN, INF = np.nan, np.inf
 

@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 
 from kbr_filter import Config, Run
-from kbr_filter.data import Layout, Sensor
+from kbr_filter.data.layout import Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.messages.pictures import Picture
 from kbr_filter.sensors.camera.cells import CAMERA_KIND, WIDTH
 from kbr_filter.sensors.camera.gradients import gradient_cells
-from kbr_filter.sensors.camera.pixels import Picture
 from kbr_filter.simulation.robot import TICKS_PER_FRAME, drive
 from kbr_filter.training.trainer import fit
 

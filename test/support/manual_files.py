@@ -5,10 +5,10 @@ from scan_bags import SENSOR_HEIGHT, cloud_scanner, room_points, transform_messa
 from scipy.spatial.transform import Rotation
 from warehouse import box
 
+from kbr_filter.geometry.se3 import from_planar
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
 from kbr_filter.logs.maps.nav2 import write_map
-from kbr_filter.sensors.rigid import from_planar
 from kbr_filter.simulation import laser
 from kbr_filter.simulation.recording import START_NS, record
 from kbr_filter.simulation.robot import drive
@@ -31,7 +31,7 @@ def _write_bag(path, driven):
     rates = _turn_rates(driven)
 
     def truth(stamp_ns, pose):
-        fields = pose_fields(from_planar(*pose))
+        fields = pose_fields(from_planar(pose))
         kind = "geometry_msgs/msg/PoseStamped"
         return build_message(kind, header=build_header(stamp_ns, "map"), pose=fields)
 
@@ -41,7 +41,7 @@ def _write_bag(path, driven):
         return build_message("sensor_msgs/msg/Imu", header=header, angular_velocity=rate)
 
     sensors = {
-        "/tf": lambda ns, pose: transform_message(ns, "map", "base_link", from_planar(*pose)),
+        "/tf": lambda ns, pose: transform_message(ns, "map", "base_link", from_planar(pose)),
         "/truth": truth,
         "/imu": gyro,
         "/scan": laser.scanner(0),
@@ -81,7 +81,7 @@ def _signals(driven):
 
 def _write_day(folder, driven):
     t, (ranges, bearings, twists) = driven.t, _signals(driven)
-    poses = [from_planar(*pose) for pose in driven.poses]
+    poses = [from_planar(pose) for pose in driven.poses]
     _write_table(
         folder / "groundtruth.txt", "# timestamp tx ty tz qx qy qz qw", t, poses, delimiter=" "
     )

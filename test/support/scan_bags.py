@@ -4,8 +4,8 @@ import numpy as np
 from building import WALLS, cast, composed, scans, tour
 from scipy.spatial.transform import Rotation
 
+from kbr_filter.geometry.states import PLANAR, pose_space, to_pose
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields, write_bag
-from kbr_filter.sensors.poses import PLANAR, pose_space, to_pose
 
 SENSOR_HEIGHT, ROOM_HEIGHT = 0.6, 2.5
 RINGS, AZIMUTHS = np.radians(np.linspace(-25, 25, 12)), np.radians(np.arange(-180, 180, 1.5))

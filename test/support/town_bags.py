@@ -5,8 +5,8 @@ from scan_bags import cloud_message, transform_message
 from scipy.spatial.transform import Rotation
 
 from benchmarks import town
+from kbr_filter.geometry.se3 import IDENTITY, compose
 from kbr_filter.logs.bags.writer import build_header, pose_fields, write_bag
-from kbr_filter.sensors.poses import IDENTITY, compose
 
 SPINNING, START = town.spinning(16, 200), 1_700_000_000
 # A solid-state lidar's narrow view.

@@ -3,7 +3,7 @@ import pytest
 from worlds import PLANAR, planar_run, position_errors, replay, rms, train_planar
 
 from kbr_filter import Config, KbrError, Run, evaluate, train
-from kbr_filter.data import Layout, Sensor
+from kbr_filter.data.layout import Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.pairs.corpus import build_corpus
 from kbr_filter.training.pairs.encoding import fit_encoder

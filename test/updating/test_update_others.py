@@ -6,7 +6,7 @@ from camera_runs import CAMERA, filmed, fitted
 from worlds import planar_run, position_errors, ranges, replay, rms, train_planar
 
 from kbr_filter import Config, KbrError, Model, Run, update
-from kbr_filter.data import Sensor
+from kbr_filter.data.layout import Sensor
 from kbr_filter.updating import frames, updater
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array, as_floats
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, as_floats
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
-from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion.model import Motion
 
 KnownFunction = Callable[[Array, float], Any]
 MOST_MOVES = 50

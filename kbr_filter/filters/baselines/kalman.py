@@ -15,7 +15,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.linalg.lapack import dpotrf
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.baselines.dynamics import Dynamics
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief, Moments, Verdict, doubted
@@ -145,7 +145,7 @@ class KalmanBelief(Belief):
             # A linear update is exact from any prior, however wide.
             self.reset(self._anywhere)
             self._misfits = PATIENCE
-        noise = self._noise.take(seen, 0).take(seen, 1) * self._observation.doubt(self._state)
+        noise = self._noise.take(seen, 0).take(seen, 1) * self._observation.sigma(self._state)
         try:
             error, covariance, innovation, spread = self._correct(
                 features, seen, noise * self._caution

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.filters.baselines.dynamics import Dynamics, FittedFlow, Kinematics
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
-from kbr_filter.filters.motion.model import Motion
+from kbr_filter.motion.model import Motion
 
 
 @dataclass(frozen=True)

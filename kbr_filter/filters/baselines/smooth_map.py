@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.manifold import coordinate_kinds, embed
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.geometry.manifold import coordinate_kinds, embed
 from kbr_filter.inference.spaces import StateSpace
 
 # Smaller bumps add nothing, and their products would be subnormal numbers, which are slow.
@@ -50,7 +50,7 @@ class SmoothMap:
     def is_linear(self) -> bool:
         return not self.weights[: len(self.centres)].any()
 
-    def doubt(self, state: Array) -> float:
+    def sigma(self, state: Array) -> float:
         """A factor on the noise, which grows where the map extrapolates."""
         if self.is_linear:
             return 1.0

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import assign, cholesky, sandwich, solve_lower
-from kbr_filter.compiled.manifold import minus, moments, plus
-from kbr_filter.filters.motion.kinematics import advance
-from kbr_filter.filters.search import ALIVE, HANDICAP
+from kbr_filter.filters.search import ALIVE, ENTRY_PENALTY
+from kbr_filter.geometry.manifold import minus, moments, plus
+from kbr_filter.motion.kinematics import advance
 
 # In radii.
 ANOTHER_PLACE = 2.0
@@ -164,7 +164,7 @@ def reweigh(
     weights = bank.log_weights + gains
     order = (-weights).argsort(kind="stable")
     weights -= weights[order[0]]
-    order = order[: max(np.count_nonzero(weights > -1.3 * HANDICAP), 1)]
+    order = order[: max(np.count_nonzero(weights > -1.3 * ENTRY_PENALTY), 1)]
     order = order[: _distinct(bank.states, order, 1, kinds, radii, 0.5)]
     return take(Bank(weights, bank.ages + 1, *bank[2:]), order), order.item(0)
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Moments
 from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
-from kbr_filter.filters.search import HANDICAP, Search
+from kbr_filter.filters.search import ENTRY_PENALTY, Search
 
 # Squared Mahalanobis distance, per coordinate, up to which two hypotheses mean the same place.
 AGREEMENT = 25.0
@@ -34,7 +34,9 @@ def _with_forward_leader(steps: Hypotheses, backward: Bank, forward: Bank) -> Ba
         return backward
     d = len(steps.radii)
     covariance = 4 * forward.covariances[0, :d, :d] + np.diag(steps.radii**2)
-    proposal = steps.single(forward.states[0], covariance, -HANDICAP if len(backward.ages) else 0)
+    proposal = steps.single(
+        forward.states[0], covariance, -ENTRY_PENALTY if len(backward.ages) else 0
+    )
     parts = zip(backward, proposal, strict=True)
     return Bank(*(np.concatenate([held[:BACKWARD_HYPOTHESES], new]) for held, new in parts))
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict, doubted
 from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.gaussian_smoother import smooth_tracks
@@ -16,7 +16,7 @@ from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
 from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
 from kbr_filter.filters.paper.pairs import DrawnPairs, Rule
-from kbr_filter.filters.search import ALIVE, HANDICAP, SAME_PLACE, TIED, Search
+from kbr_filter.filters.search import ALIVE, ENTRY_PENALTY, SAME_PLACE, TIED, Search
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 # Hypotheses kept, and those drawn from the guide in a step: while searching, and once settled.
@@ -149,9 +149,9 @@ class GaussianBelief(Belief):
         has_changed = bank.ages.item(0) != before.ages.item(0) + 1 and bool(
             search.are_apart(bank.states[:1], before.states[0])
         )
-        novelty, handicap = (
+        novelty, entry_penalty = (
             min([verdict.novelty[at] / self._limits[at] for at in seekers]),
-            search.handicap,
+            search.entry_penalty,
         )
         # Rivals stay in the bank and keep what they win, so a deficit must not count twice.
         search.observe(math.inf, novelty, bank.ages.item(0))
@@ -162,7 +162,7 @@ class GaussianBelief(Belief):
         apart = search.are_apart(bank.states, bank.states[0])
         # A newcomer that fits as well as a track that is not settled may have done so all along.
         # One that fits better goes ahead of the old rivals, which would else crowd it out.
-        gains = bank.log_weights + handicap
+        gains = bank.log_weights + entry_penalty
         is_tied = apart & (bank.ages == 1) & (gains > -1e-9)
         lifted = np.where(is_tied, np.minimum(gains - TIED, 0.0), -np.inf)
         weights = np.maximum(bank.log_weights, lifted)
@@ -177,14 +177,14 @@ class GaussianBelief(Belief):
     def _sought(self, readings: Readings) -> Bank:
         """The sensors' proposals. One that the guide rules out is far behind, and no newcomer."""
         search, space = self._search, self._model.space
-        rivals = self._steps.start(search.proposals(readings), -search.handicap)
+        rivals = self._steps.start(search.proposals(readings), -search.entry_penalty)
         if search.guide is None or not len(self._bank.ages):
             return rivals
         (mean, covariance), radii = search.guide.moments(), self._steps.radii
         offsets = space.minus(rivals.states, mean)
         spread = covariance + np.diag((SAME_PLACE * radii) ** 2)
         is_out = (offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) > RULED_OUT
-        weights = np.where(is_out, -HANDICAP, rivals.log_weights)
+        weights = np.where(is_out, -ENTRY_PENALTY, rivals.log_weights)
         return rivals._replace(log_weights=weights, ages=is_out.astype(float))
 
     def _update_by_guide(self, readings: Readings) -> tuple[Bank, Verdict]:
@@ -205,5 +205,5 @@ class GaussianBelief(Belief):
             raise KbrError("the model is damaged (it has no transfer); copy or train it again")
         capacity, count = SEARCHING if search.is_open else SETTLED
         states, velocities = guide.draw(count if len(bank.ages) else capacity)
-        rivals = self._steps.start(states, -search.handicap, velocities)
+        rivals = self._steps.start(states, -search.entry_penalty, velocities)
         return self._steps.admit(bank, rivals, capacity)

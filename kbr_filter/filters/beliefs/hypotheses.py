@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Moments, Verdict
 from kbr_filter.filters.beliefs import bank as banks
 from kbr_filter.filters.beliefs.bank import Bank
-from kbr_filter.filters.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.filters.search import Search
+from kbr_filter.motion.model import NO_ODOMETRY, Motion
 from kbr_filter.sensors.kernel import Evidence, Readings
 
 # A kernel's `refine`, or what takes its place.

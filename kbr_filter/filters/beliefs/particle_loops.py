@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.compiled.manifold import ANGLE, BODY_X, BODY_Y, HEADING, wrap
-from kbr_filter.filters.motion.kinematics import step_terms
+from kbr_filter.geometry.manifold import ANGLE, BODY_X, BODY_Y, HEADING, wrap
+from kbr_filter.motion.kinematics import step_terms
 
 
 @compiled
@@ -94,8 +94,8 @@ def draw_moves(
 ) -> tuple[Array, Array]:
     """For each particle, a row and a column of `likelihood` (turns, `judged` speeds).
 
-    A column is drawn by its sum and by its nearness to the particle's speed, under a heavy tail of
-    that `width`; a row by its share of the column. `uniform` (2, n) are the random numbers.
+    A column is drawn by its sum and by its inverse depth to the particle's speed, under a heavy
+    tail of that `width`; a row by its share of the column. `uniform` (2, n) are the random numbers.
     """
     reached = np.empty((len(judged), len(likelihood)))
     for column in range(len(judged)):

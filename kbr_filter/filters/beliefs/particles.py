@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled import manifold
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.beliefs import particle_loops as loops
 from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
-from kbr_filter.filters.motion.model import NO_ODOMETRY
 from kbr_filter.filters.search import (
     ANOTHER_PLACE,
     SAME_PLACE,
@@ -28,6 +26,8 @@ from kbr_filter.filters.search import (
     blind_lead,
     sought_lead,
 )
+from kbr_filter.geometry import manifold
+from kbr_filter.motion.model import NO_ODOMETRY
 from kbr_filter.sensors.kernel import Moves, Pinpoint, Readings, SensorKernel
 
 MAX_DIMENSION = 3
@@ -80,7 +80,7 @@ class ParticleModel(Route):
         return ParticleBelief(self, [kernel.for_one_filter() for kernel in kernels])
 
 
-class _Cloud(NamedTuple):
+class _Particles(NamedTuple):
     states: Array
     velocities: Array
     weights: Array
@@ -99,7 +99,7 @@ class ParticleBelief(Belief):
     """It holds a cloud, and owes it the seconds for which a sensor may yet show the move."""
 
     _owed: float
-    _now: _Cloud | None
+    _now: _Particles | None
     _moments: Moments | None
 
     def __init__(self, model: ParticleModel, kernels: Sequence[SensorKernel]) -> None:
@@ -119,7 +119,7 @@ class ParticleBelief(Belief):
             offsets = (offsets - offsets.mean(axis=0)) @ np.linalg.cholesky(prior[1]).T
             states = space.plus(prior[0], offsets)
         self._search.reset(prior)
-        self._settle(_Cloud(states, model.velocities[rows], np.full(count, 1 / count)))
+        self._settle(_Particles(states, model.velocities[rows], np.full(count, 1 / count)))
         self._has_track, self._is_pinned = prior is not None, False
         self._step: tuple[float, Array | None, Readings | None] = (0.0, None, None)
         self._last_readings: Readings = (None,) * len(self._kernels)
@@ -130,22 +130,22 @@ class ParticleBelief(Belief):
         if increment is None and self._model.cruise is not None:
             self._owed, self._now, self._moments = self._owed + dt, None, None
         else:
-            self._settle(self._moved(self._cloud, dt, increment))
+            self._settle(self._moved(self._particles, dt, increment))
 
     def update(self, readings: Readings) -> Verdict:
         novelty, lead = self._weigh(readings)
         self._is_pinned = False
         for at in (at for at in self._search.seekers if readings[at] is not None):
             # Where the scores say little, they must not pull the cloud away.
-            luck = self._kernels[at].luck(novelty[at])
+            selection_bias = self._kernels[at].selection_bias(novelty[at])
             found = self._kernels[at].pinpoint(readings[at], self.moments)
-            if found and self._pin(found, luck):
-                novelty[at], lead[at] = min(novelty[at], found.novelty), lead[at] + luck
+            if found and self._pin(found, selection_bias):
+                novelty[at], lead[at] = min(novelty[at], found.novelty), lead[at] + selection_bias
         return Verdict(novelty, lead)
 
     def _pin(self, found: Pinpoint, gain: float) -> bool:
         """Draw that place's particles there, and add to their log weight. Say if it now leads."""
-        (states, velocities, weights), space = self._cloud, self._motion.space
+        (states, velocities, weights), space = self._particles, self._motion.space
         is_near = self._search.squares_from(np.vstack([found.state, states]), 0)[1:] < SAME_PLACE**2
         is_near[np.argsort(weights, kind="stable")[:BLIND_RIVALS]] = True
         mass = max(weights[is_near].sum(), self._model.floor)
@@ -153,7 +153,7 @@ class ParticleBelief(Belief):
         states, weights = states.copy(), np.where(is_near, mass / is_near.sum(), weights)
         noise = self._noise(space.dim * is_near.sum()).reshape(-1, space.dim)
         states[is_near] = space.plus(found.state, noise @ np.linalg.cholesky(found.covariance).T)
-        self._settle(_Cloud(states, velocities, weights / weights.sum()))
+        self._settle(_Particles(states, velocities, weights / weights.sum()))
         self._is_pinned = bool(mass > weights.sum() / 2)
         return self._is_pinned
 
@@ -169,17 +169,17 @@ class ParticleBelief(Belief):
                 self._slow_down(patience)
         if not fresh:
             return novelty, lead
-        cloud, rivals = self._with_rivals(self._moved_as_seen(readings, fresh))
-        scores = {at: kernels[at].score(readings[at], cloud.states) for at in fresh}
+        particles, rivals = self._with_rivals(self._moved_as_seen(readings, fresh))
+        scores = {at: kernels[at].score(readings[at], particles.states) for at in fresh}
         fits = {at: each.log_likelihood for at, each in scores.items()}
         total = np.sum(list(fits.values()), axis=0)
         if self._search.is_decisive:
-            cloud = self._judge_sought(cloud, rivals, fits, novelty, lead)
+            particles = self._judge_sought(particles, rivals, fits, novelty, lead)
         else:
             for at, each in fits.items():
-                lead[at] = blind_lead(cloud.weights, np.exp(each - each.max()), rivals)
+                lead[at] = blind_lead(particles.weights, np.exp(each - each.max()), rivals)
         gain = DECISIVE_GAIN if self._search.is_decisive else WEAK_GAIN
-        self._settle(cloud._replace(weights=loops.reweigh(cloud.weights, total, gain)))
+        self._settle(particles._replace(weights=loops.reweigh(particles.weights, total, gain)))
         self._has_track = True
         for at in () if guided else fresh:
             novelty[at] = kernels[at].pooled_novelty(float(self._held.weights @ scores[at].novelty))
@@ -194,7 +194,7 @@ class ParticleBelief(Belief):
         return min(kernel.remoteness(self.moments()[0]) for kernel in self._kernels)
 
     def particles(self) -> tuple[Array, Array]:
-        return self._cloud.states, self._cloud.weights
+        return self._particles.states, self._particles.weights
 
     def fork(self) -> "ParticleBelief":
         twin = copy.copy(self)
@@ -227,34 +227,36 @@ class ParticleBelief(Belief):
         weights = loops.agreement(*points)
         return self._moments_of(np.vstack([ahead, behind]), weights / weights.sum())
 
-    def _settle(self, cloud: _Cloud) -> None:
-        self._held, self._now, self._owed, self._moments = cloud, cloud, 0.0, None
+    def _settle(self, particles: _Particles) -> None:
+        self._held, self._now, self._owed, self._moments = particles, particles, 0.0, None
 
     @property
-    def _cloud(self) -> _Cloud:
+    def _particles(self) -> _Particles:
         if self._now is None:
             self._now = self._moved(self._held, self._owed, None)
         return self._now
 
-    def _resampled(self, cloud: _Cloud) -> _Cloud:
+    def _resampled(self, particles: _Particles) -> _Particles:
         """Decisive readings resample by the weights' roots, so a place that is behind lives on."""
-        weights, count = cloud.weights, self._model.count
+        weights, count = particles.weights, self._model.count
         if not self._search.is_decisive and weights @ weights * count <= 2:
-            return cloud
+            return particles
         chances = np.sqrt(weights) / np.sqrt(weights).sum() if self._search.is_decisive else weights
         rows = loops.draw(chances, count, self._generator.random())
         left = weights[rows] / chances[rows]
-        return _Cloud(cloud.states.take(rows, 0), cloud.velocities.take(rows, 0), left / left.sum())
+        return _Particles(
+            particles.states.take(rows, 0), particles.velocities.take(rows, 0), left / left.sum()
+        )
 
     def _noise(self, count: int) -> Array:
         normals = self._model.normals
         return normals[int(self._generator.random() * (len(normals) - count)) :][:count]
 
-    def _moved(self, cloud: _Cloud, dt: float, increment: Array | None) -> _Cloud:
-        states, velocities, weights = self._resampled(cloud)
+    def _moved(self, particles: _Particles, dt: float, increment: Array | None) -> _Particles:
+        states, velocities, weights = self._resampled(particles)
         odometry, motion = NO_ODOMETRY if increment is None else increment, self._motion
         constants = motion.kinds, motion.constants, self._noise(2 * states.size)
-        return _Cloud(*loops.move(states, velocities, float(dt), odometry, *constants), weights)
+        return _Particles(*loops.move(states, velocities, float(dt), odometry, *constants), weights)
 
     def _slow_down(self, periods: float) -> None:
         """The robot has driven at most so many periods at the teacher's speed, in the time owed."""
@@ -268,10 +270,10 @@ class ParticleBelief(Belief):
         self._now = self._moments = None
 
     @staticmethod
-    def _speeds(cloud: _Cloud, cruise: Array) -> Array:
-        return cloud.velocities @ cruise / (cruise @ cruise)
+    def _speeds(particles: _Particles, cruise: Array) -> Array:
+        return particles.velocities @ cruise / (cruise @ cruise)
 
-    def _moved_as_seen(self, readings: Readings, fresh: list[int]) -> _Cloud:
+    def _moved_as_seen(self, readings: Readings, fresh: list[int]) -> _Particles:
         """A reading shows the move that led to it, which a backward pass takes after it."""
         later = readings if self._owed > 0 else self._last_readings
         self._last_readings = readings
@@ -279,22 +281,22 @@ class ParticleBelief(Belief):
             for at in (at for at in fresh if later[at] is not None):
                 if seen := self._kernels[at].moves(later[at], abs(self._owed) * cruise):
                     return self._following(seen, cruise)
-        return self._cloud
+        return self._particles
 
-    def _following(self, seen: Moves, cruise: Array) -> _Cloud:
+    def _following(self, seen: Moves, cruise: Array) -> _Particles:
         """Each particle takes a speed near its own, and a turn, by how well they fit."""
-        cloud, seconds = self._resampled(self._held), abs(self._owed)
-        count, step = len(cloud.weights), seen.speeds[1] - seen.speeds[0]
-        uniform, own = self._generator.random((3, count)), self._speeds(cloud, cruise)
+        particles, seconds = self._resampled(self._held), abs(self._owed)
+        count, step = len(particles.weights), seen.speeds[1] - seen.speeds[0]
+        uniform, own = self._generator.random((3, count)), self._speeds(particles, cruise)
         likelihood = np.exp(seen.log_likelihood - seen.log_likelihood.max()) + 1e-12
         rows, columns = loops.draw_moves(likelihood, seen.speeds, own, seen.agility, uniform)
         velocities = np.outer(seen.speeds[columns] + step * (uniform[2] - 0.5), cruise)
         velocities[:, self._motion.space.heading] = seen.turns[rows] / seconds
         strides = velocities * self._owed + self._noise(3 * count).reshape(-1, 3) * seen.noise
-        loops.displace(cloud.states, strides, self._motion.kinds)
-        return _Cloud(strides, velocities, cloud.weights)
+        loops.displace(particles.states, strides, self._motion.kinds)
+        return _Particles(strides, velocities, particles.weights)
 
-    def _with_rivals(self, cloud: _Cloud) -> tuple[_Cloud, Array]:
+    def _with_rivals(self, particles: _Particles) -> tuple[_Particles, Array]:
         """Returns the particles that they replaced, too."""
         model, generator, guide = self._model, self._generator, self._search.guide
         if guide is None:
@@ -304,41 +306,41 @@ class ParticleBelief(Belief):
             states, velocities = model.states[rows], model.velocities[rows]
         else:
             count = math.ceil(GUIDED_SHARE * model.count) if self._has_track else model.count
-            slots = np.argsort(cloud.weights, kind="stable")[:count]
+            slots = np.argsort(particles.weights, kind="stable")[:count]
             states, velocities = guide.draw(count)
             states = model.space.plus(states, self._noise(3 * count).reshape(-1, 3) * model.radii)
             velocities = generator.uniform(*GUIDED_SPEEDS, (count, 1)) * (
                 velocities if model.cruise is None else model.cruise
             )
-        cloud = _Cloud(*(each.copy() for each in cloud))
-        cloud.states[slots], cloud.velocities[slots] = states, velocities
-        cloud.weights[slots] = model.floor / len(slots)
-        return cloud._replace(weights=cloud.weights / cloud.weights.sum()), slots
+        particles = _Particles(*(each.copy() for each in particles))
+        particles.states[slots], particles.velocities[slots] = states, velocities
+        particles.weights[slots] = model.floor / len(slots)
+        return particles._replace(weights=particles.weights / particles.weights.sum()), slots
 
     def _judge_sought(
         self,
-        cloud: _Cloud,
+        particles: _Particles,
         rivals: Array,
         fits: dict[int, Array],
         novelty: list[float],
         lead: list[float],
-    ) -> _Cloud:
+    ) -> _Particles:
         """Fill in each sensor's `lead`, and hold back the rivals from other places."""
         search, total = self._search, np.sum(list(fits.values()), axis=0)
-        posterior = np.log(cloud.weights + 1e-300) + total
+        posterior = np.log(particles.weights + 1e-300) + total
         posterior[rivals if self._has_track else rivals[:0]] = -np.inf
-        squares = search.squares_from(cloud.states, int(posterior.argmax()))
+        squares = search.squares_from(particles.states, int(posterior.argmax()))
         far = rivals[squares[rivals] > ANOTHER_PLACE**2]
         # Rivals replace the lightest particles, so only those from a sure match live to add up.
         sureness = 0.0
         for at, each in fits.items():
-            chance = self._kernels[at].luck(novelty[at])
+            chance = self._kernels[at].selection_bias(novelty[at])
             lead[at] = sought_lead(each, squares, chance)
-            sureness = max(sureness, self._kernels[at].luck(1.0) - chance)
+            sureness = max(sureness, self._kernels[at].selection_bias(1.0) - chance)
         if self._has_track and (heard := [lead[at] for at in search.seekers if at in fits]):
             search.observe(min(heard))
-            cloud.weights[far] *= math.exp(sureness - search.handicap)
-        return cloud
+            particles.weights[far] *= math.exp(sureness - search.entry_penalty)
+        return particles
 
     def _moments_of(self, states: Array, weights: Array) -> Moments:
         d = states.shape[1]

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Moments
-from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion.model import Motion
 
 # Of a belief's active samples, or its particles.
 MAX_ACTIVE = 100_000

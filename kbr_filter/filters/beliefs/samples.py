@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled import manifold
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.beliefs import sample_loops as loops
 from kbr_filter.filters.beliefs.particle_loops import draw
@@ -21,6 +20,7 @@ from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
 from kbr_filter.filters.beliefs.transitions import Leg, Matrix, Passes, Transfer
 from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.filters.search import Search, sought_lead
+from kbr_filter.geometry import manifold
 from kbr_filter.sensors.kernel import Comparison, Readings, SensorKernel
 
 # The prior's floor, from which a lost filter recovers, and the blind rivals that stand for it.
@@ -272,7 +272,9 @@ class SampleBelief(Belief):
         lead, self._novelty = [math.nan] * len(self._kernels), self._novelty.copy()
         for at, each in compared.items():
             self._novelty[at] = novelty = each.novelty(active, masses, surprise)
-            lead[at] = sought_lead(each.squares / -2, away, self._kernels[at].luck(novelty))
+            lead[at] = sought_lead(
+                each.squares / -2, away, self._kernels[at].selection_bias(novelty)
+            )
         self._settle(Weights(rows[active], masses, None if steps is None else steps[active]))
         return lead, accepted
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.base.arrays import Array, require_indices, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion.odometry import periods_travelled
+from kbr_filter.motion.odometry import periods_travelled
 
 # Speeds along a pass, relative to the teacher's, and their chances.
 SPEEDS = np.array([-1, 0, 0.5, 1, 1.5, 2, 3, 4, 5.5])

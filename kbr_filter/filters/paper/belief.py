@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Belief, Moments, Verdict
-from kbr_filter.filters.motion.odometry import periods_travelled
 from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion.odometry import periods_travelled
 from kbr_filter.sensors.kernel import Readings, SensorKernel
 
 PRIOR_DRAWS = 128

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_indices, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_indices, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Belief
 from kbr_filter.filters.paper.belief import PaperBelief
 from kbr_filter.inference.checks import require_count, require_positive

@@ -10,12 +10,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion.model import Motion
 from kbr_filter.inference import rules
 from kbr_filter.inference.checks import require_positive
+from kbr_filter.motion.model import Motion
 from kbr_filter.sensors.kernel import Evidence, SensorKernel
 
 MOST_PAIRS, MOST_ROUNDS, MOST_CHANNELS = 1024, 16, 2048

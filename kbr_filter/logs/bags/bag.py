@@ -9,13 +9,13 @@ from typing import Any
 
 import yaml
 
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.files import PathLike
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.files import PathLike
 from kbr_filter.logs.bags.channels import Record, zstd
 from kbr_filter.logs.bags.message_types import deserialise, stores_for, to_cdr
 from kbr_filter.logs.bags.storage import StorageFile
 from kbr_filter.logs.formats import METADATA, ZSTD, is_bag, storage_files
-from kbr_filter.sensors.specs import absolute, listing
+from kbr_filter.messages.specs import absolute, listing
 
 
 def _declared_files(folder: Path) -> list[str]:

@@ -4,9 +4,9 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.bags.bag import Bag
-from kbr_filter.sensors.specs import absolute
+from kbr_filter.messages.specs import absolute
 
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 

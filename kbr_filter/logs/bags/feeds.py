@@ -5,20 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.states import POSE_NAMES
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.survey import TopicSurvey
 from kbr_filter.logs.bags.transforms import chain_poses, read_chain
 from kbr_filter.logs.pace import timing
 from kbr_filter.logs.truth.series import Times
+from kbr_filter.messages.poses import TRANSFORM, PoseDecoder
+from kbr_filter.messages.specs import TF, TF_MESSAGE, TopicSpec
 from kbr_filter.sensors import decoders
-from kbr_filter.sensors.poses import (
-    POSE_NAMES,
-    TRANSFORM,
-    PoseDecoder,
-)
 from kbr_filter.sensors.source import Feed
-from kbr_filter.sensors.specs import TF, TF_MESSAGE, TopicSpec
 
 
 def topic_feed(

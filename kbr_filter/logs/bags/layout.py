@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import CLOUD_KIND, Layout, Sensor
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import require_few_frames
+from kbr_filter.data.layout import CLOUD_KIND, Layout, Sensor
+from kbr_filter.geometry.se3 import IDENTITY
+from kbr_filter.geometry.states import PLANAR, SPATIAL, coordinates
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.limits import require_few_frames
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.cameras import recorded_lens
 from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
@@ -27,6 +29,17 @@ from kbr_filter.logs.bags.survey import TopicSurvey, survey, survey_frames
 from kbr_filter.logs.bags.transforms import first_transforms
 from kbr_filter.logs.pace import choose_pace
 from kbr_filter.logs.truth.shapes import smallest_state
+from kbr_filter.messages.clouds import CLOUD, LIVOX_TYPES, is_cloud
+from kbr_filter.messages.keys import Keys, find_keys, with_every_name
+from kbr_filter.messages.poses import PoseDecoder
+from kbr_filter.messages.specs import (
+    FRAME_MARK,
+    Selection,
+    TopicSpec,
+    is_same_source,
+    parse_topic_spec,
+    split_alias,
+)
 from kbr_filter.sensors import decoders
 from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.tf_tree import TfTree
@@ -39,26 +52,9 @@ from kbr_filter.sensors.camera.decoder import (
 )
 from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.cloud.frames import is_pose
-from kbr_filter.sensors.cloud.messages import CLOUD, LIVOX_TYPES, is_cloud
 from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder, is_thin
 from kbr_filter.sensors.lidar.scans import ScanDecoder
-from kbr_filter.sensors.poses import (
-    IDENTITY,
-    PLANAR,
-    SPATIAL,
-    PoseDecoder,
-    coordinates,
-)
 from kbr_filter.sensors.source import BAG, Feed
-from kbr_filter.sensors.specs import (
-    FRAME_MARK,
-    Selection,
-    TopicSpec,
-    is_same_source,
-    parse_topic_spec,
-    split_alias,
-)
-from kbr_filter.sensors.vectors.keys import Keys, find_keys, with_every_name
 
 # So many messages in a row show whether ids take turns.
 KEYED_MESSAGES = 200

@@ -4,18 +4,18 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.data.layout import Layout
 from kbr_filter.logs.alignment import report_alignment
 from kbr_filter.logs.bags.bag import Bag, Skipped
 from kbr_filter.logs.bags.transforms import first_transforms, tf_topics
 from kbr_filter.logs.bags.truth import read_truth
 from kbr_filter.logs.recordings import Recording, StepTable
+from kbr_filter.messages.specs import TF, absolute
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import Tick
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import IN_TRAINING
-from kbr_filter.sensors.specs import TF, absolute
 
 
 def _require_topics(bag: Bag, aligner: Aligner) -> list[str]:

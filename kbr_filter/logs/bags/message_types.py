@@ -11,7 +11,7 @@ from typing import Any
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.bags.channels import Channel, Record
 
 IDL_SECTION = re.compile(r"^={80}\nIDL: .*\n", re.MULTILINE)

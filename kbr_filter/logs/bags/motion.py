@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-from kbr_filter.data import VELOCITIES
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import VELOCITIES
+from kbr_filter.geometry.states import PLANAR, POSE_NAMES, SPATIAL
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.feeds import tf_feed, topic_feed
 from kbr_filter.logs.bags.survey import TopicSurvey
 from kbr_filter.logs.motion_plan import Value, plan_motion
+from kbr_filter.messages.paths import Lookup
+from kbr_filter.messages.poses import POSE_FIELDS, PoseDecoder, raw_pose
+from kbr_filter.messages.specs import TopicSpec, parse_topic_spec, split_alias, split_spec
 from kbr_filter.sensors import decoders
-from kbr_filter.sensors.poses import PLANAR, POSE_FIELDS, POSE_NAMES, SPATIAL, PoseDecoder, raw_pose
 from kbr_filter.sensors.source import Feed
-from kbr_filter.sensors.specs import TopicSpec, parse_topic_spec, split_alias, split_spec
-from kbr_filter.sensors.vectors.paths import Lookup
 
 TWIST_PATHS = [f"{part}.{axis}" for part in ("linear", "angular") for axis in "xyz"]
 GYRO_PATHS = {f"w{axis}": f"angular_velocity.{axis}" for axis in "xyz"}

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.messages.specs import absolute, listing, matches, split_spec
 from kbr_filter.sensors.source import Feed
-from kbr_filter.sensors.specs import absolute, listing, matches, split_spec
 
 QUATERNION_PART = re.compile(r"(?:orientation|rotation|quaternion)\.([xyzw])$")
 

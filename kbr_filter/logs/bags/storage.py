@@ -12,7 +12,7 @@ from typing import Any
 
 from rosbags import rosbag1, rosbag2
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.logs.bags import salvage
 from kbr_filter.logs.bags.channels import Channel, Entries, Record, zstd
 from kbr_filter.logs.formats import MCAP, ROS1, SQLITE, ZSTD, storage_format

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.poses import bodies_in, read_poses
 from kbr_filter.logs.bags.survey import survey
 from kbr_filter.logs.roles import TRUTH_WORDS
+from kbr_filter.messages.clouds import CLOUD, LIVOX_TYPES, is_cloud
+from kbr_filter.messages.fields import numeric_paths
+from kbr_filter.messages.poses import POSE_FIELDS
+from kbr_filter.messages.specs import BASE_FRAMES, TF, TF_STATIC, parse_topic_spec
 from kbr_filter.sensors.camera.decoder import IMAGE_TYPES
-from kbr_filter.sensors.cloud.messages import CLOUD, LIVOX_TYPES, is_cloud
 from kbr_filter.sensors.decoders import (
     FIX,
     IMU,
@@ -20,9 +23,6 @@ from kbr_filter.sensors.decoders import (
     SCAN,
     TWIST_FIELDS,
 )
-from kbr_filter.sensors.poses import POSE_FIELDS
-from kbr_filter.sensors.specs import BASE_FRAMES, TF, TF_STATIC, parse_topic_spec
-from kbr_filter.sensors.vectors.fields import numeric_paths
 
 SENSOR_TYPES = (*IMAGE_TYPES, SCAN, CLOUD, *LIVOX_TYPES, "MagneticField", RANGE, "MultiArray")
 LAST_SENSOR_TYPES = (IMU, JOINTS, FIX)

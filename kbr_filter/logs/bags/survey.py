@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.channels import Record
 from kbr_filter.logs.pace import TIMED_MESSAGES, timing
+from kbr_filter.messages.specs import absolute
 from kbr_filter.sensors.source import header_frame, header_stamp
-from kbr_filter.sensors.specs import absolute
 
 KEPT_MESSAGES, KEPT_BYTES = 64, 2**24
 # A frame with fewer of the timed messages is a stray one.

@@ -7,22 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.se3 import IDENTITY, compose, inverse
+from kbr_filter.geometry.states import SPATIAL, pose_space
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.truth.series import Series, Times
+from kbr_filter.messages.poses import TRANSFORM, raw_pose
+from kbr_filter.messages.specs import TF, TF_STATIC, absolute, listing
 from kbr_filter.sensors.alignment.tf_tree import TfTree
-from kbr_filter.sensors.poses import (
-    IDENTITY,
-    SPATIAL,
-    TRANSFORM,
-    compose,
-    invert,
-    pose_space,
-    raw_pose,
-)
 from kbr_filter.sensors.source import edge_of, header_stamp
-from kbr_filter.sensors.specs import TF, TF_STATIC, absolute, listing
 
 Edge = tuple[str, str]
 # A fixed mount that is sent on /tf shows within this many of its messages.
@@ -55,7 +49,7 @@ def chain_poses(links: list[Link], times: Times) -> Array:
     if known.any():
         poses = np.tile(IDENTITY, (known.sum(), 1))
         for link, part in zip(links, parts, strict=True):
-            poses = compose(poses, invert(part[known]) if link.inverted else part[known])
+            poses = compose(poses, inverse(part[known]) if link.inverted else part[known])
         result[known] = poses
     return result
 

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.geometry.states import coordinates
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.bag import Bag, Skipped
 from kbr_filter.logs.bags.poses import read_poses
 from kbr_filter.logs.bags.transforms import chain_poses
 from kbr_filter.logs.truth.series import Series, Times
 from kbr_filter.logs.truth.states import Truth
+from kbr_filter.messages.specs import TopicSpec, parse_topic_spec
 from kbr_filter.sensors.decoders import restore
-from kbr_filter.sensors.poses import coordinates
 from kbr_filter.sensors.source import header_stamp, reading_source
-from kbr_filter.sensors.specs import TopicSpec, parse_topic_spec
 
 
 def _field_truth(bag: Bag, spec: TopicSpec, names: tuple[str, ...], read: Any) -> Truth:

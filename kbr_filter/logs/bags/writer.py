@@ -10,8 +10,8 @@ import numpy as np
 from rosbags.interfaces import Nodetype
 from rosbags.rosbag2 import StoragePlugin, Writer
 
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike
 from kbr_filter.logs.bags.message_types import standard_types
 from kbr_filter.sensors.alignment.ticks import SECOND
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.files import SIGNATURE, PathLike, atomic_write
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.files import SIGNATURE, PathLike, atomic_write
+from kbr_filter.data.maps import SavedCloud
 from kbr_filter.logs.maps.pcd import pcd_header, read_pcd
 from kbr_filter.logs.maps.ply import ply_header, read_ply
-from kbr_filter.sensors.cloud.saved import SavedCloud
 
 SUFFIXES = ".pcd", ".ply"
 # Up to so many metres from the origin, four bytes hold a coordinate to 4 mm.

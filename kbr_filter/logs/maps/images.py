@@ -7,9 +7,9 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_MAP_CELLS
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_MAP_CELLS
 
 PNG = b"\x89PNG"
 _GAP = rb"(?:\s|#[^\n\r]*[\n\r])+"

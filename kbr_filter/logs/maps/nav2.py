@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.files import SIGNATURE, PathLike, atomic_write, read_yaml
-from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, OCCUPIED, UNKNOWN, GridMap, SavedMap
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.files import SIGNATURE, PathLike, atomic_write, read_yaml
+from kbr_filter.data.maps import EVEN, FREE, OCCUPIED, UNKNOWN, GridMap, SavedMap
 
 # The map saver's greys. Unknown is 0.196 occupied, just above its free threshold.
 FREE_GREY, UNKNOWN_GREY, OCCUPIED_GREY = 254, 205, 0

@@ -5,8 +5,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.maps import records
 from kbr_filter.logs.maps.lzf import decompressed
 from kbr_filter.logs.maps.records import Field, split_off

@@ -6,9 +6,9 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
 from kbr_filter.logs.maps import records
 from kbr_filter.logs.maps.records import Field
 

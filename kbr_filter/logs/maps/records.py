@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_MAP_POINTS
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_MAP_POINTS
 
 LONGEST_LINE, MOST_LINES, LINES_AT_ONCE = 4096, 1000, 100_000
 # A name, a type and a count of values.

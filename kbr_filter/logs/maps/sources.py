@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.errors import KbrError
-from kbr_filter.files import PathLike
-from kbr_filter.limits import MAX_MAP_POINTS
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import PathLike
+from kbr_filter.base.limits import MAX_MAP_POINTS
+from kbr_filter.data.maps import EVEN, FREE, AnyMap, GridMap, SavedCloud, SavedMap
+from kbr_filter.geometry.states import PLANAR, coordinates
 from kbr_filter.logs.formats import is_bag
 from kbr_filter.logs.maps.clouds import is_cloud_file, read_cloud
 from kbr_filter.logs.maps.nav2 import image_of, read_map, upright_origin
-from kbr_filter.sensors.cloud.messages import CLOUD, timed_points
-from kbr_filter.sensors.cloud.saved import SavedCloud
-from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, GridMap, SavedMap
-from kbr_filter.sensors.poses import PLANAR, coordinates, raw_pose
+from kbr_filter.messages.clouds import CLOUD, timed_points
+from kbr_filter.messages.poses import raw_pose
+from kbr_filter.messages.specs import absolute
 from kbr_filter.sensors.source import header_frame
-from kbr_filter.sensors.specs import absolute
 
 GRID = "nav_msgs/msg/OccupancyGrid"
 
@@ -41,7 +41,7 @@ def _of_message(name: str, message: Any) -> SavedMap:
     return SavedMap(name, grid, (cells >= FREE) & (cells < EVEN), header_frame(message) or "map")
 
 
-def _last_in(log: Path, topic: str) -> SavedMap | SavedCloud:
+def _last_in(log: Path, topic: str) -> AnyMap:
     from kbr_filter.logs.bags.bag import Bag
 
     with Bag(log) as bag:
@@ -66,11 +66,11 @@ def map_files(source: str) -> list[Path]:
     return [path] if is_cloud_file(path) else [path, image_of(path)]
 
 
-def read_any_map(path: PathLike) -> SavedMap | SavedCloud:
+def read_any_map(path: PathLike) -> AnyMap:
     return read_cloud(path) if is_cloud_file(path) else read_map(path)
 
 
-def find_map(source: PathLike, logs: Sequence[Path]) -> SavedMap | SavedCloud:
+def find_map(source: PathLike, logs: Sequence[Path]) -> AnyMap:
     """A topic's map is the last one in the first log, whose frame is the model's."""
     if not is_topic(source):
         return read_any_map(source)

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.roles import without_unit
 from kbr_filter.logs.tables.table import Table
-from kbr_filter.sensors.specs import listing, matches, split_alias, split_spec
+from kbr_filter.messages.specs import listing, matches, split_alias, split_spec
 
 
 class Column(NamedTuple):

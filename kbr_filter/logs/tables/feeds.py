@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrWarning
+from kbr_filter.data.layout import Layout
 from kbr_filter.logs.alignment import report_alignment
 from kbr_filter.logs.degrees import DEGREE
 from kbr_filter.logs.tables.cells import is_numeric, number
@@ -32,12 +32,12 @@ from kbr_filter.logs.tables.rows import (
     values_of,
 )
 from kbr_filter.logs.tables.table import Table
+from kbr_filter.messages.fields import FieldDecoder
+from kbr_filter.messages.specs import listing
 from kbr_filter.sensors.alignment.aligner import JUMP_AHEAD_NS, Aligner
 from kbr_filter.sensors.alignment.ticks import Tick
 from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import BAG, Feed, reading_source
-from kbr_filter.sensors.specs import listing
-from kbr_filter.sensors.vectors.fields import FieldDecoder
 
 INSTANT = attrgetter("receive_ns", "stamp_ns")
 

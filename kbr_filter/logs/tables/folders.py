@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from kbr_filter.errors import KbrError
-from kbr_filter.sensors.specs import listing, matches, split_alias, split_spec
+from kbr_filter.base.errors import KbrError
+from kbr_filter.messages.specs import listing, matches, split_alias, split_spec
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".tum", ".log")
 ANY_SUFFIX = "|".join(map(re.escape, (*TABLE_SUFFIXES, ".mat", ".npz")))

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.data import Layout, Sensor
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.limits import MAX_OBSERVATION_WIDTH
+from kbr_filter.data.layout import Layout, Sensor
+from kbr_filter.geometry.states import PLANAR
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.limits import MAX_OBSERVATION_WIDTH
 from kbr_filter.logs.motion_plan import Value, plan_motion
 from kbr_filter.logs.pace import TIMED_MESSAGES, choose_pace, timing
 from kbr_filter.logs.tables.cells import is_numeric
@@ -23,11 +24,10 @@ from kbr_filter.logs.tables.folders import by_file, one_file, require_files, sta
 from kbr_filter.logs.tables.rows import first_image, is_filled, read_picture
 from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.tables.truth import plan_state
+from kbr_filter.messages.keys import is_key_name
+from kbr_filter.messages.specs import Selection, listing, split_spec
 from kbr_filter.sensors.camera.decoder import Camera, Features, find_function, require_used
-from kbr_filter.sensors.poses import PLANAR
 from kbr_filter.sensors.source import COLUMNS
-from kbr_filter.sensors.specs import Selection, listing, split_spec
-from kbr_filter.sensors.vectors.keys import is_key_name
 
 # So many rows show whether the truth and the sensors share them.
 JUDGED_ROWS, JUDGED_COLUMNS = 2000, 64

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kbr_filter.data import Layout, Step
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Step
 from kbr_filter.logs.recordings import Recording, StepTable
 from kbr_filter.logs.tables.feeds import aligned_ticks, motion_scales
 from kbr_filter.logs.tables.rows import model_rows, numbers, sensor_reader, values_of

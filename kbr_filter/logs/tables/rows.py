@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.logs.roles import words_of
 from kbr_filter.logs.tables.cells import MISSING, is_numeric, number
 from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.tables.times import TimeColumn
+from kbr_filter.messages.paths import has_no_fix
 from kbr_filter.sensors.alignment.aligner import JUMP_BACK_NS
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Camera, Features
-from kbr_filter.sensors.vectors.paths import has_no_fix
 
 if TYPE_CHECKING:
-    from kbr_filter.sensors.camera.pixels import Picture
+    from kbr_filter.messages.pictures import Picture
 
 RowReader = Callable[[list[str]], Array]
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp")
@@ -52,7 +52,7 @@ def read_picture(log: Path, cell: str, may_be_depth: bool) -> "Picture":
 
     A file does not say whether one channel of more than 8 bits holds depths.
     """
-    from kbr_filter.sensors.camera.pixels import from_file_bytes
+    from kbr_filter.messages.pictures import from_file_bytes
 
     file = log.parent / cell.strip().replace("\\", "/")
     if not file.is_file():

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
-from kbr_filter.data import VELOCITIES
+from kbr_filter.data.layout import VELOCITIES
+from kbr_filter.geometry.states import PLANAR, SPATIAL
 from kbr_filter.inference.spaces import QUATERNION_NAMES
 from kbr_filter.logs.roles import (
     ODOMETRY_WORDS,
@@ -18,9 +19,8 @@ from kbr_filter.logs.roles import (
 )
 from kbr_filter.logs.tables.times import may_be_time
 from kbr_filter.logs.tables.truth import LATITUDES, LONGITUDES
-from kbr_filter.sensors.poses import PLANAR, SPATIAL
-from kbr_filter.sensors.specs import matches
-from kbr_filter.sensors.vectors.keys import is_key_name
+from kbr_filter.messages.keys import is_key_name
+from kbr_filter.messages.specs import matches
 
 BOOKKEEPING = re.compile(r"header|seq|layout|covariance\d*")
 BEARINGS = {"bearing", "azimuth"}

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import dropwhile, islice, pairwise
 from pathlib import Path
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.logs.formats import refuse_arrays
 from kbr_filter.logs.roles import without_unit
 from kbr_filter.logs.tables.cells import decimal_mark
@@ -21,7 +21,7 @@ from kbr_filter.logs.tables.dialect import (
 )
 from kbr_filter.logs.tables.header import find_header
 from kbr_filter.logs.tables.times import TimeColumn, find_time, may_be_time
-from kbr_filter.sensors.specs import listing, matches
+from kbr_filter.messages.specs import listing, matches
 
 SAMPLE_ROWS, FEWEST_SAMPLE_ROWS, SAMPLE_CELLS = 200, 3, 400_000
 LONGEST_LINE = 2**24

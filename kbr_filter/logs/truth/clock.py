@@ -10,14 +10,14 @@ from functools import cache
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.filters.motion.odometry import body_increments
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Layout
+from kbr_filter.inference.revisits import mean_square_difference, on_another_pass
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_fit import unexplained
+from kbr_filter.motion.odometry import body_increments
 from kbr_filter.sensors.camera.packing import plain_channels
 from kbr_filter.sensors.resets import TURN_METRES
-from kbr_filter.sensors.vectors.revisits import mean_square_difference, on_another_pass
 
 # Seconds around each likely offset, tried first; the best is then refined so many times.
 TRIED, REFINEMENTS = (-2.0, -1.0, -0.5, -0.2, 0.0, 0.2, 0.5, 1.0, 2.0), 6

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry.states import interpolate
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.alignment.clock import SAME_CLOCK_NS
 from kbr_filter.sensors.alignment.streams import longest_gap
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND
-from kbr_filter.sensors.poses import interpolate
 
 # Stamps that went through a float differ by this much, yet mean the same instant.
 SAME_INSTANT_NS = 1_000

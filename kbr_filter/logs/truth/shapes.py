@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.poses import PLANAR, SPATIAL
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry.states import PLANAR, SPATIAL
 
 # Motion is planar while its height varies by less than this share of its extent (within these
 # bounds in metres), and the body tilts by less than this angle.

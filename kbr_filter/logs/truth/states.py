@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.filters.motion.odometry import increments_of, travel
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.logs.degrees import DEGREE, FULL_TURN, is_in_degrees
 from kbr_filter.logs.truth.clock import estimate_offset, far_offset
 from kbr_filter.logs.truth.faults import find_faults, repeats_of_a_slow_truth, sudden_readings
 from kbr_filter.logs.truth.series import SCALAR, Interpolator, Times
+from kbr_filter.motion.odometry import increments_of, travel
 from kbr_filter.sensors.alignment.ticks import SECOND, span_text
 from kbr_filter.sensors.camera.packing import plain_channels
 

@@ -7,12 +7,12 @@ frame where there is odometry, and else the base.
 from collections import deque
 from typing import NamedTuple
 
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import IDENTITY, Floats, compose, from_planar, inverse
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.nodes.filter.frames import Frames
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.poses import IDENTITY
-from kbr_filter.sensors.rigid import Floats, compose, from_planar, invert, yaw_of
 
 # An estimate waits this long for tf to reach its stamp, and then takes tf's newest pose.
 LONGEST_WAIT_NS = SECOND
@@ -50,10 +50,10 @@ class Anchor:
             self._waiting.append((stamp_ns, pose))
             self._settle(body, root)
         elif odometry is None:
-            mount = self._tree.pose(root, body, stamp_ns) or IDENTITY
+            mount = self._mount(root, body, stamp_ns)
             return Link(stamp_ns, root, self._without(pose, mount), drifts=False)
         elif odometry.pose is not None:
-            mount = self._tree.pose(odometry.frame or body, body, stamp_ns) or IDENTITY
+            mount = self._mount(odometry.frame or body, body, stamp_ns)
             self._correction = frames.odom, self._without(pose, compose(odometry.pose, mount))
         return Link(stamp_ns, *self._correction, drifts=True) if self._correction else None
 
@@ -64,6 +64,10 @@ class Anchor:
             return None
         self._settle(body, root)
         return Link(newest_ns, *self._correction, drifts=True) if self._correction else None
+
+    def _mount(self, parent: str, body: str, stamp_ns: int) -> Floats:
+        pose = self._tree.pose(parent, body, stamp_ns)
+        return IDENTITY if pose is None else pose
 
     def _chain(self, frames: Frames, odometry: OdometryPose | None) -> tuple[str, str]:
         """The state's frame, or the base if tf does not know that; and the root above it."""
@@ -80,15 +84,13 @@ class Anchor:
         newest_ns, ready = self._tree.newest_ns(root, body) or 0, None
         while self._waiting and not 0 < self._waiting[0][0] - newest_ns < LONGEST_WAIT_NS:
             ready = self._waiting.popleft()
-        if ready and (odometry := self._tree.pose(root, body, ready[0])):
+        if ready and (odometry := self._tree.pose(root, body, ready[0])) is not None:
             self._correction = root, self._without(ready[1], odometry)
 
     def _without(self, pose: Floats, part: Floats) -> Floats:
         """`pose` after the inverse of `part`, of which only what the state also has counts."""
         space = self._space
         if not space.quaternion:
-            flat = from_planar(
-                part[0], part[1], yaw_of(part[3:]) if space.heading is not None else 0.0
-            )
+            flat = from_planar(se3.to_planar(part) * [1, 1, space.heading is not None])
             part = [*flat[:2], part[2] * (len(space.position) > 2), *flat[3:]]
-        return compose(pose, invert(part))
+        return compose(pose, inverse(part))

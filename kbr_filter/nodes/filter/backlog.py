@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from kbr_filter.sensors.specs import TF_STATIC
+from kbr_filter.messages.specs import TF_STATIC
 
 # Once behind, the backlog keeps to the newest messages until it has skipped none for this long.
 RECOVERY_SECONDS = 0.5

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Step
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Step
+from kbr_filter.geometry.states import PLANAR, SPATIAL
+from kbr_filter.messages.poses import PoseDecoder
 from kbr_filter.sensors.alignment.aligner import Odometry
 from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays, Times
 from kbr_filter.sensors.alignment.streams import longest_gap
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
-from kbr_filter.sensors.poses import PLANAR, SPATIAL, PoseDecoder
 from kbr_filter.sensors.source import header_frame
 
 OBSERVATION, ROW, ODOM = "observation", "stamped_observation", "odom"

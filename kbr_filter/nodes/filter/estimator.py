@@ -9,8 +9,9 @@ from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.meanwhile import standing_in
+from kbr_filter.data.maps import GridMap
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
 from kbr_filter.nodes.filter.columns import ColumnAligner
@@ -21,7 +22,6 @@ from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick
-from kbr_filter.sensors.lidar.grid_map import GridMap
 from kbr_filter.sensors.source import state_frames
 
 TIMEOUT_PERIODS, SHORTEST_TIMEOUT = 5, 1.0

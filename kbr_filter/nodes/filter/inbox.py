@@ -19,12 +19,12 @@ from rclpy.serialization import deserialize_message
 from rclpy.subscription import Subscription
 from rclpy.validate_topic_name import validate_topic_name
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.messages.specs import TF, TF_STATIC
 from kbr_filter.nodes.filter.backlog import MAX_BYTES, Arrival
 from kbr_filter.nodes.filter.transit import Transit
 from kbr_filter.nodes.filter.waiting import Bell, NodeTime, Unwatched, is_simulated, taken_from
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.specs import TF, TF_STATIC
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.files import atomic_write, read_yaml
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.files import atomic_write, read_yaml
 from kbr_filter.filters.status import LOST
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.settings import Settings

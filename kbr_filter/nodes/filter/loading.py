@@ -2,13 +2,13 @@
 
 import re
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.maps import SavedCloud
 from kbr_filter.logs.maps.sources import read_any_map
+from kbr_filter.messages.specs import Selection, absolute, split_spec
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.settings import Settings
-from kbr_filter.sensors.cloud.saved import SavedCloud
-from kbr_filter.sensors.specs import Selection, absolute, split_spec
 
 IN_PACKAGE = re.compile(r"(?:package://|\$\(find-pkg-share )(\w+)\)?/(.*)")
 

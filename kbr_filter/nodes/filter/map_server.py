@@ -10,7 +10,8 @@ from nav_msgs.msg import OccupancyGrid
 from nav_msgs.srv import GetMap
 from rclpy.node import Node
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.se3 import from_planar
 from kbr_filter.logs.maps.nav2 import BadDescriptionError
 from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.nodes.filter.estimator import Estimator
@@ -18,7 +19,6 @@ from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.loading import map_path
 from kbr_filter.nodes.filter.messages import set_pose
 from kbr_filter.nodes.filter.nav2 import LATCHED
-from kbr_filter.sensors.rigid import from_planar
 
 
 def _failure(url: str, response: Any) -> int:
@@ -49,7 +49,7 @@ class MapServer:
         message.header.frame_id, info = frames_of(estimator).map, message.info
         message.header.frame_id = estimator.settings.grid_frame or message.header.frame_id
         info.resolution, (info.height, info.width) = grid.resolution, grid.cells.shape
-        set_pose(info.origin.position, info.origin.orientation, from_planar(*grid.origin))
+        set_pose(info.origin.position, info.origin.orientation, from_planar(grid.origin))
         message.header.stamp = info.map_load_time = self._node.get_clock().now().to_msg()
         if self._publisher is None:
             self._appear(estimator.settings.map_topic)

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.filter import Estimate
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import Floats
+from kbr_filter.geometry.states import to_pose_covariance
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.messages.poses import raw_pose
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.poses import raw_pose, to_pose_covariance
-from kbr_filter.sensors.rigid import Floats, yaw_of
 
 # Of a position without an orientation. A fusing filter must not take the identity for a heading.
 UNKNOWN_VARIANCE = 1e6
@@ -21,12 +23,12 @@ def set_stamp(stamp: Any, stamp_ns: int) -> None:
 
 
 def set_vector(vector: Any, values: Floats) -> None:
-    vector.x, vector.y, vector.z = values
+    vector.x, vector.y, vector.z = map(float, values)
 
 
 def set_pose(position: Any, orientation: Any, pose: Floats) -> None:
     set_vector(position, pose[:3])
-    orientation.x, orientation.y, orientation.z, orientation.w = pose[3:]
+    orientation.x, orientation.y, orientation.z, orientation.w = map(float, pose[3:])
 
 
 class PoseAxes:
@@ -57,7 +59,7 @@ class PoseAxes:
         if space.quaternion:
             mean[space.quaternion] = pose[3:]
         elif space.heading is not None:
-            mean[space.heading] = yaw_of(pose[3:])
+            mean[space.heading] = se3.to_planar(pose)[2]
         covariance = np.diag(np.diag(current.covariance))
         covariance[self._ours] = np.reshape(message.pose.covariance, (6, 6))[self._theirs]
         return mean, covariance

@@ -10,13 +10,14 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from std_srvs.srv import Empty
 
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import Floats, compose, from_planar, inverse
+from kbr_filter.messages.poses import raw_pose
+from kbr_filter.messages.specs import BASE_FRAMES
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.messages import set_pose
 from kbr_filter.sensors.alignment.tf_tree import LATEST_NS, TfTree
-from kbr_filter.sensors.poses import raw_pose
-from kbr_filter.sensors.rigid import Floats, compose, from_planar, invert, yaw_of
-from kbr_filter.sensors.specs import BASE_FRAMES
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
@@ -68,7 +69,7 @@ class Nav2:
 
     def of_the_state(self, pose: PoseWithCovarianceStamped) -> PoseWithCovarianceStamped:
         offset = self._base_offset()
-        return _moved(pose, offset and invert(offset))
+        return _moved(pose, None if offset is None else inverse(offset))
 
     def _repeat(self) -> None:
         """Every observation is used, moving or not, so the latest pose is up to date."""
@@ -86,7 +87,7 @@ class Nav2:
         if base == body or (offset := self._tree.pose(body, base, LATEST_NS)) is None:
             return None
         is_spatial = estimator.layout.space.quaternion
-        return offset if is_spatial else from_planar(offset[0], offset[1], yaw_of(offset[3:]))
+        return offset if is_spatial else from_planar(se3.to_planar(offset))
 
     def _serve(self, kind: Any, name: str, act: Callable[[Any], None]) -> None:
         def answer(request: Any, response: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kbr_filter.files import read_yaml
+from kbr_filter.base.files import read_yaml
 from kbr_filter.nodes.filter.settings import Settings
 
 FROM_AMCL = {

@@ -8,8 +8,8 @@ from rclpy.lifecycle import TransitionCallbackReturn
 from rclpy.parameter import Parameter
 from std_srvs.srv import Empty
 
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.progress import watch_compiler
-from kbr_filter.errors import KbrError
 from kbr_filter.nodes.filter.cloud_map import CloudMap
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.lifecycle import SUCCESS, ManagedNode

@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import MotionForm
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import MotionForm
+from kbr_filter.geometry.se3 import Floats, from_planar, unit
+from kbr_filter.messages.poses import POSE_FIELDS, raw_pose
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.sensors.alignment.aligner import Odometry
-from kbr_filter.sensors.poses import POSE_FIELDS, raw_pose
-from kbr_filter.sensors.rigid import Floats, from_planar, unit
 
 VELOCITY_SECONDS = 0.1
 
@@ -51,7 +51,7 @@ class LatestOdometry:
             return unit(raw_pose(self._message, self._type_name)) if has_pose else None
         if motion is None or not math.isfinite(sum(values := motion[: self._form.pose].tolist())):
             return None
-        return from_planar(*values) if len(values) == 3 else unit(values)
+        return from_planar(values) if len(values) == 3 else unit(values)
 
     def twist(self, estimated: list[float]) -> list[float]:
         """The body's velocity. What the odometry does not measure is the `estimated` one's."""

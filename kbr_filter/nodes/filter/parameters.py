@@ -7,7 +7,7 @@ from rcl_interfaces.msg import FloatingPointRange, ParameterDescriptor
 from rclpy.exceptions import InvalidParameterValueException
 from rclpy.node import Node
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.nodes.filter.nav2_file import own_section, with_nav2_file
 from kbr_filter.nodes.filter.settings import Settings
 

@@ -10,8 +10,9 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.status import COASTING, LATE, OK
+from kbr_filter.messages.specs import TF, TF_STATIC
 from kbr_filter.nodes.filter.backlog import LEAST_LAG, Arrival, Backlog
 from kbr_filter.nodes.filter.diagnostics import Diagnostics
 from kbr_filter.nodes.filter.estimator import Estimator, Output
@@ -28,7 +29,6 @@ from kbr_filter.nodes.filter.waiting import NodeTime
 from kbr_filter.nodes.throttling import ThrottledWarnings
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.source import header_frame
-from kbr_filter.sensors.specs import TF, TF_STATIC
 
 INITIAL_POSE = "initialpose"
 POLL_SECONDS = 0.1

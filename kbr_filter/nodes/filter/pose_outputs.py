@@ -7,7 +7,10 @@ from geometry_msgs.msg import Pose, PoseArray, PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import Floats
+from kbr_filter.geometry.states import to_pose
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
 from kbr_filter.nodes.filter.messages import PoseAxes, set_pose, set_stamp, set_vector
@@ -15,8 +18,6 @@ from kbr_filter.nodes.filter.nav2 import Nav2
 from kbr_filter.nodes.filter.transforms import Transforms
 from kbr_filter.nodes.filter.velocity import Speedometer
 from kbr_filter.sensors.alignment.tf_tree import TfTree
-from kbr_filter.sensors.poses import to_pose
-from kbr_filter.sensors.rigid import Floats, conjugate, rotate
 
 DEPTH = 1000
 VELOCITY_SECONDS = 0.5
@@ -85,9 +86,7 @@ class PoseOutputs:
 
     def _difference_noise(self, pose: Floats, covariance: Array) -> Array:
         """The body-frame covariance of a velocity from two such poses, were they independent."""
-        to_body = np.zeros((6, 6))
-        columns = [rotate(conjugate(pose[3:]), axis) for axis in np.eye(3).tolist()]
-        to_body[:3, :3] = to_body[3:, 3:] = np.transpose(columns)
+        to_body = se3.rotations(np.array([pose]))[0].T
         seconds = max(self._speedometer.seconds, 1e-3)
         return (2 / seconds**2 * to_body @ covariance @ to_body.T).ravel()
 

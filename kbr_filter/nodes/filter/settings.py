@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 
 
 def _parameter(default: Any, description: str, **extras: Any) -> Any:

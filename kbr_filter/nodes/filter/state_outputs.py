@@ -6,7 +6,7 @@ import numpy as np
 from rclpy.node import Node
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.filter import Estimate
 from kbr_filter.filters.status import COASTING, LOST, OK
 from kbr_filter.inference.spaces import StateSpace

@@ -5,10 +5,10 @@ from typing import Any
 
 from nav_msgs.msg import Odometry
 
+from kbr_filter.messages.poses import TRANSFORM, raw_pose
+from kbr_filter.messages.specs import BASE_FRAMES
 from kbr_filter.nodes.filter.messages import set_pose
-from kbr_filter.sensors.poses import TRANSFORM, raw_pose
 from kbr_filter.sensors.source import header_frame
-from kbr_filter.sensors.specs import BASE_FRAMES
 
 
 def odometry_in(transforms: Iterable[Any], odom: str, base: str) -> Iterator[Odometry]:

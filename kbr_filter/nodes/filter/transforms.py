@@ -5,7 +5,9 @@ from typing import Any
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.se3 import Floats
+from kbr_filter.messages.specs import TF, TF_MESSAGE
 from kbr_filter.nodes.filter.anchor import Anchor, Link, OdometryPose
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
@@ -13,8 +15,6 @@ from kbr_filter.nodes.filter.inbox import message_class
 from kbr_filter.nodes.filter.messages import set_pose, set_stamp
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.rigid import Floats
-from kbr_filter.sensors.specs import TF, TF_MESSAGE
 
 DEPTH = 100
 # Between estimates, the transform is sent again once tf is this far ahead of it.

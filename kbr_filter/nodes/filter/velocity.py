@@ -2,7 +2,8 @@
 
 from collections import deque
 
-from kbr_filter.sensors.rigid import Floats, twist_between
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import Floats
 
 
 class Speedometer:
@@ -28,4 +29,6 @@ class Speedometer:
     def twist(self) -> list[float]:
         if not self.seconds:
             return [0.0] * 6
-        return twist_between(self._poses[0][1], self._poses[-1][1], self.seconds)
+        return se3.twist_of(
+            se3.between(self._poses[0][1], self._poses[-1][1]), self.seconds
+        ).tolist()

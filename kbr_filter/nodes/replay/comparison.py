@@ -7,7 +7,7 @@ from pathlib import Path
 
 import rclpy
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.evaluation.metrics import Evaluation
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model

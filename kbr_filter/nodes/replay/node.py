@@ -8,7 +8,7 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 from kbr_filter.evaluation.report import write_report
 from kbr_filter.nodes.filter.loading import load
 from kbr_filter.nodes.filter.settings import Settings

@@ -12,7 +12,7 @@ from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from std_msgs.msg import Float64MultiArray
 
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.evaluation.metrics import Evaluation
 from kbr_filter.evaluation.replay import evaluation_of
 from kbr_filter.logs.reader import read_runs, read_ticks

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 from std_msgs.msg import Float64MultiArray
 
-from kbr_filter.data import Layout
+from kbr_filter.data.layout import Layout
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.reader import read_ticks
+from kbr_filter.messages.specs import absolute
 from kbr_filter.nodes.filter.columns import ARRAY_TYPE, ROW
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.specs import absolute
 
 
 class Item(NamedTuple):

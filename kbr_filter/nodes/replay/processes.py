@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
 
 # On Linux, higher domains use ports that the system hands out itself.
 DOMAINS = range(1, 102)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Step
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Step
 from kbr_filter.sensors.alignment.clock import Clock
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts

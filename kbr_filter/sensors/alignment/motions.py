@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import compose
+from kbr_filter.geometry.states import PLANAR, SPATIAL, interpolate, pose_space
+from kbr_filter.messages.poses import PoseDecoder
 from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Sample, Stream, longest_gap
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.poses import PLANAR, SPATIAL, PoseDecoder, interpolate, pose_space
 from kbr_filter.sensors.resets import ResetDetector
-from kbr_filter.sensors.rigid import compose, yaw_of
 from kbr_filter.sensors.source import Feed, chain_frames, header_frame
 
 # Odometry is kept this long, for a scan that was taken before its stamp.
@@ -149,7 +151,7 @@ class PoseStream(MotionStream):
         resets = ((each - stamp_ns) / SECOND for each in self._resets_ns)
         if len(seconds) < 2 or any(seconds[0] < each <= seconds[-1] for each in resets):
             return np.zeros((len(times) - 1, 3))
-        yaws = [yaw_of(each[3:]) for each in poses] if self._space.quaternion else poses[:, 2]
+        yaws = (se3.to_planar(poses) if self._space.quaternion else poses)[:, 2]
         # Beyond the first and the last sample the robot is taken to go on as it did.
         after = np.clip(np.searchsorted(seconds, times), 1, len(seconds) - 1)
         shares = (times - seconds[after - 1]) / (seconds[after] - seconds[after - 1])

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from kbr_filter.geometry.se3 import Floats
+from kbr_filter.messages.specs import BASE_FRAMES
 from kbr_filter.sensors.alignment.streams import Stream
 from kbr_filter.sensors.alignment.tf_tree import LATEST_NS, MOST_FRAMES, TfTree
-from kbr_filter.sensors.rigid import Floats
 from kbr_filter.sensors.source import Feed, header_frame, header_stamp
-from kbr_filter.sensors.specs import BASE_FRAMES
 
 
 class Mounts:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Layout
 from kbr_filter.sensors.alignment.motions import MotionStream
 from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Sample, Stream
 from kbr_filter.sensors.alignment.ticks import SECOND

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.se3 import Floats
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.rigid import Floats
 from kbr_filter.sensors.source import Feed, header_frame
 
 QUEUE_LENGTH = 4096

@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from operator import itemgetter
 from typing import Any
 
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import IDENTITY, Floats, compose, unit
+from kbr_filter.messages.poses import TRANSFORM, raw_pose
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS
-from kbr_filter.sensors.poses import IDENTITY, TRANSFORM, raw_pose
-from kbr_filter.sensors.rigid import Floats, blend, compose, invert, unit
 from kbr_filter.sensors.source import edge_of, header_stamp
 
 KEPT_POSES, MOST_FRAMES = 500, 1000
@@ -35,7 +36,7 @@ class _Link:
         if not 0 < after < len(self.poses):
             return self.poses[min(after, len(self.poses) - 1)][1]
         (start_ns, start), (end_ns, end) = self.poses[after - 1], self.poses[after]
-        return blend(start, end, (stamp_ns - start_ns) / (end_ns - start_ns))
+        return se3.plus(start, se3.minus(end, start) * (stamp_ns - start_ns) / (end_ns - start_ns))
 
 
 class TfTree:
@@ -94,4 +95,4 @@ class TfTree:
             for frame in frames[: frames.index(shared)]:
                 pose = compose(self._links[frame].at(stamp_ns), pose)
             ends.append(pose)
-        return ends[1] if shared == parent else compose(invert(ends[0]), ends[1])
+        return ends[1] if shared == parent else se3.between(*ends)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from kbr_filter.data import Step
+from kbr_filter.data.runs import Step
 
 SECOND = 1_000_000_000
 # A stamp that is older by this much is a jump of the clock, and not a late message.

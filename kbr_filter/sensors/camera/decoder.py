@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.functions import import_function
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import import_function
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.camera.packing import packed_cells
 
 if TYPE_CHECKING:
-    from kbr_filter.sensors.camera.pixels import Picture
+    from kbr_filter.messages.pictures import Picture
 
 FeatureFunction = Callable[[Array], Any]
 Features = Mapping[str, str | FeatureFunction]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.sensors.camera.cells import BINS, COLUMNS, HEIGHT, ROWS, WIDTH
 

@@ -6,7 +6,7 @@ figures are in spacings, and a turn's in the kernel's scale for it.
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import Expectation
 

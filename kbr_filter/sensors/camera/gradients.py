@@ -8,10 +8,10 @@ import math
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.messages.pictures import Picture, halved
 from kbr_filter.sensors.camera.cells import BINS, COLUMNS, ROWS
-from kbr_filter.sensors.camera.pixels import Picture, halved
 
 CELL_PIXELS = 6
 SIZE = COLUMNS * CELL_PIXELS, ROWS * CELL_PIXELS

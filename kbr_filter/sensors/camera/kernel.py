@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled import manifold
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.neighbours import arrange, nearest, nearest_to_each
 from kbr_filter.compiled.numbering import numbered
-from kbr_filter.errors import KbrError
+from kbr_filter.geometry import manifold
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.camera.cells import (
     WIDTH,
@@ -88,7 +88,7 @@ class View(NamedTuple):
     `cells` are as given, and `live` is them centred on `mean` and `lifted`. `before` is the last
     frame's `live`. `level` and `spread` are the cohort's cosines, and `usual` the mean best score.
     `newest` are the cells that came last, for the `copies`-th time again. A kernel that knows
-    points adds its `sight` of them.
+    points adds its `tracked` of them.
     """
 
     cells: Array
@@ -103,7 +103,7 @@ class View(NamedTuple):
     usual: float
     newest: Array
     copies: int = 0
-    sight: Any = None
+    tracked: Any = None
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class CameraKernel(SensorKernel):
         require_shape("the keys", self.keys, len(self.states), len(self.basis))
         require_shape("the turn per cell", self.turns, 2, self.space.tangent_dim)
         if self.scene:
-            require_shape("the columns' depths", self.scene.nearness, len(self.states), None)
+            require_shape("the columns' depths", self.scene.inverse_depth, len(self.states), None)
         are_bytes = all(
             each.dtype == np.int8 and each.flags.c_contiguous for each in (self.bytes, self.basis)
         )
@@ -217,7 +217,7 @@ class CameraKernel(SensorKernel):
             steps=steps,
         )
 
-    def luck(self, novelty: float) -> float:
+    def selection_bias(self, novelty: float) -> float:
         return CHANCE_GAIN * min(novelty, 1.0) ** 2
 
     def shortlist(self, reading: View) -> Array:
@@ -329,7 +329,7 @@ class CameraKernel(SensorKernel):
         return found
 
     def with_only(self, rows: Array) -> "CameraKernel":
-        scene = self.scene and replace(self.scene, nearness=self.scene.nearness[rows])
+        scene = self.scene and replace(self.scene, inverse_depth=self.scene.inverse_depth[rows])
         parts = {name: getattr(self, name)[rows] for name in ("states", "bytes", "keys")}
         return replace(self, scene=scene, **parts)
 

@@ -6,7 +6,7 @@ A maximum over shifts is not, so the frame is summed over them instead: smeared 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.camera.cells import BINS, COLUMNS, ROWS, WIDTH, dot, encoded, unit
 

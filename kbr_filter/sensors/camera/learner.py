@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import require_few_frames
+from kbr_filter.data.layout import Layout
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.limits import require_few_frames
 from kbr_filter.sensors.camera.cells import (
     CAMERA_KIND,
     WIDTH,
@@ -23,7 +23,7 @@ from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import byte_basis
 from kbr_filter.sensors.camera.packing import cell_width, cells_of
-from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_nearness, fit_scene
+from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_inverse_depths, fit_scene
 from kbr_filter.sensors.kernel import MEAN_PRIOR, Learner, Pairs, SensorKernel
 
 # A training frame with this cosine to the last one kept shows nothing new.
@@ -104,8 +104,8 @@ class CameraLearner(Learner):
             route = _Route(self.space, states, pairs.passes[pairs.samples], codes)
             route.spacing = kernel.scales.item(scene.axes[0])
             poses = np.ascontiguousarray(states[:, scene.axes])
-            more = fit_nearness(scene.lens, codes, poses, route.neighbours(), route.spacing)
-            scene = replace(scene, nearness=np.vstack([scene.nearness, more]))
+            more = fit_inverse_depths(scene.lens, codes, poses, route.neighbours(), route.spacing)
+            scene = replace(scene, inverse_depth=np.vstack([scene.inverse_depth, more]))
         return replace(
             kernel,
             states=np.vstack([kernel.states, states]),

@@ -5,8 +5,8 @@ The values run from 0 to 1, and each is close to its last byte over 256.
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import CLOUD_KIND, Layout, Sensor
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import CLOUD_KIND, Layout, Sensor
 from kbr_filter.sensors.camera.cells import WIDTH
 
 PER_VALUE = 6

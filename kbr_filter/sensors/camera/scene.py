@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.base.arrays import Array, require_indices, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.numbering import numbered
-from kbr_filter.errors import KbrError
 from kbr_filter.sensors.camera.cells import COLUMNS, Codes, best_shifts
 from kbr_filter.sensors.camera.warping import Lens, column_points, slot_tables, warped_cosines
 
@@ -23,16 +23,19 @@ def _lifts(live: Array, codes: Codes, rows: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scene:
-    """`nearness` (frames, COLUMNS) are inverse depths. `axes` place x, y and yaw in the state."""
+    """`inverse_depth` (frames, COLUMNS) are inverse depths.
+
+    `axes` place x, y and yaw in the state.
+    """
 
     turn: float
     mount: float
     is_pinhole: bool
-    nearness: Array
+    inverse_depth: Array
     axes: Array
 
     def __post_init__(self) -> None:
-        require_shape("the columns' depths", self.nearness, None, COLUMNS)
+        require_shape("the columns' depths", self.inverse_depth, None, COLUMNS)
         require_shape("the pose's axes", self.axes, 3)
         require_indices("the pose's axes", self.axes, 3)
         if not self.turn:
@@ -49,7 +52,7 @@ class Scene:
         used, frames = numbered(rows)
         tables = slot_tables(live, codes, used, _lifts(live, codes, used))
         taken, poses = (each.take(self.axes, axis=1) for each in (stored_states[used], states))
-        points = column_points(self._bearings, taken, self.nearness[used])
+        points = column_points(self._bearings, taken, self.inverse_depth[used])
         cosines, shares = warped_cosines(poses, frames, tables, points, self.lens)
         return cosines / np.sqrt(np.sqrt(np.maximum(shares, LEAST_OVERLAP)))
 
@@ -70,7 +73,7 @@ class Scene:
 
     @cached_property
     def _usual_points(self) -> Array:
-        usual = np.median(self.nearness, axis=0, keepdims=True)
+        usual = np.median(self.inverse_depth, axis=0, keepdims=True)
         return column_points(self._bearings, np.zeros((1, 3)), usual)
 
     @cached_property

@@ -8,9 +8,9 @@ import math
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.messages.pictures import Picture, halved
 from kbr_filter.sensors.camera.packing import are_packed, packed, unpacked, values_for
-from kbr_filter.sensors.camera.pixels import Picture, halved
 
 # A picture is shrunk to so many pixels, and depths to so many. With fewer there is no snapshot.
 PICTURE_PIXELS, DEPTH_PIXELS, FEWEST_PIXELS = 320 * 240, 80 * 60, 128 * 96

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.sensors.camera.cells import COLUMNS, Codes, best_shifts, lifted
 from kbr_filter.sensors.camera.scene import Scene
@@ -43,8 +43,8 @@ def _pairs(codes: Codes, poses: Array, row: int, neighbours: Array) -> _Pairs:
 
 def _fits(lens: Lens, pairs: _Pairs, spacing: float) -> Array:
     """How well each column fits at each depth: (DEPTHS, COLUMNS)."""
-    nearness = np.tile(1 / (DEPTHS[:, None] * spacing), COLUMNS)
-    points = column_points(lens.bearings, np.tile(pairs.pose, (len(DEPTHS), 1)), nearness)
+    inverse_depth = np.tile(1 / (DEPTHS[:, None] * spacing), COLUMNS)
+    points = column_points(lens.bearings, np.tile(pairs.pose, (len(DEPTHS), 1)), inverse_depth)
     slots = slots_of(points, pairs.others, lens)
     found = pairs.tables[np.arange(len(slots))[:, None, None], np.arange(COLUMNS), slots]
     return found.sum(axis=0) @ _POOL
@@ -79,16 +79,16 @@ def fit_scene(
     pools = turning, turning[: len(turning) // 5]
     chosen = np.concatenate([generator.permutation(pool)[:LENS_FRAMES] for pool in pools])
     lens = _fit_lens([_pairs(codes, poses, row, neighbours[row]) for row in chosen], turn, spacing)
-    nearness = fit_nearness(lens, codes, poses, neighbours, spacing)
-    return Scene(float(lens.turn), float(lens.mount), lens.is_pinhole, nearness, axes)
+    inverse_depth = fit_inverse_depths(lens, codes, poses, neighbours, spacing)
+    return Scene(float(lens.turn), float(lens.mount), lens.is_pinhole, inverse_depth, axes)
 
 
-def fit_nearness(
+def fit_inverse_depths(
     lens: Lens, codes: Codes, poses: Array, neighbours: Array, spacing: float
 ) -> Array:
-    nearness = np.empty((len(poses), COLUMNS), np.float32)
+    inverse_depth = np.empty((len(poses), COLUMNS), np.float32)
     for row, others in enumerate(neighbours):
         fits = _fits(lens, _pairs(codes, poses, row, others), spacing)
         weights = np.exp((fits - fits.max(axis=0)) / (SOFTNESS * np.abs(fits).max(axis=0) + 1e-9))
-        nearness[row] = 1 / (DEPTHS * spacing) @ weights / weights.sum(axis=0)
-    return nearness
+        inverse_depth[row] = 1 / (DEPTHS * spacing) @ weights / weights.sum(axis=0)
+    return inverse_depth

@@ -5,8 +5,8 @@ import math
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.camera.pixels import Picture
+from kbr_filter.base.arrays import Array
+from kbr_filter.messages.pictures import Picture
 
 THUMBNAIL_PIXELS = 192
 # A cell is the mean of this many samples a side, so the cost does not grow with the image.

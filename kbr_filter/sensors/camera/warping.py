@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.sensors.camera.cells import COLUMNS, LIFTS, Codes, column_products
 
@@ -95,7 +95,7 @@ def _blend(slots: Array, products: Array, weights: Array, scale: np.float32) -> 
 
 
 @compiled
-def column_points(bearings: Array, poses: Array, nearness: Array) -> Array:
+def column_points(bearings: Array, poses: Array, inverse_depth: Array) -> Array:
     """Columns seen from poses (n, 3), at inverse depths (n, COLUMNS), as homogeneous points.
 
     The result is (n, 3, COLUMNS). `bearings` are the `Lens`'s.
@@ -104,9 +104,9 @@ def column_points(bearings: Array, poses: Array, nearness: Array) -> Array:
     for n in range(len(poses)):
         cos, sin = math.cos(poses[n, 2]), math.sin(poses[n, 2])
         for c in range(COLUMNS):
-            points[n, 0, c] = cos * ahead[c] - sin * left[c] + nearness[n, c] * poses[n, 0]
-            points[n, 1, c] = sin * ahead[c] + cos * left[c] + nearness[n, c] * poses[n, 1]
-            points[n, 2, c] = nearness[n, c]
+            points[n, 0, c] = cos * ahead[c] - sin * left[c] + inverse_depth[n, c] * poses[n, 0]
+            points[n, 1, c] = sin * ahead[c] + cos * left[c] + inverse_depth[n, c] * poses[n, 1]
+            points[n, 2, c] = inverse_depth[n, c]
     return points
 
 

@@ -9,40 +9,31 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import IDENTITY, between, compose
+from kbr_filter.sensors.cloud.icp import information_at, residuals, size_of
 from kbr_filter.sensors.cloud.locating import CLEAR_FIT, Match, Site, best_of, descended, novelty
-from kbr_filter.sensors.cloud.matching import information_at, residuals
-from kbr_filter.sensors.cloud.poses import (
-    between,
-    compose,
-    placed,
-    size_of,
-    step_between,
-    stepped,
-    turn_of,
-)
 from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan
 from kbr_filter.sensors.cloud.voxels import voxels_of
-from kbr_filter.sensors.poses import IDENTITY
 
-# Key scans are so far apart. A local map has so many of them, and so many of the points of each.
+# Keyframes are so far apart. A local map has so many of them, and so many of the points of each.
 KEY_SPACING, WINDOW, LOCAL_POINTS = 2.0, 8, 2000
 # A full local map is built again after so many new scans.
 REBUILT_EVERY = 2
-# Every so many key scans are matched to an earlier pass that is within so far.
+# Every so many keyframes are matched to an earlier pass that is within so far.
 REVISIT_EVERY, REVISIT_REACH = 4, 30.0
 # A local map lacks much of what a scan sees, so a match may have this much novelty.
 MOST_NOVELTY = 1.0
 # A scan is matched again if this share of its points meets surfaces from behind.
 BEHIND = 0.05
-DOUBT = np.diag(np.repeat([3.0, 0.1], 3)) ** 2
+SIGMA = np.diag(np.repeat([3.0, 0.1], 3)) ** 2
 
 
 class Link(NamedTuple):
-    """The scan `end` is at `move` in the frame of `start`, with `information` in its own frame."""
+    """The scan `end` is at `move` in the frame of `start`, which has the `information`'s axes."""
 
     start: int
     end: int
@@ -51,8 +42,7 @@ class Link(NamedTuple):
 
 
 def key_rows(poses: Array) -> Array:
-    rows, steps = [0], [np.zeros(6), *map(step_between, poses[:-1], poses[1:])]
-    path = np.cumsum(steps, axis=0)
+    rows, path = [0], np.cumsum([np.zeros(6), *se3.minus(poses[1:], poses[:-1])], axis=0)
     for row in range(1, len(poses)):
         if size_of(path[row] - path[rows[-1]]) > KEY_SPACING:
             rows.append(row)
@@ -62,14 +52,17 @@ def key_rows(poses: Array) -> Array:
 def _local_site(scans: Iterable[tuple[Array, Array]], upright: Array) -> Site:
     """Of poses, each with its points."""
     poses, clouds = zip(*scans, strict=True)
-    voxels = voxels_of([np.vstack([*map(placed, poses, clouds)])], 1.0, np.zeros(3))
+    voxels = voxels_of([np.vstack([*map(se3.apply, poses, clouds)])], 1.0, np.zeros(3))
     return Site(voxels, np.array(poses)[:, :3], upright)
 
 
 def _face_to_face(site: Site, scan: Scan, match: Callable[[Scan], Match]) -> tuple[Scan, Match]:
     """Without the points on a wall's other face, which would be pulled onto the known one."""
     pose = (found := match(scan)).pose
-    normals, hits = residuals(site.planes, scan.points, pose, 0)[:, :3], placed(pose, scan.points)
+    normals, hits = (
+        residuals(site.planes, scan.points, pose, 0)[:, :3],
+        se3.apply(pose, scan.points),
+    )
     sides = normals @ np.vstack([pose[:3], site.path]).T - np.sum(normals * hits, axis=1)[:, None]
     is_behind = (np.abs(sides[:, 0]) > 1) & ((np.sign(sides[:, :1]) * sides[:, 1:]).max(axis=1) < 1)
     if is_behind.mean() < BEHIND or np.sum(~is_behind) < FEWEST_POINTS:
@@ -81,20 +74,20 @@ def _face_to_face(site: Site, scan: Scan, match: Callable[[Scan], Match]) -> tup
 def _next_match(site: Site, starts: list[Array], scan: Scan) -> Match:
     found = best_of(site.planes, scan, starts)
     if novelty(found.fit) > 3 * CLEAR_FIT:
-        again = site.match(scan, starts[0], DOUBT, True)
+        again = site.match(scan, starts[0], SIGMA, True)
         found = min(found, again, key=lambda each: novelty(each.fit))
     # In a tunnel the rings fit best where they were, so a scan moves only the ways that it is held.
-    held, precision = information_at(site.planes, scan.points, found.pose), np.linalg.inv(DOUBT)
-    step = step_between(starts[0], found.pose)
+    held, precision = information_at(site.planes, scan.points, found.pose), np.linalg.inv(SIGMA)
+    step = se3.minus(found.pose, starts[0])
     slide = np.linalg.solve(held + precision, precision @ step)
     if size_of(slide) < 1:
         return found
-    start = stepped(starts[0], step - slide)
+    start = se3.plus(starts[0], step - slide)
     return descended(site.planes, scan, start, start, 9 * precision, 1)
 
 
 def _link(site: Site, scan: Scan, found: Match, rows: tuple[int, int], start: Array) -> Link:
-    back = block_diag(*[turn_of(found.pose)] * 2)
+    back = se3.rotations(start[None])[0]
     information = back.T @ information_at(site.planes, scan.points, found.pose) @ back
     return Link(*rows, between(start, found.pose), information)
 
@@ -116,7 +109,7 @@ def chained(scans: Iterable[Scan], given: Array, upright: Array) -> Iterator[Lin
             else:
                 window.clear()
                 pose, move = given[row] if np.isfinite(given[row, 0]) else pose, still
-        if not window or size_of(step_between(key, pose)) > KEY_SPACING / 2:
+        if not window or size_of(se3.minus(pose, key)) > KEY_SPACING / 2:
             window.append((key := pose, scan.points[:LOCAL_POINTS]))
             added += 1
             if len(window) < WINDOW or added % REBUILT_EVERY == 0:
@@ -144,8 +137,8 @@ def revisits(
         other = int(near[np.linalg.norm(places[near] - places[row], axis=1).argmin()])
         site, scan, pose = site_at(other // WINDOW, int(pieces[other])), scan_at(row), poses[row]
         if is_planar:
-            pose = site.lifted(scan, turn_of(pose), pose[0], pose[1], 0.0)
-        match = partial(site.match, mean=pose, covariance=DOUBT, may_search=True)
+            pose = site.lifted(scan, se3.matrix(pose), pose[0], pose[1], 0.0)
+        match = partial(site.match, mean=pose, covariance=SIGMA, may_search=True)
         scan, found = _face_to_face(site, scan, match)
         if novelty(found.fit) < MOST_NOVELTY / 2:
             yield _link(site, scan, found, (other, row), poses[other])

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.sensors.cloud.messages import timed_points
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.messages.clouds import timed_points
 from kbr_filter.sensors.cloud.table import firsts, keys_at
 
 # Of a message so many points are read, and so many of those kept.

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.data import CLOUD_KIND, Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import CLOUD_KIND, Layout
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import IDENTITY, PLANAR_AXES
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.cloud.decoder import unpacked
-from kbr_filter.sensors.cloud.poses import PLANAR_AXES, placed
-from kbr_filter.sensors.poses import IDENTITY, PLANAR, coordinates
 
 # The drift is a mean over so many anchors within about so many voxels, and this weight of none.
 NEAREST_ANCHORS, ANCHOR_WIDTH, NO_DRIFT = 8, 8.0, 0.02
@@ -88,16 +88,15 @@ class Frames:
         return (steps * self.units)[..., self.tangent]
 
     def points(self, observation: Array) -> Array:
-        return placed(self.mount, unpacked(observation[self.channels])) / self.size
+        return se3.apply(self.mount, unpacked(observation[self.channels])) / self.size
 
     def poses(self, states: Array) -> Array:
         """A planar state is level, and at the origin's height."""
-        own, poses = states[:, self.axes], np.zeros((len(states), 7))
-        poses[:, :3] = (own - self.origin) / self.size
+        own = states[:, self.axes]
         if self.is_planar:
-            poses[:, 2], poses[:, 5], poses[:, 6] = 0, np.sin(own[:, 2] / 2), np.cos(own[:, 2] / 2)
+            poses = se3.from_planar((own - self.origin * [1, 1, 0]) / [self.size, self.size, 1])
         else:
-            poses[:, 3:] = states[:, 3:]
+            poses = np.hstack([(own - self.origin) / self.size, states[:, 3:]])
         poses[:, :3] -= self._drift(poses)
         return poses
 
@@ -105,7 +104,7 @@ class Frames:
         own = np.hstack(
             [self.origin + self.size * (poses[:, :3] + self._drift(poses)), poses[:, 3:]]
         )
-        own = coordinates(own, PLANAR) if self.is_planar else own
+        own = se3.to_planar(own) if self.is_planar else own
         return np.hstack([own[:, np.argsort(self.axes)], own[:, 3:]])
 
     @cached_property
@@ -127,7 +126,7 @@ class Frames:
             points = np.vstack(
                 [self.mount[:3] / self.size, self.points(observations[rows[number]])]
             )
-            points = self.origin + self.size * placed(poses[number], points)
+            points = self.origin + self.size * se3.apply(poses[number], points)
             return points[1:], points[0]
 
         return cloud_at

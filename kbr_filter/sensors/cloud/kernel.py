@@ -8,11 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.manifold import minus
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.maps import Occupancy
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.manifold import minus
+from kbr_filter.geometry.se3 import TILT_AXES
 from kbr_filter.sensors.cloud.decoder import packed
 from kbr_filter.sensors.cloud.frames import Frames
+from kbr_filter.sensors.cloud.icp import KINDS, information_at, residuals
 from kbr_filter.sensors.cloud.locating import (
     GATE,
     ON_SURFACES,
@@ -23,17 +27,14 @@ from kbr_filter.sensors.cloud.locating import (
     log_likelihood,
     novelty,
 )
-from kbr_filter.sensors.cloud.matching import KINDS, information_at, residuals
 from kbr_filter.sensors.cloud.occupancy import HEADROOM, occupancy
-from kbr_filter.sensors.cloud.poses import TILT_AXES, step_between, stepped
 from kbr_filter.sensors.cloud.scans import Scan, scan_of
 from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel, misfit_margin
-from kbr_filter.sensors.lidar.occupancy import Occupancy
 
 # Standard deviations, in voxels and radians: a proposal's; and a first guess's height and tilt.
-RADII, TILT_DOUBT = np.repeat([1.0, 0.08], 3), np.array([2.0, 0.12, 0.12])
+RADII, TILT_SIGMA = np.repeat([1.0, 0.08], 3), np.array([2.0, 0.12, 0.12])
 # How well a map gives a pose.
-MAP_DOUBT = np.repeat([0.04, 0.001], 3)
+MAP_SIGMA = np.repeat([0.04, 0.001], 3)
 # So many of the hypotheses get a second search after a misfit.
 SEARCHING = 2
 # A direction moves to the match if the scan holds it by this share of what the prior does.
@@ -95,7 +96,7 @@ class CloudKernel(SensorKernel):
             found.append(match := self.site.match(reading, mean, spread, at < SEARCHING))
             if novelty(match.fit) < GATE:
                 information[at] = own = self._information(reading, match.pose)
-                step = self.frames.in_metres(step_between(mean, match.pose))
+                step = self.frames.in_metres(se3.minus(match.pose, mean))
                 # This gradient puts the posterior's mean at the match, as far as the scan shows it.
                 precision = np.linalg.inv(covariance)
                 step = np.linalg.solve(own + HELD * precision, own @ step)
@@ -116,14 +117,14 @@ class CloudKernel(SensorKernel):
         pose, spread = frames.poses(mean[None])[0], spread / np.outer(frames.units, frames.units)
         if frames.is_planar:
             pose = self.site.standing(scan, pose[0], pose[1], mean[frames.axes[2]])
-            spread[TILT_AXES, TILT_AXES] = TILT_DOUBT**2
+            spread[TILT_AXES, TILT_AXES] = TILT_SIGMA**2
         return pose, spread
 
     def _information(self, scan: Scan, pose: Array) -> Array:
         """On the state, in its own units."""
         own, frames = information_at(self.site.planes, scan.points, pose), self.frames
         if frames.is_planar:
-            tilt = own[np.ix_(TILT_AXES, TILT_AXES)] + np.diag(TILT_DOUBT**-2)
+            tilt = own[np.ix_(TILT_AXES, TILT_AXES)] + np.diag(TILT_SIGMA**-2)
             own = own - own[:, TILT_AXES] @ np.linalg.solve(tilt, own[TILT_AXES])
         return (own / np.outer(frames.units, frames.units))[np.ix_(frames.tangent, frames.tangent)]
 
@@ -146,7 +147,7 @@ class CloudKernel(SensorKernel):
     def second_guess(self, reading: Scan, mean: Array, covariance: Array) -> Array:
         pose, spread = self.prior(reading, mean, covariance)
         return self.frames.in_metres(
-            step_between(pose, self.site.match(reading, pose, spread, True).pose)
+            se3.minus(self.site.match(reading, pose, spread, True).pose, pose)
         )
 
     def draw(self, reading: Scan, states: Array, noise: Array) -> Array:
@@ -160,7 +161,7 @@ class CloudKernel(SensorKernel):
             own = self.frames.in_metres(steps.T)
             prior = self.prior(reading, self.frames.states(middle[None])[0], np.cov(own.T))
             tilted = self.site.match(reading, *prior, False).pose
-            middle = stepped(tilted, step_between(tilted, middle) * [1, 1, 0, 0, 0, 1])
+            middle = se3.plus(tilted, se3.minus(middle, tilted) * [1, 1, 0, 0, 0, 1])
         level = level_for(np.cov(steps) / 4)
         rows = residuals(self.site.planes, reading.points[:DRAWN_POINTS], middle, level)
         rows = rows[np.isfinite(rows[:, 7])]
@@ -171,7 +172,7 @@ class CloudKernel(SensorKernel):
         for mean, covariance, shift in zip(means, covariances, shifts, strict=True):
             step, (pose, spread) = np.zeros(6), self.prior(reading, mean, covariance)
             step[self.frames.tangent] = shift
-            moved = self.frames.states(stepped(pose, step / self.frames.units)[None])[0]
+            moved = self.frames.states(se3.plus(pose, step / self.frames.units)[None])[0]
             own = self.at(reading, moved).pose
             found.append(judged(self.site.planes, reading, own, pose, np.linalg.inv(spread)))
         return Evidence(*self._verdicts(found), shifts, covariances)

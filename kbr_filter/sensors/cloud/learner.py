@@ -9,40 +9,40 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
-from kbr_filter.sensors import poses as rigid
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import compose
 from kbr_filter.sensors.cloud.chain import key_rows
 from kbr_filter.sensors.cloud.correction import Corrected, chain_links, corrected
 from kbr_filter.sensors.cloud.decoder import usual_range
+from kbr_filter.sensors.cloud.extrinsic import fitted_mount
 from kbr_filter.sensors.cloud.frames import Frames, cloud_sensors
-from kbr_filter.sensors.cloud.kernel import MAP_DOUBT, RADII, CloudKernel
+from kbr_filter.sensors.cloud.kernel import MAP_SIGMA, RADII, CloudKernel
 from kbr_filter.sensors.cloud.locating import Site, novelty
 from kbr_filter.sensors.cloud.mapping import least_size, mapped
-from kbr_filter.sensors.cloud.mounting import fitted_mount
-from kbr_filter.sensors.cloud.poses import compose, placed
 from kbr_filter.sensors.cloud.revising import revised, thinned_path
 from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan, levelling, scan_of, tilting
 from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
 
 # A voxel has this share of the usual range, within bounds in metres.
 RANGE_SHARE, SIZES = 1 / 30, (0.08, 1.0)
-# So many scans show the usual range and the usual tilt; and so many key scans the mount.
+# So many scans show the usual range and the usual tilt; and so many keyframes the mount.
 SAMPLED_SCANS, MOUNTING_SCANS = 50, 120
 # A tilt is steady if it is so many times as large as its changes.
 STEADY = 3.0
 # A held-out scan with more novelty at its true pose sees too little that training saw.
 COVERED_NOVELTY = 0.25
-# Each fold makes a map, so the folds of a large site share only so many key scans.
+# Each fold makes a map, so the folds of a large site share only so many keyframes.
 TUNING_SCANS, MOST_ANCHORS = 1500, 2000
-# In voxels and radians: the most doubt that a rough truth adds.
-MOST_DOUBT = np.repeat([0.15, 0.005], 3)
+# In voxels and radians: the most error that a rough truth adds.
+MOST_SIGMA = np.repeat([0.15, 0.005], 3)
 
 
 @dataclass(frozen=True)
 class CloudLearner(Learner):
-    """The key scans have the `states` and the full `poses`. Or the user's map is `saved`."""
+    """The keyframes have the `states` and the full `poses`. Or the user's map is `saved`."""
 
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
@@ -56,7 +56,7 @@ class CloudLearner(Learner):
     is_costly = True
 
     def _keys_among(self, states: Array) -> tuple[Array, Array]:
-        """The rows that are key scans, and their full poses."""
+        """The rows that are keyframes, and their full poses."""
         places = self.frames.poses(states), self.frames.poses(self.states)
         gaps, rows = cKDTree(places[0]).query(places[1])
         is_key = gaps <= max(gaps.min(), 1e-6)
@@ -116,7 +116,7 @@ def _sized(layout: Layout, drives: Drives, frames: Frames, rows: Array) -> Frame
     poses, some = frames.poses(drives.states[rows]), rows[:: len(rows) // SAMPLED_SCANS + 1]
     reach = np.median([usual_range(frames.points(drives.observations[row])) for row in some])
     seen = [
-        placed(at, frames.points(drives.observations[row])[:40])
+        se3.apply(at, frames.points(drives.observations[row])[:40])
         for at, row in zip(poses, rows, strict=True)
     ]
     size = max(np.clip(RANGE_SHARE * reach, *SIZES), least_size(np.vstack(seen), "the drive"))
@@ -133,7 +133,7 @@ def _levelled(frames: Frames, drives: Drives, keys: Array) -> Frames:
     up = np.median(ups, axis=0)
     if np.hypot(*up[:2]) < STEADY * np.median(np.linalg.norm(ups - up, axis=1)):
         return frames
-    level = np.r_[0, 0, 0, Rotation.from_matrix(tilting(up)).as_quat()]
+    level = se3.from_matrix(tilting(up))
     return replace(frames, mount=np.r_[frames.mount[:3], compose(level, frames.mount)[3:]])
 
 
@@ -152,11 +152,11 @@ def _mounted(frames: Frames, drives: Drives, keys: Array) -> Frames:
 
 
 def _followed(frames: Frames, drives: Drives, keys: Array, found: Corrected) -> Array:
-    """All the states. Each moves as its key scan did, and then to where its own scan fits."""
+    """All the states. Each moves as its keyframe did, and then to where its own scan fits."""
     given, states = frames.poses(drives.states), frames.states(found.poses)
     nearest = np.maximum(np.searchsorted(keys, np.arange(len(given)), "right") - 1, 0)
-    moves = rigid.compose(rigid.invert(given[keys[nearest]]), given)
-    moved = frames.states(rigid.compose(frames.poses(states)[nearest], moves))
+    moves = se3.between(given[keys[nearest]], given)
+    moved = frames.states(se3.compose(frames.poses(states)[nearest], moves))
     voxels = mapped(frames, frames.clouds(found.poses, drives.observations, keys), len(keys))
     kernel = CloudKernel(frames, Site(voxels, found.poses[:, :3], _usual_tilt(found.poses)))
     for row in np.setdiff1d(np.arange(len(given)), keys):
@@ -194,12 +194,12 @@ def cloud_learner(
     frames = frames if saved else _sized(layout, drives, frames, rows)
     given, states = frames.poses(drives.states), drives.states
     keys = rows[key_rows(given[rows])]
-    poses, doubt, moved, notes = given[keys], MAP_DOUBT, None, ["found in the map, by the smoother"]
+    poses, sigma, moved, notes = given[keys], MAP_SIGMA, None, ["found in the map, by the smoother"]
     if not saved:
         frames = _mounted(frames, drives, keys)
         scan_at = _scans(frames, drives, keys, upright := _usual_tilt(poses))
         found = corrected(scan_at, poses, drives.logs[keys], upright, frames.is_planar)
-        poses, doubt = found.poses, np.clip(found.doubt, MAP_DOUBT, MOST_DOUBT)
+        poses, sigma = found.poses, np.clip(found.sigma, MAP_SIGMA, MOST_SIGMA)
         states = _followed(frames, drives, keys, found) if found.is_moved else states
         moved = frames.size * float(
             np.median(np.linalg.norm((frames.poses(states) - given)[:, :3], axis=1))
@@ -213,6 +213,6 @@ def cloud_learner(
             f"{drives.names[log]} is in another frame, and was moved by {frames.size * way:.2f} m"
             for log, way in found.shifts.items()
         ]
-    correction = Correction(states, frames.in_metres(doubt), moved, tuple(notes))
+    correction = Correction(states, frames.in_metres(sigma), moved, tuple(notes))
     note = (_note(layout, frames),)
     return CloudLearner(sensors, note, frames, headroom, states[keys], poses, saved, correction)

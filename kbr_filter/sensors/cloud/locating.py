@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.cloud.matching import LEVER, Fit, best_height, descend, measure
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import from_matrix
+from kbr_filter.sensors.cloud.icp import LEVER, Fit, best_height, descend, measure
 from kbr_filter.sensors.cloud.places import Places, places_of
 from kbr_filter.sensors.cloud.planes import LEVELS, Planes, planes_of
-from kbr_filter.sensors.cloud.poses import step_between
 from kbr_filter.sensors.cloud.scans import Scan, levelling
 from kbr_filter.sensors.cloud.voxels import Voxels
-from kbr_filter.sensors.rigid import from_matrix, yaw_of
 
 # The log likelihood of a scan that is wholly on surfaces, and the upright points' share in that.
 ON_SURFACES, UPRIGHT_SHARE = 40.0, 0.8
@@ -60,7 +60,7 @@ def level_for(covariance: Array) -> int:
 
 
 def judged(planes: Planes, scan: Scan, pose: Array, mean: Array, precision: Array) -> Match:
-    fit, step = measure(planes, *scan, pose, 0), step_between(mean, pose)
+    fit, step = measure(planes, *scan, pose, 0), se3.minus(pose, mean)
     cost = (DEGREES_OF_FREEDOM + 6) / 2 * math.log1p(step @ precision @ step / DEGREES_OF_FREEDOM)
     return Match(pose, fit, log_likelihood(fit) - cost)
 
@@ -116,12 +116,12 @@ class Site:
         (low, high), points = self.places.heights(x, y), points @ turned.T
         below = float(np.median(points[:, 2]))
         z = best_height(self.planes, points, x, y, low - below - 1, high - below + 1)
-        return np.array([x, y, z, *from_matrix(turned)])
+        return from_matrix(turned, (x, y, z))
 
     def standing(self, scan: Scan, x: float, y: float, yaw: float) -> Array:
         """A first guess at the height and the tilt of a planar pose."""
         level = levelling(scan, self.upright)
-        return self.lifted(scan, level, x, y, yaw - yaw_of(from_matrix(level)))
+        return self.lifted(scan, level, x, y, yaw - math.atan2(level[1, 0], level[0, 0]))
 
     def match(self, scan: Scan, mean: Array, covariance: Array, may_search: bool) -> Match:
         """The best pose near a Gaussian prior."""

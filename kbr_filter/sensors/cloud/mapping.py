@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_SITE_AREA, MAX_VOXELS
 from kbr_filter.compiled.jit import lengthy
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_SITE_AREA, MAX_VOXELS
 from kbr_filter.sensors.cloud.frames import Cloud, Frames
 from kbr_filter.sensors.cloud.table import EMPTY, Numbering, key_of, keys_at, slot_of
 from kbr_filter.sensors.cloud.voxels import Voxels, voxels_of

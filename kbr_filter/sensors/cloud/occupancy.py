@@ -3,11 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import FREE, OCCUPIED, UNKNOWN, Occupancy
 from kbr_filter.sensors.cloud.table import cells_of
 from kbr_filter.sensors.cloud.voxels import Voxels
-from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED, UNKNOWN
-from kbr_filter.sensors.lidar.occupancy import Occupancy
 
 # In metres: the robot's height, the least that is in its way, and how far the ground is carried on.
 HEADROOM, LOWEST, GROUND_REACH = 1.5, 0.12, 2.5

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_MAP_CELLS
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_MAP_CELLS
 from kbr_filter.sensors.cloud.scans import COLUMN, Scan, are_upright
 from kbr_filter.sensors.cloud.table import firsts, keys_at
 

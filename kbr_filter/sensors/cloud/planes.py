@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined, lengthy
 from kbr_filter.sensors.cloud.table import (
     BITS,
@@ -92,8 +92,8 @@ def _plane(totals: Array, row: int) -> tuple[float, float, float, float, float, 
     across = max(u * (xx * u + 2 * xy * v + 2 * xz * w) + v * (yy * v + 2 * yz * w) + zz * w * w, 0)
     half = (xx + yy + zz - across) / 2
     narrow = max(half - math.sqrt(max(half * half - pairs + 2 * across * half, 0.0)), 1e-9)
-    doubt = FEW_POINTS / max(n - 2, 0.5) ** 3 + 0.1 * (ON_A_LINE / (ON_A_LINE + narrow)) ** 2
-    variance, wobble = across + doubt + THINNEST**2, min((across + doubt) / narrow, 1.0)
+    sigma = FEW_POINTS / max(n - 2, 0.5) ** 3 + 0.1 * (ON_A_LINE / (ON_A_LINE + narrow)) ** 2
+    variance, wobble = across + sigma + THINNEST**2, min((across + sigma) / narrow, 1.0)
     return u, v, w, u * x + v * y + w * z, variance, wobble
 
 

@@ -1,44 +1,34 @@
 """The surfaces after more drives. A voxel that still stands never changes, and holds the frame."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import compose
+from kbr_filter.registration.chains import bridged
 from kbr_filter.sensors.cloud.chain import chained, key_rows
-from kbr_filter.sensors.cloud.graph import solved
 from kbr_filter.sensors.cloud.kernel import CloudKernel
 from kbr_filter.sensors.cloud.locating import novelty
 from kbr_filter.sensors.cloud.mapping import are_seen_through, mapped
-from kbr_filter.sensors.cloud.poses import compose, size_of, step_between
 from kbr_filter.sensors.cloud.table import Numbering, firsts, keys_at
 from kbr_filter.sensors.cloud.voxels import Voxels
 from kbr_filter.sensors.kernel import Drives
 from kbr_filter.sensors.revision import Change
 
-# A chain of matches must meet the next known pose within so many voxels, and this share of its way.
-CLOSURE, CLOSURE_SHARE = 1.0, 0.02
 # A new voxel needs so many points. The path is kept in steps of so many voxels.
 FEWEST_POINTS, PATH_STEP = 2, 4.0
 # Changes are drawn by columns of so many voxels.
 SHOWN_COLUMN = 2.0
 
 
-def _bridge(kernel: CloudKernel, observations: Array, poses: Array) -> Array:
-    """The poses between the first and the last, if the scans lead from one to the other."""
-    given = np.where(np.arange(len(poses))[:, None] == 0, poses, np.nan)
-    links = [*chained(filter(None, map(kernel.read, observations)), given, kernel.site.upright)]
-    if len(links) < len(poses) - 1:
-        return poses
-    for link in links:
-        given[link.end] = compose(given[link.start], link.move)
-    way = np.linalg.norm(np.diff(given[:, :3], axis=0), axis=1).sum()
-    if size_of(step_between(given[-1], poses[-1])) > CLOSURE + CLOSURE_SHARE * way:
-        return poses
-    precisions = np.full((len(poses), 6), 1e-6)
-    precisions[[0, -1]] = 1e8
-    return solved(given, links, np.vstack([given[:-1], poses[-1]]), precisions)
+def _chained(kernel: CloudKernel, observations: Array, start: Array) -> Array:
+    poses = np.where(np.arange(len(observations))[:, None] == 0, start, np.nan)
+    scans = filter(None, map(kernel.read, observations))
+    for link in [*chained(scans, poses, kernel.site.upright)]:
+        poses[link.end] = compose(poses[link.start], link.move)
+    return poses
 
 
 def _full_poses(kernel: CloudKernel, drives: Drives, is_trusted: bool) -> Array:
@@ -51,10 +41,11 @@ def _full_poses(kernel: CloudKernel, drives: Drives, is_trusted: bool) -> Array:
                 match = kernel.at(scan, state)
                 is_known = novelty(match.fit) < 1 or (is_trusted and not kernel.frames.is_planar)
                 poses[row] = match.pose if is_known else np.nan
-    for first, last in pairwise(np.flatnonzero(np.isfinite(poses[rows, 0]))):
-        own = rows[first : last + 1]
-        if len(own) > 2 and drives.logs[own[0]] == drives.logs[own[-1]]:
-            poses[own] = _bridge(kernel, drives.observations[own], poses[own])
+
+    def chain(some: Array, start: Array) -> Array:
+        return _chained(kernel, drives.observations[np.take(rows, some)], start)
+
+    poses[rows] = bridged(se3, poses[rows], drives.logs[rows], chain, kernel.frames.size)
     return poses
 
 

@@ -1,14 +1,14 @@
 """The kernel of a cloud that a SLAM saved."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import SavedCloud
 from kbr_filter.sensors.cloud.frames import Frames, cloud_sensors
 from kbr_filter.sensors.cloud.kernel import CloudKernel
 from kbr_filter.sensors.cloud.locating import Site
@@ -23,12 +23,6 @@ SPACINGS, PATCHES, PATCH = 1.3, 30, 6.0
 FEWEST_POINTS, CHUNK, SAMPLED = 100, 1_000_000, 1_000_000
 # Points so many metres beyond the bulk are strays, unless a cube of that side holds enough.
 FAR = 30.0
-
-
-class SavedCloud(NamedTuple):
-    name: str
-    points: Array
-    frame: str = "map"
 
 
 def _without_strays(points: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.cloud.table import Numbering, keys_at
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Sensor
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Sensor
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import IDENTITY, PLANAR_AXES
 from kbr_filter.sensors.alignment.motions import MotionStream, TwistStream, poses_around
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.streams import Sample
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.cloud.decoder import PointDecoder, packed
-from kbr_filter.sensors.cloud.poses import PLANAR_AXES, placed
-from kbr_filter.sensors.cloud.sweeps import CloudSpeed, at_twist, unswept
-from kbr_filter.sensors.poses import IDENTITY
+from kbr_filter.sensors.cloud.deskew import CloudSpeed, at_twist, deskewed
 from kbr_filter.sensors.source import Feed, header_frame
 
 # A gyro is in the robot's frame if it misses the clouds' turns by under this share of those.
@@ -54,7 +54,7 @@ class PointStream(MountedStream):
         if mount is None and self._is_unrecorded:
             self._mounts.warn_of_unlinked(header_frame(message))
         is_stated = mount is not None and self._is_linked
-        return placed(np.array(mount) if is_stated else self._pose, points), times
+        return se3.apply(np.array(mount) if is_stated else self._pose, points), times
 
     def odometry_needed(self, until_ns: int) -> int:
         sweeps: Any = takewhile(lambda each: each.stamp_ns <= until_ns, self.samples)
@@ -68,7 +68,7 @@ class PointStream(MountedStream):
         (points, times), late = samples[0].values, (samples[0].stamp_ns - stamp_ns) / SECOND
         if times is not None or (late and self._wheels):
             times = late + (np.zeros(len(points)) if times is None else times)
-            points = unswept(points, self._steps(points, times, stamp_ns))
+            points = deskewed(points, self._steps(points, times, stamp_ns))
         return packed(points, self.width), None
 
     def _steps(self, points: Array, times: Array, stamp_ns: int) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined, lengthy
 
 # A key has so many bits for each of x, y and z, and above them its level.

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_VOXELS
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_VOXELS
 from kbr_filter.sensors.cloud.table import HALF, Numbering, cells_of, keys_at
 
 # A voxel's sums over its points, which are measured in voxels from its centre: of 1; of x, y and z;

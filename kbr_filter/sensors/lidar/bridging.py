@@ -2,22 +2,20 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se2
+from kbr_filter.geometry.se2 import between, compose, inverse
+from kbr_filter.registration.chains import bridged
 from kbr_filter.sensors.kernel import Drives
-from kbr_filter.sensors.lidar.fans import Fan, has_hits
+from kbr_filter.sensors.lidar.beams import Laser, has_hits
 from kbr_filter.sensors.lidar.kernel import LidarKernel
-from kbr_filter.sensors.lidar.planar import between, compose, difference, inverted
 from kbr_filter.sensors.lidar.truth.correction import KEY_SPACING, correct
 from kbr_filter.sensors.lidar.truth.moves import matched
 
-# A chain of matches must meet the next known pose: within so many metres and radians, and so many
-# more for each metre of its way, up to a way of LONGEST_CREDIT.
-CLOSURE, CLOSURE_PER_METRE, LONGEST_CREDIT = np.array([0.1, 0.03]), np.array([0.01, 0.001]), 40.0
 
-
-def _chained(fan: Fan, scans: Drives, start: Array) -> Array:
-    """The robot's poses, by matching each scan to the last key scan."""
-    mount, ranges = np.array([fan.x, fan.y, 0.0]), fan.ranges(scans.observations)
+def _chained(laser: Laser, scans: Drives, start: Array) -> Array:
+    """The robot's poses, by matching each scan to the last keyframe."""
+    mount, ranges = np.array([laser.x, laser.y, 0.0]), laser.ranges(scans.observations)
     poses, key, move = [start], 0, np.zeros(3)
     for row in range(1, len(ranges)):
         guesses = [move]
@@ -26,24 +24,14 @@ def _chained(fan: Fan, scans: Drives, start: Array) -> Array:
             guesses.insert(0, compose(half, np.array([wheels[0], wheels[1], half[2]])))
         origin = compose(poses[key], mount)
         starts = (between(origin, compose(compose(poses[-1], each), mount)) for each in guesses)
-        edges, _ = matched(fan, ranges[[key, row]], np.array([[0, 1]]), *(s[None] for s in starts))
-        poses.append(compose(compose(origin, edges.moves[0]), inverted(mount)))
+        edges, _ = matched(
+            laser, ranges[[key, row]], np.array([[0, 1]]), *(s[None] for s in starts)
+        )
+        poses.append(compose(compose(origin, edges.moves[0]), inverse(mount)))
         move = between(poses[-2], poses[-1])
         if np.hypot(*edges.moves[0, :2]) + abs(edges.moves[0, 2]) > 2 * KEY_SPACING:
             key = row
     return np.array(poses)
-
-
-def _bridge(fan: Fan, scans: Drives, start: Array, end: Array) -> Array:
-    """From `start` to `end`, with the chain's miss spread along it; NaN if that is too large."""
-    poses = _chained(fan.placed_by(scans.observations[0]), scans, start)
-    way = np.cumsum(np.r_[0, np.abs(difference(poses[1:], poses[:-1])).sum(axis=1) + 1e-9])
-    miss = difference(end, poses[-1])
-    allowed = CLOSURE + CLOSURE_PER_METRE * min(way[-1], LONGEST_CREDIT)
-    if (np.array([np.hypot(*miss[:2]), abs(miss[2])]) > allowed).any():
-        return np.full(poses.shape, np.nan)
-    from_end = compose(end, between(poses[-1], poses))
-    return poses + difference(from_end, poses) * (way / way[-1])[:, None]
 
 
 def located(kernel: LidarKernel, drive: Drives, truth: Array | None) -> Array:
@@ -56,16 +44,19 @@ def located(kernel: LidarKernel, drive: Drives, truth: Array | None) -> Array:
         hits = kernel.read(drive.observations[row])
         if hits is not None and kernel.score(hits, states[row : row + 1]).novelty[0] >= 1:
             states[row] = np.nan
-    fan = max(kernel.fans, key=lambda each: np.isfinite(each.ranges(drive.observations)).sum())
-    rows = np.flatnonzero(has_hits([fan], drive.observations))
+    laser = max(kernel.lasers, key=lambda each: np.isfinite(each.ranges(drive.observations)).sum())
+    rows = np.flatnonzero(has_hits([laser], drive.observations))
     known, poses = np.flatnonzero(np.isfinite(states[rows, 0])), states[:, axes]
-    for gap in np.flatnonzero(np.diff(known) > 1):
-        own = rows[known[gap] : known[gap + 1] + 1]
-        poses[own[1:-1]] = _bridge(fan, drive.take(own), poses[own[0]], poses[own[-1]])[1:-1]
+
+    def chain(some: Array, start: Array) -> Array:
+        scans = drive.take(rows[some])
+        return _chained(laser.placed_by(scans.observations[0]), scans, start)
+
+    poses[rows] = bridged(se2, poses[rows], drive.logs[rows], chain)
     if truth is not None and len(known):
         given = np.flatnonzero(np.isfinite(truth[:, 0]))
         if (is_open := np.isnan(poses[given, 0])).any():
-            fan, rough = fan.placed_by(drive.observations[rows[0]]), truth[:, axes]
-            _, correction = correct(fan, fan, drive._replace(states=rough).take(given), True)
+            laser, rough = laser.placed_by(drive.observations[rows[0]]), truth[:, axes]
+            _, correction = correct(laser, laser, drive._replace(states=rough).take(given), True)
             poses[given[is_open]] = correction.states[is_open]
     return poses[:, np.argsort(axes)]

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import SCAN_KIND
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import SCAN_KIND
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import Floats
+from kbr_filter.messages.clouds import timed_points
 from kbr_filter.sensors.cloud.decoder import NEAREST
-from kbr_filter.sensors.cloud.messages import timed_points
-from kbr_filter.sensors.lidar.fans import FARTHEST
-from kbr_filter.sensors.rigid import Floats
+from kbr_filter.sensors.lidar.beams import FARTHEST
 
 MOST_POINTS, FITTED_POINTS = 100_000, 20_000
 BEAMS, FEWEST_BEAMS = 720, 60
@@ -157,7 +158,7 @@ class CloudDecoder:
         """`moved` is the sensor's pose (7,) in the frame that it had in training."""
         points = points_of(cloud)
         if moved is not None:
-            points = points @ Rotation.from_quat(moved[3:]).as_matrix().T + moved[:3]
+            points = se3.apply(moved, points)
         x, y, z = self._matrix @ points.T
         distances = np.hypot(x, y)
         margins = MARGIN + MARGIN_PER_METRE * distances

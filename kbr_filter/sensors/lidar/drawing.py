@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.sensors.lidar.fans import FROM_X, FROM_Y, X, Y
+from kbr_filter.sensors.lidar.beams import FROM_X, FROM_Y, X, Y
 from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, NORMAL_X, NORMAL_Y, Grid, cast, patch_at
 
 DRAWN_BEAMS = 48

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrError
-from kbr_filter.sensors.lidar.fans import Fan
-from kbr_filter.sensors.lidar.grid_map import (
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.maps import (
     EVEN,
     FREE,
     OCCUPIED,
@@ -17,6 +16,7 @@ from kbr_filter.sensors.lidar.grid_map import (
     GridMap,
     SavedMap,
 )
+from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.mapping import embedding, with_neighbours
 from kbr_filter.sensors.lidar.places import places_without_path
@@ -74,9 +74,9 @@ def drawn_walls(saved: SavedMap) -> Walls:
     return Walls(tiles, _free_bits(saved, tiles), patches, np.empty((0, 2)))
 
 
-def drawn_kernel(saved: SavedMap, fans: tuple[Fan, ...], axes: Array) -> LidarKernel:
+def drawn_kernel(saved: SavedMap, lasers: tuple[Laser, ...], axes: Array) -> LidarKernel:
     walls = drawn_walls(saved)
-    return LidarKernel(fans, axes, walls, places_without_path(walls), saved.grid)
+    return LidarKernel(lasers, axes, walls, places_without_path(walls), saved.grid)
 
 
 def are_near(points: Array, others: Array, metres: float = SAME_WALL) -> Array:

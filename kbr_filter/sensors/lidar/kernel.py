@@ -9,15 +9,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import PLACEMENT
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import PLACEMENT
+from kbr_filter.data.maps import GridMap, Occupancy
 from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel, misfit_margin
 from kbr_filter.sensors.lidar import drawing, tracking
-from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
-from kbr_filter.sensors.lidar.grid_map import GridMap
-from kbr_filter.sensors.lidar.matching import ON_WALLS
-from kbr_filter.sensors.lidar.occupancy import Occupancy, occupancy
+from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
+from kbr_filter.sensors.lidar.icp import ON_WALLS
+from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
 
@@ -40,7 +40,7 @@ class LidarKernel(SensorKernel):
     `drawing` is that map as it was given.
     """
 
-    fans: tuple[Fan, ...]
+    lasers: tuple[Laser, ...]
     axes: Array
     walls: Walls
     places: Places
@@ -61,10 +61,10 @@ class LidarKernel(SensorKernel):
 
     def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
         inside = [
-            0 <= fan.start < fan.start + fan.count <= observation_width
-            and fan.slot >= 0
-            and len(fan.stated) in (0, len(PLACEMENT))
-            for fan in self.fans
+            0 <= laser.start < laser.start + laser.count <= observation_width
+            and laser.slot >= 0
+            and len(laser.stated) in (0, len(PLACEMENT))
+            for laser in self.lasers
         ]
         is_pose = dim == 3 and self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
         if not (inside and all(inside) and is_pose):
@@ -76,7 +76,7 @@ class LidarKernel(SensorKernel):
     def read(self, observation: Array, previous: Array | None = None) -> Array | None:
         beams, is_placed = self._beams, 0 < self._last_slot < len(observation)
         if is_placed:
-            beams = _beam_table(tuple(fan.placed_by(observation) for fan in self.fans))
+            beams = _beam_table(tuple(laser.placed_by(observation) for laser in self.lasers))
         hits = hits_of(observation, *beams, MOST_HITS)
         return hits if len(hits) >= FEWEST_HITS else None
 
@@ -113,11 +113,11 @@ class LidarKernel(SensorKernel):
 
     @cached_property
     def _beams(self) -> tuple[Array, Array]:
-        return beam_table(self.fans)
+        return beam_table(self.lasers)
 
     @cached_property
     def _last_slot(self) -> int:
-        return max(fan.slot for fan in self.fans)
+        return max(laser.slot for laser in self.lasers)
 
     def occupancy(self) -> Occupancy:
         if self.grid_map is None:
@@ -126,7 +126,7 @@ class LidarKernel(SensorKernel):
         return Occupancy(grid.cells, (grid.origin[0], grid.origin[1]), grid.resolution)
 
 
-def map_doubt(grid: GridMap) -> Array:
+def map_sigma(grid: GridMap) -> Array:
     """How well a map can give x, y and yaw, as standard deviations."""
     metres = math.hypot(MAP_ERROR, grid.resolution / 3)
     return np.array([metres, metres, metres / USUAL_RANGE])

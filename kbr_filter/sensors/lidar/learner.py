@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Layout
+from kbr_filter.geometry.se2 import between
 from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.lidar.beams import Laser, has_hits
 from kbr_filter.sensors.lidar.drawn import redrawn, with_scanned
-from kbr_filter.sensors.lidar.fans import Fan, has_hits
-from kbr_filter.sensors.lidar.kernel import LidarKernel, map_doubt
+from kbr_filter.sensors.lidar.kernel import LidarKernel, map_sigma
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls, scanner_path, tiles_seen
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import fit_places, with_path
-from kbr_filter.sensors.lidar.planar import between
 from kbr_filter.sensors.lidar.scanners import FEWEST_SCANS, Scanner, planar_axes, possible_scanners
 from kbr_filter.sensors.lidar.truth.correction import correct
 
@@ -37,19 +37,19 @@ DOUBTFUL_METRES, DOUBTFUL_SHARE = 0.1, 0.3
 class LidarLearner(Learner):
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
-    fans: tuple[Fan, ...]
+    lasers: tuple[Laser, ...]
     axes: Array
     correction: Correction | None = None
     drawn: LidarKernel | None = None
 
     def fit(self, pairs: Pairs) -> LidarKernel:
         poses, observations = pairs.states[:, self.axes], np.asarray(pairs.observations)
-        scanned = np.flatnonzero(has_hits(self.fans, observations))
+        scanned = np.flatnonzero(has_hits(self.lasers, observations))
         rows = scanned[distinct_rows(poses[scanned])]
-        walls = fit_walls(self.fans, poses[rows], observations[rows])
-        path = scanner_path(self.fans[0], poses, observations)
+        walls = fit_walls(self.lasers, poses[rows], observations[rows])
+        path = scanner_path(self.lasers[0], poses, observations)
         if (drawn := self.drawn) is None or drawn.grid_map is None:
-            return LidarKernel(self.fans, self.axes, walls, fit_places(walls, path))
+            return LidarKernel(self.lasers, self.axes, walls, fit_places(walls, path))
         both = with_scanned(drawn.walls, walls)
         grid = redrawn(drawn.grid_map, occupancy(walls).as_grid_map())
         places = with_path(drawn.places, both, path)
@@ -58,7 +58,7 @@ class LidarLearner(Learner):
     def tuning_samples(self, states: Array) -> int:
         return len(states) * TUNING_SCANS // max(len(distinct_rows(states[:, self.axes])), 1)
 
-    def doubt(self, median: float, share: float) -> str:
+    def complaint(self, median: float, share: float) -> str:
         """Nearby scans can agree though distant ones do not, and then the walls are a blur."""
         if self.drawn or median <= DOUBTFUL_METRES or share <= DOUBTFUL_SHARE:
             return ""
@@ -75,9 +75,9 @@ def _corrected(scanner: Scanner, drives: Drives) -> tuple[Scanner, Correction] |
     """The scanner and the poses that its scans show; None if they line up under no mount."""
 
     def correct_with(mounted: Scanner) -> tuple[Scanner, Correction]:
-        fan = mounted.fullest(drives.observations)
-        fan, correction = correct(fan, scanner.fans[0], drives, scanner.is_mount_known)
-        return mounted if scanner.is_mount_known else mounted.like(fan), correction
+        laser = mounted.fullest(drives.observations)
+        laser, correction = correct(laser, scanner.lasers[0], drives, scanner.is_mount_known)
+        return mounted if scanner.is_mount_known else mounted.like(laser), correction
 
     mounted = scanner.mounted(drives)
     if not mounted and len(scanner.distinct_scans(drives)) < FEWEST_SCANS:
@@ -87,13 +87,13 @@ def _corrected(scanner: Scanner, drives: Drives) -> tuple[Scanner, Correction] |
         return found, correction
     # Rough poses hide a mount, and blur the beams' angles. The better ones show both.
     for _ in range(MOST_REFITS):
-        step = found.fans[0].step
+        step = found.lasers[0].step
         if not (again := found.mounted(drives._replace(states=correction.states))):
             return None
         found, correction = correct_with(again)
         if (correction.moved or 0.0) > HOPELESS_METRES:
             return None
-        if abs(found.fans[0].step / step - 1) < SETTLED_STEP:
+        if abs(found.lasers[0].step / step - 1) < SETTLED_STEP:
             break
     return found, correction
 
@@ -103,7 +103,9 @@ def _mounted(
 ) -> tuple[list[Scanner], Correction | None]:
     """The scanner with the widest view corrects the poses, at which the others are mounted."""
     found, correction = [], None
-    for each in sorted(candidates, key=lambda each: -abs(each.fans[0].step) * each.fans[0].count):
+    for each in sorted(
+        candidates, key=lambda each: -abs(each.lasers[0].step) * each.lasers[0].count
+    ):
         if correction is None:
             scanner, correction = _corrected(each, drives) or (None, None)
         else:
@@ -130,10 +132,10 @@ def _is_of_the_base(drives: Drives) -> bool:
 def _in_map(drawn: LidarKernel, found: Sequence[Scanner], drives: Drives) -> LidarLearner:
     """The states were found with these mounts, so there is nothing to correct."""
     assert drawn.grid_map is not None
-    doubt = map_doubt(drawn.grid_map)[np.argsort(drawn.axes)]
-    correction = Correction(drives.states, doubt, None, ("found in the map, by the smoother",))
+    sigma = map_sigma(drawn.grid_map)[np.argsort(drawn.axes)]
+    correction = Correction(drives.states, sigma, None, ("found in the map, by the smoother",))
     sensors, notes = tuple(each.at for each in found), tuple(each.note for each in found)
-    return LidarLearner(sensors, notes, drawn.fans, drawn.axes, correction, drawn)
+    return LidarLearner(sensors, notes, drawn.lasers, drawn.axes, correction, drawn)
 
 
 def lidar_learner(
@@ -149,14 +151,14 @@ def lidar_learner(
     found, correction = _mounted(candidates, drives._replace(states=drives.states[:, axes]))
     if correction is None:
         return None
-    fans, poses = tuple(fan for each in found for fan in each.fans), correction.states
+    lasers, poses = tuple(laser for each in found for laser in each.lasers), correction.states
     if not _is_of_the_base(drives._replace(states=poses)):
         # Nothing links the state to tf's base, so a mount that tf gives later is of no use.
-        fans = tuple(fan if fan.stated else replace(fan, slot=0) for fan in fans)
+        lasers = tuple(laser if laser.stated else replace(laser, slot=0) for laser in lasers)
     # A site that is too large is refused now, and not after the tuning.
     rows = distinct_rows(poses)
-    tiles_seen(fans, poses[rows], drives.observations[rows])
+    tiles_seen(lasers, poses[rows], drives.observations[rows])
     order = np.argsort(axes)
-    correction = correction._replace(states=poses[:, order], doubt=correction.doubt[order])
+    correction = correction._replace(states=poses[:, order], sigma=correction.sigma[order])
     sensors, notes = tuple(each.at for each in found), tuple(each.note for each in found)
-    return LidarLearner(sensors, notes, fans, axes, correction)
+    return LidarLearner(sensors, notes, lasers, axes, correction)

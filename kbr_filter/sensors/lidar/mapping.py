@@ -7,14 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import EXTENT, MAX_TILES
 from kbr_filter.compiled.jit import lengthy
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_TILES
-from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.tiles import (
     CELL,
-    EXTENT,
     SIDE,
     TILE_CELLS,
     cell_at,
@@ -53,31 +52,31 @@ def distinct_rows(poses: Array) -> Array:
     return np.sort(usable[order[places % strides == 0]])
 
 
-def _rays(fan: Fan, poses: Array, observations: Array) -> tuple[Array, Array]:
+def _rays(laser: Laser, poses: Array, observations: Array) -> tuple[Array, Array]:
     """In the map, as complex numbers: each scan's origin (n, 1) and its rays, NaN without a hit."""
-    x, y, first, step = fan.placements(observations).T[..., None]
+    x, y, first, step = laser.placements(observations).T[..., None]
     origins = poses[:, :1] + 1j * poses[:, 1:2] + np.exp(1j * poses[:, 2:]) * (x + 1j * y)
-    angles = poses[:, 2:] + first + step * np.arange(fan.count)
-    return origins, np.exp(1j * angles) * fan.ranges(observations)
+    angles = poses[:, 2:] + first + step * np.arange(laser.count)
+    return origins, np.exp(1j * angles) * laser.ranges(observations)
 
 
-def _batches(fan: Fan, poses: Array, observations: Array) -> Iterator[tuple[Array, Array]]:
+def _batches(laser: Laser, poses: Array, observations: Array) -> Iterator[tuple[Array, Array]]:
     for start in range(0, len(poses), BATCH):
-        yield _rays(fan, poses[start:][:BATCH], observations[start:][:BATCH])
+        yield _rays(laser, poses[start:][:BATCH], observations[start:][:BATCH])
 
 
-def scanner_path(fan: Fan, poses: Array, observations: Array) -> Array:
+def scanner_path(laser: Laser, poses: Array, observations: Array) -> Array:
     """Where (n, 2) the scanner was."""
-    x, y = fan.placements(observations)[:, :2].T
+    x, y = laser.placements(observations)[:, :2].T
     lead = (x + 1j * y) * np.exp(1j * poses[:, 2])
     return poses[:, :2] + np.column_stack([lead.real, lead.imag])
 
 
-def tiles_seen(fans: Sequence[Fan], poses: Array, observations: Array) -> Array:
+def tiles_seen(lasers: Sequence[Laser], poses: Array, observations: Array) -> Array:
     """The tiles that the rays cross, and their neighbours."""
     found = [np.empty(0, np.int64)]
-    for fan in fans:
-        for origins, rays in _batches(fan, poses, observations):
+    for laser in lasers:
+        for origins, rays in _batches(laser, poses, observations):
             lengths = np.abs(rays)
             for distance in np.arange(
                 0, np.nan_to_num(lengths).max(initial=0) + SIDE * CELL, SIDE * CELL
@@ -192,20 +191,20 @@ def _trace(
     return counts
 
 
-def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
+def fit_walls(lasers: Sequence[Laser], poses: Array, observations: Array) -> Walls:
     """From poses (n, 3) as x, y, yaw, and the observations made there."""
-    tiles = tiles_seen(fans, poses, observations)
+    tiles = tiles_seen(lasers, poses, observations)
     directory, owners = directory_of(tiles), np.full(len(tiles) * TILE_CELLS, -1, np.int32)
     sums, count = np.zeros((0, 3)), 0
-    for fan in fans:
-        for origins, rays in _batches(fan, poses, observations):
+    for laser in lasers:
+        for origins, rays in _batches(laser, poses, observations):
             sums = np.concatenate([sums[:count], np.zeros((rays.size, 3))])
             count = _sum_hits(directory, owners, sums, count, origins, rays)
     sums = sums[:count]
     patches, kernel = embedding(sums[:, 1:] / sums[:, :1], np.sqrt(sums[:, 0]))
     free, tallies = np.zeros(len(owners) // 8, np.uint8), []
-    for fan in fans:
-        scans = _batches(fan, poses, observations)
+    for laser in lasers:
+        scans = _batches(laser, poses, observations)
         tallies.append(
             kernel @ sum(_trace(directory, owners, patches, *each, free) for each in scans)
         )
@@ -218,15 +217,15 @@ def fit_walls(fans: Sequence[Fan], poses: Array, observations: Array) -> Walls:
 
 
 def tally(
-    fans: Sequence[Fan], poses: Array, observations: Array, tiles: Array, patches: Array
+    lasers: Sequence[Laser], poses: Array, observations: Array, tiles: Array, patches: Array
 ) -> tuple[Array, Array]:
     """How many scans end around each of these patches, which lie in the `tiles`, and pass there."""
     points, directory = patches[:, [AT_X, AT_Y]], directory_of(tiles)
     owners = np.full(len(tiles) * TILE_CELLS, -1, np.int32)
     owners[cell_indices(tiles, points)] = np.arange(len(patches))
     free, counts = np.zeros(len(owners) // 8, np.uint8), np.zeros((len(patches), 2))
-    for fan in fans:
-        for origins, rays in _batches(fan, poses, observations):
+    for laser in lasers:
+        for origins, rays in _batches(laser, poses, observations):
             counts += _trace(directory, owners, patches, origins, rays, free)
     hits, passes = (embedding(points, np.ones(len(points)))[1] @ counts).T
     return hits, passes

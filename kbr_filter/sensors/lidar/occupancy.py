@@ -1,28 +1,15 @@
 """The learned walls and free space as an occupancy grid."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import ndimage
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.lidar.grid_map import FREE, OCCUPIED, UNKNOWN, GridMap
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import FREE, OCCUPIED, UNKNOWN, Occupancy
 from kbr_filter.sensors.lidar.tiles import CELL, SIDE
 from kbr_filter.sensors.lidar.walls import Walls
 
 # A grid is dense, so of parts that lie far apart it holds only the largest.
 MOST_TILES = 100_000
-
-
-class Occupancy(NamedTuple):
-    """`cells` (rows, columns), with row 0 at the lowest y. `origin` is cell (0, 0)'s low corner."""
-
-    cells: Array
-    origin: tuple[float, float]
-    resolution: float
-
-    def as_grid_map(self) -> GridMap:
-        return GridMap(np.ascontiguousarray(self.cells), (*self.origin, 0.0), self.resolution)
 
 
 def _main_tiles(tiles: Array) -> Array:

@@ -10,18 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import bulky, compiled
-from kbr_filter.errors import KbrError
-from kbr_filter.sensors.lidar.contest import finalists, is_among, pose_in, take_best
-from kbr_filter.sensors.lidar.fans import FARTHEST, FROM_X, FROM_Y, X, Y, turned
-from kbr_filter.sensors.lidar.matching import (
+from kbr_filter.sensors.lidar.beams import FARTHEST, FROM_X, FROM_Y, X, Y, turned
+from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
     TRACED_BEAMS,
     log_likelihood,
     measure,
     novelty,
 )
+from kbr_filter.sensors.lidar.multistart import finalists, is_among, pose_in, take_best
 from kbr_filter.sensors.lidar.tiles import (
     CELL,
     SIDE,

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.maps import EVEN, FREE, GridMap
 from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.lidar.beams import has_hits
 from kbr_filter.sensors.lidar.drawn import SAME_WALL, are_near, joined_space, redrawn
-from kbr_filter.sensors.lidar.fans import has_hits
-from kbr_filter.sensors.lidar.grid_map import EVEN, FREE, GridMap
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.mapping import (
     BEHIND,
@@ -92,11 +92,11 @@ def revised(
 ) -> tuple[LidarKernel, Change] | None:
     """None if the drives show no wall. A wall that the owner drew is served unless it `redraws`."""
     poses, old = drives.states[:, kernel.axes], kernel.walls
-    rows = np.flatnonzero(has_hits(kernel.fans, drives.observations))
+    rows = np.flatnonzero(has_hits(kernel.lasers, drives.observations))
     if not len(rows):
         return None
     rows = rows[distinct_rows(poses[rows])]
-    scans = kernel.fans, poses[rows], drives.observations[rows]
+    scans = kernel.lasers, poses[rows], drives.observations[rows]
     if not len((scanned := fit_walls(*scans)).patches):
         return None
     is_here = cell_indices(scanned.tiles, old.points) >= 0
@@ -116,7 +116,9 @@ def revised(
         np.vstack([old.patches[~is_here], kept, new]),
         np.vstack([blurs, scanned.blurs]),
     )
-    places = revised_places(kernel.places, walls, scanned, scanner_path(kernel.fans[0], *scans[1:]))
+    places = revised_places(
+        kernel.places, walls, scanned, scanner_path(kernel.lasers[0], *scans[1:])
+    )
     grid = kernel.grid_map and _grid_after(kernel.grid_map, scanned, walls.points, went)
     drawing = None if redraws else kernel.drawing or kernel.grid_map
     grid = _with_drawn_walls(grid, drawing) if grid and drawing else grid

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import SCAN_KIND, Layout, Sensor
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.data.layout import SCAN_KIND, Layout, Sensor
+from kbr_filter.messages.specs import FRAME_MARK, listing
 from kbr_filter.sensors.kernel import Drives
-from kbr_filter.sensors.lidar.fans import Fan, has_hits, stated_placement
+from kbr_filter.sensors.lidar.beams import Laser, has_hits, stated_placement
+from kbr_filter.sensors.lidar.extrinsic import fit_mount
 from kbr_filter.sensors.lidar.mapping import distinct_rows
-from kbr_filter.sensors.lidar.mounting import fit_mount
-from kbr_filter.sensors.specs import FRAME_MARK, listing
 
 FEWEST_BEAMS, FEWEST_SCANS = 16, 10
 # How well scans must agree: those that a message or the config calls scans, and mere columns.
@@ -24,7 +24,7 @@ LEAST_AGREEMENT, LEAST_UNDECLARED_AGREEMENT = 0.11, 0.18
 
 
 class Scanner(NamedTuple):
-    """A sensor that may be a scanner: its place in the layout, and a fan for each of its layers.
+    """A sensor that may be a scanner: its place in the layout, and a laser for each of its layers.
 
     `stated` is what the config says of it, if that names it.
     """
@@ -32,7 +32,7 @@ class Scanner(NamedTuple):
     at: int
     sensor: Sensor
     stated: dict[str, Any] | None
-    fans: tuple[Fan, ...]
+    lasers: tuple[Laser, ...]
 
     @property
     def is_declared(self) -> bool:
@@ -48,20 +48,22 @@ class Scanner(NamedTuple):
 
     @property
     def note(self) -> str:
-        fan = self.fans[0]
-        facing, apart = math.degrees(fan.facing), math.degrees(fan.step)
+        laser = self.lasers[0]
+        facing, apart = math.degrees(laser.facing), math.degrees(laser.step)
         return (
-            f"{self.sensor.name} is a scanner at x {round(fan.x, 2) + 0.0:.2f} m, "
-            f"y {round(fan.y, 2) + 0.0:.2f} m, facing {round(facing, 1) + 0.0:.1f} deg, "
-            f"with {fan.count} beams {apart:.3f} deg apart"
+            f"{self.sensor.name} is a scanner at x {round(laser.x, 2) + 0.0:.2f} m, "
+            f"y {round(laser.y, 2) + 0.0:.2f} m, facing {round(facing, 1) + 0.0:.1f} deg, "
+            f"with {laser.count} beams {apart:.3f} deg apart"
         )
 
-    def fullest(self, observations: Array) -> Fan:
-        return max(self.fans, key=lambda fan: np.isfinite(fan.ranges(observations)).sum())
+    def fullest(self, observations: Array) -> Laser:
+        return max(self.lasers, key=lambda laser: np.isfinite(laser.ranges(observations)).sum())
 
-    def like(self, fitted: Fan) -> "Scanner":
-        """With every layer mounted as that fan is."""
-        return self._replace(fans=tuple(replace(fitted, start=fan.start) for fan in self.fans))
+    def like(self, fitted: Laser) -> "Scanner":
+        """With every layer mounted as that laser is."""
+        return self._replace(
+            lasers=tuple(replace(fitted, start=laser.start) for laser in self.lasers)
+        )
 
     def distinct_scans(self, drives: Drives) -> Array:
         rows = np.flatnonzero(has_hits([self.fullest(drives.observations)], drives.observations))
@@ -111,10 +113,10 @@ def _usual_maximum(values: Array) -> float:
     return largest if np.sum(finite == largest) > 2 + 1e-4 * len(finite) else 0.0
 
 
-def _stated_fans(
+def _stated_lasers(
     sensor: Sensor, start: int, slot: int, stated: dict[str, Any], values: Array
-) -> list[Fan]:
-    """A fan for each layer, as the config or else the log describes it."""
+) -> list[Laser]:
+    """A laser for each layer, as the config or else the log describes it."""
     given = sensor.geometry | stated
     layers = given.get("layers", 1)
     count = sensor.width // layers
@@ -123,8 +125,8 @@ def _stated_fans(
     no_return = given["no_return"] if "no_return" in given else _usual_maximum(values)
     x, y, first, step = stated_placement(given)
     by_tf = tuple(stated_placement(sensor.geometry)) if "mount" in sensor.geometry else ()
-    fan = Fan(start, count, first, step, x, y, no_return, slot, by_tf)
-    return [replace(fan, start=start + layer * count) for layer in range(layers)]
+    laser = Laser(start, count, first, step, x, y, no_return, slot, by_tf)
+    return [replace(laser, start=start + layer * count) for layer in range(layers)]
 
 
 def planar_axes(layout: Layout) -> Array:
@@ -157,6 +159,8 @@ def possible_scanners(
             continue
         values = np.asarray(observations[:: len(observations) // 2000 + 1, start:end])
         if scanner.is_declared or _looks_like_ranges(values):
-            fans = _stated_fans(sensor, start, layout.placements.get(at, 0), stated or {}, values)
-            found.append(scanner._replace(fans=tuple(fans)))
+            lasers = _stated_lasers(
+                sensor, start, layout.placements.get(at, 0), stated or {}, values
+            )
+            found.append(scanner._replace(lasers=tuple(lasers)))
     return found

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import SCAN_KIND
-from kbr_filter.errors import KbrError
-from kbr_filter.sensors.vectors.ranges import cleaned, longest_return, require_limit
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import SCAN_KIND
+from kbr_filter.messages.ranges import cleaned, longest_return, require_limit
 
 MAX_BEAMS = 360
 # No scanner takes more seconds over a sweep.

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Sensor
+from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Sensor
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.se3 import Floats, compose, inverse
 from kbr_filter.sensors.alignment.motions import MotionStream, poses_around
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.streams import Sample
 from kbr_filter.sensors.alignment.ticks import SECOND
+from kbr_filter.sensors.lidar.beams import Laser, Placement, placed, stated_placement
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
-from kbr_filter.sensors.lidar.fans import Fan, Placement, placed, stated_placement
+from kbr_filter.sensors.lidar.deskew import ScanSpeed, at_speed, resampled
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
-from kbr_filter.sensors.lidar.sweeps import ScanSpeed, at_speed, resampled
-from kbr_filter.sensors.rigid import Floats, compose, invert, rotate, yaw_of
 from kbr_filter.sensors.source import Feed, header_frame
 
 # Mounts that differ by less, in metres and radians, are the same; so are times, in seconds.
@@ -37,12 +38,12 @@ class CloudStream(MountedStream):
 
     def __init__(self, feed: Feed, frame: str, mounts: Mounts, sensor: Sensor) -> None:
         super().__init__(feed, frame, mounts)
-        self._back = invert(sensor.geometry["pose"])
+        self._back = inverse(sensor.geometry["pose"])
 
     def decode(self, message: Any) -> Array:
         decoder, mount = self.feed.decoder, self._mount(message)
         assert isinstance(decoder, CloudDecoder)
-        return decoder(message, mount and compose(self._back, mount))
+        return decoder(message, None if mount is None else compose(self._back, mount))
 
 
 class ScanStream(MountedStream):
@@ -85,8 +86,9 @@ class ScanStream(MountedStream):
             self._decoder.beams(message),
         )
         if mount is not None:
-            is_flipped = rotate(mount[3:], [0, 0, 1])[2] < 0
-            placement = placed(mount[0], mount[1], yaw_of(mount[3:]), is_flipped, *beams[:2])
+            is_flipped = se3.matrix(mount)[2, 2] < 0
+            x, y, yaw = se3.to_planar(mount).tolist()
+            placement = placed(x, y, yaw, is_flipped, *beams[:2])
         else:
             placement = Placement(0.0, 0.0, *beams[:2]) if self._is_unrecorded else self._stated
         self._note_link(header_frame(message), mount is not None, placement)
@@ -126,23 +128,23 @@ class ScanStream(MountedStream):
         is_timely = np.abs(times).max() < SAME
         if is_timely and target is None:
             return scan.ranges
-        fan = self._fan(scan.placement, len(times))
-        ranges, poses = fan.ranges(scan.ranges), np.zeros((len(times), 3))
+        laser = self._laser(scan.placement, len(times))
+        ranges, poses = laser.ranges(scan.ranges), np.zeros((len(times), 3))
         if self._motions:
             poses = poses_around(self._motions, stamp_ns, times)
         elif not is_timely:
-            poses = at_speed(self._speed.after(fan, ranges, sample.stamp_ns / SECOND), times)
+            poses = at_speed(self._speed.after(laser, ranges, sample.stamp_ns / SECOND), times)
             # The scanner turned about its own point, and not the base.
-            lever = complex(fan.x, fan.y) * (1 - np.exp(1j * poses[:, 2]))
+            lever = complex(laser.x, laser.y) * (1 - np.exp(1j * poses[:, 2]))
             poses[:, :2] += np.column_stack([lever.real, lever.imag])
         if target is None and np.abs(poses).max() < SAME:
             return scan.ranges
         whole = self.missing()
-        whole[: fan.count] = resampled(
-            fan, ranges, poses, replace(fan, **(target or scan.placement)._asdict())
+        whole[: laser.count] = resampled(
+            laser, ranges, poses, replace(laser, **(target or scan.placement)._asdict())
         )
         return whole
 
-    def _fan(self, placement: Placement, count: int) -> Fan:
+    def _laser(self, placement: Placement, count: int) -> Laser:
         x, y, first, step = placement
-        return Fan(0, count, first, step, x, y, self._decoder.no_return)
+        return Laser(0, count, first, step, x, y, self._decoder.no_return)

@@ -8,15 +8,14 @@ import math
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.limits import EXTENT
 from kbr_filter.compiled.jit import inlined
 
 CELL = 0.05
 SIDE_BITS = 6
 SIDE = 1 << SIDE_BITS
 TILE_CELLS = SIDE * SIDE
-# Beyond this many metres from the origin, a tile's two numbers would not fit one key.
-EXTENT = 1e9
 _MIXER = 0x9E3779B97F4A7C15 - 2**64
 
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.lidar.fans import Fan
-from kbr_filter.sensors.lidar.planar import compose
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry.se2 import compose
+from kbr_filter.sensors.lidar.beams import Laser
+from kbr_filter.sensors.lidar.deskew import resampled
 from kbr_filter.sensors.lidar.scans import ScanDecoder, beam_times
-from kbr_filter.sensors.lidar.sweeps import resampled
 from kbr_filter.sensors.lidar.truth.moves import LEAST_OVERLAP
 from kbr_filter.sensors.lidar.truth.outlines import match_pairs
 
@@ -59,21 +59,21 @@ def _liveliest(runs: Sequence[Scans]) -> list[tuple[Scans, Array]]:
     return sorted(parts, key=change, reverse=True)[:STRETCHES]
 
 
-def _matched(fan: Fan, run: Scans, rows: Array) -> _Stretch:
+def _matched(laser: Laser, run: Scans, rows: Array) -> _Stretch:
     turns = np.diff(run.headings[-1][rows]) if run.headings else np.zeros(len(rows) - 1)
     # A scanner that hangs upside down turns the other way.
     starts = turns[:, None, None] * np.outer([1, 0, -1], [0, 0, 1])
-    found = match_pairs(fan, run.ranges, np.column_stack([rows[:-1], rows[1:]]), starts)
+    found = match_pairs(laser, run.ranges, np.column_stack([rows[:-1], rows[1:]]), starts)
     return _Stretch(
         run, rows, np.where(found.overlap[:, None] > LEAST_OVERLAP, found.moves, np.nan)
     )
 
 
-def _unswept(fan: Fan, ranges: Array, rates: Array, times: Array) -> Array:
+def _deskewed(laser: Laser, ranges: Array, rates: Array, times: Array) -> Array:
     """The scans (n, beams) without the turning at these `rates`, as at the middle of the sweep."""
     turns = np.outer(times - times.mean(), [0, 0, 1])
     pairs = zip(ranges, np.nan_to_num(rates), strict=True)
-    return np.array([resampled(fan, each, rate * turns, fan) for each, rate in pairs])
+    return np.array([resampled(laser, each, rate * turns, laser) for each, rate in pairs])
 
 
 def _rates(stretch: _Stretch) -> Array:
@@ -82,15 +82,15 @@ def _rates(stretch: _Stretch) -> Array:
     return (rates[1:] + rates[:-1]) / 2
 
 
-def _matched_again(fan: Fan, stretch: _Stretch, times: Array) -> _Stretch:
+def _matched_again(laser: Laser, stretch: _Stretch, times: Array) -> _Stretch:
     """A swept scan shows the turn at the time of its farthest walls, wherever those are."""
-    ranges = _unswept(fan, stretch.scans.ranges[stretch.rows], _rates(stretch), times)
+    ranges = _deskewed(laser, stretch.scans.ranges[stretch.rows], _rates(stretch), times)
     pairs = np.arange(len(ranges) - 1)[:, None] + [0, 1]
-    found = match_pairs(fan, ranges, pairs, np.nan_to_num(stretch.moves)[:, None])
+    found = match_pairs(laser, ranges, pairs, np.nan_to_num(stretch.moves)[:, None])
     return stretch._replace(moves=np.where(np.isnan(stretch.moves), np.nan, found.moves))
 
 
-def _order(fan: Fan, seconds: float, stretches: Sequence[_Stretch]) -> int:
+def _order(laser: Laser, seconds: float, stretches: Sequence[_Stretch]) -> int:
     """That under which scans that were taken at different turn rates overlap best."""
     pairs = []
     for stretch in stretches:
@@ -107,10 +107,10 @@ def _order(fan: Fan, seconds: float, stretches: Sequence[_Stretch]) -> int:
     scans, rates, starts = map(np.array, zip(*pairs, strict=True))
 
     def overlap(order: int) -> float:
-        times = beam_times(np.linspace(0, 1, fan.count), seconds, order)
-        ranges = _unswept(fan, scans.reshape(-1, fan.count), rates.ravel(), times)
+        times = beam_times(np.linspace(0, 1, laser.count), seconds, order)
+        ranges = _deskewed(laser, scans.reshape(-1, laser.count), rates.ravel(), times)
         rows = np.arange(len(ranges)).reshape(-1, 2)
-        found = match_pairs(fan, ranges, rows, starts[:, None]).overlap.mean()
+        found = match_pairs(laser, ranges, rows, starts[:, None]).overlap.mean()
         return float(found * (CLEARLY_BETTER if order == 1 else 1.0))
 
     return max((1, 0, -1), key=overlap)
@@ -141,15 +141,15 @@ def _delay(stretches: Sequence[_Stretch], heading: int, middle: float) -> float:
     return float(delays[misfit.argmin()]) if is_clear else 0.0
 
 
-def scan_timing(decoder: ScanDecoder, fan: Fan, runs: Sequence[Scans]) -> tuple[int, float]:
+def scan_timing(decoder: ScanDecoder, laser: Laser, runs: Sequence[Scans]) -> tuple[int, float]:
     """The beams' order, and the seconds by which the stamps are late against every heading."""
-    stretches = [_matched(fan, *each) for each in _liveliest(runs)]
-    order = _order(fan, decoder.seconds, stretches) if decoder.seconds else 0
+    stretches = [_matched(laser, *each) for each in _liveliest(runs)]
+    order = _order(laser, decoder.seconds, stretches) if decoder.seconds else 0
     if not stretches or not runs[0].headings:
         return order, 0.0
     if order:
-        times = beam_times(np.linspace(0, 1, fan.count), decoder.seconds, order)
-        stretches = [_matched_again(fan, each, times) for each in stretches]
+        times = beam_times(np.linspace(0, 1, laser.count), decoder.seconds, order)
+        stretches = [_matched_again(laser, each, times) for each in stretches]
     middle = abs(order) * decoder.seconds / 2
     delays = [_delay(stretches, at, middle) for at in range(len(runs[0].headings))]
     delay = min(delays, key=abs) if len({*np.sign(delays)}) == 1 else 0.0

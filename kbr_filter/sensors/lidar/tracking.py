@@ -4,19 +4,9 @@ import math
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
-from kbr_filter.sensors.lidar.contest import finalists, pose_in
-from kbr_filter.sensors.lidar.equations import (
-    WIDEST,
-    WIDEST_TURN,
-    Symmetric,
-    Triple,
-    added,
-    inverse,
-    times,
-)
-from kbr_filter.sensors.lidar.matching import (
+from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
     COARSE_STEPS,
     FINE_STEPS,
@@ -30,6 +20,16 @@ from kbr_filter.sensors.lidar.matching import (
     measure,
     novelty,
     step_between,
+)
+from kbr_filter.sensors.lidar.multistart import finalists, pose_in
+from kbr_filter.sensors.lidar.residuals import (
+    WIDEST,
+    WIDEST_TURN,
+    Symmetric,
+    Triple,
+    added,
+    inverse,
+    times,
 )
 from kbr_filter.sensors.lidar.walls import Grid
 

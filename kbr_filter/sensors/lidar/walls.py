@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_TILES
 from kbr_filter.compiled.jit import bulky, compiled, inlined
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_TILES
 from kbr_filter.sensors.lidar.tiles import CELL, TILE_CELLS, cell_at, cell_indices, directory_of
 
 # A patch's columns. ROUNDNESS runs from 0 for a straight wall to 1 for a post, and WEIGHT from 0 to

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.compiled.manifold import wrap
+from kbr_filter.geometry.manifold import wrap
 
 # A channel further off than this many bandwidths, squared, counts no further against a sample.
 CHANNEL_CAP = 16.0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import cholesky, solve_lower
-from kbr_filter.compiled.manifold import wrap
+from kbr_filter.geometry.manifold import wrap
 from kbr_filter.sensors.vectors.embedding import Cells, expect_all, measured_channels
 
 

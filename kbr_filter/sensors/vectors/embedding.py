@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import cholesky, solve_lower, solve_upper
-from kbr_filter.compiled.manifold import embed, wrap
 from kbr_filter.compiled.neighbours import nearest
+from kbr_filter.geometry.manifold import embed, wrap
 
 ACTIVE_CELLS = 32
 LEVEL, TREND = 4.0, 0.5

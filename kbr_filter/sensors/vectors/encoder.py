@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_indices, require_shape
+from kbr_filter.base.arrays import Array, require_indices, require_shape
 from kbr_filter.sensors.camera.packing import are_packed, cells_of
 from kbr_filter.sensors.vectors.scaling import scale_channels
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_indices, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_indices, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.sensors.vectors import embedding
 
 

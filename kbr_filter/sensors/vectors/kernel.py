@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.manifold import coordinate_kinds
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.manifold import coordinate_kinds
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import (
     Comparison,

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import assign, cholesky, solve_lower
-from kbr_filter.compiled.manifold import embed, wrap
+from kbr_filter.geometry.manifold import embed, wrap
 from kbr_filter.sensors.vectors.embedding import Cells, expect, measured_channels
 
 DEGREES_OF_FREEDOM = 4.0

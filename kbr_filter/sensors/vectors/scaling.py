@@ -2,7 +2,7 @@
 
 import math
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.compiled.manifold import wrap
+from kbr_filter.geometry.manifold import wrap
 from kbr_filter.sensors.vectors.embedding import Cells, distance_from_point, expect
 
 DEGREES_OF_FREEDOM = 5.0

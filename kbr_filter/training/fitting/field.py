@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.neighbours import arrange
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.vectors.field import ObservationField

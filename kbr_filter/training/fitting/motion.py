@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import nnls
 
-from kbr_filter.arrays import Array
-from kbr_filter.compiled import manifold
-from kbr_filter.compiled.manifold import coordinate_kinds
-from kbr_filter.data import MotionForm
-from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion import kinematics
-from kbr_filter.filters.motion.model import Motion, nominal_gains
-from kbr_filter.filters.motion.odometry import body_increments
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import MotionForm
+from kbr_filter.geometry import manifold
+from kbr_filter.geometry.manifold import coordinate_kinds
+from kbr_filter.motion import kinematics
+from kbr_filter.motion.model import Motion, nominal_gains
+from kbr_filter.motion.odometry import body_increments
 from kbr_filter.training.pairs.corpus import Corpus
 
 VELOCITY_LAG = 5

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel, Sampling
 from kbr_filter.filters.beliefs.transitions import Passes
-from kbr_filter.filters.motion.model import Motion
-from kbr_filter.filters.motion.odometry import body_increments
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion.model import Motion
+from kbr_filter.motion.odometry import body_increments
 from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.fitting.motion import with_least_slip
 from kbr_filter.training.pairs.corpus import Corpus, Samples

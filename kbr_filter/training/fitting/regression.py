@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.baselines.smooth_map import SmoothMap, basis_functions
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.fitting.residuals import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.inference.spaces import wrap
 
 DEGREES_OF_FREEDOM = 5.0

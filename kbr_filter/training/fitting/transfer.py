@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.beliefs.sample_loops import thin_rows
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.pairs.corpus import Samples

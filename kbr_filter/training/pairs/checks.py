@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kbr_filter.arrays import require_shape
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError, KbrWarning
-from kbr_filter.functions import import_function
-from kbr_filter.limits import MAX_SAMPLES
+from kbr_filter.base.arrays import require_shape
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import import_function
+from kbr_filter.base.limits import MAX_SAMPLES
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.logs.motion_fit import require_pose, values_in_degrees
 from kbr_filter.model.config import Config
 from kbr_filter.sensors.camera.cells import CAMERA_KIND

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.neighbours import stay_bounds
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError
-from kbr_filter.filters.motion.odometry import body_increments, increments_of, travel
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion.odometry import body_increments, increments_of, travel
 from kbr_filter.rows import Rows
 from kbr_filter.sensors.camera.packing import plain_channels
 from kbr_filter.sensors.vectors.encoder import Encoder

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kbr_filter.data import Layout, Run
-from kbr_filter.filters.motion.odometry import increments_of
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
+from kbr_filter.motion.odometry import increments_of
 from kbr_filter.rows import Rows
 from kbr_filter.sensors.kernel import Correction, Drives, Learner
 from kbr_filter.training.pairs.corpus import true_states

@@ -5,10 +5,11 @@ from collections.abc import Collection
 import numpy as np
 from scipy.linalg import qr, svd
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError
-from kbr_filter.limits import MAX_FEATURES
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_FEATURES
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
 from kbr_filter.logs.degrees import DEGREE
 from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.camera.keys import key_basis

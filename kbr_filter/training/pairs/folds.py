@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.pairs.corpus import Corpus, Samples, Steps
 

@@ -6,16 +6,16 @@ from collections import Counter
 import numpy as np
 from scipy import ndimage
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrError, KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import AnyMap
+from kbr_filter.data.runs import Run
 from kbr_filter.filters.status import LOST, OK
 from kbr_filter.model.config import Config
 from kbr_filter.model.from_map import stated_model
 from kbr_filter.model.model import Model
-from kbr_filter.sensors.cloud.saved import SavedCloud
 from kbr_filter.sensors.kinds import MapKernel
-from kbr_filter.sensors.lidar.grid_map import SavedMap
 
 # A log is of another place if the model finds less than this share of it; and a larger share that
 # it does not find is worth a warning.
@@ -57,7 +57,7 @@ def labelled(run: Run, model: Model, teacher: str) -> Run:
 
 
 def found_in_map(
-    runs: list[Run], layout: Layout, saved: SavedMap | SavedCloud, config: Config
+    runs: list[Run], layout: Layout, saved: AnyMap, config: Config
 ) -> tuple[list[Run], MapKernel | None]:
     """The runs at the poses that their scanners find, and the kernel that found them."""
     teacher = stated_model(saved, layout, runs[0].observations, config)

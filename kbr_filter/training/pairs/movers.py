@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.inference.revisits import nearest_apart, place_points
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.vectors.revisits import nearest_apart, place_points
 
 # The id in `range_7`, `range[7]` or `anchors[id=7].range`.
 ID = re.compile(r"\[[^\]]*\]|\d+")

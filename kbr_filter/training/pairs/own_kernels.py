@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.parallel import in_threads
+from kbr_filter.base.arrays import Array
+from kbr_filter.parallel.jobs import in_threads
 from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import (

@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout, Run
-from kbr_filter.errors import KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrWarning
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.runs import Run
+from kbr_filter.inference.revisits import UNRELATED, mean_square_difference, on_another_pass
 from kbr_filter.logs.degrees import is_in_degrees
 from kbr_filter.logs.roles import words_of
+from kbr_filter.messages.keys import is_key_name
+from kbr_filter.messages.specs import listing
 from kbr_filter.sensors.source import channel_names
-from kbr_filter.sensors.specs import listing
-from kbr_filter.sensors.vectors.keys import is_key_name
-from kbr_filter.sensors.vectors.revisits import UNRELATED, mean_square_difference, on_another_pass
 from kbr_filter.training.pairs.movers import moving_channels
 
 CONSTANT, CLOCK, CODE, ID = "constant", "a clock or a counter", "a status code", "an id"

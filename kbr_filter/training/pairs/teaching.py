@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kbr_filter.data import Layout
+from kbr_filter.data.layout import Layout
 from kbr_filter.logs.reader import read_steps
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.logs.truth.series import Interpolator

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.vectors.revisits import UNRELATED, mean_square_difference, nearest_apart
+from kbr_filter.base.arrays import Array
+from kbr_filter.inference.revisits import UNRELATED, mean_square_difference, nearest_apart
 from kbr_filter.training.pairs.corpus import Corpus
 from kbr_filter.training.pairs.folds import at_most
 from kbr_filter.training.tuning.trials import Tuning

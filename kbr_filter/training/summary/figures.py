@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.training.pairs.drives import correction_of
 from kbr_filter.training.pairs.folds import is_one_pass, spread_and_gap
 from kbr_filter.training.summary.causes import cause_of_errors
-from kbr_filter.training.tuning.calibration import doubted_percentiles, localised
+from kbr_filter.training.tuning.calibration import localised, widened_percentiles
 from kbr_filter.training.tuning.trials import Candidate, Tuning
 from kbr_filter.training.tuning.validation import Outcome
 
@@ -102,10 +102,10 @@ def summarise(
     is_bad = is_lost | (errors > calibrations[0].tolerance)
     counted = np.isfinite(errors) & _after_first_fix(whole, is_bad)
     found, correction = errors[counted & ~is_lost], correction_of(tuning.learners)
-    doubt = correction.doubt[space.error_axes] if correction else np.zeros(1)
+    sigma = correction.sigma[space.error_axes] if correction else np.zeros(1)
     forecast = {
         "lost": float(is_lost[counted].mean()) if counted.any() else 1.0,
-        "errors": doubted_percentiles(found, [50, 95], doubt).tolist() if len(found) else None,
+        "errors": widened_percentiles(found, [50, 95], sigma).tolist() if len(found) else None,
     }
     is_weak = is_lost[whole.scored].mean() > WEAK_LOST or np.nanmedian(errors) > WEAK_SHARE * spread
     return {

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
-from kbr_filter.compiled import manifold
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel, Sampling
 from kbr_filter.filters.beliefs.transitions import Transfer
-from kbr_filter.filters.motion.model import Motion
+from kbr_filter.geometry import manifold
+from kbr_filter.motion.model import Motion
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.sensors.vectors.kernel import FieldLikelihood, SampleFeatures, VectorKernel

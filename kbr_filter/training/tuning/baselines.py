@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
 from kbr_filter.model.config import Config
-from kbr_filter.parallel import has_cluster
+from kbr_filter.parallel.jobs import has_cluster
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.fitting.regression import NO_BUMPS, Pairs, Regression, Validated
 from kbr_filter.training.pairs.corpus import Samples

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Verdict
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.status import Monitor, average_novelty
@@ -52,9 +52,9 @@ def mahalanobis_squares(errors: Array, covariances: Array) -> Array:
     return (errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).sum(axis=1)
 
 
-def doubted_percentiles(distances: Array, percents: Sequence[float], doubt: Array) -> Array:
+def widened_percentiles(distances: Array, percents: Sequence[float], sigma: Array) -> Array:
     """Of errors against a truth that is itself off by these standard deviations."""
-    squares = np.mean(doubt**2) * chdtri(len(doubt), 1 - np.divide(percents, 100))
+    squares = np.mean(sigma**2) * chdtri(len(sigma), 1 - np.divide(percents, 100))
     return np.sqrt(np.percentile(distances, percents) ** 2 + squares)
 
 
@@ -147,11 +147,11 @@ def calibrate(
     kernels: Sequence[SensorKernel],
     spread: float,
     is_one_pass: bool,
-    doubt: Array,
+    sigma: Array,
 ) -> Calibration:
     """`spread` is the error of a blind guess. Steps on which the filter is lost teach nothing.
 
-    `doubt` (d,) is the standard deviation of the true states themselves, which no error shows.
+    `sigma` (d,) is the standard deviation of the true states themselves, which no error shows.
     """
     limits = tuple(
         kernel.novelty_limit or _novelty_limit(outcome, scales, at)
@@ -166,14 +166,14 @@ def calibrate(
         # Held-out blocks share the truth's drift with their neighbours, and another drive does not.
         margins[space.error_axes] = margin = ONE_PASS_MARGIN
     widening = np.sqrt(np.outer(margins, margins))
-    median, high = doubted_percentiles(distances[used], [50, 90], doubt[space.error_axes])
+    median, high = widened_percentiles(distances[used], [50, 90], sigma[space.error_axes])
     usual = float(min(high, MOST_MEDIANS * median)) + 1e-6 * spread
     # No ellipse of any use holds the errors of a filter that is sure of the wrong place.
     used = used & (distances <= 2 * TOLERATED_ERRORS * usual)
     widths = outcome.covariances[:, space.error_axes, space.error_axes].sum(axis=1)
     fading = 1 / (margin * (FADING_ERRORS * usual) ** 2)
     # A scanner's constants are fixed, and its held-out steps see less of the map than a run will.
-    is_scanner = bool(doubt.any())
+    is_scanner = bool(sigma.any())
     coverage = 0.95 if is_scanner else HELD_OUT_COVERAGE
     if is_scanner and np.median(widths[used]) > usual**2:
         fading = 1 / (FADING_WIDTHS**2 * np.median(widths[used]))
@@ -190,7 +190,7 @@ def calibrate(
     fitted = Calibration(
         gain=widening * np.sqrt(np.outer(gains, gains)),
         fading=fading,
-        floor=widening * floor + np.diag(doubt**2),
+        floor=widening * floor + np.diag(sigma**2),
         novelty_floor=None,
         novelty_limits=limits,
         tolerance=min(TOLERATED_ERRORS * margin**0.5 * usual, TOLERATED_SPREADS * spread),
@@ -208,8 +208,8 @@ def calibrate_all(
     """The KBR filter's, and then each baseline's."""
     corpus, correction = tuning.corpus, correction_of(tuning.learners)
     spread, tolerance = spread_and_gap(corpus, tuning.folds)[0], tuning.config.tolerance
-    doubt = correction.doubt if correction else np.zeros(len(corpus.scales))
-    setting = corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass, doubt
+    sigma = correction.sigma if correction else np.zeros(len(corpus.scales))
+    setting = corpus.space, corpus.scales, kernels, spread, tuning.is_one_pass, sigma
     own, *others = (
         calibrate(Outcome.join(each.outcomes), *setting) for each in candidates.values()
     )

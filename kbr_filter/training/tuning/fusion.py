@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.sensors.kernel import SensorKernel

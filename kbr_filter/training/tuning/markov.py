@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kbr_filter.errors import KbrError
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_DENSE_SAMPLES
 from kbr_filter.filters.paper.markov import PaperModel, PaperSettings, fit_paper
 from kbr_filter.inference.kernels import median_distance
-from kbr_filter.limits import MAX_DENSE_SAMPLES
 from kbr_filter.sensors.camera.expectations import MARKOV_RANK, MARKOV_RULES, MARKOV_SPEEDS
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.fitting.field import FieldDesign, build_field, smoothed_features

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from kbr_filter.errors import KbrWarning
+from kbr_filter.base.errors import KbrWarning
 from kbr_filter.training.fitting.field import FieldDesign, design_field
 from kbr_filter.training.tuning.drawn import tune_drawn
 from kbr_filter.training.tuning.fusion import tune_fused

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.training.tuning.descent import LEAST_GAIN
 
 # Errors last, so a fold's steps count as only so many independent blocks.
@@ -15,11 +15,11 @@ BLOCKS = 8
 LOSERS_REGRET, WINNERS_REGRET = 0.25, 1e-6
 
 
-def _regret(gap: float, doubt: float) -> float:
+def _regret(gap: float, sigma: float) -> float:
     """The mean loss from trusting the sign of a `gap` that has this standard deviation."""
-    z = abs(gap) / (doubt + 1e-300)
+    z = abs(gap) / (sigma + 1e-300)
     tail = math.exp(-(min(z, 40.0) ** 2) / 2) / math.sqrt(math.tau)
-    return doubt * tail - abs(gap) * math.erfc(z / math.sqrt(2)) / 2
+    return sigma * tail - abs(gap) * math.erfc(z / math.sqrt(2)) / 2
 
 
 def is_lower(folds: Iterable[tuple[Array, Array]], steps: int, share: float = 1.0) -> bool:
@@ -36,7 +36,7 @@ def is_lower(folds: Iterable[tuple[Array, Array]], steps: int, share: float = 1.
         if len(gaps) >= BLOCKS:
             # Folds differ by more than their blocks do, which the first few cannot show.
             unseen = max(1 - seen / steps, 0) * (1 + 1 / count)
-            doubt = float(np.std(gaps, ddof=1)) * math.sqrt(len(gaps) * unseen)
-            if _regret(sum(gaps), doubt) < (WINNERS_REGRET if sum(gaps) < 0 else losers) * total:
+            sigma = float(np.std(gaps, ddof=1)) * math.sqrt(len(gaps) * unseen)
+            if _regret(sum(gaps), sigma) < (WINNERS_REGRET if sum(gaps) < 0 else losers) * total:
                 break
     return sum(gaps) < 0

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.filters.motion.model import Motion
+from kbr_filter.base.arrays import Array
 from kbr_filter.model.config import Config
-from kbr_filter.parallel import has_cluster, in_parallel
+from kbr_filter.motion.model import Motion
+from kbr_filter.parallel.helpers import Helpers, Promise
+from kbr_filter.parallel.jobs import has_cluster, in_parallel
 from kbr_filter.sensors.kernel import Learner, SensorKernel
-from kbr_filter.sideline import Promise, Sideline
 from kbr_filter.training.pairs.corpus import Corpus
 from kbr_filter.training.pairs.folds import Fold, shortened
 from kbr_filter.training.tuning.descent import Constants
@@ -50,7 +50,7 @@ class Tuning:
     jobs: int
     tick: Callable[[], None]
     learners: Sequence[Learner]
-    sideline: Sideline | None = None
+    helpers: Helpers | None = None
     has_unused_kernels: bool = False
 
     @property
@@ -109,10 +109,10 @@ class Scorer:
 
     def foresee(self, constants: Constants) -> None:
         """Lets a spare core begin a trial that will probably be asked for."""
-        sideline, first = self._tuning.sideline, self._tuning.order[0]
-        if sideline and sideline.spare and first not in (known := self._known(constants)):
+        helpers, first = self._tuning.helpers, self._tuning.order[0]
+        if helpers and helpers.spare and first not in (known := self._known(constants)):
             call = self._call_for(constants, first)
-            known[first] = sideline.given(self._replay, *call, is_likely=True)
+            known[first] = helpers.given(self._replay, *call, is_likely=True)
 
     def _outcome(self, constants: Constants, fold: int) -> Outcome:
         if fold not in (known := self._known(constants)):
@@ -126,15 +126,15 @@ class Scorer:
         self, constants: Constants, fold: int, missing: list[int]
     ) -> dict[int, Outcome | Promise]:
         """Spare cores take the next of the `missing` folds, in case those are needed too."""
-        jobs, sideline = self._tuning.jobs, self._tuning.sideline
+        jobs, helpers = self._tuning.jobs, self._tuning.helpers
         if jobs != 1 and has_cluster():
             calls = [self._call_for(constants, at) for at in missing]
             return dict(zip(missing, in_parallel(self._replay, calls, jobs), strict=True))
         call, given = self._call_for(constants, fold), {}
-        if sideline:
-            ahead = [at for at in missing if at != fold][: sideline.spare]
+        if helpers:
+            ahead = [at for at in missing if at != fold][: helpers.spare]
             given = {
-                at: sideline.given(self._replay, *self._call_for(constants, at)) for at in ahead
+                at: helpers.given(self._replay, *self._call_for(constants, at)) for at in ahead
             }
         return {fold: self._replay(*call), **given}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Belief
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import Readings, SensorKernel, latest

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled.manifold import rotation_matrix
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry import se3
+from kbr_filter.geometry.manifold import rotation_matrix
+from kbr_filter.geometry.states import to_pose
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors import rigid
 from kbr_filter.sensors.camera.decoder import is_pose
-from kbr_filter.sensors.camera.points.geometry import Pose, crossed
+from kbr_filter.sensors.camera.points.geometry import Pose
 
 
 def stated_axes(space: StateSpace) -> Array:
@@ -50,11 +51,8 @@ class Body:
         return stated_axes(self.space)
 
     def pose(self, state: Array) -> Pose:
-        space, place = self.space, np.zeros(3)
-        place[: len(space.position)] = state[space.position]
-        yaw = 0.0 if space.heading is None else state.item(space.heading)
-        x, y, z, w = state[-4:].tolist() if space.quaternion else rigid.from_planar(0, 0, yaw)[3:]
-        turn = rotation_matrix((x, y, z, w))
+        body = to_pose(self.space, state)
+        place, turn = body[:3], rotation_matrix(tuple(body[3:].tolist()))
         return Pose(place + turn @ self.shift, turn @ self.turn)
 
     def state(self, pose: Pose, covariance: Array) -> tuple[Array, Array]:
@@ -63,8 +61,8 @@ class Body:
         lever, slopes = turn @ self.shift, np.eye(6)
         state[space.position] = (pose.place - lever)[: len(space.position)]
         if space.quaternion:
-            state[-4:] = rigid.from_matrix(turn)
+            state[-4:] = se3.from_matrix(turn)[3:]
         else:
             state[space.heading] = math.atan2(turn[1, 0], turn[0, 0])
-        slopes[:3, 3:] = crossed(np.eye(3), lever)[0]
+        slopes[:3, 3:] = se3.skew(lever)
         return state, slopes[self.stated] @ covariance @ slopes[self.stated].T

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points.geometry import lengths
 from kbr_filter.sensors.camera.points.optics import Optics
 from kbr_filter.sensors.camera.points.rig import Rig
@@ -35,14 +35,16 @@ class Sightings(NamedTuple):
 
 
 def triangulated(rig: Rig, seen: Sightings) -> tuple[Array, Array]:
-    """Each match's best nearness, and the pixels that it then misses by."""
+    """Each match's best inverse depth, and the pixels that it then misses by."""
     first, second = np.einsum(
         "knij,knj->kni", seen.turns, rig.optics.rays(seen.pixels) @ rig.turn.T
     )
     apart, along = np.cross(second, first), np.cross(second, seen.baselines)
-    nearness = np.maximum(-(apart * along).sum(axis=1) / (lengths(along) ** 2 + 1e-12), 0)
-    direction = first + nearness[:, None] * seen.baselines
-    return nearness, rig.optics.focal * lengths(direction / lengths(direction)[:, None] - second)
+    inverse_depth = np.maximum(-(apart * along).sum(axis=1) / (lengths(along) ** 2 + 1e-12), 0)
+    direction = first + inverse_depth[:, None] * seen.baselines
+    return inverse_depth, rig.optics.focal * lengths(
+        direction / lengths(direction)[:, None] - second
+    )
 
 
 def misfit(rig: Rig, seen: Sightings) -> float:

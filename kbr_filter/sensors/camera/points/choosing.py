@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, direction, in_frame, spun
 from kbr_filter.sensors.camera.points.optics import Optics, pixel_of
@@ -84,7 +84,7 @@ def _offer(
             turned += (seen[i] / size - points.rays[n, i]) ** 2
             way += (points.origins[n, i] - place[i]) ** 2
         parallax, zoom = math.sqrt(turned), abs(math.log(size))
-        cost = parallax + ZOOM_COST * zoom + DOUBT_COST * points.doubt[n] * math.sqrt(way)
+        cost = parallax + ZOOM_COST * zoom + DOUBT_COST * points.sigma[n] * math.sqrt(way)
         cell = cells[int(top / side), int(left / side)]
         if parallax < WIDEST_PARALLAX and zoom < math.log(MOST_ZOOM) and cost < cell[_COST]:
             u, v, w = in_frame(turn, steps[n, 0, 0], steps[n, 0, 1], steps[n, 0, 2])

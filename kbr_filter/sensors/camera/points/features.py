@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.cells import unit
 
 LENGTH, MOST_FEATURES = 128, 500

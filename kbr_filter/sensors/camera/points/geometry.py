@@ -1,19 +1,19 @@
-"""A camera's pose, and points as a direction and a nearness from where they were first seen.
+"""A camera's pose, and points as a direction and an inverse depth from where they were first seen.
 
-The nearness is the inverse of the distance. So a star is a point like any other, and so is one
+So a star is a point like any other, and so is one
 whose distance the training frames did not show.
 
 A step (6,) moves a pose and then turns it in place, both along the world's axes.
 """
 
-import math
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.geometry import se3
 
 Vector = tuple[float, float, float]
 
@@ -37,39 +37,34 @@ class Pose(NamedTuple):
         return Pose(self.place + step[:3], cv2.Rodrigues(step[3:])[0] @ self.turn)
 
     def step_to(self, other: "Pose") -> Array:
-        return np.concatenate([other.place - self.place, rotation_vector(other.turn @ self.turn.T)])
-
-
-def rotation_vector(turn: Array) -> Array:
-    # OpenCV rounds small turns to nothing.
-    (a, b, c), (d, e, f), (g, h, i) = turn.tolist()
-    axis, cosine = np.array([h - f, c - g, d - b]) / 2, (a + e + i - 1) / 2
-    if cosine < -0.9:
-        return cv2.Rodrigues(turn)[0][:, 0]
-    sine = math.hypot(*axis)
-    return axis * (math.atan2(sine, cosine) / sine if sine else 1.0)
+        return se3.minus(
+            se3.from_matrix(other.turn @ self.turn.T, other.place - self.place), se3.IDENTITY
+        )
 
 
 class Points(NamedTuple):
-    """Unit `rays` (n, 3) in the world from `origins` (n, 3). `doubt` is the `nearness`'s spread."""
+    """Unit `rays` (n, 3) in the world from `origins` (n, 3).
+
+    `sigma` is the `inverse_depth`'s spread.
+    """
 
     origins: Array
     rays: Array
-    nearness: Array
-    doubt: Array
+    inverse_depth: Array
+    sigma: Array
 
     def take(self, rows: Array) -> "Points":
         return Points(*[each.take(rows, axis=0) for each in self])
 
     def seen_from(self, place: Array) -> Array:
         """Directions in the world. Their length is the distance, over that from the origin."""
-        return self.rays + self.nearness[:, None] * (self.origins - place)
+        return self.rays + self.inverse_depth[:, None] * (self.origins - place)
 
 
 @compiled
 def direction(points: Points, n: int, place: Array) -> Vector:
     """One of `seen_from`."""
-    origins, rays, near = points.origins, points.rays, points.nearness[n]
+    origins, rays, near = points.origins, points.rays, points.inverse_depth[n]
     return (
         rays[n, 0] + near * (origins[n, 0] - place[0]),
         rays[n, 1] + near * (origins[n, 1] - place[1]),
@@ -89,12 +84,9 @@ def in_frame(turn: Array, x: float, y: float, z: float) -> Vector:
 
 def spun(rays: Array, spin: Array, shares: Array) -> Array:
     """Rays (..., 3), each turned by its share (..., 1) of a small `spin`."""
-    return rays - shares * (rays @ (spin @ _CROSS).reshape(3, 3))
+    return rays - shares * (rays @ se3.skew(spin))
 
 
 def crossed(rows: Array, vectors: Array) -> Array:
-    """Each of the rows (n, k, 3) × its vector (n, 3). numpy's own takes five times as long."""
-    return rows @ (vectors @ _CROSS).reshape(-1, 3, 3)
-
-
-_CROSS = np.cross(np.eye(3)[None], np.eye(3)[:, None]).reshape(3, 9)
+    """Each of the rows (n, k, 3) × its vector (n, 3)."""
+    return rows @ se3.skew(vectors.reshape(-1, 3))

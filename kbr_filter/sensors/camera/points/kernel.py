@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.compiled import manifold
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry import manifold
 from kbr_filter.sensors.camera.expectations import expectation
 from kbr_filter.sensors.camera.kernel import CameraKernel, View
 from kbr_filter.sensors.camera.packing import PACKED_WIDTH, packed
 from kbr_filter.sensors.camera.points.body import Body
+from kbr_filter.sensors.camera.points.frontend import TrackedFrame
 from kbr_filter.sensors.camera.points.geometry import Pose
 from kbr_filter.sensors.camera.points.locating import SURE_SHARE, Fix, Locator
-from kbr_filter.sensors.camera.points.sights import Sight
 from kbr_filter.sensors.camera.points.views import Views
 from kbr_filter.sensors.camera.snapshots import file_in, snapshot_width
 from kbr_filter.sensors.kernel import LEAST_MARGIN, Evidence, Expectation, Pinpoint
@@ -63,21 +63,21 @@ class _Measured(NamedTuple):
 class PointKernel(CameraKernel):
     """Frames are taken `lag` periods before their stamps, and their rows take `readout` seconds.
 
-    `doubt` (d,) is the standard deviation of the views' poses against the truth.
+    `sigma` (d,) is the standard deviation of the views' poses against the truth.
     """
 
     body: Body
     views: Views
     lag: float
     readout: float
-    doubt: Array
+    sigma: Array
 
     refinement = "matching points in the picture"
     is_bounded = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_shape("the views' doubt", self.doubt, self.space.tangent_dim)
+        require_shape("the views' sigma", self.sigma, self.space.tangent_dim)
 
     @cached_property
     def snapshot(self) -> slice:
@@ -102,15 +102,17 @@ class PointKernel(CameraKernel):
     def read(self, observation: Array, previous: View | None) -> View | None:
         if (view := super().read(observation, previous)) is None:
             return None
-        file, before = file_in(observation[self.snapshot]), previous and previous.sight
-        return view._replace(sight=None if file is None else Sight(self._locator, file, before))
+        file, before = file_in(observation[self.snapshot]), previous and previous.tracked
+        return view._replace(
+            tracked=None if file is None else TrackedFrame(self._locator, file, before)
+        )
 
     def refine(self, reading: View, means: Array, covariances: Array) -> Evidence:
-        d, sight = self.space.tangent_dim, reading.sight
-        if sight is None:
+        d, tracked = self.space.tangent_dim, reading.tracked
+        if tracked is None:
             return self._by_cells(reading, means, covariances)
         priors = [(mean, own[:d, :d]) for mean, own in zip(means, covariances, strict=True)]
-        found = [self._near(reading, sight, *each, at) for at, each in enumerate(priors)]
+        found = [self._near(reading, tracked, *each, at) for at, each in enumerate(priors)]
         evidence = Evidence(
             np.zeros(len(means)),
             np.full(len(means), MOST_NOVELTY),
@@ -118,18 +120,18 @@ class PointKernel(CameraKernel):
             np.zeros((len(means), d)),
             np.zeros((len(means), d, d)),
         )
-        if not sight.fixes:
+        if not tracked.fixes:
             evidence = self._by_cells(reading, means, covariances)
-            carried = [sight.carried] if sight.carried else []
-            found = [self._nearest_of(sight, carried, *each) for each in priors]
+            carried = [tracked.carried] if tracked.carried else []
+            found = [self._nearest_of(tracked, carried, *each) for each in priors]
         for at, each in enumerate(found):
-            if each and (sight.fixes or self._is_followed(each.fix, evidence.novelty[at])):
-                fit = FOUND + PER_SHARE * each.fix.share if sight.fixes else evidence[0].max()
+            if each and (tracked.fixes or self._is_followed(each.fix, evidence.novelty[at])):
+                fit = FOUND + PER_SHARE * each.fix.share if tracked.fixes else evidence[0].max()
                 own = fit, _novelty(each.fix), True, *_factor(each, priors[at][1])
                 for column, value in zip(evidence, own, strict=True):
                     column[at] = value
             elif not at:
-                sight.chosen = None
+                tracked.chosen = None
         return evidence
 
     @staticmethod
@@ -144,34 +146,34 @@ class PointKernel(CameraKernel):
         return Evidence(fits, novelty, accepted, *evidence[3:])
 
     def pinpoint(self, reading: View, belief: Callable[[], tuple[Array, Array]]) -> Pinpoint | None:
-        if (sight := reading.sight) is None:
+        if (tracked := reading.tracked) is None:
             return None
-        found = self._near(reading, sight, *belief(), 0)
-        sight.chosen = fix = found.fix if found else max(sight.fixes, key=_share, default=None)
+        found = self._near(reading, tracked, *belief(), 0)
+        tracked.chosen = fix = found.fix if found else max(tracked.fixes, key=_share, default=None)
         if fix is None:
             return None
-        state, covariance = self._state_of(sight, fix)
+        state, covariance = self._state_of(tracked, fix)
         return Pinpoint(state, covariance + np.diag(self.doubt_at(state, 0.0)), _novelty(fix))
 
     def doubt_at(self, state: Array, novelty: float) -> Array:
         """The map is bent to the truth along the views' path, and holds less away from it."""
         gap = self.views.gaps(self.body.pose(state), len(self.space.position)).min()
         unseen = np.where(self.body.stated < 3, *UNSEEN) * self.radii * novelty**2
-        return self.doubt**2 * (1 + (min(gap, NEAR_VIEW) / FAR) ** 2) + unseen**2
+        return self.sigma**2 * (1 + (min(gap, NEAR_VIEW) / FAR) ** 2) + unseen**2
 
     def propose(self, reading: View, turn: int) -> Array:
-        if sight := reading.sight:
-            self._search(reading, sight)
-        if not (sight and sight.fixes):
+        if tracked := reading.tracked:
+            self._search(reading, tracked)
+        if not (tracked and tracked.fixes):
             return super().propose(reading, turn)
-        fixes = sorted(sight.fixes, key=_share, reverse=True)
+        fixes = sorted(tracked.fixes, key=_share, reverse=True)
         return np.array([self.body.state(fix.pose, fix.covariance)[0] for fix in fixes])
 
     def margin(self, log_likelihood: float) -> float:
         return LEAST_MARGIN * (log_likelihood >= FOUND)
 
     def narrowing_rounds(self, covariance: Array) -> int:
-        return max(round(math.log((covariance.diagonal() / self.doubt**2).max(), NARROWING)) - 1, 0)
+        return max(round(math.log((covariance.diagonal() / self.sigma**2).max(), NARROWING)) - 1, 0)
 
     def expectation(self, is_free: bool) -> Expectation:
         """Held-out blocks do show the errors among points. These are for steps without them."""
@@ -186,7 +188,11 @@ class PointKernel(CameraKernel):
     def share_at(self, observation: Array, state: Array) -> float:
         """Of the patches that are found in that observation's picture, near that state."""
         file = file_in(observation[self.snapshot])
-        fix = None if file is None else Sight(self._locator, file, None).align(self.pose_at(state))
+        fix = (
+            None
+            if file is None
+            else TrackedFrame(self._locator, file, None).align(self.pose_at(state))
+        )
         return fix.share if fix else 0.0
 
     def pose_at(self, state: Array) -> Pose:
@@ -197,26 +203,26 @@ class PointKernel(CameraKernel):
         return pose
 
     def _near(
-        self, reading: View, sight: Sight, mean: Array, covariance: Array, rank: int
+        self, reading: View, tracked: TrackedFrame, mean: Array, covariance: Array, rank: int
     ) -> _Measured | None:
         """The pose among the points, for the hypothesis of this rank."""
-        found = self._nearest_of(sight, sight.fixes, mean, covariance)
-        if rank < ALIGNING and not (found and sight.is_sure):
+        found = self._nearest_of(tracked, tracked.fixes, mean, covariance)
+        if rank < ALIGNING and not (found and tracked.is_sure):
             if not found:
-                sight.align(self.pose_at(mean))
-            if not sight.is_sure:
-                self._search(reading, sight)
-            found = self._nearest_of(sight, sight.fixes, mean, covariance)
+                tracked.align(self.pose_at(mean))
+            if not tracked.is_sure:
+                self._search(reading, tracked)
+            found = self._nearest_of(tracked, tracked.fixes, mean, covariance)
         if found and not rank:
-            sight.chosen = found.fix
+            tracked.chosen = found.fix
         return found
 
     def _nearest_of(
-        self, sight: Sight, fixes: list[Fix], mean: Array, covariance: Array
+        self, tracked: TrackedFrame, fixes: list[Fix], mean: Array, covariance: Array
     ) -> _Measured | None:
         found = []
         for fix in fixes:
-            state, own = self._state_of(sight, fix)
+            state, own = self._state_of(tracked, fix)
             step = manifold.minus(state[None], _FIRST, np.ascontiguousarray(mean), self._kinds)[
                 :, 0
             ]
@@ -225,17 +231,19 @@ class PointKernel(CameraKernel):
         near = [each for each in found if each.square < GATE]
         return max(near, key=lambda each: PER_SHARE * each.fix.share - each.square, default=None)
 
-    def _state_of(self, sight: Sight, fix: Fix) -> tuple[Array, Array]:
+    def _state_of(self, tracked: TrackedFrame, fix: Fix) -> tuple[Array, Array]:
         """At the frame's stamp, with its covariance."""
-        state, covariance = self.body.state(fix.pose.stepped(self.lag * sight.move), fix.covariance)
-        return state, covariance + np.diag((OWN_SHARE * self.doubt) ** 2)
+        state, covariance = self.body.state(
+            fix.pose.stepped(self.lag * tracked.move), fix.covariance
+        )
+        return state, covariance + np.diag((OWN_SHARE * self.sigma) ** 2)
 
-    def _search(self, reading: View, sight: Sight) -> None:
+    def _search(self, reading: View, tracked: TrackedFrame) -> None:
         def suggested() -> list[int]:
             states = self.states[reading.shortlist[:SUGGESTED_VIEWS]]
             return [int(self.views.gaps(self.pose_at(each)).argmin()) for each in states]
 
-        sight.search(suggested)
+        tracked.search(suggested)
 
     @cached_property
     def _locator(self) -> Locator:

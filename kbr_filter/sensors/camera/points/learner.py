@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.data import Layout
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
 from kbr_filter.sensors.camera.kernel import CameraKernel, View
 from kbr_filter.sensors.camera.learner import CameraLearner
 from kbr_filter.sensors.camera.packing import PACKED_WIDTH
 from kbr_filter.sensors.camera.points.body import Body, stated_axes
 from kbr_filter.sensors.camera.points.kernel import PointKernel
-from kbr_filter.sensors.camera.points.reel import Reel
+from kbr_filter.sensors.camera.points.keyframes import Keyframes
 from kbr_filter.sensors.camera.points.rig import Rig
 from kbr_filter.sensors.camera.points.surveying import Survey, surveyed
 from kbr_filter.sensors.kernel import Drives, Pairs, SensorKernel
@@ -42,7 +42,7 @@ class PointLearner(CameraLearner):
             **{each.name: getattr(frames, each.name) for each in fields(frames)},
             **self._mounted(survey.rig),
             views=views if is_own.all() else views.take(is_own),
-            doubt=survey.doubt(stated_axes(self.space)),
+            sigma=survey.sigma(stated_axes(self.space)),
         )
 
     def unswayed(self, kernel: SensorKernel) -> SensorKernel:
@@ -90,16 +90,21 @@ def with_points(
         sensor = layout.sensors[learner.sensors[0]]
         if "snapshot" not in sensor.geometry or sensor.geometry["is_depth"]:
             continue
-        reel, parts = Reel(layout, learner, drives), vars(learner).copy()
-        survey = surveyed(reel, sensor.name, sensor.geometry | settings.get(sensor.name, {}))
+        keyframes, parts = Keyframes(layout, learner, drives), vars(learner).copy()
+        survey = surveyed(keyframes, sensor.name, sensor.geometry | settings.get(sensor.name, {}))
         if survey is None:
             found[at] = replace(learner, notes=(NO_POINTS.format(sensor.name),))
             continue
         # A planar robot's depth camera still finds the place in the dark.
-        if reel.depth is not None and not layout.space.is_planar_pose:
-            parts["sensors"] += (reel.depth,)
+        if keyframes.depth is not None and not layout.space.is_planar_pose:
+            parts["sensors"] += (keyframes.depth,)
         marks = _marks(drives.observations[survey.rows], learner.start)
-        parts |= {"notes": survey.notes, "survey": survey, "marks": marks, "period": reel.period}
+        parts |= {
+            "notes": survey.notes,
+            "survey": survey,
+            "marks": marks,
+            "period": keyframes.period,
+        }
         found[at] = PointLearner(**parts)
     taken = [sensor for each in found for sensor in each.sensors[1:]]
     return [each for each in found if each.sensors[0] not in taken]

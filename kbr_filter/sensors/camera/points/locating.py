@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points.choosing import expected_pixels, in_view, lenders_by_look
 from kbr_filter.sensors.camera.points.features import features_of, matches
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, crossed, lengths, middle, spun
@@ -22,18 +22,20 @@ FEWEST_POINTS, CHANCE_SHARE = 12, 0.12
 # A pose is sure from this share on.
 SURE_SHARE = 0.4
 # A guess is off by about so many radians, as the points see it.
-GUESS_DOUBT = 0.1
-# About so many pixels are followed from the last picture. Their nearness is known to this share.
-FOLLOWED, FOLLOWED_DOUBT = 80, 0.4
+GUESS_SIGMA = 0.1
+# About so many pixels are followed from the last picture. Their inverse depth is known to this
+# share.
+FOLLOWED, FOLLOWED_SIGMA = 80, 0.4
 FLOW: dict[str, Any] = {"winSize": (11, 11), "maxLevel": 2, "criteria": (3, 8, 0.05)}
 # From nothing, so many views are tried, and so many samples of their matches are drawn.
 TRIED_VIEWS, DRAWS = 6, 400
-# So many features must land within so many pixels. None has less than this share of the nearness.
+# So many features must land within so many pixels. None has less than this share of the inverse
+# depth.
 FEWEST_FEATURES, FEATURE_MISS, FARTHEST = 7, 4.0, 0.02
 
 
 class Fix(NamedTuple):
-    """A pose, with the `pixels` and the `nearness` of what was seen from it.
+    """A pose, with the `pixels` and the `inverse_depth` of what was seen from it.
 
     `share` of the patches of that `look` were found. That is 0 if the pose was only followed,
     over a `drift` in radians since one was found.
@@ -43,7 +45,7 @@ class Fix(NamedTuple):
     spin: Array
     covariance: Array
     pixels: Array
-    nearness: Array
+    inverse_depth: Array
     share: float
     drift: float = 0.0
     look: int = 0
@@ -51,15 +53,15 @@ class Fix(NamedTuple):
     def gap(self, pose: Pose) -> float:
         """About how far its points move if they are seen from another pose, in radians."""
         step = self.pose.step_to(pose)
-        return math.hypot(*step[:3] * middle(self.nearness), *step[3:])
+        return math.hypot(*step[:3] * middle(self.inverse_depth), *step[3:])
 
 
 def _fix(solution: Solution, points: Points, pixels: Array, tried: int) -> Fix | None:
     rows = solution.inliers
     if len(rows) < FEWEST_POINTS + CHANCE_SHARE * tried:
         return None
-    nearness = (points.nearness / lengths(points.seen_from(solution.pose.place)))[rows]
-    return Fix(*solution[:3], pixels[rows], nearness, len(rows) / tried)
+    inverse_depth = (points.inverse_depth / lengths(points.seen_from(solution.pose.place)))[rows]
+    return Fix(*solution[:3], pixels[rows], inverse_depth, len(rows) / tried)
 
 
 def _resections(places: Array, rays: Array, miss: float) -> Iterator[Pose]:
@@ -114,14 +116,14 @@ class Locator:
         points, patches = in_view(self.views, lenders, guess)
         if len(points.rays) < FEWEST_POINTS:
             return None
-        doubts = self._doubts(points.nearness)
+        sigmas = self._sigmas(points.inverse_depth)
         for level in levels:
             guesses = expected_pixels(optics, points, guess, spin)
             found = patches.find(pyramid, optics.height, level, guesses)
             if len(found.rows) < FEWEST_POINTS:
                 break
             seen, widenings = points.take(found.rows), (1.0, 1.0) if fix else (3.0, 1.5, 1.0)
-            solution = solved(optics, seen, *found[1:], (guess, spin), doubts, widenings)
+            solution = solved(optics, seen, *found[1:], (guess, spin), sigmas, widenings)
             # A blurred picture has no detail at the finest level.
             finer = _fix(solution, seen, found.pixels, len(guesses))
             if finer is None or (fix and finer.share < fix.share / 2):
@@ -136,14 +138,18 @@ class Locator:
         if len(rows := np.flatnonzero(is_found)) < FEWEST_POINTS:
             return None
         starts, ends = starts[rows].astype(float), 2 * ends[rows].astype(float)
-        nearness = last.nearness[cdist(starts, last.pixels, "sqeuclidean").argmin(axis=1)]
+        inverse_depth = last.inverse_depth[cdist(starts, last.pixels, "sqeuclidean").argmin(axis=1)]
         rays = spun(optics.rays(starts) @ last.pose.turn.T, last.spin, optics.lateness(starts))
-        points = Points(last.pose.place + 0 * rays, rays, nearness, FOLLOWED_DOUBT * nearness)
+        points = Points(
+            last.pose.place + 0 * rays, rays, inverse_depth, FOLLOWED_SIGMA * inverse_depth
+        )
         # The median flow starts it, as most of the flow is a turn.
         turn = middle(crossed(optics.rays(ends)[:, None] @ last.pose.turn.T, rays)[:, 0])
         start = last.pose.stepped(np.concatenate([np.zeros(3), turn])), last.spin
         noise = np.eye(2) * 0.5**2 + np.zeros((len(rows), 1, 1))
-        solution = solved(optics, points, ends, noise, start, self._doubts(nearness), (16, 6, 2, 1))
+        solution = solved(
+            optics, points, ends, noise, start, self._sigmas(inverse_depth), (16, 6, 2, 1)
+        )
         if fix := _fix(solution, points, ends, 2 * len(rows)):
             return fix._replace(share=0.0, look=last.look, drift=last.drift + fix.gap(last.pose))
         return None
@@ -158,17 +164,17 @@ class Locator:
         for view in dict.fromkeys([*likeliest.tolist(), *suggested]):
             own, theirs = matches(live.descriptors, views.descriptors[views.rows(view)])
             points = views.points(view).take(theirs)
-            nearness = np.maximum(points.nearness, FARTHEST * views.usual[view])
-            places.append(points.origins + points.rays / nearness[:, None])
+            inverse_depth = np.maximum(points.inverse_depth, FARTHEST * views.usual[view])
+            places.append(points.origins + points.rays / inverse_depth[:, None])
             seen.append(rays[own])
         yield from _resections(
             np.vstack(places), np.vstack(seen), FEATURE_MISS / views.optics.focal
         )
 
-    def _doubts(self, nearness: Array) -> Array:
-        return np.array([GUESS_DOUBT / (middle(nearness) + 1e-6), GUESS_DOUBT, self._spin]).repeat(
-            3
-        )
+    def _sigmas(self, inverse_depth: Array) -> Array:
+        return np.array(
+            [GUESS_SIGMA / (middle(inverse_depth) + 1e-6), GUESS_SIGMA, self._spin]
+        ).repeat(3)
 
     @cached_property
     def _spin(self) -> float:

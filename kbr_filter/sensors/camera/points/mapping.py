@@ -1,12 +1,12 @@
-"""From the frames of a drive to views: a block of key frames at a time is matched and adjusted."""
+"""From the frames of a drive to views: a block of keyframes at a time is matched and adjusted."""
 
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.camera.points.adjusting import DEPTH_DOUBT, Bundle, Ties
+from kbr_filter.base.arrays import Array
+from kbr_filter.sensors.camera.points.adjusting import DEPTH_SIGMA, Bundle, Ties
 from kbr_filter.sensors.camera.points.calibrating import Sightings, triangulated
 from kbr_filter.sensors.camera.points.features import features_of, fit_words, matches, signature
 from kbr_filter.sensors.camera.points.geometry import lengths
@@ -23,7 +23,7 @@ ADJUSTED, MOST_POINTS, FEWEST_POINTS = 60, 300, 20
 # A point is kept if a match lands within so many pixels.
 LANDS = 1.5
 # Where nothing shows how far things are, they are at this inverse of metres.
-USUAL_NEARNESS = 0.5
+USUAL_INVERSE_DEPTH = 0.5
 # In radians, as the points see it: the truth's first slack, and that of the axes that it lacks.
 SLACK, UNSTATED_SLACK = 0.02, 0.07
 # Depths that disagree with the parallax by this share are not used.
@@ -31,7 +31,7 @@ WRONG_DEPTH = 0.2
 
 
 class Frames(NamedTuple):
-    """Key frames: their JPEG `files` of a `size`, their `truth`, and maybe `depths` (k, h, w)."""
+    """Keyframes: their JPEG `files` of a `size`, their `truth`, and maybe `depths` (k, h, w)."""
 
     files: list[Array | None]
     size: Size
@@ -40,7 +40,7 @@ class Frames(NamedTuple):
 
 
 class Block:
-    """The features of some key frames, and the `pairs` (2, m) of them that match."""
+    """The features of some keyframes, and the `pairs` (2, m) of them that match."""
 
     def __init__(self, frames: Frames) -> None:
         blank = np.zeros(frames.size[::-1], np.uint8)
@@ -81,10 +81,10 @@ class Block:
     def bundle(self, rig: Rig, stated: Array) -> Bundle:
         """At the true poses."""
         seen = self.sightings()
-        nearness, misses = triangulated(rig, seen)
-        has_parallax = (nearness * lengths(seen.baselines) > 0.02) & (misses < WORST_MISS / 8)
+        inverse_depth, misses = triangulated(rig, seen)
+        has_parallax = (inverse_depth * lengths(seen.baselines) > 0.02) & (misses < WORST_MISS / 8)
         is_shown = has_parallax.sum() > 0.02 * len(misses)
-        usual = float(np.median(nearness[has_parallax])) if is_shown else USUAL_NEARNESS
+        usual = float(np.median(inverse_depth[has_parallax])) if is_shown else USUAL_INVERSE_DEPTH
         pairs = self.pairs[:, misses < WORST_MISS]
         points, others = np.hstack([pairs, pairs[::-1]])
         ties = Ties(points, self.owners[others], self.pixels[others]).take(
@@ -96,18 +96,18 @@ class Block:
     def add_depths(self, bundle: Bundle) -> bool:
         """To an adjusted bundle, unless they disagree with what the parallax shows."""
         measured = self._measured(bundle.rig)
-        is_shown = np.isfinite(measured) & (bundle.doubts < WRONG_DEPTH / 2 * bundle.nearness)
-        errors = np.abs(np.log(bundle.nearness[is_shown] / measured[is_shown]))
+        is_shown = np.isfinite(measured) & (bundle.sigmas < WRONG_DEPTH / 2 * bundle.inverse_depth)
+        errors = np.abs(np.log(bundle.inverse_depth[is_shown] / measured[is_shown]))
         if np.isnan(measured).all() or (
             len(errors) > FEWEST_POINTS and np.median(errors) > WRONG_DEPTH
         ):
             return False
         bundle.measured = measured
-        bundle.nearness = np.where(np.isnan(measured), bundle.nearness, measured)
+        bundle.inverse_depth = np.where(np.isnan(measured), bundle.inverse_depth, measured)
         return True
 
     def _measured(self, rig: Rig) -> Array:
-        """Each feature's nearness by the depth image; NaN at an edge, or where it has none."""
+        """Each feature's inverse depth by the depth image; NaN at an edge, or where it has none."""
         if (depths := self.frames.depths) is None:
             return np.full(len(self.pixels), np.nan)
         size = np.array(depths.shape[:0:-1])
@@ -115,9 +115,9 @@ class Block:
         (x, y), (right, down) = at.astype(int).T, (at % 1).T
         around = 1 / depths[self.owners, [y, y, y + 1, y + 1], [x, x + 1, x, x + 1]]
         shares = (1 - right) * (1 - down), right * (1 - down), (1 - right) * down, right * down
-        is_even = around.max(axis=0) < (1 + 4 * DEPTH_DOUBT) * around.min(axis=0)
-        nearness = (around * shares).sum(axis=0) * rig.optics.rays(self.pixels)[:, 2]
-        return np.where(is_even, nearness, np.nan)
+        is_even = around.max(axis=0) < (1 + 4 * DEPTH_SIGMA) * around.min(axis=0)
+        inverse_depth = (around * shares).sum(axis=0) * rig.optics.rays(self.pixels)[:, 2]
+        return np.where(is_even, inverse_depth, np.nan)
 
     def best_tied(self, ties: Ties) -> Ties:
         """Those of a few points of each view, which are matched often."""
@@ -147,8 +147,8 @@ class Block:
             counts=counts[is_view],
             pictures=np.concatenate(files),
             pixels=self.pixels[is_kept].astype(np.float32),
-            nearness=bundle.nearness[is_kept].astype(np.float32),
-            doubts=bundle.doubts[is_kept].astype(np.float32),
+            inverse_depth=bundle.inverse_depth[is_kept].astype(np.float32),
+            sigmas=bundle.sigmas[is_kept].astype(np.float32),
             descriptors=self.descriptors[is_kept],
         )
         return views, is_view

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.errors import KbrError
 
 VALUES = ("focal", "aspect", "centre x", "centre y", "bulge", "k1", "k2")
 _NUDGE = 1e-4

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, direction, in_frame
 from kbr_filter.sensors.camera.points.optics import Optics
@@ -36,11 +36,11 @@ def solved(
     pixels: Array,
     covariances: Array,
     start: tuple[Pose, Array],
-    doubts: Array,
+    sigmas: Array,
     widenings: tuple[float, ...],
 ) -> Solution:
-    """From a pose and a spin, which hold to within `doubts` (9,). Each widening is a round."""
-    (pose, spin), moved, prior = start, np.zeros(9), np.diag(doubts**-2.0)
+    """From a pose and a spin, which hold to within `sigmas` (9,). Each widening is a round."""
+    (pose, spin), moved, prior = start, np.zeros(9), np.diag(sigmas**-2.0)
     seen = optics.slopes(optics.rays(pixels)), optics.lateness(pixels).ravel(), covariances
     for widening in widenings:
         hessian, gradient, _ = _equations(points, *seen, *pose, spin, widening * WIDTH)
@@ -77,11 +77,11 @@ def _equations(
             slope, by_turn = (u, v, w), (v * z - w * y, w * x - u * z, u * y - v * x)
             misses[k], along[k] = (u * x + v * y + w * z) / size, 0.0
             for i in range(3):
-                rows[k, i] = -points.nearness[n] * slope[i] / size
+                rows[k, i] = -points.inverse_depth[n] * slope[i] / size
                 rows[k, 3 + i], rows[k, 6 + i] = by_turn[i] / size, lateness[n] * by_turn[i] / size
                 misses[k] += rows[k, 6 + i] * spin[i]
-                # A point whose nearness is in doubt may lie anywhere along a line.
-                along[k] += points.doubt[n] * slope[i] * (points.origins[n, i] - place[i]) / size
+                # A point whose inverse depth is in doubt may lie anywhere along a line.
+                along[k] += points.sigma[n] * slope[i] * (points.origins[n, i] - place[i]) / size
         a, d = covariances[n, 0, 0] + along[0] ** 2, covariances[n, 1, 1] + along[1] ** 2
         b = covariances[n, 0, 1] + along[0] * along[1]
         a, b, d = d / (a * d - b * b), -b / (a * d - b * b), a / (a * d - b * b)

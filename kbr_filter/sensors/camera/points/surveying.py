@@ -1,4 +1,4 @@
-"""A camera's rig and views, from its key frames. One block fits the rig, and the rest keep it."""
+"""A camera's rig and views, from its keyframes. One block fits the rig, and the rest keep it."""
 
 import math
 from collections.abc import Iterator
@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points import rig as rigs
 from kbr_filter.sensors.camera.points.adjusting import SLACKS, Bundle
 from kbr_filter.sensors.camera.points.calibrating import first_rig, misfit
 from kbr_filter.sensors.camera.points.geometry import lengths
+from kbr_filter.sensors.camera.points.keyframes import Keyframes
 from kbr_filter.sensors.camera.points.lenses import stated_optics
 from kbr_filter.sensors.camera.points.mapping import LANDS, Block
-from kbr_filter.sensors.camera.points.reel import Reel
 from kbr_filter.sensors.camera.points.rig import Rig
 from kbr_filter.sensors.camera.points.views import Views
 
@@ -28,8 +28,8 @@ CLEARLY_BETTER = 0.6
 VIEW_SHARE, LANDED_SHARE = 0.6, 0.4
 # Standard deviations beforehand: of a fitted lens's values, as shares of the focal length where
 # they are pixels; of the mount in metres, fitted and stated, and in radians; of times in seconds.
-LENS_DOUBTS = np.array([0.2, 0.01, 0.04, 0.04, 0.0, 0.1, 0.03])
-SHIFT_DOUBTS, TURN_DOUBT, TIME_DOUBT = (0.4, 0.02), 0.2, 0.03
+LENS_SIGMAS = np.array([0.2, 0.01, 0.04, 0.04, 0.0, 0.1, 0.03])
+SHIFT_SIGMAS, TURN_SIGMA, TIME_SIGMA = (0.4, 0.02), 0.2, 0.03
 
 
 class Part(NamedTuple):
@@ -45,12 +45,12 @@ class Part(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The rig began at a `prior` with those `doubts`."""
+    """The rig began at a `prior` with those `sigmas`."""
 
     rig: Rig
     parts: list[Part]
     prior: Rig
-    doubts: Array
+    sigmas: Array
     notes: tuple[str, ...] = ()
 
     @property
@@ -61,29 +61,29 @@ class Survey(NamedTuple):
     def rows(self) -> Array:
         return np.concatenate([each.rows for each in self.parts])
 
-    def doubt(self, stated: Array) -> Array:
+    def sigma(self, stated: Array) -> Array:
         """The standard deviations of the views' poses against the truth, on those axes."""
         squares = np.vstack([each.departures for each in self.parts]) ** 2
-        doubt, nearness = np.empty(len(stated)), np.median(self.parts[0].views.usual)
-        for is_own, unit in ((stated < 3, 1 / nearness), (stated >= 3, 1.0)):
+        sigma, inverse_depth = np.empty(len(stated)), np.median(self.parts[0].views.usual)
+        for is_own, unit in ((stated < 3, 1 / inverse_depth), (stated >= 3, 1.0)):
             if is_own.any():
                 usual = math.sqrt(np.median(squares[:, stated[is_own]].mean(axis=1)))
-                doubt[is_own] = max(usual, unit * SLACKS[0] / 2)
-        return doubt
+                sigma[is_own] = max(usual, unit * SLACKS[0] / 2)
+        return sigma
 
     def of_only(self, kept: Array) -> "Survey":
-        """As if there had been no key frames but those rows."""
+        """As if there had been no keyframes but those rows."""
         rig, parts = self.rig, []
         for part in self.parts:
             is_kept, own = np.isin(part.rows, kept), None
             if part.source and FEWEST_VIEWS <= is_kept.sum() < len(is_kept):
                 block, whole, rows = part.source
-                bundle, doubts = (
+                bundle, sigmas = (
                     whole.of_only(np.isin(rows, kept)),
-                    self.doubts * (len(self.parts) == 1),
+                    self.sigmas * (len(self.parts) == 1),
                 )
                 bundle.adjust(
-                    block.best_tied(bundle.ties), self.prior if doubts.any() else rig, doubts, AGAIN
+                    block.best_tied(bundle.ties), self.prior if sigmas.any() else rig, sigmas, AGAIN
                 )
                 if views := block.views(bundle):
                     rig, own = bundle.rig, views[0]
@@ -96,15 +96,15 @@ def _blocks(rows: Array) -> list[Array]:
     return np.array_split(rows, math.ceil(len(rows) / BLOCK_VIEWS))
 
 
-def _adjusted(block: Block, rig: Rig, stated: Array, doubts: Array) -> Bundle | None:
+def _adjusted(block: Block, rig: Rig, stated: Array, sigmas: Array) -> Bundle | None:
     if not block.pairs.size:
         return None
     bundle = block.bundle(rig, stated)
     if not len((ties := block.best_tied(bundle.ties)).points):
         return None
-    bundle.adjust(ties, rig, doubts)
+    bundle.adjust(ties, rig, sigmas)
     if block.add_depths(bundle):
-        bundle.adjust(ties, rig, doubts, AGAIN)
+        bundle.adjust(ties, rig, sigmas, AGAIN)
     return bundle
 
 
@@ -115,46 +115,48 @@ def _part(block: Block, bundle: Bundle, rows: Array) -> Part | None:
     return Part(found[0], rows[found[1]], bundle.departures()[found[1]], (block, bundle, rows))
 
 
-def parts_with(rig: Rig, reel: Reel, rows: Array) -> Iterator[Part]:
-    """Of those key frames, for a rig that is known."""
+def parts_with(rig: Rig, keyframes: Keyframes, rows: Array) -> Iterator[Part]:
+    """Of those keyframes, for a rig that is known."""
     for own in _blocks(rows) if len(rows) >= FEWEST_VIEWS else ():
-        block = Block(reel.frames(own))
-        bundle = _adjusted(block, rig, reel.stated, np.zeros(rigs.SHARED))
+        block = Block(keyframes.frames(own))
+        bundle = _adjusted(block, rig, keyframes.stated, np.zeros(rigs.SHARED))
         if bundle and (part := _part(block, bundle, own)):
             yield part
 
 
-def _first_guess(block: Block, reel: Reel, stated: dict[str, Any]) -> tuple[Rig, Array, str]:
-    """With its doubts, and where its lens is from."""
-    seen, doubts = block.sightings(NEIGHBOURS), np.full(rigs.SHARED, TIME_DOUBT)
-    rig, source = first_rig(seen, reel.size, None), "fitted"
-    doubts[rigs.LENS] = LENS_DOUBTS * np.where([1, 0, 1, 1, 0, 0, 0], rig.optics.focal, 1.0)
+def _first_guess(
+    block: Block, keyframes: Keyframes, stated: dict[str, Any]
+) -> tuple[Rig, Array, str]:
+    """With its sigmas, and where its lens is from."""
+    seen, sigmas = block.sightings(NEIGHBOURS), np.full(rigs.SHARED, TIME_SIGMA)
+    rig, source = first_rig(seen, keyframes.size, None), "fitted"
+    sigmas[rigs.LENS] = LENS_SIGMAS * np.where([1, 0, 1, 1, 0, 0, 0], rig.optics.focal, 1.0)
     if "lens" in stated:
-        optics = stated_optics(stated["lens"], stated["size"], reel.size)
-        given = optics and first_rig(seen, reel.size, optics)
+        optics = stated_optics(stated["lens"], stated["size"], keyframes.size)
+        given = optics and first_rig(seen, keyframes.size, optics)
         source = "fitted, since the stated one does not suit the pictures"
         if given and CLEARLY_BETTER * misfit(given, seen) < misfit(rig, seen):
-            rig, doubts[rigs.LENS], source = given, 0.0, "as stated"
-    doubts[rigs.SHIFT], doubts[rigs.TURN] = SHIFT_DOUBTS["mount" in stated], TURN_DOUBT
+            rig, sigmas[rigs.LENS], source = given, 0.0, "as stated"
+    sigmas[rigs.SHIFT], sigmas[rigs.TURN] = SHIFT_SIGMAS["mount" in stated], TURN_SIGMA
     # What the state leaves out of the position, the mount cannot add.
-    doubts[rigs.SHIFT] *= reel.stated.min() < 3
-    return rig._replace(shift=np.array(stated.get("mount", np.zeros(3)), float)), doubts, source
+    sigmas[rigs.SHIFT] *= keyframes.stated.min() < 3
+    return rig._replace(shift=np.array(stated.get("mount", np.zeros(3)), float)), sigmas, source
 
 
-def surveyed(reel: Reel, name: str, stated: dict[str, Any]) -> Survey | None:
+def surveyed(keyframes: Keyframes, name: str, stated: dict[str, Any]) -> Survey | None:
     """None if points do not serve this camera. What is `stated` is its sensor's geometry."""
-    if len(reel.rows) < FEWEST_VIEWS:
+    if len(keyframes.rows) < FEWEST_VIEWS:
         return None
-    blocks = _blocks(reel.rows)
-    rows = max(blocks, key=lambda own: reel.truth(own).turns.var(axis=0).sum())
-    if not len((block := Block(reel.frames(rows))).sightings(NEIGHBOURS).baselines):
+    blocks = _blocks(keyframes.rows)
+    rows = max(blocks, key=lambda own: keyframes.truth(own).turns.var(axis=0).sum())
+    if not len((block := Block(keyframes.frames(rows))).sightings(NEIGHBOURS).baselines):
         return None
-    rig, doubts, source = _first_guess(block, reel, stated)
-    bundle = _adjusted(block, rig, reel.stated, doubts)
+    rig, sigmas, source = _first_guess(block, keyframes, stated)
+    bundle = _adjusted(block, rig, keyframes.stated, sigmas)
     if not (bundle and (first := _part(block, bundle, rows))):
         return None
     parts = [first]
-    for part in parts_with(bundle.rig, reel, np.setdiff1d(reel.rows, rows)):
+    for part in parts_with(bundle.rig, keyframes, np.setdiff1d(keyframes.rows, rows)):
         parts.append(part if len(blocks) <= REPEATED_BLOCKS else part._replace(source=None))
     views, points = (sum(map(size, (own.views.counts for own in parts))) for size in (len, np.sum))
     has_depths = bool(np.isfinite(bundle.measured).any())
@@ -164,4 +166,4 @@ def surveyed(reel: Reel, name: str, stated: dict[str, Any]) -> Survey | None:
     ]
     if block.frames.depths is not None and not has_depths:
         notes.append("its depth image is unused, as it disagrees with the parallax")
-    return Survey(bundle.rig, parts, rig, doubts, tuple(notes))
+    return Survey(bundle.rig, parts, rig, sigmas, tuple(notes))

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array, require_shape
-from kbr_filter.errors import KbrError
+from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.base.errors import KbrError
 from kbr_filter.sensors.camera.points.features import LENGTH, WORDS, signature
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, lengths, spun
 from kbr_filter.sensors.camera.points.optics import Optics
@@ -19,7 +19,7 @@ from kbr_filter.sensors.camera.snapshots import picture_in
 # For all maps together, or each fold of a training would keep as many.
 UNPACKED_VIEWS = 64
 _PER_VIEW = "places", "turns", "spins", "looks", "sizes", "counts"
-_PER_POINT = "pixels", "nearness", "doubts", "descriptors"
+_PER_POINT = "pixels", "inverse_depth", "sigmas", "descriptors"
 
 
 class Unpacked(NamedTuple):
@@ -37,7 +37,8 @@ class Views:
 
     Training's views have `looks` of 0, and each update's a higher one, as the light may differ.
     The `pictures` are JPEG files of `sizes` bytes, end to end. So are the points, of which each
-    view has `counts`. A point has its `pixels`, a `nearness` with its `doubts`, and `descriptors`.
+    view has `counts`. A point has its `pixels`, an `inverse_depth` with its `sigmas`, and
+    `descriptors`.
     """
 
     optics: Optics
@@ -50,8 +51,8 @@ class Views:
     counts: Array
     pictures: Array
     pixels: Array
-    nearness: Array
-    doubts: Array
+    inverse_depth: Array
+    sigmas: Array
     descriptors: Array
 
     def __post_init__(self) -> None:
@@ -63,7 +64,7 @@ class Views:
             **dict.fromkeys(("looks", "sizes", "counts"), (k,)),
             "pictures": (int(self.sizes.sum()),),
             "pixels": (n, 2),
-            **dict.fromkeys(("nearness", "doubts"), (n,)),
+            **dict.fromkeys(("inverse_depth", "sigmas"), (n,)),
             "descriptors": (n, LENGTH),
         }
         for name, shape in shapes.items():
@@ -101,8 +102,11 @@ class Views:
 
     @cached_property
     def usual(self) -> Array:
-        """Each view's median nearness."""
-        return np.array([np.median(self.nearness[self.rows(at)]) for at in range(len(self))]) + 1e-6
+        """Each view's median inverse depth."""
+        return (
+            np.array([np.median(self.inverse_depth[self.rows(at)]) for at in range(len(self))])
+            + 1e-6
+        )
 
     def gaps(self, pose: Pose, axes: int = 3) -> Array:
         """About how many radians each view is from the pose, by so many `axes` of its place."""
@@ -126,8 +130,8 @@ class Views:
     def points(self, view: int) -> Points:
         own = self.rows(view)
         origins = self.places[view] + np.zeros((self.counts[view], 1))
-        nearness = self.nearness[own].astype(float), self.doubts[own].astype(float)
-        return Points(origins, self._rays(view, self.pixels[own].astype(float)), *nearness)
+        inverse_depth = self.inverse_depth[own].astype(float), self.sigmas[own].astype(float)
+        return Points(origins, self._rays(view, self.pixels[own].astype(float)), *inverse_depth)
 
     def _rays(self, view: int, pixels: Array) -> Array:
         rays = self.optics.rays(pixels) @ self.turns[view].T

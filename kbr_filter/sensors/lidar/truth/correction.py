@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry.se2 import as_points, between, compose, inverse, minus
+from kbr_filter.registration.pose_graph import Edges
 from kbr_filter.sensors.kernel import Correction, Drives
-from kbr_filter.sensors.lidar.fans import Fan
-from kbr_filter.sensors.lidar.planar import as_points, between, compose, difference, inverted
-from kbr_filter.sensors.lidar.truth import pose_graph
+from kbr_filter.sensors.lidar.beams import Laser
+from kbr_filter.sensors.lidar.truth import factors
+from kbr_filter.sensors.lidar.truth.factors import Roughness, Solution, Truth
 from kbr_filter.sensors.lidar.truth.faults import describe_faults
 from kbr_filter.sensors.lidar.truth.moves import by_odometry, matched, scatter
 from kbr_filter.sensors.lidar.truth.origins import find_origins
-from kbr_filter.sensors.lidar.truth.pose_graph import Edges, Roughness, Solution, Truth
 
-# The graph has a key scan for every so many metres or radians, at the pace of so many scans on
+# The graph has a keyframe for every so many metres or radians, at the pace of so many scans on
 # either side.
 KEY_SPACING, PACE_SCANS = 0.25, 3
 # Scans that are further apart are not matched.
@@ -42,7 +43,7 @@ def _key_rows(poses: Array, logs: Array) -> Array:
     rows = np.arange(len(poses))
     before = np.maximum(rows - PACE_SCANS, np.searchsorted(logs, logs))
     after = np.minimum(rows + PACE_SCANS, np.searchsorted(logs, logs, "right") - 1)
-    moves = difference(poses[after], poses[before])
+    moves = minus(poses[after], poses[before])
     paces = (np.hypot(*moves[:, :2].T) + np.abs(moves[:, 2])) / np.maximum(after - before, 1)
     marks = np.cumsum(np.minimum(paces / KEY_SPACING, 1.0)) // 1
     return np.flatnonzero((np.diff(marks, prepend=-1) > 0) | (np.diff(logs, prepend=-1) != 0))
@@ -56,7 +57,7 @@ def _pauses(t: Array, keys: Array) -> Array:
 
 
 def _chain(
-    fan: Fan, ranges: Array, poses: Array, keys: Drives, pauses: Array
+    laser: Laser, ranges: Array, poses: Array, keys: Drives, pauses: Array
 ) -> tuple[Edges, Array, Roughness]:
     """The edges from key to key, where the truth's error persists, and a guess at its size."""
     given, is_joined = between(poses[:-1], poses[1:]), np.diff(keys.logs) == 0
@@ -67,12 +68,12 @@ def _chain(
     # Where the truth jumps, the odometry or else the move before is the better start.
     expected, guessed = np.roll(given, 1, axis=0), by_odometry(pairs, readings, given)
     expected[np.isin(rows, guessed.pairs[:, 0])] = guessed.moves
-    edges, found = matched(fan, ranges, pairs, given, expected)
-    changes = difference(edges.moves, given)
+    edges, found = matched(laser, ranges, pairs, given, expected)
+    changes = minus(edges.moves, given)
     stride = scatter(changes[found])
     squares, surprises = (
         np.sum((each / np.hypot(stride, SETTLED / 3)) ** 2, axis=1)
-        for each in (changes, difference(edges.moves, expected))
+        for each in (changes, minus(edges.moves, expected))
     )
     is_jump, is_false = (squares > JUMP) & (surprises < squares / 2), squares > JUMP
     persists = np.isin(np.arange(len(poses)), rows[~is_jump] + 1) | np.r_[False, is_blind]
@@ -115,7 +116,7 @@ def _roughness(solution: Solution, truth: Truth, pairs: Array) -> Roughness:
 
 
 def _tightened(
-    fan: Fan, ranges: Array, graph: tuple[Solution, Edges, Truth], apart: float, rounds: int
+    laser: Laser, ranges: Array, graph: tuple[Solution, Edges, Truth], apart: float, rounds: int
 ) -> tuple[Solution, Edges, Truth]:
     """Match nearby scans, solve, and measure the truth's error, until the poses stay."""
     solution, edges, truth = graph
@@ -124,10 +125,10 @@ def _tightened(
             _neighbours(solution.poses, truth.logs, apart, len(edges.pairs)),
             solution.poses,
         )
-        more, found = matched(fan, ranges, pairs, between(*before[pairs.T]))
+        more, found = matched(laser, ranges, pairs, between(*before[pairs.T]))
         edges = edges.join(more.take(found))
-        solution = pose_graph.solve(solution, edges, truth)
-        edges = edges.take(pose_graph.misfits(solution, edges) < FALSE_MATCH)
+        solution = factors.solve(solution, edges, truth)
+        edges = edges.take(factors.misfits(solution, edges) < FALSE_MATCH)
         truth = truth._replace(roughness=_roughness(solution, truth, edges.pairs))
         moved = np.percentile(np.hypot(*(solution.poses - before)[:, :2].T), 98)
         if count >= rounds and moved < SETTLED + truth.roughness.spread[0] / 2:
@@ -135,8 +136,8 @@ def _tightened(
     return solution, edges, truth
 
 
-def _in_one_frame(fan: Fan, solution: Solution, keys: Drives) -> Solution:
-    at_scanner = replace(fan, x=0.0, y=0.0)
+def _in_one_frame(laser: Laser, solution: Solution, keys: Drives) -> Solution:
+    at_scanner = replace(laser, x=0.0, y=0.0)
     origins = find_origins(at_scanner, solution.poses, keys.observations, keys.logs, keys.names)
     return solution._replace(
         poses=compose(origins[keys.logs], solution.poses),
@@ -144,55 +145,60 @@ def _in_one_frame(fan: Fan, solution: Solution, keys: Drives) -> Solution:
     )
 
 
-def _at_every_step(fan: Fan, drives: Drives, keys: Array, solution: Solution) -> Array:
+def _at_every_step(laser: Laser, drives: Drives, keys: Array, solution: Solution) -> Array:
     """The robot's poses. A scan is matched to the key before it, and other steps move with it."""
     given, rows = compose(drives.states, solution.mount), np.arange(len(drives.states))
     first = np.searchsorted(drives.logs[keys], drives.logs)
     owners = np.clip(np.searchsorted(keys, rows, "right") - 1, first, len(keys) - 1)
-    moves, ranges = between(given[keys[owners]], given), fan.ranges(drives.observations)
+    moves, ranges = between(given[keys[owners]], given), laser.ranges(drives.observations)
     pairs = np.column_stack([keys[owners], rows])[rows != keys[owners]]
-    edges, _ = matched(fan, ranges, pairs, moves[pairs[:, 1]])
+    edges, _ = matched(laser, ranges, pairs, moves[pairs[:, 1]])
     moves[pairs[:, 1]] = edges.moves
-    poses = compose(compose(solution.poses[owners], moves), inverted(solution.mount))
+    poses = compose(compose(solution.poses[owners], moves), inverse(solution.mount))
     return np.where((drives.logs[keys[owners]] == drives.logs)[:, None], poses, drives.states)
 
 
-def _doubt(solution: Solution, edges: Edges, truth: Truth) -> Array:
+def _sigma(solution: Solution, edges: Edges, truth: Truth) -> Array:
     """An error that the truth makes on every visit to a place may as well be the scans'."""
     errors = solution.errors(truth)[~truth.closes_loops]
     moments = errors.T @ errors / max(len(errors), 1)
     unexplained = np.sqrt([*[np.linalg.eigvalsh(moments[:2, :2])[-1]] * 2, moments[2, 2]])
     shared = np.maximum(unexplained**2 - truth.roughness.spread**2, 0.0)
-    unsolved = pose_graph.mean_variances(solution, edges, truth)
+    unsolved = factors.mean_variances(solution, edges, truth)
     # A truth that the scans confirm leaves no more doubt than they moved it by.
     moved = np.sqrt(np.mean(solution.errors(truth) ** 2, axis=0))
     most = np.array([math.hypot(*moved[:2])] * 2 + [moved[2]])
     return np.minimum(np.sqrt(truth.roughness.noise**2 + unsolved + shared), most)
 
 
-def correct(fan: Fan, stated: Fan, drives: Drives, is_mount_known: bool) -> tuple[Fan, Correction]:
-    """The `drives` have x, y and yaw as their states. The `fan` is returned at its better mount."""
-    scanned = np.flatnonzero(np.isfinite(fan.ranges(drives.observations)).any(axis=1))
+def correct(
+    laser: Laser, stated: Laser, drives: Drives, is_mount_known: bool
+) -> tuple[Laser, Correction]:
+    """The `drives` have x, y and yaw as their states.
+
+    The `laser` is returned at its better mount.
+    """
+    scanned = np.flatnonzero(np.isfinite(laser.ranges(drives.observations)).any(axis=1))
     chosen = _key_rows(drives.states[scanned], drives.logs[scanned])
     rows, pauses = scanned[chosen], _pauses(drives.t[scanned], chosen)
-    keys, mount = drives.take(rows), np.array([fan.x, fan.y, 0.0])
-    ranges, poses = fan.ranges(keys.observations), compose(keys.states, mount)
+    keys, mount = drives.take(rows), np.array([laser.x, laser.y, 0.0])
+    ranges, poses = laser.ranges(keys.observations), compose(keys.states, mount)
 
-    edges, persists, guess = _chain(fan, ranges, poses, keys, pauses)
-    mount_spread = pose_graph.FIXED if is_mount_known else MOUNT_SPREAD
-    said = np.array([stated.x, stated.y, stated.facing - fan.facing])
+    edges, persists, guess = _chain(laser, ranges, poses, keys, pauses)
+    mount_spread = factors.FIXED if is_mount_known else MOUNT_SPREAD
+    said = np.array([stated.x, stated.y, stated.facing - laser.facing])
     truth = Truth(keys.states, keys.logs, persists, said, mount_spread, guess)
     solution = Solution(poses, np.zeros((len(drives.names), 3)), mount, np.zeros(3))
-    graph = pose_graph.solve(solution, edges, truth, is_trusting=True), edges, truth
+    graph = factors.solve(solution, edges, truth, is_trusting=True), edges, truth
     if keys.logs[0] != keys.logs[-1]:
-        solution, edges, truth = _tightened(fan, ranges, graph, 1e3, 1)
-        graph = _in_one_frame(fan, solution, keys), edges, truth._replace(roughness=guess)
-    solution, edges, truth = _tightened(fan, ranges, graph, 0.0, FEWEST_ROUNDS)
-    solution = pose_graph.solve(solution, edges, truth)
+        solution, edges, truth = _tightened(laser, ranges, graph, 1e3, 1)
+        graph = _in_one_frame(laser, solution, keys), edges, truth._replace(roughness=guess)
+    solution, edges, truth = _tightened(laser, ranges, graph, 0.0, FEWEST_ROUNDS)
+    solution = factors.solve(solution, edges, truth)
 
-    states = _at_every_step(fan, drives, rows, solution)
-    doubt = _doubt(solution, edges, truth)
+    states = _at_every_step(laser, drives, rows, solution)
+    sigma = _sigma(solution, edges, truth)
     x, y, turn = solution.mount.tolist()
-    return replace(fan, x=x, y=y, first=fan.first + turn), Correction(
-        states, doubt, *describe_faults(drives, states, solution, truth)
+    return replace(laser, x=x, y=y, first=laser.first + turn), Correction(
+        states, sigma, *describe_faults(drives, states, solution, truth)
     )

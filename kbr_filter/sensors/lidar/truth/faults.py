@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry.se2 import between, compose, minus
 from kbr_filter.sensors.kernel import Drives
-from kbr_filter.sensors.lidar.planar import between, compose, difference
-from kbr_filter.sensors.lidar.truth.pose_graph import Solution, Truth
+from kbr_filter.sensors.lidar.truth.factors import Solution, Truth
 
 # A truth with a smaller spread, in metres and radians, is as good as the scans can tell.
 CLEAN, CLEAN_TURN = 0.03, 0.012
@@ -53,7 +53,7 @@ def describe_faults(
                 f"y {y:.2f} m, turned by {math.degrees(math.remainder(turn, math.tau)):.1f} deg; "
                 "its poses were moved into the first log's"
             )
-    errors = difference(states, shifted)
+    errors = minus(states, shifted)
     ways, turns = np.hypot(*errors[:, :2].T), np.degrees(np.abs(errors[:, 2]))
     moved = (
         f"matching the scans moved the poses by {np.median(ways):.3f} m and "

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.sensors.lidar.fans import Fan
-from kbr_filter.sensors.lidar.planar import between, difference, rotations
+from kbr_filter.base.arrays import Array
+from kbr_filter.geometry.se2 import between, minus, rotations
+from kbr_filter.registration.pose_graph import Edges, information_of
+from kbr_filter.sensors.lidar.beams import Laser
+from kbr_filter.sensors.lidar.truth.factors import HALF_WEIGHT
 from kbr_filter.sensors.lidar.truth.outlines import match_pairs
-from kbr_filter.sensors.lidar.truth.pose_graph import HALF_WEIGHT, Edges, information_of
 
 # A match counts if this share of one scan lies on the other.
 LEAST_OVERLAP = 0.25
@@ -41,12 +42,12 @@ def _without_noise(information: Array, noise: Array) -> Array:
     return cleaned
 
 
-def matched(fan: Fan, ranges: Array, pairs: Array, *starts: Array) -> tuple[Edges, Array]:
+def matched(laser: Laser, ranges: Array, pairs: Array, *starts: Array) -> tuple[Edges, Array]:
     """An edge for each pair of rows, from the best of its `starts`, and whether it matched.
 
     One that did not has its first start as the move, and no information.
     """
-    moves, information, overlap, noise = match_pairs(fan, ranges, pairs, np.stack(starts, axis=1))
+    moves, information, overlap, noise = match_pairs(laser, ranges, pairs, np.stack(starts, axis=1))
     slides = np.linalg.norm((moves - starts)[..., :2], axis=-1).min(axis=0)
     found = (overlap > LEAST_OVERLAP) & (slides < LONGEST_SLIDE)
     information = _without_noise(information, noise) * (INDEPENDENT_SHARE * found[:, None, None])
@@ -64,10 +65,9 @@ def by_odometry(pairs: Array, readings: Array, moves: Array) -> Edges:
     targets, weights = between(halves, moves[known] + halves), np.ones((len(readings), 1))
     for _ in range(4):
         fitted = readings @ np.linalg.lstsq(readings * weights, targets * weights, rcond=1e-4)[0]
-        errors = difference(targets, fitted)
+        errors = minus(targets, fitted)
         squares = np.sum((errors / scatter(errors)) ** 2, axis=1, keepdims=True)
         weights = 1 / np.sqrt(1 + squares / HALF_WEIGHT)
     information = information_of(np.tile(ODOMETRY_MARGIN * scatter(errors), (len(errors), 1)))
-    return Edges(
-        pairs[known], (rotations(fitted[:, 2] / 2) @ fitted[..., None])[..., 0], information
-    )
+    turned = rotations(fitted / 2) @ fitted[..., None]
+    return Edges(pairs[known], turned[..., 0], information)

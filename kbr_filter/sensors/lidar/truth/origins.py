@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
-from kbr_filter.errors import KbrWarning
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrWarning
+from kbr_filter.geometry.se2 import compose, inverse, minus
 from kbr_filter.sensors.lidar import tracking
-from kbr_filter.sensors.lidar.fans import MOST_HITS, Fan, beam_table, hits_of
+from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
+from kbr_filter.sensors.lidar.icp import ON_WALLS, UNSEEN_CREDIT
 from kbr_filter.sensors.lidar.mapping import distinct_rows, fit_walls
-from kbr_filter.sensors.lidar.matching import ON_WALLS, UNSEEN_CREDIT
 from kbr_filter.sensors.lidar.places import Places, fit_places
-from kbr_filter.sensors.lidar.planar import compose, difference, inverted
 from kbr_filter.sensors.lidar.walls import Walls
 
 # Of each log, so many scans judge an origin, and every so many of them propose some.
@@ -51,17 +51,18 @@ def _likeliest(ballots: list[_Ballot], poses: Array) -> _Ballot:
     """Of those that are about as good as the best, the one that moves the log least."""
     most = max(each.backing - each.against for each in ballots)
     rivals = [each for each in ballots if each.backing - each.against >= most - 0.05]
-    return min(
-        rivals, key=lambda each: np.abs(difference(compose(each.origin, poses), poses)).sum()
-    )
+    return min(rivals, key=lambda each: np.abs(minus(compose(each.origin, poses), poses)).sum())
 
 
 class _Site:
     """The walls that some of the scans show."""
 
-    def __init__(self, fan: Fan, poses: Array, observations: Array) -> None:
+    def __init__(self, laser: Laser, poses: Array, observations: Array) -> None:
         rows = distinct_rows(poses)
-        self.walls, self._path = fit_walls([fan], poses[rows], observations[rows]), poses[rows, :2]
+        self.walls, self._path = (
+            fit_walls([laser], poses[rows], observations[rows]),
+            poses[rows, :2],
+        )
 
     @cached_property
     def places(self) -> Places:
@@ -69,7 +70,7 @@ class _Site:
 
     def best_origin(self, scans: Sequence[Array], poses: Array) -> _Ballot:
         origins = [
-            compose(pose, inverted(poses[at]))
+            compose(pose, inverse(poses[at]))
             for at in range(0, len(scans), PROPOSING_STRIDE)
             for pose in self.places.propose(self.walls.grid, scans[at], at // PROPOSING_STRIDE)
         ]
@@ -89,13 +90,13 @@ class _Site:
 
 
 def find_origins(
-    fan: Fan, poses: Array, observations: Array, logs: Array, names: Sequence[str]
+    laser: Laser, poses: Array, observations: Array, logs: Array, names: Sequence[str]
 ) -> Array:
     """Each log's origin in the first one's frame, from poses that agree within each of the `logs`.
 
     A log is placed by those that were placed just before it. One that meets none shares the frame.
     """
-    origins, beams, waiting = np.zeros((len(names), 3)), beam_table([fan]), {}
+    origins, beams, waiting = np.zeros((len(names), 3)), beam_table([laser]), {}
     for log in np.unique(logs)[1:]:
         rows = (own := np.flatnonzero(logs == log))[:: len(own) // JUDGES + 1]
         scans = [hits_of(observations[row].astype(float), *beams, MOST_HITS) for row in rows]
@@ -104,7 +105,7 @@ def find_origins(
     while waiting:
         is_last = not latest
         known = ~np.isin(logs, list(waiting)) if is_last else np.isin(logs, latest)
-        site = _Site(fan, compose(origins[logs], poses)[known], observations[known])
+        site = _Site(laser, compose(origins[logs], poses)[known], observations[known])
         found = {log: site.origin_of(*each, is_last) for log, each in waiting.items()}
         latest = [log for log, origin in found.items() if origin is not None]
         for log in latest:

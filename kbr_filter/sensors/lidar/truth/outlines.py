@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_filter.arrays import Array
+from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, lengthy
 from kbr_filter.compiled.linear import assign
-from kbr_filter.parallel import in_threads
-from kbr_filter.sensors.lidar.equations import Symmetric, Triple, added, inverse, times
-from kbr_filter.sensors.lidar.fans import Fan
+from kbr_filter.parallel.jobs import in_threads
+from kbr_filter.sensors.lidar.beams import Laser
+from kbr_filter.sensors.lidar.residuals import Symmetric, Triple, added, inverse, times
 
 # A normal comes from the hits within this many metres, or else from the next beams.
 NORMAL_REACH = 0.15
@@ -44,17 +44,17 @@ class Matches(NamedTuple):
     noise: Array
 
 
-def match_pairs(fan: Fan, ranges: Array, pairs: Array, starts: Array) -> Matches:
+def match_pairs(laser: Laser, ranges: Array, pairs: Array, starts: Array) -> Matches:
     """`pairs` (n, 2) are rows of `ranges`. Of each pair's `starts` (n, k, 3), the best one wins."""
     found = Matches(*(np.zeros((len(pairs), *shape)) for shape in ((3,), (3, 3), (), ())))
-    beams = np.column_stack([np.cos(fan.angles), np.sin(fan.angles)])
+    beams = np.column_stack([np.cos(laser.angles), np.sin(laser.angles)])
     pairs, starts = np.ascontiguousarray(pairs, np.int64), np.ascontiguousarray(starts)
     ranges = np.ascontiguousarray(ranges, np.float64)
 
     def match(first: int) -> None:
         some = slice(first, first + BATCH)
         out = tuple(each[some] for each in found)
-        _match_pairs(ranges, beams, (fan.first, fan.step), pairs[some], starts[some], out)
+        _match_pairs(ranges, beams, (laser.first, laser.step), pairs[some], starts[some], out)
 
     in_threads(match, range(0, len(pairs), BATCH))
     return found

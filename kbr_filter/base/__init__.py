@@ -1,0 +1,1 @@
+"""What every other package needs: errors, arrays, files and limits."""

@@ -1,0 +1,1 @@
+"""What passes between the packages: layouts, measurements, runs and maps."""

@@ -1,0 +1,109 @@
+"""The layout, which names the values of a log's steps."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple
+
+from kbr_filter.base.errors import KbrError
+from kbr_filter.base.limits import MAX_OBSERVATION_WIDTH
+from kbr_filter.inference.spaces import StateSpace
+
+VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
+POSE_WIDTHS = {"planar": 3, "spatial": 7}
+SCAN_KIND, CLOUD_KIND = "scan", "cloud"
+# Where a scanner is on the robot, its first beam's angle there, and the step between its beams.
+PLACEMENT = ("x", "y", "first", "step")
+
+
+class MotionForm(NamedTuple):
+    """A motion reading holds a pose of `pose` values, then the `VELOCITIES` at `axes`."""
+
+    pose: int
+    axes: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        return self.pose + len(self.axes)
+
+    @property
+    def has_speed(self) -> bool:
+        return bool(self.pose) or any(axis < 3 for axis in self.axes)
+
+    @property
+    def has_turn(self) -> bool:
+        return bool(self.pose) or any(axis >= 3 for axis in self.axes)
+
+
+@cache
+def motion_form(kind: str) -> MotionForm:
+    names = {"none": [], "twist": ["vx", "wz"]}.get(kind, kind.split(","))
+    pose = POSE_WIDTHS.get(names[0], 0) if names else 0
+    velocities = names[bool(pose) :]
+    if not set(velocities) <= set(VELOCITIES) or len(set(velocities)) < len(velocities):
+        raise KbrError(
+            f"motion is none, twist, planar, spatial or some of {','.join(VELOCITIES)}, "
+            f"not {kind!r}"
+        )
+    return MotionForm(pose, tuple(map(VELOCITIES.index, velocities)))
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """A stretch of the observation vector that comes from one source.
+
+    `angles` are the indices, within the stretch, of the channels that wrap. `uniform` says that
+    all channels have one unit, as pixels and laser beams do. `geometry` is JSON data for a kind of
+    sensor that has a kernel of its own: its "kind", and what the log says of its beams or pixels.
+    """
+
+    name: str
+    width: int
+    angles: tuple[int, ...] = ()
+    uniform: bool = False
+    geometry: dict[str, Any] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The meaning of a step's arrays.
+
+    `motion` is "none", "twist" (speed, turn rate), "planar" (an odometry pose x, y, yaw),
+    "spatial" (x, y, z, qx, qy, qz, qw), or a list of body velocities that may follow such a pose:
+    "vx,vy,wz", "planar,wx,wy,wz". `source` is JSON data that says how to get the arrays from rows
+    or messages; only `sensors` and `logs` look inside it.
+    """
+
+    space: StateSpace
+    sensors: tuple[Sensor, ...]
+    motion: str = "none"
+    source: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        motion_form(self.motion)  # refuses an unknown kind
+        if not 0 < self.observation_width <= MAX_OBSERVATION_WIDTH:
+            raise KbrError(
+                f"an observation has 1 to {MAX_OBSERVATION_WIDTH} values, "
+                f"not {self.observation_width}"
+            )
+
+    @property
+    def observation_width(self) -> int:
+        return sum(sensor.width for sensor in self.sensors)
+
+    @property
+    def placements(self) -> dict[int, int]:
+        """An observation may go on with each scanner's PLACEMENT: by sensor, where that starts."""
+        own = [at for at, each in enumerate(self.sensors) if each.geometry.get("kind") == SCAN_KIND]
+        return {at: self.observation_width + len(PLACEMENT) * n for n, at in enumerate(own)}
+
+    @property
+    def placed_width(self) -> int:
+        return self.observation_width + len(PLACEMENT) * len(self.placements)
+
+    @property
+    def motion_form(self) -> MotionForm:
+        return motion_form(self.motion)
+
+    @property
+    def motion_width(self) -> int:
+        return self.motion_form.width

@@ -1,0 +1,1 @@
+"""The values in ROS messages, and the SPECs that name them."""

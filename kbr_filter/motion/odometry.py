@@ -1,0 +1,162 @@
+"""Odometry readings to increments: (dx, dy, dz, rx, ry, rz) in the body frame at mid-step.
+
+In the mid-step frame an increment is close to linear in time, and its inverse is its negative.
+"""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from kbr_filter.base.arrays import Array, as_floats
+from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import motion_form
+from kbr_filter.data.runs import Run
+from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.resets import TURN_METRES, ResetDetector
+
+# How long the last velocity stands in for readings that are missing.
+HOLD_SECONDS = 1.0
+# No robot's odometry reads more; a larger value is garbage that would overflow a covariance.
+READING_LIMIT = 1e9
+
+
+def _planar_increment(start: list[float], end: list[float]) -> Array:
+    turn = math.remainder(end[2] - start[2], math.tau)
+    cos, sin = math.cos(start[2] + turn / 2), math.sin(start[2] + turn / 2)
+    dx, dy = end[0] - start[0], end[1] - start[1]
+    return np.array([cos * dx + sin * dy, cos * dy - sin * dx, 0.0, 0.0, 0.0, turn])
+
+
+def _spatial_increment(start: list[float], end: list[float]) -> Array:
+    origin = Rotation.from_quat(start[3:])
+    turn = (origin.inv() * Rotation.from_quat(end[3:])).as_rotvec()
+    middle = origin * Rotation.from_rotvec(turn / 2)
+    return np.concatenate([middle.inv().apply(np.subtract(end[:3], start[:3])), turn])
+
+
+def body_increments(space: StateSpace, starts: Array, ends: Array) -> Array:
+    """Tangent steps, with a pose's taken in its body frame at mid-step."""
+    steps = space.minus(ends, starts)
+    if space.heading is not None:
+        x, y = space.position[:2]
+        middle = starts[:, space.heading] + steps[:, space.heading] / 2
+        cos, sin = np.cos(middle), np.sin(middle)
+        steps[:, x], steps[:, y] = (
+            cos * steps[:, x] + sin * steps[:, y],
+            cos * steps[:, y] - sin * steps[:, x],
+        )
+    elif space.quaternion and len(steps):
+        to_body = Rotation.from_quat(space.plus(starts, steps / 2)[:, -4:]).inv()
+        steps[:, -3:] = to_body.apply(steps[:, -3:])
+        if space.is_spatial_pose:
+            steps[:, space.position] = to_body.apply(steps[:, space.position])
+    return steps
+
+
+def travel(increments: Array) -> Array:
+    """How much increments (..., 6) move the robot, in metres."""
+    squares = increments * increments
+    return np.sqrt(squares[..., :3].sum(axis=-1)) + TURN_METRES * np.sqrt(
+        squares[..., 3:].sum(axis=-1)
+    )
+
+
+def periods_travelled(increment: Array, usual_travel: float) -> float:
+    """Odometry as a clock, for a belief that moves in periods of the training log."""
+    step = increment.tolist()
+    return (math.hypot(*step[:3]) + TURN_METRES * math.hypot(*step[3:])) / max(usual_travel, 1e-12)
+
+
+class Odometer:
+    """Turns successive readings into increments. It bridges resets, and short silences."""
+
+    def __init__(self, kind: str) -> None:
+        self._form = motion_form(kind)
+        self._width = self._form.width
+        self._pose: list[float] | None = None
+        self._rate: Array | None = None
+        self._silence = 0.0
+        self._bridged: Array | None = None
+        self._resets = ResetDetector()
+
+    def fork(self) -> "Odometer":
+        twin = copy.copy(self)
+        twin._resets = copy.copy(self._resets)
+        return twin
+
+    def advance(self, dt: float, reading: Any) -> Array | None:
+        """The increment over the `dt` seconds that end at `reading`; None if it is unknown."""
+        form = self._form
+        if not self._width:
+            if reading is not None:
+                raise KbrError("this model was trained without odometry, so give it no motion")
+            return None
+        values = self._usable(reading)
+        if values is None:
+            return self._bridge(dt)
+        silence, self._silence = self._silence, 0.0
+        if not form.pose:
+            self._rate = self._with_velocities(np.zeros(6), values, 1.0)
+            return self._rate * dt
+        increment = self._pose_increment(values[: form.pose], silence, dt)
+        if increment is None or not form.axes:
+            return increment
+        if self._rate is not None:
+            self._rate = self._with_velocities(self._rate.copy(), values, 1.0)
+        return self._with_velocities(increment, values, dt)
+
+    def _with_velocities(self, increment: Array, values: list[float], dt: float) -> Array:
+        for axis, value in zip(self._form.axes, values[self._form.pose :], strict=True):
+            increment[axis] = value * dt
+        return increment
+
+    def _pose_increment(self, pose: list[float], silence: float, dt: float) -> Array | None:
+        start, self._pose = self._pose, pose
+        bridged, self._bridged = self._bridged, None
+        if start is None:
+            return None
+        if self._resets.is_reset(start, pose, silence + dt):
+            return None if self._rate is None else self._rate * dt
+        increment = (_planar_increment if len(pose) == 3 else _spatial_increment)(start, pose)
+        if silence + dt > 1e-6:
+            self._rate = increment / (silence + dt)
+        return increment if bridged is None else increment - bridged
+
+    def _bridge(self, dt: float) -> Array | None:
+        self._silence += dt
+        if self._silence > HOLD_SECONDS:
+            self._pose, self._rate = None, None
+        if self._rate is None:
+            return None if self._pose is None else np.zeros(6)
+        increment = self._rate * dt
+        self._bridged = increment if self._bridged is None else self._bridged + increment
+        return increment
+
+    def _usable(self, reading: Any) -> list[float] | None:
+        if reading is None:
+            return None
+        form, values = self._form, as_floats("the motion", reading).ravel().tolist()
+        if len(values) == 2 != self._width and not form.pose and {0, 5} <= set(form.axes):
+            # A speed and a turn rate serve any model whose velocities include them.
+            values = [{0: values[0], 5: values[1]}.get(axis, 0.0) for axis in form.axes]
+        if len(values) != self._width:
+            raise KbrError(
+                f"the motion has {len(values)} values, but the model was trained on {form.width}"
+            )
+        if not math.hypot(*values) < READING_LIMIT:
+            return None
+        return None if form.pose == 7 and math.hypot(*values[3:7]) < 1e-9 else values
+
+
+def increments_of(run: Run, kind: str) -> Array:
+    """(n, 6), with NaN where the odometry is unknown; (n, 0) for a run without any."""
+    if run.motion is None:
+        return np.empty((len(run), 0))
+    increments, odometer = np.full((len(run), 6), np.nan), Odometer(kind)
+    for row, dt in enumerate(np.maximum(np.diff(run.t, prepend=run.t[:1]), 0).tolist()):
+        if (increment := odometer.advance(dt, run.motion[row])) is not None:
+            increments[row] = increment
+    return increments
