@@ -8,11 +8,11 @@ from scipy.ndimage import uniform_filter1d
 
 import kbr_filter
 from benchmarks.datasets import WRONG_BEYOND
+from benchmarks.typed import cells_of
 from kbr_filter import Config, Model, Run
 from kbr_filter.base.arrays import Array
 from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.sensors.camera.cells import best_shifts, encoded, lifted
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH, cells_of
 
 # The constants of SeqSLAM (Milford and Wyeth, 2012), with a wider range of speeds.
 SEQUENCE, CONTRAST_WINDOW, SPEEDS = 10, 11, np.arange(0.5, 2.01, 0.1)
@@ -51,8 +51,8 @@ def camera_row(
     case: str, logs: Path, arguments: dict[str, Any], model: Model, training: list[Run], run: Run
 ) -> dict[str, str]:
     errors = filter_errors(model, run)
-    frames = np.concatenate([each.observations for each in training]), run.observations
-    table = cosines(*(cells_of(each[:, :PACKED_WIDTH]) for each in frames))
+    taught = np.concatenate([cells_of(each.observations) for each in training])
+    table = cosines(taught, cells_of(run.observations))
     places = np.concatenate([each.states[:, :2] for each in training])
     for name, rows in {"nearest": table.argmax(axis=1), "SeqSLAM": sequence_matches(table)}.items():
         errors[name] = np.linalg.norm(places[rows] - run.states[:, :2], axis=1)

@@ -214,7 +214,9 @@ def _train_site(side: float, path: Path) -> str:
     took = (
         f"{time.process_time() - started:.0f} s, {_peak()}, {path.stat().st_size / 1e6:.0f} MB file"
     )
-    return f"{side} m: {sum(map(len, runs))} scans, {len(model.cloud.site.voxels):,} voxels, {took}"
+    return (
+        f"{side} m: {sum(map(len, runs))} scans, {len(model.maps[0].site.voxels):,} voxels, {took}"
+    )
 
 
 def _run_sites(paths: list[Path]) -> str:

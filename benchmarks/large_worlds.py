@@ -6,12 +6,13 @@ import cv2
 import numpy as np
 from scipy.spatial import cKDTree
 
+from benchmarks.typed import observations_of
 from kbr_filter import Run
 from kbr_filter.base.arrays import Array
-from kbr_filter.data.layout import SCAN_KIND, Layout, Sensor
+from kbr_filter.data.layout import CAMERA_KIND, SCAN_KIND, Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.messages.pictures import Picture
-from kbr_filter.sensors.camera.cells import CAMERA_KIND, WIDTH
+from kbr_filter.sensors.camera.frame import Frame
 from kbr_filter.sensors.camera.gradients import SIZE, gradient_cells
 from kbr_filter.simulation.laser import cast
 
@@ -28,7 +29,7 @@ LASER = Layout(
     (Sensor("scan", len(ANGLES), (), True, SCANNER),),
     "planar",
 )
-CAMERA = Layout(StateSpace(("s",)), (Sensor("image", WIDTH, (), True, {"kind": CAMERA_KIND}),))
+CAMERA = Layout(StateSpace(("s",)), (Sensor("image", 0, (), True, {"kind": CAMERA_KIND}),))
 # Pixels that the roadside moves from one frame to the next, and frames in one painted stretch.
 PIXELS_PER_FRAME, STRETCH = 5, 1000
 
@@ -96,7 +97,5 @@ def _frames(count: int, seed: int) -> Iterator[Array]:
 
 def road(frames: int, seed: int = 0) -> Run:
     """The first `frames` of one road, on which every frame shows something new."""
-    cells = np.empty((frames, WIDTH))
-    for row, own in enumerate(_frames(frames, seed)):
-        cells[row] = own
-    return Run(np.arange(frames), cells, t=np.arange(frames) / 10)
+    cells = [Frame(np.rint(255 * each).astype(np.uint8)) for each in _frames(frames, seed)]
+    return Run(np.arange(frames), observations_of(cells), t=np.arange(frames) / 10)

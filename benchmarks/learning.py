@@ -36,7 +36,7 @@ Figures = dict[str, tuple[float, float]]
 
 def _hits(model: Model, run: Run) -> Array:
     """Where the beams end, at the true poses."""
-    (laser,), (x, y, yaw) = model.lidar.lasers, run.states.T[..., None]
+    (laser,), (x, y, yaw) = model.maps[0].lasers, run.states.T[..., None]
     own = laser.ranges(run.observations) * np.exp(1j * laser.angles) + complex(laser.x, laser.y)
     hits = (x + 1j * y + own * np.exp(1j * yaw)).ravel()
     return hits[np.isfinite(hits)].view(float).reshape(-1, 2)

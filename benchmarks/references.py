@@ -24,12 +24,12 @@ def rmse(runs: list[Run], positions: list[Array]) -> float:
 
 
 def _fingerprints(model: Model, run: Run, hold: int) -> Array:
-    features = model.encoder.encode(run.observations)
+    features = model.vectors.encoder.encode(run.observations)
     for _ in range(hold):
         features[1:] = np.where(np.isnan(features[1:]), features[:-1], features[1:])
-    angles = features[:, model.encoder.angles]
+    angles = features[:, model.vectors.encoder.angles]
     return np.nan_to_num(
-        np.hstack([features[:, ~model.encoder.angles], np.cos(angles), np.sin(angles)])
+        np.hstack([features[:, ~model.vectors.encoder.angles], np.cos(angles), np.sin(angles)])
     )
 
 

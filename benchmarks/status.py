@@ -7,7 +7,6 @@ import numpy as np
 import kbr_filter
 from kbr_filter import Model, Run
 from kbr_filter.evaluation.metrics import Errors, errors_of
-from kbr_filter.sensors.camera.cells import CAMERA_KIND
 
 SETTLING_STEPS = 10
 FAR_OFF = 3
@@ -36,10 +35,8 @@ def lost_elsewhere(model: Model, foreign: Run) -> float:
     """The share of lost steps on another place's log. A scan is resampled to the model's beams."""
     width, running = model.layout.observation_width, model.filter()
     count = foreign.observations.shape[1]
-    channels = np.arange(width) * count // width
-    if model.layout.sensors[0].geometry.get("kind") == CAMERA_KIND:
-        # The cells come first. What follows them is no picture to a camera of another size.
-        channels = np.minimum(np.arange(width), count - 1)
+    channels = np.arange(width) * count // max(width, 1)
+    channels = channels if width else slice(None)
     has_motion = model.layout.motion != "none"
     estimates = [
         running.step(step.t, step.observation[channels], step.motion if has_motion else None)

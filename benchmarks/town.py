@@ -1,19 +1,22 @@
 """A made-up town of any size for a 3-D lidar: boxes beside a grid of streets, and a hillside."""
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from benchmarks.typed import observations_of
 from kbr_filter import Run
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import CLOUD_KIND, Layout, Sensor
+from kbr_filter.data.measurements import Observations
 from kbr_filter.geometry.states import SPATIAL, pose_space
-from kbr_filter.sensors.cloud.decoder import KEPT_POINTS, packed
+from kbr_filter.sensors.cloud.decoder import KEPT_POINTS
 
 # Streets are so many metres apart, with so many boxes between them. The ground rises from x = FOOT.
 BLOCK, BOXES, FOOT, GRADE, HEIGHT, RANGE = 40.0, 9, 15.0, 0.1, 1.2, 60.0
-LIDAR = Layout(pose_space(SPATIAL), (Sensor("cloud", KEPT_POINTS, (), True, {"kind": CLOUD_KIND}),))
+LIDAR = Layout(pose_space(SPATIAL), (Sensor("cloud", 0, (), True, {"kind": CLOUD_KIND}),))
 
 
 def ground(x: Array) -> Array:
@@ -70,6 +73,10 @@ def on_the_ground(x: Array, y: Array, yaw: Array) -> Array:
     return np.column_stack([x, y, ground(x) + HEIGHT, turns.as_quat()])
 
 
+def scanned(clouds: Iterable[Array]) -> Observations:
+    return observations_of([each[np.isfinite(each[:, 0])][:KEPT_POINTS] for each in clouds])
+
+
 def streets(side: float, seed: int = 0, count: int | None = None, stride: float = 4.0) -> list[Run]:
     """A run along each street of a square of `side` metres, or along the first few."""
     generator, beams, runs = np.random.default_rng(seed), spinning(16, 256), []
@@ -78,6 +85,5 @@ def streets(side: float, seed: int = 0, count: int | None = None, stride: float 
         phase = x / 9 + generator.uniform(0, 6)
         poses = on_the_ground(x, BLOCK * street + 0.9 * np.sin(phase), 0.1 * np.cos(phase))
         clouds = (generator.permutation(seen(pose, beams, seed=seed)) for pose in poses)
-        rows = [packed(each[np.isfinite(each[:, 0])], KEPT_POINTS) for each in clouds]
-        runs.append(Run(poses, rows, t=x / 8))
+        runs.append(Run(poses, scanned(clouds), t=x / 8))
     return runs

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kbr_filter.api import evaluate, read_log, train, update
     from kbr_filter.base.errors import KbrError, KbrWarning
+    from kbr_filter.data.measurements import Measurement
     from kbr_filter.data.runs import Run
     from kbr_filter.filters.filter import Estimate, Filter
     from kbr_filter.inference.bayes import KernelBayes
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from kbr_filter.inference.weighted_sample import WeightedSample
     from kbr_filter.model.config import Config
     from kbr_filter.model.model import Model
+    from kbr_filter.sensors.own.model import SensorModel
 
 __version__ = "0.3.0"
 __all__ = [
@@ -25,8 +27,10 @@ __all__ = [
     "KbrWarning",
     "KernelBayes",
     "KernelFilter",
+    "Measurement",
     "Model",
     "Run",
+    "SensorModel",
     "TraceKernel",
     "WeightedSample",
     "evaluate",
@@ -37,6 +41,8 @@ __all__ = [
 
 _HOMES = {
     "api": ("evaluate", "read_log", "train", "update"),
+    "data.measurements": ("Measurement",),
+    "sensors.own.model": ("SensorModel",),
     "data.runs": ("Run",),
     "base.errors": ("KbrError", "KbrWarning"),
     "filters.filter": ("Estimate", "Filter"),

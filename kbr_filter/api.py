@@ -11,7 +11,7 @@ import numpy as np
 
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.files import PathLike
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import OWN_KIND, Layout
 from kbr_filter.data.maps import AnyMap, SavedCloud
 from kbr_filter.data.runs import Run, Step
 from kbr_filter.evaluation.metrics import Evaluation
@@ -34,6 +34,7 @@ from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel.jobs import require_jobs
+from kbr_filter.sensors.own.learner import with_own_sensors
 from kbr_filter.sensors.source import state_frames
 from kbr_filter.sensors.unrecorded import state_in_cloud
 from kbr_filter.training.pairs.teaching import Teacher
@@ -84,7 +85,7 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
         assert isinstance(logs[0], Run)
         if has_map and not selection.state:
             selection = selection._replace(state="x,y,yaw", angles=f"yaw,{selection.angles}")
-        return array_layout(logs[0], selection)
+        return with_own_sensors(array_layout(logs[0], selection), config.sensors)
     needed = [
         *(selection.observations or [""]),
         *[selection.state] * (not (has_map or selection.space)),
@@ -96,7 +97,8 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
         )
     is_tracked = config.uses_own_kernels and config.belief in ("auto", "tracker")
     flat = [*selection.flat, *(config.scans if is_tracked else selection.observations)]
-    return plan_layout(paths, selection._replace(flat=flat), config.features)
+    layout = plan_layout(paths, selection._replace(flat=flat), config.features)
+    return with_own_sensors(layout, config.sensors)
 
 
 def _without_logs(source: PathLike, selection: Selection, config: Config) -> Model:
@@ -182,6 +184,8 @@ def train(
     """
     require_jobs(jobs)
     settings = _config(config, method=method or None, tolerance=tolerance)
+    # Another process may not find the user's classes.
+    jobs = 1 if settings.sensors else jobs
     observations = [observation] if isinstance(observation, str) else list(observation or ())
     selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
     given = _logs(logs, lambda log: state_file(log, selection.state))
@@ -280,7 +284,7 @@ def evaluate(
     given = _model_logs(logs, model)
     if state and (paths := [log for log in given if isinstance(log, Path)]):
         model = replace(model, layout=with_truth(model.layout, paths[0], _joined(state)))
-    evaluation = replay_logs(model, given, replay, jobs)
+    evaluation = replay_logs(model, given, replay, 1 if model.layout.of_kind(OWN_KIND) else jobs)
     if report is not None:
         from kbr_filter.evaluation.report import write_report
 

@@ -33,7 +33,7 @@ LAYERS = [
     {"compiled"},
     {"inference"},
     {"parallel"},
-    {"base", "rows", "shelf"},
+    {"base"},
 ]
 RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 ROSDEP_KEYS = {
@@ -96,6 +96,13 @@ def test_the_filters_import_no_kind_of_sensor():
     assert {"lidar", "camera", "vectors"} < kinds
     assert "kernel" in used
     assert not used & kinds
+
+
+def test_few_files_outside_the_sensors_import_a_kind_of_sensor():
+    kinds = tuple(f"kbr_filter.sensors.{kind}." for kind in ("lidar", "cloud", "camera", "vectors"))
+    outside = (path for path in SOURCES if layer_of(path) != "sensors")
+    knowing = [path for path in outside if any(name.startswith(kinds) for name in imports(path))]
+    assert 0 < len(knowing) <= 5, knowing
 
 
 def test_only_the_nodes_import_ros():

@@ -12,8 +12,6 @@ from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
-from kbr_filter.sensors.cloud.deskew import CloudSpeed
-from kbr_filter.sensors.lidar.deskew import ScanSpeed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,10 +41,8 @@ def run(arguments: argparse.Namespace) -> int:
         model = _model(Path(arguments.model))
         for kind in arguments.filter or FILTERS:
             model.filter(kind)
-        if model.lidar and not model.layout.motion_form.has_speed:
-            ScanSpeed.compile()
-        if model.cloud:
-            CloudSpeed.compile()
+        for kernel in model.maps:
+            kernel.compile_deskewing(model.layout.motion_form.has_speed)
     if compiling.functions:
         print(f"Compiled {compiling.functions} functions in {compiling.seconds:.0f} s")
     else:

@@ -42,7 +42,7 @@ def _advice(model: Model, output: str) -> str:
         "check it on another drive": f"kbr-filter evaluate {path} LOG --report report.html",
         "run it": f"ros2 launch kbr_filter filter.launch.xml model:={path}",
     }
-    if model.lidar:
+    if any(each.is_flat for each in model.maps):
         commands["or with nav2"] = f"ros2 launch kbr_filter localization.launch.xml model:={path}"
     if not (model.layout.source.get("state") or model.layout.source.get("has_teacher")):
         commands["check it on another drive"] += " --state TRUTH"

@@ -1,7 +1,8 @@
 """The layout, which names the values of a log's steps."""
 
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from kbr_filter.base.errors import KbrError
@@ -10,7 +11,7 @@ from kbr_filter.inference.spaces import StateSpace
 
 VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
 POSE_WIDTHS = {"planar": 3, "spatial": 7}
-SCAN_KIND, CLOUD_KIND = "scan", "cloud"
+SCAN_KIND, CLOUD_KIND, CAMERA_KIND, OWN_KIND = "scan", "cloud", "camera", "own"
 # Where a scanner is on the robot, its first beam's angle there, and the step between its beams.
 PLACEMENT = ("x", "y", "first", "step")
 
@@ -49,9 +50,9 @@ def motion_form(kind: str) -> MotionForm:
 
 @dataclass(frozen=True)
 class Sensor:
-    """A stretch of the observation vector that comes from one source.
+    """One source, with `width` channels. A camera or a 3-D lidar has none, but values of its own.
 
-    `angles` are the indices, within the stretch, of the channels that wrap. `uniform` says that
+    `angles` are the indices, among those channels, of the ones that wrap. `uniform` says that
     all channels have one unit, as pixels and laser beams do. `geometry` is JSON data for a kind of
     sensor that has a kernel of its own: its "kind", and what the log says of its beams or pixels.
     """
@@ -80,20 +81,36 @@ class Layout:
 
     def __post_init__(self) -> None:
         motion_form(self.motion)  # refuses an unknown kind
-        if not 0 < self.observation_width <= MAX_OBSERVATION_WIDTH:
+        if not (self.sensors and 0 <= self.observation_width <= MAX_OBSERVATION_WIDTH):
             raise KbrError(
                 f"an observation has 1 to {MAX_OBSERVATION_WIDTH} values, "
                 f"not {self.observation_width}"
             )
 
-    @property
+    @cached_property
     def observation_width(self) -> int:
         return sum(sensor.width for sensor in self.sensors)
 
-    @property
+    @cached_property
+    def channels(self) -> list[slice]:
+        """Each sensor's."""
+        ends = accumulate(sensor.width for sensor in self.sensors)
+        return [slice(*each) for each in pairwise([0, *ends])]
+
+    @cached_property
+    def needs_measurements(self) -> bool:
+        """Whether the channels leave out something that a sensor's model takes."""
+        return any(not each.width for each in self.sensors) or bool(self.of_kind(OWN_KIND))
+
+    def of_kind(self, kind: str) -> tuple[int, ...]:
+        return tuple(
+            at for at, each in enumerate(self.sensors) if each.geometry.get("kind") == kind
+        )
+
+    @cached_property
     def placements(self) -> dict[int, int]:
         """An observation may go on with each scanner's PLACEMENT: by sensor, where that starts."""
-        own = [at for at, each in enumerate(self.sensors) if each.geometry.get("kind") == SCAN_KIND]
+        own = self.of_kind(SCAN_KIND)
         return {at: self.observation_width + len(PLACEMENT) * n for n, at in enumerate(own)}
 
     @property

@@ -14,6 +14,8 @@ from kbr_filter.base.limits import EXTENT
 UNKNOWN, FREE, EVEN, OCCUPIED = -1, 0, 50, 100
 # In metres.
 FINEST, COARSEST = 0.001, 2.0
+# A robot's usual height, up to which a 3-D map's surfaces are in its way.
+HEADROOM = 1.5
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array, as_floats, require_shape
 from kbr_filter.base.errors import KbrError
-from kbr_filter.shelf import Shelf
+from kbr_filter.data.measurements import Observation, Observations
 
 
 class Step(NamedTuple):
@@ -72,7 +72,9 @@ class Run:
 
 
 def _rows(name: str, values: Any, count: int | None) -> Array:
-    array: Any = values if isinstance(values, Shelf) else as_floats(name, values)
+    array: Any = values if isinstance(values, Observations) else as_floats(name, values)
+    if isinstance(values, list | tuple) and any(isinstance(each, Observation) for each in values):
+        array = Observations.of(array, [getattr(each, "measurements", ()) for each in values])
     array = array[:, None] if array.ndim == 1 else array
     require_shape(name, array, count, None)
     return array

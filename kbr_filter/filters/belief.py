@@ -9,15 +9,22 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.sensors.answers import Readings
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import SampleKernel
 
 Moments = tuple[Array, Array]
 
 
-def doubted(moments: Moments, kernels: Sequence[SensorKernel], novelty: float) -> Moments:
+def with_shared_errors(
+    moments: Moments, kernels: Sequence[SensorKernel], novelty: float
+) -> Moments:
     """With the errors that no number of the leading sensor's readings averages out."""
-    sigma = kernels[-1].doubt_at(moments[0], novelty)
-    return moments if sigma is None else (moments[0], moments[1] + np.diag(sigma))
+    leader = kernels[-1]
+    shared = (
+        leader.shared_variance(moments[0], novelty) if isinstance(leader, SampleKernel) else None
+    )
+    return moments if shared is None else (moments[0], moments[1] + np.diag(shared))
 
 
 class Verdict(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array, as_floats, require_shape
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import NEEDS_MEASUREMENTS, Observation
 from kbr_filter.data.runs import Step
 from kbr_filter.filters import status
 from kbr_filter.filters.belief import Belief, Moments
@@ -20,7 +21,9 @@ from kbr_filter.motion.lag import Lag
 from kbr_filter.motion.model import Motion
 from kbr_filter.motion.odometry import Odometer, travel
 from kbr_filter.motion.watch import OdometryWatch
-from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
+from kbr_filter.sensors.answers import Readings, latest
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import SampleKernel
 from kbr_filter.sensors.source import step_delay
 
 # A robot stands if its odometry moves by fewer metres in a step.
@@ -85,11 +88,17 @@ class Filter:
         self._belief = belief
         self._outward = np.argsort(self.space.canonical_order)
         self._widths = layout.observation_width, layout.placed_width
-        self._motion_kind = layout.motion
+        self._motion_kind, self._sensors = layout.motion, len(layout.sensors)
+        self._is_plain = all(sensor.width for sensor in layout.sensors)
+        self._takes_measurements = layout.needs_measurements
         self._kernels, self._motion, self._delay = kernels, motion, step_delay(layout)
         form = layout.motion_form
         self._is_watched = self.space.is_planar_pose and form.has_speed and form.has_turn
-        self._remembers = any(kernel.reads_previous for kernel in kernels)
+        self._remembering = {
+            at: each
+            for at, each in enumerate(kernels)
+            if isinstance(each, SampleKernel) and each.reads_previous
+        }
         self._period = period
         self._calibration = calibration
         self._initial_spread = initial_spread
@@ -239,6 +248,12 @@ class Filter:
             )
         if values.ndim != 1:
             values = values.ravel()
+        if self._takes_measurements:
+            measurements = getattr(observation, "measurements", ())
+            if len(measurements) == self._sensors:
+                values = Observation.beside(values, measurements)
+            elif not self._is_plain:
+                raise KbrError(NEEDS_MEASUREMENTS)
         readings, is_heard = [], False
         for at, kernel in enumerate(self._kernels):
             readings.append(reading := kernel.read(values, self._previous[at]))
@@ -246,7 +261,7 @@ class Filter:
         return tuple(readings) if is_heard else None
 
     def _update(self, readings: Readings | None) -> None:
-        if readings is not None and self._remembers:
+        if readings is not None and self._remembering:
             self._previous = latest(readings, self._previous)
             readings = self._unstuck(readings)
         if readings is None:
@@ -263,8 +278,10 @@ class Filter:
 
     def _unstuck(self, readings: Readings) -> Readings | None:
         """A simulator repeats its frames while the robot stands, as odometry then shows."""
-        pairs = list(zip(self._kernels, readings, strict=True))
-        kept = [None if own is None or kernel.is_stuck(own) else own for kernel, own in pairs]
+        kept = list(readings)
+        for at, kernel in self._remembering.items():
+            if kept[at] is not None and kernel.is_stuck(kept[at]):
+                kept[at] = None
         if self._increment is not None and travel(self._increment) < STANDING:
             return readings
         if all(each is None for each in kept):

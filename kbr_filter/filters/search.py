@@ -21,7 +21,8 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.filters.belief import Moments, Verdict
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.sensors.answers import Readings
+from kbr_filter.sensors.kernel import SensorKernel
 
 # The most that a track can be ahead of a newcomer, in log weight.
 ENTRY_PENALTY = 12.0
@@ -36,6 +37,8 @@ TIED, ALIVE = 2.0, 6.0
 # The log likelihood that a settled track is forgiven. It pays for that slowly: in full over a way
 # of so many radii. Its rivals fade by so much in a step in which none is ahead.
 FORGIVEN, LONG_WAY, FADING = 20.0, 80.0, 1.0
+# Places that look the same to a sensor differ by the least margin, in log likelihood.
+LEAST_MARGIN, MARGIN_PER_MISFIT, MOST_MARGIN = 2.0, 0.8, 10.0
 # A fit that falls by this much more than the sensor's margin shakes the track for so many readings.
 SUDDEN_FALL, SHAKEN_READINGS = 4.0, 20
 # For its first way of so many radii, a given track is shaken by a rival that is this far ahead.
@@ -88,7 +91,7 @@ class Search:
         self.entry_penalty = ENTRY_PENALTY * is_known
         self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
         # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
-        self._alone, self._fit, self._shaken = math.inf if is_known else 0, math.nan, 0
+        self._alone, self._fit, self._shaken = math.inf if is_known else 0, -math.inf, 0
         self.unproven_way = PROVING_WAY * is_known
 
     def _spans_places(self, covariance: Array) -> bool:
@@ -127,7 +130,7 @@ class Search:
 
     def forgiving(self, at: int, fits: Array, way: float) -> Array:
         """A sensor's log likelihoods, as far as they count. The first is the track's."""
-        if not (margin := self._kernels[at].margin(best := float(fits.max()))):
+        if not (margin := self._margin(at, best := float(fits.max()))):
             return fits
         losses = np.maximum(best - margin - fits, 0.0)
         if self.unproven_way > 0 and losses[0] > REFUTING:
@@ -137,15 +140,23 @@ class Search:
             losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))
         return -losses
 
+    def _margin(self, at: int, fit: float) -> float:
+        """How far the true place may trail one of this log likelihood; 0 if all of that counts.
+
+        Where no place fits well, things have changed, and the true one may fit worse still.
+        """
+        least, full = self._kernels[at].alike_fits
+        if fit < least:
+            return 0.0
+        return min(LEAST_MARGIN + MARGIN_PER_MISFIT * max(full - fit, 0.0), MOST_MARGIN)
+
     def note_fit(self, at: int, fit: float) -> None:
         """The track's log likelihood for a sensor that searches."""
-        if (
-            margin := self._kernels[at].margin(self._fit)
-        ) and fit < self._fit - margin - SUDDEN_FALL:
+        if (margin := self._margin(at, self._fit)) and fit < self._fit - margin - SUDDEN_FALL:
             self._fit, self._shaken = fit, SHAKEN_READINGS
             self._owed_steps = max(self._owed_steps, self._sweep)
         elif margin:
-            self._fit = (fit + self._fit) / 2 if self._fit == self._fit else fit
+            self._fit = (fit + self._fit) / 2 if self._fit > -math.inf else fit
             self._shaken = max(self._shaken - 1, 0)
 
     def note_rivals(self, is_alive: bool, has_changed: bool) -> float | None:

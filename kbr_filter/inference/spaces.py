@@ -220,3 +220,10 @@ class StateSpace:
             matrices = _rotation(states[..., self.quaternion]).as_matrix()
             parts.append(matrices.reshape(*states.shape[:-1], 9) / (np.sqrt(2) * scales[-1]))
         return np.ascontiguousarray(np.concatenate(parts, axis=-1))
+
+
+def even_normals(count: int, d: int) -> Array:
+    """At least `count` points (n, d) in opposite pairs, with exactly unit covariance."""
+    half = np.random.default_rng(0).normal(size=(max(count // 2, 6 * d), d))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half])

@@ -1,6 +1,6 @@
 """How late each sensor's stamps are, against the truth and the odometry."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,11 @@ from kbr_filter.geometry.states import PLANAR, SPATIAL, pose_space
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.truth.clock import FEWEST_STEPS, clear_offset, readings_misfit
 from kbr_filter.logs.truth.series import Interpolator, Times
-from kbr_filter.motion.odometry import increments_of
+from kbr_filter.motion.odometry import body_increments, increments_of
+from kbr_filter.registration.time_offset import Scans
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.lidar.beams import Laser
-from kbr_filter.sensors.lidar.scans import ScanDecoder
-from kbr_filter.sensors.lidar.timing import Scans, scan_timing
-from kbr_filter.sensors.source import BAG, Feed, has_own_truth, is_scan
+from kbr_filter.sensors.source import BAG, Feed, has_own_truth, is_swept
+from kbr_filter.sensors.timing import timed
 
 
 def _times(t: Array) -> Times:
@@ -31,38 +30,33 @@ def _series(space: StateSpace, t: Array, values: Array) -> Interpolator:
     return Interpolator(space, _times(t[known]), values[known])
 
 
-def _scans(run: Run, layout: Layout, laser: Laser, has_truth: bool) -> Scans:
-    headings = []
-    if has_truth:
-        known = run.has_truth
-        yaws = np.unwrap(run.states[known, layout.space.heading])
-        headings.append(np.interp(run.t, run.t[known], yaws) if known.any() else 0 * run.t)
+def _turning(run: Run, layout: Layout, has_truth: bool) -> Scans:
+    space, known, headings = layout.space, run.has_truth, []
+    if has_truth and (space.quaternion or space.heading is not None):
+        states, yaws = space.normalise(run.states[known])[:, space.canonical_order], 0 * run.t
+        if known.any():
+            steps = body_increments(space.canonical, states[:-1], states[1:])
+            axis = -1 if space.quaternion else space.canonical.heading
+            yaws = np.interp(run.t, run.t[known], np.cumsum(np.r_[0.0, steps[:, axis]]))
+        headings.append(yaws)
     if layout.motion_form.has_turn:
         headings.append(np.nancumsum(increments_of(run, layout.motion)[:, 5]))
-    ranges = laser.ranges(run.observations)
-    rows = np.isfinite(ranges).any(axis=1)
-    return Scans(run.t[rows], ranges[rows], [each[rows] for each in headings])
+    return Scans(run.t, run.observations, headings)
 
 
-def _of_scanner(
-    layout: Layout, runs: Sequence[Run], entry: dict[str, Any], start: int
+def _of_lidar(
+    layout: Layout, runs: Sequence[Run], entry: dict[str, Any], sensor: int
 ) -> tuple[dict[str, Any], float]:
-    """Its entry with the order of its beams, and its delay."""
-    feed = Feed.from_json(entry)
-    decoder = feed.decoder
-    assert isinstance(decoder, ScanDecoder)
-    laser = Laser(start, decoder.count, decoder.first, decoder.step, no_return=decoder.no_return)
+    """Its entry as the runs show it to be, and its delay."""
     has_states = any(run.has_truth.any() for run in runs)
-    has_truth = has_own_truth(layout) and has_states
-    order, delay = scan_timing(
-        decoder, laser, [_scans(run, layout, laser, has_truth) for run in runs]
-    )
+    turning = [_turning(run, layout, has_own_truth(layout) and has_states) for run in runs]
+    feed, delay = timed(Feed.from_json(entry), layout, sensor, turning)
     # The odometry alone cannot say which of the two has the wrong stamps.
-    return replace(feed, decoder=replace(decoder, order=order)).to_json(), delay * has_states
+    return feed.to_json(), delay * has_states
 
 
-def _by_readings(layout: Layout, run: Run, channels: Array) -> float:
-    """The seconds by which those channels lag the state, if that is clear."""
+def _by_readings(layout: Layout, run: Run, sensors: Collection[int]) -> float:
+    """The seconds by which those sensors lag the state, if that is clear."""
     if run.has_truth.sum() < FEWEST_STEPS:
         return 0.0
     at, steps = _series(layout.space, run.t, run.states), _times(run.t)
@@ -70,27 +64,24 @@ def _by_readings(layout: Layout, run: Run, channels: Array) -> float:
     def states_at(rows: Array, offset: float) -> Array:
         return at(steps.at(rows).earlier(offset))
 
-    return clear_offset(readings_misfit(layout, run.observations, states_at, channels), run.t)
+    return clear_offset(readings_misfit(layout, run.observations, states_at, sensors), run.t)
 
 
 def with_delays(layout: Layout, runs: Sequence[Run]) -> Layout:
     """The layout with the `delays` that are made up for, and the `lags` that are left alone.
 
-    Only scans, or odometry, can carry a late reading on to its stamp. A table has one delay.
+    Only a lidar, or odometry, can carry a late reading on to its stamp. A table has one delay.
     """
-    entries, ends = (
-        [*layout.source["observations"]],
-        np.cumsum([each.width for each in layout.sensors]),
-    )
+    entries = [*layout.source["observations"]]
     longest, is_bag = max(runs, key=len), layout.source["kind"] == BAG
     delays, lags = np.zeros((2, len(entries)))
-    for at, (sensor, end) in enumerate(zip(layout.sensors, ends.tolist(), strict=True)):
-        if is_scan(entries[at]) and layout.space.is_planar_pose:
-            entries[at], delays[at] = _of_scanner(layout, runs, entries[at], end - sensor.width)
-        elif is_bag and not is_scan(entries[at]):
-            lags[at] = _by_readings(layout, longest, np.arange(end - sensor.width, end))
+    for at, entry in enumerate(entries):
+        if is_swept(entry):
+            entries[at], delays[at] = _of_lidar(layout, runs, entry, at)
+        elif is_bag:
+            lags[at] = _by_readings(layout, longest, [at])
     if not is_bag:
-        lags[:] = _by_readings(layout, longest, np.arange(ends[-1]))
+        lags[:] = _by_readings(layout, longest, range(len(entries)))
     if layout.motion_width:
         delays, lags = delays + np.maximum(lags, 0), np.minimum(lags, 0)
     found = {"observations": entries, "delays": delays.tolist(), "lags": lags.tolist()}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.files import PathLike
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.formats import is_bag, one_log
@@ -14,7 +15,6 @@ from kbr_filter.logs.tables.layout import table_layout, table_state
 from kbr_filter.logs.tables.log import table_recordings, table_ticks
 from kbr_filter.messages.specs import Selection
 from kbr_filter.sensors.alignment.ticks import Tick
-from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import BAG, COLUMNS, reading_source
 
 

@@ -12,13 +12,11 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.limits import MAX_SAMPLES
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Measurements, Observation, Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.truth.series import Times
 from kbr_filter.logs.truth.states import Corrections, Truth, states_at_steps
 from kbr_filter.sensors.alignment.ticks import Tick
-from kbr_filter.sensors.camera.packing import snapshot_mask
-from kbr_filter.sensors.source import SHELF
-from kbr_filter.shelf import GrowingTable
 
 
 class Recording(NamedTuple):
@@ -35,7 +33,7 @@ class StepTable:
         self._name = str(path)
         self._starts = [0]
         self._t = array("d")
-        self._observations = GrowingTable(snapshot_mask(layout), layout.source.get(SHELF))
+        self._channels, self._measurements = array("d"), list[Measurements]()
         self._motion = array("d")
         stamps, receives, stamped = array("q"), array("q"), True
         for tick in ticks:
@@ -49,7 +47,9 @@ class StepTable:
             _, observation, motion, _ = tick.step
             if len(observation) > width:
                 self._placements[len(stamps) - 1] = observation[width:].copy()
-            self._observations.append(observation[:width])
+            self._channels.frombytes(observation[:width].tobytes())
+            if isinstance(observation, Observation) and layout.needs_measurements:
+                self._measurements.append(observation.measurements)
             if motion is not None:
                 self._motion.frombytes(motion.tobytes())
             stamped = tick.stamped
@@ -60,16 +60,18 @@ class StepTable:
     ) -> list[Recording]:
         """One for each stretch between clock jumps. Without a `truth`, every state is unknown."""
         count = len(self._t)
-        observations = self._observations.finished()
+        channels = np.asarray(self._channels).reshape(count, layout.observation_width)
+        if self._placements:
+            placements = np.full((count, layout.placed_width - layout.observation_width), np.nan)
+            placements[list(self._placements)] = list(self._placements.values())
+            channels = np.hstack([channels, placements])
+        own = self._measurements
+        observations = Observations.of(channels, own) if own else channels
         motion = np.frombuffer(self._motion).reshape(count, -1) if self._motion else None
         states, corrections = np.full((count, layout.space.dim), np.nan), Corrections(0.0, 0.0, ())
         whole = Run(states, observations, t=self._t, motion=motion, name=self._name)
         if truth is not None:
             whole.states, corrections = states_at_steps(truth, layout, self.times, whole, offset)
-        if self._placements:
-            placements = np.full((count, layout.placed_width - layout.observation_width), np.nan)
-            placements[list(self._placements)] = list(self._placements.values())
-            whole.observations = np.hstack([whole.observations, placements])
         return [
             Recording(whole[start:end], self.times.stamps[start:end], corrections)
             for start, end in pairwise([*self._starts, count])

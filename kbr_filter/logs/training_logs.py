@@ -1,15 +1,14 @@
 """Reads the training logs, and keeps in the layout what they showed about themselves."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.delays import earlier, with_delays
@@ -17,10 +16,8 @@ from kbr_filter.logs.motion_fit import values_in_degrees
 from kbr_filter.logs.reader import read_runs, read_unlabelled
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.logs.truth.clock import SMALLEST_OFFSET
-from kbr_filter.parallel.jobs import for_each_log, has_cluster
-from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.camera.packing import snapshot_mask
-from kbr_filter.sensors.source import COLUMNS, IN_TRAINING, SHELF, delays_of, step_delay
+from kbr_filter.parallel.jobs import for_each_log
+from kbr_filter.sensors.source import COLUMNS, IN_TRAINING, delays_of, step_delay
 
 
 def _with(layout: Layout, **entries: Any) -> Layout:
@@ -30,17 +27,6 @@ def _with(layout: Layout, **entries: Any) -> Layout:
 def _trained(layout: Layout) -> Layout:
     source = {name: value for name, value in layout.source.items() if name != IN_TRAINING}
     return replace(layout, source=source)
-
-
-@contextmanager
-def _shelving(layout: Layout) -> Iterator[Layout]:
-    """With a folder for the cameras' snapshots, if there is one that all the readers share."""
-    with ExitStack() as stack:
-        if snapshot_mask(layout).any() and not has_cluster():
-            with suppress(OSError):
-                folder = TemporaryDirectory(prefix="kbr_filter_", ignore_cleanup_errors=True)
-                layout = _with(layout, **{SHELF: stack.enter_context(folder)})
-        yield layout
 
 
 def _reads_otherwise(layout: Layout, untimed: Layout) -> bool:
@@ -77,12 +63,11 @@ def read_training_logs(
     """
 
     def read() -> list[list[Recording]]:
-        with _shelving(layout) as shelved:
-            calls = [(log, shelved, features, offset) for log in logs]
-            if jobs == 1 or len(logs) == 1 or not _is_worth_jobs(layout, features):
-                return [reader(*each) for each in calls]
-            done = zip(for_each_log(_read_if_possible, calls, jobs), calls, strict=True)
-            return [recordings or read_runs(*call) for recordings, call in done]
+        calls = [(log, layout, features, offset) for log in logs]
+        if jobs == 1 or len(logs) == 1 or not _is_worth_jobs(layout, features):
+            return [reader(*each) for each in calls]
+        done = zip(for_each_log(_read_if_possible, calls, jobs), calls, strict=True)
+        return [recordings or read_runs(*call) for recordings, call in done]
 
     layout = _with(layout, **{IN_TRAINING: True})
     recorded = read()
@@ -120,8 +105,7 @@ def read_unlabelled_logs(
     """As `read_training_logs`, for logs whose states are yet to be found."""
 
     def read(own: Layout) -> list[list[Run]]:
-        with _shelving(own) as shelved:
-            return [read_unlabelled(log, shelved, features) for log in logs]
+        return [read_unlabelled(log, own, features) for log in logs]
 
     runs = read(untimed := _with(layout, **{IN_TRAINING: True}))
     layout = with_delays(untimed, [run for own in runs for run in own])

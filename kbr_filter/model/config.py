@@ -7,8 +7,9 @@ from typing import Any
 
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.files import PathLike, read_yaml
-from kbr_filter.base.functions import split_name
-from kbr_filter.sensors.cloud.occupancy import HEADROOM
+from kbr_filter.base.functions import import_function, split_name
+from kbr_filter.data.maps import HEADROOM
+from kbr_filter.sensors.own.model import SensorModel
 
 METHODS = ("auto", "local", "paper", "low-rank", "dense")
 RULES = ("auto", "paper", "weighted")
@@ -113,6 +114,13 @@ def _camera(name: str, settings: Any) -> dict[str, Any]:
     return clean
 
 
+def _sensor(name: str, given: Any) -> type[SensorModel]:
+    kind = import_function(given)
+    if not (isinstance(kind, type) and issubclass(kind, SensorModel)):
+        raise KbrError(f"sensors.{name} must name a subclass of SensorModel, not {given!r}")
+    return kind
+
+
 @dataclass(frozen=True)
 class Config:
     """See docs/configuration.md. `local`, `paper` and `baselines` map constants to fixed values."""
@@ -131,6 +139,7 @@ class Config:
     tolerance: float | None = None
     headroom: float = HEADROOM
     cameras: dict[str, Any] = field(default_factory=dict)
+    sensors: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
@@ -151,15 +160,15 @@ class Config:
                 name: _number(f"{section}.{name}", value, *ranges[name])
                 for name, value in given.items()
             }
-        for section, checked in (("scans", _scan), ("cameras", _camera)):
+        for section, checked in (("scans", _scan), ("cameras", _camera), ("sensors", _sensor)):
             if not isinstance(given := getattr(self, section), Mapping):
                 raise KbrError(f"{section} must be lines of 'observation: settings'")
             clean[section] = {str(name): checked(name, value) for name, value in given.items()}
         for name, value in clean.items():
             object.__setattr__(self, name, value)
-        if (self.method, self.belief) == ("paper", "cloud"):
+        if self.sensors and not (self.uses_own_kernels and self.belief in ("auto", "tracker")):
             raise KbrError(
-                "the paper's rule works on the samples or the tracker, and not the cloud"
+                "a model under `sensors` needs the tracker, and the default or paper method"
             )
         if not isinstance(self.features, Mapping):
             raise KbrError("features must be lines of 'observation: module:function'")

@@ -6,7 +6,7 @@ from typing import Any
 
 from kbr_filter.data.layout import Layout
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.source import is_scan, model_topics
+from kbr_filter.sensors.source import is_swept, model_topics
 
 # A place is weak if the filter was lost or out of tolerance on over this share of its steps.
 WEAK_SHARE = 0.25
@@ -140,7 +140,7 @@ def _timing_notes(layout: Layout) -> Iterator[str]:
     source = layout.source
     found = (source.get(name, ()) for name in ("observations", "delays", "lags"))
     for sensor, entry, delay, lag in zip(layout.sensors, *found, strict=False):
-        if is_scan(entry) and (seconds := entry["decoder"]["settings"].get("seconds")):
+        if is_swept(entry) and (seconds := entry["decoder"]["settings"].get("seconds")):
             yield sensor.name + SWEEPS[entry["decoder"]["settings"]["order"]].format(abs(seconds))
         if delay:
             when = f"{abs(delay):.3f} s {'late' if delay > 0 else 'early'}"
@@ -214,7 +214,9 @@ def _of_logs(
     layout: Layout, summary: dict[str, Any], update: str, has_constants: bool
 ) -> list[str]:
     own, baselines = (_constants(summary["constants"][name]) for name in ("kbr", "baselines"))
-    sensors = ", ".join(f"{sensor.name} ({sensor.width})" for sensor in layout.sensors)
+    sensors = ", ".join(
+        each.name + f" ({each.width})" * bool(each.width) for each in layout.sensors
+    )
     corrections = (summary.get("truth") or {}).get("notes", ())
     return [
         f"state        {', '.join(layout.space.names)}",

@@ -1,7 +1,7 @@
 """A model from a map alone. Nothing is measured, so its constants are safe ones for any robot."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 
@@ -21,16 +21,9 @@ from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.motion import kinematics
 from kbr_filter.motion.model import Motion, nominal_gains
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.cloud.kernel import MAP_SIGMA, CloudKernel
-from kbr_filter.sensors.cloud.occupancy import HEADROOM
-from kbr_filter.sensors.cloud.saved import saved_kernel
-from kbr_filter.sensors.kinds import MapKernel
-from kbr_filter.sensors.lidar.drawn import drawn_kernel
-from kbr_filter.sensors.lidar.kernel import map_sigma
-from kbr_filter.sensors.lidar.scanners import planar_axes, possible_scanners
+from kbr_filter.sensors.kinds import AnyKernel, map_kernel, no_vectors
+from kbr_filter.sensors.map_kernel import MapKernel
 from kbr_filter.sensors.unrecorded import SCAN_PERIOD_NS, unrecorded_layout
-from kbr_filter.sensors.vectors.encoder import Encoder
-from kbr_filter.sensors.vectors.kernel import VectorKernel
 
 # For ahead, sideways and the turn, the first six columns of `kinematics`: about the most that
 # training fits to public logs.
@@ -61,10 +54,7 @@ SHOWN_PLACES = 2000
 
 def _safe_motion(layout: Layout, kernel: MapKernel) -> Motion:
     space, form = layout.space.canonical, layout.motion_form
-    if isinstance(kernel, CloudKernel):
-        rows = FREE_MOTION[kernel.frames.tangent]
-    else:
-        rows = MOTION[np.argsort(kernel.axes)]
+    rows = (MOTION if kernel.is_flat else FREE_MOTION)[kernel.pose_axes]
     kinds = coordinate_kinds(space)
     constants = np.hstack([rows, nominal_gains(kinds)])
     is_blind = np.where(kinds >= HEADING, not form.has_turn, not form.has_speed)
@@ -91,56 +81,26 @@ def _baseline(motion: Motion, states: Array, has_odometry: bool) -> BaselineMode
     )
 
 
-class _Extent(NamedTuple):
-    """Some `states` all over a map, its `sigma` (d,), and its sides and cells in metres."""
-
-    states: Array
-    sigma: Array
-    size: Array
-    resolution: float
-
-
-def _extent(kernel: MapKernel) -> _Extent:
-    if isinstance(kernel, CloudKernel):
-        frames, voxels = kernel.frames, kernel.site.voxels
-        some = voxels[:: len(voxels) // SHOWN_PLACES + 1].centres
-        halves = np.linspace(0, np.pi, len(some), endpoint=False)
-        poses = np.column_stack([some, 0 * halves, 0 * halves, np.sin(halves), np.cos(halves)])
-        sides = frames.size * np.ptp(some[:, :2], axis=0)
-        return _Extent(frames.states(poses), frames.in_metres(MAP_SIGMA), sides, frames.size)
-    assert kernel.grid_map is not None
-    order, grid = np.argsort(kernel.axes), kernel.grid_map
-    points = kernel.places.points[:: len(kernel.places.points) // SHOWN_PLACES + 1]
-    headings = np.linspace(-np.pi, np.pi, len(points), endpoint=False)
-    states, sides = np.column_stack([points, headings]), np.array(grid.cells.shape[::-1])
-    return _Extent(
-        states[:, order], map_sigma(grid)[order], sides * grid.resolution, grid.resolution
-    )
-
-
 def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None) -> Model:
     """The `kernel` has the map, and the layout's scanners. Other sensors go unused."""
-    (states, sigma, size, resolution), motion = _extent(kernel), _safe_motion(layout, kernel)
-    states, width = np.ascontiguousarray(states), layout.observation_width
+    states, sigma, size, resolution = kernel.extent(SHOWN_PLACES)
+    states, motion = np.ascontiguousarray(states), _safe_motion(layout, kernel)
     least = max(TOLERANCE, TOLERATED_SIGMAS * float(sigma[motion.space.error_axes].max()))
     calibration = Calibration(
         gain=np.full((len(sigma), len(sigma)), GAIN),
         fading=FADING_METRES**-2,
         floor=np.diag(sigma**2),
         novelty_floor=None,
-        novelty_limits=(1.0, kernel.novelty_limit),
+        novelty_limits=(1.0, 1.0),
         tolerance=tolerance or least,
         trusted=True,
-    )
-    encoder = Encoder(
-        np.zeros(width), np.zeros(width), np.zeros(0, np.int64), np.zeros(0, bool), ()
     )
     return Model(
         layout=layout,
         period=SCAN_PERIOD_NS / SECOND,
         method="local",
         summary={"map": {"size": size.round(2).tolist(), "resolution": round(resolution, 7)}},
-        kernels=(VectorKernel(encoder), kernel),
+        kernels=(no_vectors(layout), cast(AnyKernel, kernel)),
         kbr=GaussianModel(motion, states, np.zeros((len(states), len(sigma))), None, kernel.radii),
         baseline=_baseline(motion, states, layout.motion_form.has_speed),
         calibrations=(calibration,) * len(FILTERS),
@@ -150,15 +110,7 @@ def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None)
 
 def stated_model(saved: AnyMap, layout: Layout, observations: Array, config: Config) -> Model:
     """With the scanners where the log and the config say that they are."""
-    if isinstance(saved, SavedCloud):
-        return map_model(layout, saved_kernel(saved, layout, config.headroom), config.tolerance)
-    if not (found := possible_scanners(layout, observations, config.scans)):
-        raise KbrError(
-            "a map needs a scanner among the observations, and x,y,yaw as the state; "
-            "to say that columns are a scan, name them under `scans` in the config"
-        )
-    lasers = tuple(laser for each in found for laser in each.lasers)
-    return map_model(layout, drawn_kernel(saved, lasers, planar_axes(layout)), config.tolerance)
+    return map_model(layout, map_kernel(saved, layout, observations, config), config.tolerance)
 
 
 def unrecorded_model(saved: AnyMap, selection: Selection, config: Config) -> Model:
@@ -175,13 +127,9 @@ def unrecorded_model(saved: AnyMap, selection: Selection, config: Config) -> Mod
 
 def in_another_map(model: Model, saved: AnyMap) -> Model:
     """The model's topics and mounts. All else that it learned was of its own place."""
-    if isinstance(saved, SavedCloud):
-        kernel = saved_kernel(
-            saved, model.layout, model.cloud.headroom if model.cloud else HEADROOM
-        )
-        frames = replace(kernel.frames, mount=(model.cloud or kernel).frames.mount)
-        return map_model(model.layout, replace(kernel, frames=frames))
-    if (lidar := model.lidar) is None:
-        remedy = "; give a PCD or PLY file" * bool(model.cloud)
-        raise KbrError(f"{saved.name}: the model has no scanner that can use this map{remedy}")
-    return map_model(model.layout, drawn_kernel(saved, lidar.lasers, lidar.axes))
+    for kernel in model.maps:
+        if moved := kernel.in_map(saved, model.layout):
+            return map_model(model.layout, moved)
+    wanted = "a nav2 map" if isinstance(saved, SavedCloud) else "a PCD or PLY file"
+    remedy = f"; give {wanted}" * bool(model.maps)
+    raise KbrError(f"{saved.name}: the model has no scanner that can use this map{remedy}")

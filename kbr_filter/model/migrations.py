@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.base.arrays import Array
-from kbr_filter.sensors.lidar.beams import stated_placement
 
 Tree = dict[str, Any]
 
@@ -117,7 +116,9 @@ def _by_tf(fan: Tree, sensors: list[Tree]) -> Tree:
     if "mount" not in (geometry := sensors[at]["geometry"]):
         return {"slot": 0, "stated": []}
     before = sum(each["geometry"].get("kind") == "scan" for each in sensors[:at])
-    return {"slot": int(ends[-1]) + 4 * before, "stated": list(stated_placement(geometry))}
+    (x, y, yaw), sign = geometry["mount"], -1 if geometry.get("upside_down") else 1
+    angles = yaw + sign * geometry["angle_min"], sign * geometry["angle_increment"]
+    return {"slot": int(ends[-1]) + 4 * before, "stated": [x, y, *angles]}
 
 
 def _to_version_3(model: Tree, arrays: dict[str, Array]) -> Tree:
@@ -155,12 +156,60 @@ def _renamed(tree: Any) -> Any:
     return {names.get(name, name): _renamed(part) for name, part in tree.items()}
 
 
-def _to_version_4(model: Tree, _: dict[str, Array]) -> Tree:
+def _unpacked_cameras(source: Tree) -> None:
+    for entry in source.get("observations", ()):
+        camera = entry.get("camera") or entry.get("decoder", {}).get("settings", {})
+        if "gradients" in camera.get("descriptor", "") and not camera["custom"]:
+            camera.update(descriptor="gradients", count=0)
+
+
+def _unpacked(model: Tree, arrays: dict[str, Array]) -> None:
+    """Cameras and 3-D lidars give up their channels, and the others' close up."""
+    sensors, encoder = model["layout"]["sensors"], model["kernels"][0]["encoder"]
+    kinds, widths = zip(
+        *((own["geometry"].get("kind"), own["width"]) for own in sensors), strict=True
+    )
+    if sum(widths) != len(offsets := arrays[encoder["offsets"]]):
+        raise ValueError("the sensors' widths do not add up")
+    owners = np.repeat(np.arange(len(sensors)), widths)
+    is_kept = np.array([kind not in ("camera", "cloud") for kind in kinds])[owners]
+    places = np.cumsum(is_kept) - 1
+
+    def store(part: Tree, field: str, values: Array) -> None:
+        part[field] = name = f"unpacked {len(arrays)}"
+        arrays[name] = values
+
+    for projection in encoder["projections"]:
+        channels = arrays[projection["channels"]]
+        projection["sensor"] = int(owners[channels[0]])
+        if not is_kept[channels[0]] and projection["mean_frame"] is None:
+            store(projection, "mean_frame", offsets[channels])
+        store(projection, "channels", places[channels[is_kept[channels]]])
+    store(encoder, "direct", places[arrays[encoder["direct"]]])
+    for field in ("offsets", "gains"):
+        store(encoder, field, arrays[encoder[field]][is_kept])
+    for kernel in model["kernels"]:
+        if "start" in kernel:
+            kernel["sensor"] = int(owners[kernel["start"]])
+        if "frames" in kernel:
+            kernel["frames"]["sensors"] = [at for at, kind in enumerate(kinds) if kind == "cloud"]
+        for laser in kernel.get("lasers", ()):
+            laser["start"] = int(places[laser["start"]])
+            laser["slot"] -= int((~is_kept).sum()) * bool(laser["slot"])
+    for at in np.unique(owners[~is_kept]):
+        sensors[at]["width"] = 0
+    _unpacked_cameras(model["layout"]["source"])
+
+
+def _to_version_4(model: Tree, arrays: dict[str, Array]) -> Tree:
     """A poor model is lost whatever its state. Odometry that was never fitted follows tf.
 
     A map keeps what its owner drew apart from what scans added. Some fields have new names.
+    Nothing is packed into channels, and particles may have a rule.
     """
     model["kernels"] = _renamed(model["kernels"])
+    _unpacked(model, arrays)
+    model["kbr"].setdefault("rule", None)
     summary, source = model["summary"], model["layout"]["source"]
     scores = summary.get("validation", {}).values()
     for calibration, own in zip(model["calibrations"], scores, strict=False):

@@ -12,6 +12,7 @@ from kbr_filter.base.functions import import_function
 from kbr_filter.compiled.ahead import compiling_ahead
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.maps import GridMap, Occupancy
+from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.filters.baselines.dynamics import KnownDynamics, KnownFunction
 from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.belief import Belief
@@ -24,11 +25,9 @@ from kbr_filter.filters.paper.markov import PaperModel
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.model.updates import update_in_words
-from kbr_filter.sensors.cloud.kernel import CloudKernel
-from kbr_filter.sensors.kinds import AnyKernel, MapKernel
-from kbr_filter.sensors.lidar.kernel import LidarKernel
-from kbr_filter.sensors.vectors.encoder import Encoder
-from kbr_filter.sensors.vectors.kernel import VectorKernel
+from kbr_filter.sensors.kinds import AnyKernel, PlainKernel
+from kbr_filter.sensors.map_kernel import MapKernel
+from kbr_filter.sensors.sample_kernel import sample_kernels
 
 FILTERS = ("kbr", "ekf", "ukf")
 
@@ -53,7 +52,7 @@ class Model:
 
     def __post_init__(self) -> None:
         # Compiled code checks no bounds, so the parts must agree on every size.
-        space, width = self.layout.space.canonical, self.encoder.width
+        space, width = self.layout.space.canonical, self.vectors.encoder.width
         spaces = [self.kbr.space]
         spaces += [
             part.space
@@ -67,9 +66,10 @@ class Model:
         ):
             raise KbrError("the parts of the model do not belong together")
         for kernel in self.kernels:
-            kernel.require_sizes(self.layout.observation_width, space.dim, len(self.kbr.states))
-            if kernel.sample_states is not None and not isinstance(self.kbr, GaussianModel):
-                require_shape("the kept states", kernel.sample_states, *self.kbr.states.shape)
+            kernel.require_sizes(self.layout, len(self.kbr.states))
+        for sampled in () if isinstance(self.kbr, GaussianModel) else sample_kernels(self.kernels):
+            if sampled.sample_states is not None:
+                require_shape("the kept states", sampled.sample_states, *self.kbr.states.shape)
         if isinstance(self.kbr, PaperModel):
             require_shape("the features", self.kbr.features, None, width)
         require_shape("the baselines' noise", self.baseline.noise, width, width)
@@ -140,9 +140,7 @@ class Model:
         if tolerance is not None:
             ready.tolerance = tolerance
         # Two steps now, so that no real step waits for the compiler.
-        example = self.encoder.offsets.copy()
-        for kernel in self.kernels:
-            kernel.fill_in_example(example)
+        example = self._example()
         has_gaussians = kind == "kbr" and isinstance(self.kbr, GaussianModel)
         with compiling_ahead(*["gaussians"] * has_gaussians):
             for step in (0, 1.5):
@@ -151,50 +149,40 @@ class Model:
         ready.reset(initial)
         return ready
 
-    @property
-    def vectors(self) -> VectorKernel:
-        """The vector sensors' kernel, which is internal, and always comes first."""
-        if not isinstance(self.kernels[0], VectorKernel):
-            raise KbrError("the parts of the model do not belong together")
-        return self.kernels[0]
-
-    @property
-    def encoder(self) -> Encoder:
-        return self.vectors.encoder
-
-    def occupancy(self) -> Occupancy | None:
-        """The walls and the free space that a lidar showed; None for a model without one."""
-        return self.scanners[0].occupancy() if self.scanners else None
-
-    def grid_map(self) -> GridMap | None:
-        """The same for nav2, whose origin has a yaw too."""
-        return self.scanners[0].occupancy().as_grid_map() if self.scanners else None
-
-    def point_cloud(self, most: int = 20_000_000) -> Array | None:
-        """About the `most` points (n, 3) of what a 3-D lidar showed; None without one."""
-        if self.cloud is None:
-            return None
-        voxels = self.cloud.site.voxels
-        return (
-            voxels.points(2)
-            if 4 * len(voxels) <= most
-            else voxels[:: len(voxels) // most + 1].means
+    def _example(self) -> Observation:
+        layout, means = self.layout, self.vectors.encoder.offsets
+        values = {at: means[own] for at, own in enumerate(layout.channels) if own.start < own.stop}
+        for kernel in self.kernels:
+            values |= kernel.example(layout)
+        sensors = range(len(layout.sensors))
+        return Observation.of(
+            layout, [Measurement(values[at]) if at in values else None for at in sensors]
         )
 
     @property
-    def scanners(self) -> list[MapKernel]:
+    def vectors(self) -> PlainKernel:
+        """The vector sensors' kernel, which is internal, and always comes first."""
+        if not isinstance(self.kernels[0], PlainKernel):
+            raise KbrError("the parts of the model do not belong together")
+        return self.kernels[0]
+
+    def occupancy(self) -> Occupancy | None:
+        """The walls and the free space that a lidar showed; None for a model without one."""
+        return self.maps[0].occupancy() if self.maps else None
+
+    def grid_map(self) -> GridMap | None:
+        """The same for nav2, whose origin has a yaw too."""
+        return self.maps[0].occupancy().as_grid_map() if self.maps else None
+
+    def point_cloud(self, most: int = 20_000_000) -> Array | None:
+        """About the `most` points (n, 3) of what a 3-D lidar showed; None without one."""
+        found = (each.point_cloud(most) for each in self.maps)
+        return next((points for points in found if points is not None), None)
+
+    @property
+    def maps(self) -> list[MapKernel]:
         """The kernels that hold a map, which are internal."""
         return [each for each in self.kernels if isinstance(each, MapKernel)]
-
-    @property
-    def cloud(self) -> CloudKernel | None:
-        """The 3-D lidars' kernel, which is internal."""
-        return next((each for each in self.kernels if isinstance(each, CloudKernel)), None)
-
-    @property
-    def lidar(self) -> LidarKernel | None:
-        """The scanners' kernel, which is internal."""
-        return next((each for each in self.kernels if isinstance(each, LidarKernel)), None)
 
     def _belief(self, kind: str, dynamics: KnownFunction | str | None) -> Belief:
         if kind == "kbr":

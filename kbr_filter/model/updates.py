@@ -18,10 +18,10 @@ def update_in_words(
 ) -> str:
     if isinstance(model, PaperModel):
         return f"the Kernel Bayes' Rule on all training pairs, by {FORMULAS[model.settings.rule]}"
-    if isinstance(model, ParticleModel):
-        return LIMIT.format("particles") + INSTEAD
     if model.rule:
         return f"the Kernel Bayes' Rule on pairs near the belief, by {FORMULAS[model.rule.formula]}"
+    if isinstance(model, ParticleModel):
+        return LIMIT.format("particles") + INSTEAD
     if isinstance(model, GaussianModel):
         refinements = dict.fromkeys(filter(None, (each.refinement for each in kernels)))
         return f"{' and '.join(refinements)}, not the Kernel Bayes' Rule{INSTEAD}"

@@ -22,6 +22,7 @@ from kbr_filter.geometry.manifold import (
     quaternion_of,
     rotation_matrix,
 )
+from kbr_filter.motion.interface import Gaussians
 
 # The velocity's time constant and variance; the variance per second of what it leaves out;
 # odometry's variance per second, metre and radian; its gain on the increment's six values and dt.
@@ -127,3 +128,18 @@ def advance(
             jacobian[i, j], jacobian[i, d + j] = by_state[i, j], by_body[i, j] * carry[j]
             mixing[i, j] = by_body[i, j]
     return jacobian, sandwich(mixing, noise)
+
+
+@compiled
+def predict(
+    gaussians: Gaussians, dt: float, increment: Array, kinds: Array, constants: Array
+) -> None:
+    """P ← FPFᵀ + Q."""
+    states, velocities, covariances = gaussians
+    for h in range(len(states)):
+        covariance = covariances[h]
+        jacobian, noise = advance(states[h], velocities[h], dt, increment, kinds, constants)
+        moved = sandwich(jacobian, covariance)
+        for i in range(len(moved)):
+            for j in range(len(moved)):
+                covariance[i, j] = moved[i, j] + noise[i, j]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbr_filter.base.arrays import Array
-from kbr_filter.motion.model import Motion, Move
+from kbr_filter.motion.interface import MotionModel, Move
 
 
 def _part(move: Move, seconds: float) -> Move:
@@ -17,7 +17,7 @@ def _part(move: Move, seconds: float) -> Move:
 class Lag:
     """The belief is `seconds` behind, and is `owed` the moves since."""
 
-    motion: Motion
+    motion: MotionModel
     seconds: float
     owed: tuple[Move, ...] = ()
 

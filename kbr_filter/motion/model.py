@@ -1,26 +1,24 @@
 """The fitted motion of a continuous state: by odometry, or by a persistent velocity."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.geometry import manifold
-from kbr_filter.geometry.manifold import coordinate_kinds
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.motion import kinematics
+from kbr_filter.motion.interface import Gaussians, MotionModel
 
 NO_ODOMETRY = np.empty(0)
-# Its seconds, and odometry's increment.
-Move = tuple[float, Array | None]
-_FIRST_ROW = np.zeros(1, np.int64)
 
 
 @dataclass(frozen=True)
-class Motion:
-    """`constants` has a row per tangent coordinate; `kinematics` names its columns."""
+class Motion(MotionModel):
+    """Its hidden part is the body velocity.
+
+    `constants` has a row per tangent coordinate; `kinematics` names its columns.
+    """
 
     space: StateSpace
     constants: Array
@@ -29,13 +27,15 @@ class Motion:
         shape = self.space.tangent_dim, kinematics.COLUMNS
         require_shape("the motion constants", self.constants, *shape)
 
-    @cached_property
-    def kinds(self) -> Array:
-        return coordinate_kinds(self.space)
-
     @property
-    def speed_variance(self) -> Array:
+    def hidden_variance(self) -> Array:
         return self.constants[:, kinematics.SPEED_VARIANCE]
+
+    def hidden_at(self, velocities: Array) -> Array:
+        return velocities
+
+    def velocity(self, hidden: Array) -> Array:
+        return hidden
 
     def with_agility(self, agility: float) -> "Motion":
         """The same motion with `agility` times the process noise."""
@@ -44,31 +44,15 @@ class Motion:
         constants[:, kinematics.JITTER : kinematics.ODOMETRY_GAIN] *= agility
         return replace(self, constants=constants)
 
-    def plus(self, state: Array, step: Array) -> Array:
-        """`StateSpace.plus` for one state, many times quicker."""
-        moved = state.copy()
-        manifold.plus(moved, np.ascontiguousarray(step), self.kinds)
-        return moved
-
-    def minus(self, state: Array, origin: Array) -> Array:
-        return manifold.minus(state[None], _FIRST_ROW, origin, self.kinds)[:, 0]
-
     def advance(
-        self, state: Array, velocity: Array, dt: float, increment: Array | None
+        self, state: Array, hidden: Array, dt: float, increment: Array | None
     ) -> tuple[Array, Array]:
-        """Move state and velocity in place; return the Jacobian and the noise over both."""
         odometry = NO_ODOMETRY if increment is None else increment
-        return kinematics.advance(state, velocity, float(dt), odometry, self.kinds, self.constants)
+        return kinematics.advance(state, hidden, float(dt), odometry, self.kinds, self.constants)
 
-    def carried(self, mean: Array, covariance: Array, moves: Iterable[Move]) -> tuple[Array, Array]:
-        """A Gaussian after these moves, by dead reckoning."""
-        d, mean = len(covariance), mean.copy()
-        whole, velocity = np.diag(np.r_[np.zeros(d), self.speed_variance]), np.zeros(d)
-        whole[:d, :d] = covariance
-        for dt, increment in moves:
-            jacobian, noise = self.advance(mean, velocity, dt, increment)
-            whole = jacobian @ whole @ jacobian.T + noise
-        return mean, np.ascontiguousarray(whole[:d, :d])
+    def predict(self, gaussians: Gaussians, dt: float, increment: Array | None) -> None:
+        odometry = NO_ODOMETRY if increment is None else increment
+        kinematics.predict(gaussians, float(dt), odometry, self.kinds, self.constants)
 
 
 def nominal_gains(kinds: Array) -> Array:

@@ -1,19 +1,35 @@
 """Each message type's default decoder, and its place in a model file."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
+from kbr_filter.base.functions import FeatureFunction
 from kbr_filter.geometry.states import POSE_NAMES
 from kbr_filter.messages.fields import FieldDecoder
 from kbr_filter.messages.joints import JointDecoder
 from kbr_filter.messages.keys import Keys
 from kbr_filter.messages.poses import POSE_FIELDS, PoseDecoder
 from kbr_filter.messages.ranges import RangeDecoder
-from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera, FeatureFunction
+from kbr_filter.sensors.camera.decoder import IMAGE_TYPES, Camera
 from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
+
+
+@dataclass(frozen=True)
+class RowDecoder:
+    """For a table, whose reader has decoded its `width` channels already."""
+
+    width: int
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"row[{index}]" for index in range(self.width))
+
+    def __call__(self, value: Any) -> Any:
+        return value
+
 
 Decoder = (
     AnyScanDecoder
@@ -24,6 +40,7 @@ Decoder = (
     | PointDecoder
     | PoseDecoder
     | RangeDecoder
+    | RowDecoder
     | ScanDecoder
 )
 KINDS: dict[str, type[Decoder]] = {
@@ -35,6 +52,7 @@ KINDS: dict[str, type[Decoder]] = {
     "points": PointDecoder,
     "pose": PoseDecoder,
     "range": RangeDecoder,
+    "row": RowDecoder,
     "scan": ScanDecoder,
 }
 ODOMETRY, SCAN = "nav_msgs/msg/Odometry", "sensor_msgs/msg/LaserScan"

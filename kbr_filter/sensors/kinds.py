@@ -3,18 +3,25 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+from kbr_filter.base.arrays import Array
+from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import AnyMap, SavedCloud
 from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.cloud.kernel import CloudKernel
-from kbr_filter.sensors.kernel import Drives, Learner
+from kbr_filter.sensors.learner import Drives, Learner
 from kbr_filter.sensors.lidar.kernel import LidarKernel
+from kbr_filter.sensors.map_kernel import MapKernel
+from kbr_filter.sensors.own.kernel import OwnKernel
+from kbr_filter.sensors.own.learner import own_learners
+from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
 # A model file chooses among these types, and no others.
-AnyKernel = VectorKernel | LidarKernel | CloudKernel | CameraKernel | PointKernel
-# Those that hold a map.
-MapKernel = LidarKernel | CloudKernel
+AnyKernel = VectorKernel | LidarKernel | CloudKernel | CameraKernel | PointKernel | OwnKernel
+# That of the sensors which have no kernel of their own.
+PlainKernel = VectorKernel
 
 
 class Settings(Protocol):
@@ -28,6 +35,8 @@ class Settings(Protocol):
     def scans(self) -> dict[str, Any]: ...
     @property
     def cameras(self) -> dict[str, Any]: ...
+    @property
+    def sensors(self) -> dict[str, Any]: ...
 
 
 def find_learners(
@@ -43,7 +52,8 @@ def find_learners(
     from kbr_filter.sensors.cloud.learner import cloud_learner
     from kbr_filter.sensors.lidar.learner import lidar_learner
 
-    saved, walls = (drawn, None) if isinstance(drawn, CloudKernel) else (None, drawn)
+    saved = drawn if isinstance(drawn, CloudKernel) else None
+    walls = drawn if isinstance(drawn, LidarKernel) else None
     cloud = cloud_learner(layout, drives, config.headroom, saved)
     drives, is_tracked = _corrected(drives, cloud), config.belief in ("auto", "tracker")
     lidar = lidar_learner(layout, drives, config.scans, walls) if is_tracked else None
@@ -54,7 +64,28 @@ def find_learners(
         cameras = [each for each in cameras if each.reaches_far]
     # Kernels are asked from the last to the first, so the most exact one leads.
     cameras.sort(key=lambda each: each.reaches_far)
-    return [*cameras, *filter(None, [lidar, cloud])]
+    return [*own_learners(layout, config.sensors), *cameras, *filter(None, [lidar, cloud])]
+
+
+def no_vectors(layout: Layout) -> PlainKernel:
+    return VectorKernel(Encoder.of_nothing(layout.observation_width))
+
+
+def map_kernel(saved: AnyMap, layout: Layout, observations: Array, config: Settings) -> MapKernel:
+    """Of the user's map, with the lidars where the log and the config say that they are."""
+    from kbr_filter.sensors.cloud.saved import saved_kernel
+    from kbr_filter.sensors.lidar.drawn import drawn_kernel
+    from kbr_filter.sensors.lidar.scanners import planar_axes, possible_scanners
+
+    if isinstance(saved, SavedCloud):
+        return saved_kernel(saved, layout, config.headroom)
+    if not (found := possible_scanners(layout, observations, config.scans)):
+        raise KbrError(
+            "a map needs a scanner among the observations, and x,y,yaw as the state; "
+            "to say that columns are a scan, name them under `scans` in the config"
+        )
+    lasers = tuple(laser for each in found for laser in each.lasers)
+    return drawn_kernel(saved, lasers, planar_axes(layout))
 
 
 def _corrected(drives: Drives, learner: Learner | None) -> Drives:

@@ -5,17 +5,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.messages.specs import is_same_source, parse_topic_spec
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.camera.decoder import Camera, Features
+from kbr_filter.sensors.camera.decoder import Camera
 from kbr_filter.sensors.decoders import Decoder, describe, restore
 
 BAG, COLUMNS = "bag", "columns"
-# Entries of the source only while the training logs are read. The second names a temporary folder.
-IN_TRAINING, SHELF = "in training", "shelf"
+# An entry of the source only while the training logs are read.
+IN_TRAINING = "in training"
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Feed:
     def from_json(cls, data: dict[str, Any]) -> "Feed":
         return cls(**{**data, "edge": tuple(data["edge"]), "decoder": restore(data["decoder"])})
 
-    def reader(self, features: Features | None) -> Callable[[Any], Array]:
+    def reader(self, features: Features | None) -> Callable[[Any], Any]:
         if not isinstance(self.decoder, Camera):
             return self.decoder
         from kbr_filter.messages.pictures import from_message
@@ -97,9 +97,9 @@ def motion_feeds(layout: Layout) -> list[dict[str, Any]]:
     return list(filter(None, [layout.source["motion"], *layout.source.get("more_motion", ())]))
 
 
-def is_scan(entry: dict[str, Any]) -> bool:
-    """Whether one of the source's observations is the ranges of LaserScans."""
-    return entry.get("decoder", {}).get("decoder") in ("scan", "any scan")
+def is_swept(entry: dict[str, Any]) -> bool:
+    """Whether one of the source's observations is a lidar's, which is carried to its stamp."""
+    return entry.get("decoder", {}).get("decoder") in ("scan", "any scan", "points")
 
 
 def delays_of(layout: Layout) -> list[float]:
@@ -108,11 +108,11 @@ def delays_of(layout: Layout) -> list[float]:
 
 
 def step_delay(layout: Layout) -> float:
-    """The seconds by which a step's readings are older than its stamp. Scans never are."""
+    """The seconds by which a step's readings are older than its stamp. A lidar's never are."""
     with reading_source():
         pace = layout.source.get("pace", 0)
         delay = delays_of(layout)[pace]
-        return delay if delay and not is_scan(layout.source["observations"][pace]) else 0.0
+        return delay if delay and not is_swept(layout.source["observations"][pace]) else 0.0
 
 
 def has_own_truth(layout: Layout) -> bool:

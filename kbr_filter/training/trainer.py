@@ -16,14 +16,14 @@ from kbr_filter.model.config import Config
 from kbr_filter.model.model import Model
 from kbr_filter.parallel.helpers import Helpers
 from kbr_filter.parallel.jobs import one_blas_thread, require_jobs, threads_for
-from kbr_filter.sensors.kernel import Learner
 from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
+from kbr_filter.sensors.learner import Learner
 from kbr_filter.sensors.source import has_own_truth
 from kbr_filter.training.fitting.motion import fit_motion, with_least_stray
 from kbr_filter.training.pairs.checks import check_runs
 from kbr_filter.training.pairs.corpus import build_corpus
 from kbr_filter.training.pairs.drives import corrected, correction_of, drives_of
-from kbr_filter.training.pairs.encoding import fit_encoder
+from kbr_filter.training.pairs.encoding import fit_vectors
 from kbr_filter.training.pairs.folds import (
     interleaved_folds,
     is_one_pass,
@@ -102,8 +102,8 @@ def _learn(
     runs = corrected(runs, layout, learners)
     taken = [sensor for learner in learners for sensor in learner.sensors]
     screening = screen(runs, layout, taken)
-    encoder = fit_encoder(runs, layout, config.components, taken, screening)
-    corpus = build_corpus(runs, layout, encoder, keep_observations=bool(learners))
+    vectors = fit_vectors(runs, layout, config.components, taken, screening)
+    corpus = build_corpus(runs, layout, vectors, keep_observations=bool(learners))
     steps = VALIDATION_STEPS if config.effort else QUICK_VALIDATION_STEPS
     folds = kernel_folds(learners, corpus, steps) if learners else make_folds(corpus, steps)
     motion = fit_motion(corpus, layout.motion_form, bool(learners) or not has_own_truth(layout))

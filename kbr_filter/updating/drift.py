@@ -34,7 +34,7 @@ def _level(residuals: Array, trained_variance: float) -> float:
 
 def drift_in(model: Model, runs: list[Run]) -> Array:
     """In each channel's own unit; 0 where none is clear."""
-    corpus, old, encoder = corpus_of(model, runs), old_samples(model), model.encoder
+    corpus, old, encoder = corpus_of(model, runs), old_samples(model), model.vectors.encoder
     (design, field), drift = field_of(model, corpus, old), np.zeros(len(encoder.offsets))
     points = [corpus.space.embed(each.states, design.scales) for each in (old, corpus.samples)]
     samples = corpus.samples[cKDTree(points[0]).query(points[1])[0] < KNOWN_CELLS * design.cell]
@@ -47,7 +47,7 @@ def drift_in(model: Model, runs: list[Run]) -> Array:
 
 
 def without_drift(model: Model, drift: Array) -> Model:
-    encoder = replace(model.encoder, offsets=model.encoder.offsets + drift)
+    encoder = replace(model.vectors.encoder, offsets=model.vectors.encoder.offsets + drift)
     return replace(model, kernels=(replace(model.vectors, encoder=encoder), *model.kernels[1:]))
 
 

@@ -1,6 +1,8 @@
 """Cameras keep a later drive's frames as passes of their own, where those show something new."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,13 @@ from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.camera.learner import COVERED, CameraLearner
 from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.camera.points.revising import with_more_views
-from kbr_filter.sensors.kernel import Pairs
+from kbr_filter.sensors.learner import Pairs
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.fitting.passes import Timeline, linked_passes, timeline
 from kbr_filter.training.pairs.corpus import Corpus, build_corpus
 from kbr_filter.training.pairs.drives import drives_of
 from kbr_filter.training.pairs.own_kernels import distinct_frames
+from kbr_filter.updating.judge import Part
 from kbr_filter.updating.routes import route_of, sampling_of, seen_and_unseen, shown, with_route
 
 # Later frames are kept or dropped so many at a time.
@@ -72,10 +75,10 @@ def _along_more_passes(
 def with_frames(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
     """None if a camera has no frames in the runs."""
     old, space = cameras_of(model), model.kbr.space
-    corpus = build_corpus(runs, model.layout, model.encoder, keep_observations=True)
+    corpus = build_corpus(runs, model.layout, model.vectors, keep_observations=True)
     observations, states = corpus.steps.observations[corpus.samples.row], corpus.samples.states
-    learners = [CameraLearner((), (), each.start, each.width, space) for each in old]
-    if not all(np.isfinite(observations[:, each.start]).any() for each in old):
+    learners = [CameraLearner((each.sensor,), (), space) for each in old]
+    if not all(len(observations.rows_of(each.sensor)) for each in old):
         return None
     added, held = distinct_frames(learners, observations), len(old[0].states)
     assert added is not None
@@ -105,3 +108,10 @@ def with_points(has_truth: bool, model: Model, runs: list[Run]) -> tuple[Model, 
             came += more
     note = f"{came} views show something new, and their points are kept beside the old"
     return replace(model, kernels=tuple(kernels)), Change(note)
+
+
+def camera_parts(model: Model, has_truth: bool) -> Iterator[tuple[str, Part]]:
+    if cameras_of(model):
+        yield "frames", with_frames
+    if any(isinstance(each, PointKernel) for each in model.kernels):
+        yield "points", partial(with_points, has_truth)

@@ -11,9 +11,9 @@ from kbr_filter.data.runs import Run
 from kbr_filter.filters.beliefs.transitions import Transfer
 from kbr_filter.model.model import Model
 from kbr_filter.sensors.revision import Change
-from kbr_filter.sensors.vectors.field import ObservationField
 from kbr_filter.training.fitting.field import (
     FieldDesign,
+    FittedField,
     build_field,
     cell_keys,
     places_in_cells,
@@ -27,7 +27,7 @@ from kbr_filter.updating.routes import route_of, sampling_of, seen_and_unseen, s
 
 
 def corpus_of(model: Model, runs: list[Run]) -> Corpus:
-    return build_corpus(runs, model.layout, model.encoder, True, model.period)
+    return build_corpus(runs, model.layout, model.vectors, True, model.period)
 
 
 def old_samples(model: Model) -> Samples:
@@ -36,14 +36,16 @@ def old_samples(model: Model) -> Samples:
     states, velocities, successors = route.states, route.velocities, route.states.copy()
     for state, velocity in zip(successors, velocities.copy(), strict=True):
         route.motion.advance(state, velocity, model.period, None)
-    features = kept.features if kept else np.full((len(states), model.encoder.width), np.nan)
+    features = (
+        kept.features if kept else np.full((len(states), model.vectors.encoder.width), np.nan)
+    )
     travels = getattr(getattr(sampling_of(route), "transition", None), "travels", None)
     zeros = np.zeros(len(states))
     travels = zeros if travels is None else travels
     return Samples(zeros, zeros, states, velocities, features, successors, velocities, travels)
 
 
-def field_of(model: Model, corpus: Corpus, old: Samples) -> tuple[FieldDesign, ObservationField]:
+def field_of(model: Model, corpus: Corpus, old: Samples) -> FittedField:
     """The model's own; or, if it kept only samples, the field of those."""
     if own := model.vectors.likelihood:
         field = own.field
@@ -87,7 +89,7 @@ def with_readings(model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
     (design, before), space, every = field_of(model, corpus, old), corpus.space, old.join(new)
     points, rows = space.embed(every.states, design.scales), np.arange(len(old))
     # Beside a camera alone, the belief's samples are its frames.
-    if model.scanners or len(model.kernels) == 1:
+    if model.maps or len(model.kernels) == 1:
         keys = cell_keys(points, design.cell)
         rows = _worth_keeping(keys, model.summary["updates"]["samples"])
         new = new[np.isin(keys[len(old) :], keys[rows])]

@@ -7,12 +7,10 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
+from kbr_filter.data.measurements import Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.delays import earlier
 from kbr_filter.model.model import Model
-from kbr_filter.sensors.cloud.kernel import CloudKernel
-from kbr_filter.sensors.cloud.revising import located as located_in_cloud
-from kbr_filter.sensors.lidar.bridging import located
 from kbr_filter.sensors.source import step_delay
 from kbr_filter.training.pairs.corpus import MIN_SAMPLES, true_states
 from kbr_filter.training.pairs.drives import whole_drive
@@ -51,15 +49,11 @@ def _labelled(model: Model, run: Run, has_truth: bool) -> Run:
     if has_truth:
         _require_agreement(model, run, found)
     states = run.states if has_truth else found
-    if model.scanners:
+    if model.maps:
         truth = true_states([run], layout) if has_truth else None
-        kernel, drive = model.scanners[-1], whole_drive([run.at(found)], layout).in_one_array()
-        if isinstance(kernel, CloudKernel):
-            states = located_in_cloud(kernel, drive, truth)
-        else:
-            states = located(kernel, drive, truth)
+        states = model.maps[-1].located(whole_drive([run.at(found)], layout), truth)
         states = states[:, np.argsort(layout.space.canonical_order)]
-    if model.scanners or not has_truth:
+    if model.maps or not has_truth:
         require_found(run.at(states), MODEL, reason)
     return earlier(run.at(states), layout, step_delay(layout))
 
@@ -68,7 +62,9 @@ def _widened(run: Run, width: int) -> Run:
     """Some logs may place their scanners, and others not."""
     if not (missing := width - run.observations.shape[1]):
         return run
-    observations = np.pad(run.observations, [(0, 0), (0, missing)], constant_values=np.nan)
+    own = Observations.join([run.observations])
+    channels = np.pad(own.channels, [(0, 0), (0, missing)], constant_values=np.nan)
+    observations = Observations(channels, own.measurements)
     return Run(run.states, observations, t=run.t, motion=run.motion, name=run.name)
 
 

@@ -1,7 +1,7 @@
 """From a model and later drives to a new model. `update` lists the stages."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,15 +13,12 @@ from kbr_filter.base.errors import KbrWarning
 from kbr_filter.data.runs import Run
 from kbr_filter.model.model import Model
 from kbr_filter.parallel.jobs import one_blas_thread
-from kbr_filter.sensors.camera.points.kernel import PointKernel
-from kbr_filter.sensors.cloud.revising import revised as revised_in_cloud
-from kbr_filter.sensors.lidar.revising import revised
 from kbr_filter.sensors.revision import Change
 from kbr_filter.training.pairs.checks import require_shapes
 from kbr_filter.training.pairs.corpus import MIN_SAMPLES
 from kbr_filter.training.pairs.drives import drives_of
 from kbr_filter.updating.drift import drift_in, drift_in_words, without_drift
-from kbr_filter.updating.frames import cameras_of, with_frames, with_points
+from kbr_filter.updating.frames import camera_parts, cameras_of
 from kbr_filter.updating.judge import Judge, Part
 from kbr_filter.updating.readings import with_readings
 from kbr_filter.updating.routes import route_of
@@ -70,7 +67,9 @@ def _drift(model: Model, runs: Sequence[Run], has_truth: bool) -> Array:
     with warnings.catch_warnings():
         # The last labelling gives the warnings that still hold.
         warnings.simplefilter("ignore", KbrWarning)
-        for _ in range((1 if has_truth else DRIFT_ROUNDS) if len(model.encoder.direct) else 0):
+        for _ in range(
+            (1 if has_truth else DRIFT_ROUNDS) if len(model.vectors.encoder.direct) else 0
+        ):
             level = without_drift(model, drift)
             if not (more := drift_in(level, trusted_stretches(level, runs, has_truth))).any():
                 break
@@ -81,17 +80,12 @@ def _drift(model: Model, runs: Sequence[Run], has_truth: bool) -> Array:
 def _parts(
     model: Model, drift: Array, has_truth: bool, redraws: bool
 ) -> Iterator[tuple[str, Part]]:
-    if model.lidar:
-        yield "walls", partial(_with_map, lambda own: own.lidar, partial(revised, redraws=redraws))
-    if model.cloud:
-        yield "surfaces", partial(_with_map, lambda own: own.cloud, revised_in_cloud)
-    if cameras_of(model):
-        yield "frames", with_frames
-    if any(isinstance(each, PointKernel) for each in model.kernels):
-        yield "points", partial(with_points, has_truth)
+    for at, kernel in enumerate(model.maps):
+        yield kernel.part, partial(_with_map, at, redraws)
+    yield from camera_parts(model, has_truth)
     if drift.any():
         yield "drift", partial(_with_drift, None if has_truth else drift)
-    if model.encoder.width:
+    if model.vectors.encoder.width:
         yield "readings", with_readings
 
 
@@ -104,12 +98,9 @@ def _with_drift(drift: Array | None, model: Model, runs: list[Run]) -> tuple[Mod
     return without_drift(model, drift), Change(drift_in_words(model, drift))
 
 
-def _with_map(
-    kernel_of: Callable[[Model], Any], revise: Callable[..., Any], model: Model, runs: list[Run]
-) -> tuple[Model, Change] | None:
-    if not (
-        found := revise(kernel := kernel_of(model), drives_of(runs, model.layout).in_one_array())
-    ):
+def _with_map(at: int, redraws: bool, model: Model, runs: list[Run]) -> tuple[Model, Change] | None:
+    kernel = model.maps[at]
+    if not (found := kernel.revised(drives_of(runs, model.layout), redraws)):
         return None
-    kernels = tuple(found[0] if each is kernel else each for each in model.kernels)
+    kernels: Any = tuple(found[0] if each is kernel else each for each in model.kernels)
     return replace(model, kernels=kernels), found[1]

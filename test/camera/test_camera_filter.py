@@ -5,13 +5,15 @@ from functools import cache
 import numpy as np
 import pytest
 from building import scans
-from camera_runs import CAMERA, filmed, fitted
+from camera_runs import CAMERA, edited, filmed, fitted, seeing
 from worlds import position_errors, replay
 
+from benchmarks.typed import cells_of
 from kbr_filter import Config, KbrError, KbrWarning, Model, Run, api, limits
 from kbr_filter.data.layout import Sensor
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.camera import surveying
+from kbr_filter.sensors.camera.cells import WIDTH
 from kbr_filter.simulation.recording import IMAGE_TOPIC, ODOMETRY_TOPIC, TRUTH_TOPIC, record
 from kbr_filter.simulation.robot import drive
 
@@ -81,7 +83,8 @@ def test_odometry_carries_every_belief_through_a_blind_stop(config):
     def drift(odometry):
         # The robot stands for four seconds with a covered lens.
         run = repeated(odometry)[np.r_[:60, [59] * 40]]
-        run.t, run.observations[60:] = 0.1 * np.arange(100), np.nan
+        run = edited(run, slice(60, None), np.nan)
+        run.t = 0.1 * np.arange(100)
         before, *_, after = followed(taught(odometry, **config), run)[59:]
         growth = np.trace((after.covariance - before.covariance)[:2, :2])
         return np.sqrt(np.sum((after.mean - before.mean)[:2] ** 2) + max(growth, 0))
@@ -100,8 +103,8 @@ def test_it_recovers_from_a_jump_and_smooths(belief):
 
 @pytest.mark.parametrize("level", [0.0, 0.3])
 def test_it_is_lost_in_the_dark_and_among_noise(level):
-    run = repeated()[:80]
-    run.observations[30:] = level * np.random.default_rng(0).random(run.observations[30:].shape)
+    noise = level * np.random.default_rng(0).random((50, WIDTH))
+    run = edited(repeated()[:80], slice(30, None), noise)
     assert followed(taught(belief="auto"), run)[-1].status == "lost"
 
 
@@ -109,10 +112,10 @@ def test_it_is_lost_in_the_dark_and_among_noise(level):
 @pytest.mark.parametrize("belief", ["auto", "samples"])
 def test_no_frame_gives_a_nan(kind, belief):
     run, generator = repeated()[:40], np.random.default_rng(0)
-    for frame in run.observations[::2]:
-        frame[generator.random(len(frame)) < generator.random() * 2] = generator.choice(
-            [np.nan, np.inf, 0, 1e300]
-        )
+    cells = cells_of(run.observations)
+    for frame in cells[::2]:
+        frame[generator.random(WIDTH) < generator.random() * 2] = generator.choice([np.nan, 0, 1])
+    run = seeing(run, cells)
     run.t = np.cumsum(generator.choice([1e-6, 0.1, 1e4], len(run)))
     for estimate in followed(taught(belief=belief), run, kind):
         assert np.isfinite(estimate.mean).all()
@@ -131,17 +134,16 @@ def test_a_saved_model_gives_the_same_estimates(tmp_path, belief):
 
 @pytest.mark.slow
 def test_a_second_camera_or_a_radio_stands_in_for_a_dead_camera():
-    def beside(run, second):
+    def beside(run, second, shown=1.0):
         radio = run.states[:, :2] + np.random.default_rng(len(run)).normal(0, 0.1, (len(run), 2))
-        other = run.observations[:, ::-1] if second.geometry else radio
-        return Run(run.states, np.hstack([run.observations, other]), t=run.t, motion=run.motion)
+        cells = cells_of(run.observations)
+        return seeing(run, shown * cells, cells[:, ::-1] if second.geometry else radio)
 
     for second in (replace(CAMERA, name="rear"), Sensor("radio", 2)):
         model, run = (
             fitted(beside(filmed(LAP, 0), second), (CAMERA, second)),
-            beside(repeated(), second),
+            beside(repeated(), second, np.nan),
         )
-        run.observations[:, : CAMERA.width] = np.nan
         assert np.median(position_errors(followed(model, run), run)) < 0.4
 
 
@@ -151,13 +153,12 @@ def test_a_camera_and_a_laser_each_stand_in_for_the_other():
     walls = np.vstack([walls, -walls])
 
     def beside(run):
-        both = np.hstack([run.observations, scans(run.states, walls=walls)])
-        return Run(run.states, both, t=run.t, motion=run.motion)
+        return seeing(run, cells_of(run.observations), scans(run.states, walls=walls))
 
     model, run = fitted(beside(filmed(LAP, 0)), (CAMERA, Sensor("scan", 180))), beside(repeated())
     # The bare room looks the same to the laser after half a turn, so only the camera can tell.
     assert np.median(position_errors(followed(model, run), run)) < 0.03
-    run.observations[:, CAMERA.width :] = np.nan
+    run.observations.channels[:] = np.nan
     assert np.median(position_errors(followed(model, run), run)) < 0.4
 
 
@@ -166,8 +167,8 @@ def test_a_distance_along_the_route_is_a_state_that_odometry_can_move():
     along = np.cumsum(np.r_[0, np.linalg.norm(np.diff(lap.states[:, :2], axis=0), axis=1)])
     run = Run(along[:, None], lap.observations, t=lap.t, motion=lap.motion)
     # Three times the teacher's speed, and blind for the last stretch.
-    hasty = run[100:250:3]
-    hasty.t, hasty.observations[-10:] = 0.1 * np.arange(len(hasty)), np.nan
+    hasty = edited(run[100:250:3], slice(-10, None), np.nan)
+    hasty.t = 0.1 * np.arange(len(hasty))
     last = followed(fitted(run, space=StateSpace(("s",))), hasty)[-1]
     assert last.mean == pytest.approx(hasty.states[-1], abs=0.3)
 
@@ -224,7 +225,7 @@ def test_too_many_frames_are_refused(two_bags, monkeypatch):
 @pytest.mark.parametrize("odometry", [True, False])
 def test_the_very_same_frame_is_a_stuck_driver(odometry):
     run = repeated(odometry)
-    run.observations[60:90] = run.observations[59]
+    run = edited(run, slice(60, 90), cells_of(run.observations)[59])
     estimates = followed(taught(odometry, belief="auto"), run)
     stuck = {(each.status, each.reason) for each in estimates[62:80]}
     assert stuck == {("coasting" if odometry else "lost", "sensor is stuck")}

@@ -9,7 +9,6 @@ from scipy.spatial.transform import Rotation
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.messages.pictures import Picture
 from kbr_filter.sensors.camera import snapshots
-from kbr_filter.sensors.camera.packing import are_packed, packed, unpacked, values_for
 from kbr_filter.sensors.camera.points.body import Body
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, spun
 from kbr_filter.sensors.camera.points.lenses import stated_optics
@@ -29,13 +28,6 @@ def some_pose(generator):
     return Pose(
         generator.normal(size=3), Rotation.from_rotvec(generator.normal(size=3)).as_matrix()
     )
-
-
-@given(st.binary(max_size=200))
-def test_packed_bytes_come_back(content):
-    values = packed(np.frombuffer(content, np.uint8), values_for(len(content)) + 1)
-    assert are_packed(values)
-    assert bytes(unpacked(values)).rstrip(b"\0") == content.rstrip(b"\0")
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.float32])

@@ -13,7 +13,6 @@ from kbr_filter import Config, KbrError, Model, Run, evaluate, read_log, train, 
 from kbr_filter.cli.main import main
 from kbr_filter.geometry.se3 import compose
 from kbr_filter.logs.maps.clouds import write_cloud
-from kbr_filter.sensors.cloud.decoder import KEPT_POINTS, packed
 from kbr_filter.training.trainer import fit
 
 QUICK, FULL, PLANAR = Config(effort=0), "/truth", "/truth:x,y,yaw"
@@ -124,12 +123,10 @@ def test_a_tunnel_widens_the_ellipse_along_itself():
             np.random.default_rng(0).permutation(town.seen(at, SPINNING, np.array(walls), n))
             for n, at in enumerate(poses)
         )
-        return Run(
-            poses, [packed(each[np.isfinite(each[:, 0])], KEPT_POINTS) for each in clouds], t=x
-        )
+        return Run(poses, town.scanned(clouds), t=x)
 
     kernel, run = (
-        fit([drive(np.arange(-200.0, -130))], town.LIDAR, QUICK).cloud,
+        fit([drive(np.arange(-200.0, -130))], town.LIDAR, QUICK).maps[0],
         drive(np.array([-170.3])),
     )
     found = kernel.refine(kernel.read(run.observations[0]), run.states, np.eye(6)[None] * 0.01)

@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scan_bags import cloud_message
@@ -14,7 +12,6 @@ from kbr_filter import Config, KbrError, evaluate, train
 from kbr_filter.cli.main import main
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
 from kbr_filter.messages.clouds import timed_points
-from kbr_filter.sensors.cloud.decoder import STEP, packed, unpacked
 
 TIMES = np.linspace(0, 0.1, 50)
 LIVOX = {
@@ -53,12 +50,6 @@ def test_points_of_no_bytes_are_refused():
         timed_points(cloud, 99, 0.2, 9)
 
 
-@given(st.integers(0, 999), st.integers(0, 30))
-def test_points_survive_packing(seed, count):
-    points = np.random.default_rng(seed).uniform(-250, 250, (count, 3))
-    assert unpacked(packed(points, 20)) == pytest.approx(points[:20], abs=STEP / 2)
-
-
 def test_livoxs_own_message_is_a_cloud(tmp_path, capsys):
     store, beams = get_typestore(Stores.ROS2_HUMBLE), town.spinning(16, 100)
     for name, text in LIVOX.items():
@@ -78,5 +69,5 @@ def test_livoxs_own_message_is_a_cloud(tmp_path, capsys):
     assert main(["inspect", str(bag)]) == 0
     assert "--state /truth --observation /livox/lidar " in capsys.readouterr().out
     model = train(bag, state="/truth", observation="/livox/lidar", config=Config(effort=0), jobs=1)
-    assert model.cloud
+    assert model.point_cloud() is not None
     assert evaluate(model, bag, filters="kbr", jobs=1).scores["kbr"]["median"] < 0.03

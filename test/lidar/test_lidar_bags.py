@@ -63,11 +63,11 @@ def test_a_cloud_localises_without_its_floor_and_ceiling(tmp_path, scans):
     pitched = Rotation.from_euler("ZY", [1.0, 0.3])
     sensors = {"/points": cloud_scanner("lidar", (0.2, 0, 0), pitched)}
     model, scores = trained_and_scored(tmp_path, sensors, config=Config(effort=0, scans=scans))
-    assert (model.lidar is None) == (model.cloud is not None) == (not scans)
+    assert [each.is_flat for each in model.maps] == [bool(scans)]
     assert scores["p95"] < 0.05
     x, y = wall_points(model).T
     assert not np.any((x > 6) & (x < 12) & (y > 1) & (y < 3.5))
-    if site := model.cloud and model.cloud.site:
+    if site := getattr(model.maps[0], "site", None):
         assert site.voxels.size * np.ptp(site.path[:, 2]) < 0.08
 
 

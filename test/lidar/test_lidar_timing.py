@@ -10,10 +10,11 @@ from scipy.interpolate import CubicSpline
 
 from kbr_filter import Config, evaluate, train
 from kbr_filter.evaluation.metrics import errors_of
+from kbr_filter.geometry import se2
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.bags.writer import build_header, build_message
 from kbr_filter.sensors.lidar.beams import Laser
-from kbr_filter.sensors.lidar.deskew import at_speed, resampled
+from kbr_filter.sensors.lidar.deskew import resampled
 
 ANGLES, PERIOD, MOUNT = np.radians(np.arange(-180, 180, 2.0)), 0.1, (0.2, 0.0, 0.0)
 SPECS = {"state": "/truth:x,y,yaw", "observation": "/scan", "motion": "/odom"}
@@ -102,7 +103,7 @@ def test_without_truth_a_scans_stamp_is_taken_as_it_is(tmp_path):
 @given(st.integers(0, 249), st.floats(-2, 2), st.floats(-2, 2))
 def test_a_resampled_scan_is_the_one_from_the_stamps_pose(row, speed, turn_rate):
     pose, laser = tour(1)[1][row], Laser(0, len(ANGLES), ANGLES[0], ANGLES[1] - ANGLES[0])
-    moves = at_speed(np.array([speed, 0, turn_rate]), np.linspace(0, 0.1, laser.count))
+    moves = se2.at_twist(np.array([speed, 0, turn_rate]), np.linspace(0, 0.1, laser.count))
     swept = cast(composed(np.tile(pose, (laser.count, 1)), moves.T), ANGLES)
     misses = np.abs(resampled(laser, swept, moves, laser) - cast(pose, ANGLES))
     assert np.mean(misses < 0.02) > 0.85

@@ -13,7 +13,6 @@ from kbr_filter.logs.tables.cells import number
 from kbr_filter.logs.tables.times import TimeColumn
 from kbr_filter.messages.specs import Selection
 from kbr_filter.sensors.alignment.ticks import seconds_text
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH
 
 CLEAN = "t,x,y,s_1,s_2\n0.0,1.5,2.0,-70.25,\n0.5,1.625,2.125,inf,3.0\n1.0,,,-71.0,4.0\n"
 EXPECTED = [
@@ -151,11 +150,12 @@ def test_a_column_of_image_names(tmp_path, load):
     layout, run = load(path, "x", "view,s")
     assert [(each.width, each.uniform) for each in layout.sensors] == [
         (1, False),
-        (PACKED_WIDTH, True),
+        (0, True),
     ]
-    assert np.isnan(run.observations[1, 1:]).all()
-    assert np.isfinite(run.observations[2, 1:]).all()
-    np.testing.assert_array_equal(run.observations[2, 1:], run.observations[0, 1:])
+    first, second, third = run.observations.values(1, np.arange(3))
+    assert second is None
+    assert first.cells.any()
+    np.testing.assert_array_equal(third.cells, first.cells)
     _, run = load(path, "x", "view", features={"view": lambda image: image[0, 0]})
     np.testing.assert_array_equal(run.observations[0], pixels[0, 0, ::-1])
     with pytest.raises(KbrError, match="'veiw', which is not an image"):

@@ -20,6 +20,8 @@ RELEASED = sorted(FOLDER.glob("*.npz"))
 # and variances.
 RESULTS = json.loads((FOLDER / "results.json").read_text())
 NEVER_USED = {"v1_cloud": ("features", "gains", "targets", "shares")}
+# They said which channels held a frame or a cloud.
+PACKING = "offsets", "gains", "channels"
 
 
 @pytest.fixture(scope="module")
@@ -80,9 +82,10 @@ def test_a_released_model_file_opens_whole(path, tmp_path):
         assert [*mean, *covariance.diagonal()] == pytest.approx(results[kind], rel=1e-4)
     assert ("cannot tell" if "map" in path.stem else "held-out") in model.describe()
     model.save(tmp_path / "again.npz")
+    unused = NEVER_USED.get(path.stem, PACKING if model.layout.needs_measurements else ())
     kept = {array.tobytes() for array in arrays_in(tmp_path / "again.npz").values()}
     lost = {name for name, array in arrays_in(path).items() if array.tobytes() not in kept}
-    assert {name.rpartition(".")[2] for name in lost} <= {"header", *NEVER_USED.get(path.stem, ())}
+    assert {name.rpartition(".")[2] for name in lost} <= {"header", *unused}
 
 
 def test_every_belief_of_each_release_has_a_file():

@@ -6,7 +6,7 @@ from kbr_filter import Config, KbrError, Run, evaluate, train
 from kbr_filter.data.layout import Layout, Sensor
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.pairs.corpus import build_corpus
-from kbr_filter.training.pairs.encoding import fit_encoder
+from kbr_filter.training.pairs.encoding import fit_vectors
 from kbr_filter.training.pairs.folds import make_folds
 from kbr_filter.training.pairs.screening import Screening
 from kbr_filter.training.tuning.descent import by_loss, descend
@@ -17,7 +17,7 @@ QUICK = Config(effort=0)
 def corpus_of(*runs):
     layout = Layout(StateSpace(("a",)), (Sensor("y", 1),))
     return build_corpus(
-        list(runs), layout, fit_encoder(list(runs), layout, 32, (), Screening({}, []))
+        list(runs), layout, fit_vectors(list(runs), layout, 32, (), Screening({}, []))
     )
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from camera_runs import CAMERA, filmed, fitted
+from camera_runs import CAMERA, filmed, fitted, seeing
 from worlds import planar_run, position_errors, ranges, replay, rms, train_planar
 
+from benchmarks.typed import cells_of
 from kbr_filter import Config, KbrError, Model, Run, update
 from kbr_filter.data.layout import Sensor
 from kbr_filter.updating import frames, updater
@@ -32,7 +33,9 @@ def test_a_drift_is_followed(belief, tmp_path):
     later, run = (drifted(planar_run(300, seed, "twist")) for seed in (4, 5))
     update(model, later, state="x,y,yaw").save(tmp_path / "new.npz")
     new = Model.load(tmp_path / "new.npz")
-    assert new.encoder.offsets - model.encoder.offsets == pytest.approx([0.25] + [0] * 5, abs=0.07)
+    assert new.vectors.encoder.offsets - model.vectors.encoder.offsets == pytest.approx(
+        [0.25] + [0] * 5, abs=0.07
+    )
     assert rmse(new, run) < 0.8 * rmse(model, run)
 
 
@@ -58,7 +61,7 @@ def test_a_part_that_does_worse_is_left_alone(monkeypatch):
     monkeypatch.setattr(updater, "drift_in", lambda *_: np.array([0.1, -0.1, 0.1, 0, 0, 0]))
     new = update(model, planar_run(400, 4, "twist"), state="x,y,yaw")
     assert "worse" in new.summary["updates"]["notes"]["drift"]
-    assert np.array_equal(new.encoder.offsets, model.encoder.offsets)
+    assert np.array_equal(new.vectors.encoder.offsets, model.vectors.encoder.offsets)
 
 
 @pytest.mark.slow
@@ -84,7 +87,7 @@ def test_a_camera_and_ranges_are_updated_together():
     def both(seconds, seed):
         run = filmed(seconds, seed)
         heard = ranges(run.states * [1, 1, 0], np.random.default_rng(seed))
-        return with_readings(run, np.hstack([heard, run.observations]))
+        return seeing(run, heard, cells_of(run.observations))
 
     first = fitted(both(38, 0), (Sensor("ranges", 5), CAMERA))
     new = update(first, both(38, 1))

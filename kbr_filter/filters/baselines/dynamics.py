@@ -18,9 +18,9 @@ MOST_MOVES = 50
 
 
 class Dynamics(ABC):
-    """Moves a state, and the velocity that goes with it: empty unless `speed_variance` is not."""
+    """Moves a state, and the velocity that goes with it: empty unless `hidden_variance` is not."""
 
-    speed_variance: Array = np.empty(0)
+    hidden_variance: Array = np.empty(0)
 
     @abstractmethod
     def move(
@@ -41,7 +41,7 @@ class Kinematics(Dynamics):
     def __init__(self, motion: Motion, with_velocity: bool) -> None:
         self._motion = motion
         if with_velocity:
-            self.speed_variance = motion.speed_variance
+            self.hidden_variance = motion.hidden_variance
 
     def move(
         self, state: Array, velocity: Array, dt: float, increment: Array | None
@@ -58,7 +58,7 @@ class Kinematics(Dynamics):
             return jacobian, noise
         d = len(jacobian) // 2
         unknown = jacobian[:d, d:]
-        spread = (unknown * self._motion.speed_variance).dot(unknown.T)
+        spread = (unknown * self._motion.hidden_variance).dot(unknown.T)
         return jacobian[:d, :d], noise[:d, :d] + spread
 
     def _own(self, velocity: Array) -> Array:

@@ -18,9 +18,10 @@ from scipy.linalg.lapack import dpotrf
 from kbr_filter.base.arrays import Array
 from kbr_filter.filters.baselines.dynamics import Dynamics
 from kbr_filter.filters.baselines.model import BaselineModel
-from kbr_filter.filters.belief import Belief, Moments, Verdict, doubted
+from kbr_filter.filters.belief import Belief, Moments, Verdict, with_shared_errors
 from kbr_filter.inference.spaces import nearest_psd, wrap
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.sensors.answers import Readings
+from kbr_filter.sensors.kernel import SensorKernel
 
 # A channel is left out beyond this many standard deviations of its innovation.
 GATE = 4.5
@@ -61,7 +62,7 @@ class KalmanBelief(Belief):
         self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
         self._motion, self._has_angles = model.motion, bool(observation.wraps.any())
         self._space, self._d = observation.space, observation.space.tangent_dim
-        self._size = self._d + len(dynamics.speed_variance)
+        self._size = self._d + len(dynamics.hidden_variance)
         self._expected_at_starts = observation.many(starts)
         self._anywhere = self._space.moments(starts, np.full(len(starts), 1 / len(starts)))
         self._searches = self._restarts = 0
@@ -91,7 +92,7 @@ class KalmanBelief(Belief):
         self._state, covariance = prior or self._anywhere
         self._velocity = np.zeros(self._size - self._d)
         floor = (1e-6 * self._observation.scales) ** 2
-        self._covariance = np.diag(np.concatenate([floor, self._dynamics.speed_variance]))
+        self._covariance = np.diag(np.concatenate([floor, self._dynamics.hidden_variance]))
         self._covariance[: self._d, : self._d] += covariance
         self._gated = PATIENCE if prior is None else 0
         self._misfits, self._novelty = self._gated, 0.0
@@ -145,7 +146,7 @@ class KalmanBelief(Belief):
             # A linear update is exact from any prior, however wide.
             self.reset(self._anywhere)
             self._misfits = PATIENCE
-        noise = self._noise.take(seen, 0).take(seen, 1) * self._observation.sigma(self._state)
+        noise = self._noise.take(seen, 0).take(seen, 1) * self._observation.inflation(self._state)
         try:
             error, covariance, innovation, spread = self._correct(
                 features, seen, noise * self._caution
@@ -168,7 +169,7 @@ class KalmanBelief(Belief):
         return novelty, True
 
     def moments(self) -> Moments:
-        return doubted(
+        return with_shared_errors(
             (self._state, self._covariance[: self._d, : self._d]), self._kernels, self._novelty
         )
 

@@ -50,7 +50,7 @@ class SmoothMap:
     def is_linear(self) -> bool:
         return not self.weights[: len(self.centres)].any()
 
-    def sigma(self, state: Array) -> float:
+    def inflation(self, state: Array) -> float:
         """A factor on the noise, which grows where the map extrapolates."""
         if self.is_linear:
             return 1.0

@@ -1,6 +1,6 @@
 """A bank of Gaussian hypotheses, and the steps on it.
 
-Making a new bank costs more than a tracking step's sums. So `predict` and `condition` work in
+Making a new bank costs more than a tracking step's sums. So prediction and `condition` work in
 place, on a copy of its `Gaussians`.
 """
 
@@ -14,48 +14,31 @@ from kbr_filter.compiled.jit import compiled
 from kbr_filter.compiled.linear import assign, cholesky, sandwich, solve_lower
 from kbr_filter.filters.search import ALIVE, ENTRY_PENALTY
 from kbr_filter.geometry.manifold import minus, moments, plus
-from kbr_filter.motion.kinematics import advance
+from kbr_filter.motion.interface import Gaussians
 
 # In radii.
 ANOTHER_PLACE = 2.0
-# A bank's states, velocities and covariances.
-Gaussians = tuple[Array, Array, Array]
 
 
 class Bank(NamedTuple):
     """h hypotheses, the leader first. `ages` count the observations that each has taken.
 
-    `states` are (h, dim) and `velocities` (h, d). `covariances` (h, 2d, 2d) are over the state's
-    tangent and then the velocity.
+    `states` are (h, dim), and `hidden` (h, k) is the motion model's own part. `covariances` are
+    over the state's tangent and then that part.
     """
 
     log_weights: Array
     ages: Array
     states: Array
-    velocities: Array
+    hidden: Array
     covariances: Array
 
     def copy_gaussians(self) -> Gaussians:
-        return self.states.copy(), self.velocities.copy(), self.covariances.copy()
+        return self.states.copy(), self.hidden.copy(), self.covariances.copy()
 
 
 def take(bank: Bank, rows: Array) -> Bank:
     return Bank(*[each.take(rows, 0) for each in bank])
-
-
-@compiled
-def predict(
-    gaussians: Gaussians, dt: float, increment: Array, kinds: Array, constants: Array
-) -> None:
-    """P ← FPFᵀ + Q."""
-    states, velocities, covariances = gaussians
-    for h in range(len(states)):
-        covariance = covariances[h]
-        jacobian, noise = advance(states[h], velocities[h], dt, increment, kinds, constants)
-        moved = sandwich(jacobian, covariance)
-        for i in range(len(moved)):
-            for j in range(len(moved)):
-                covariance[i, j] = moved[i, j] + noise[i, j]
 
 
 @compiled
@@ -103,13 +86,13 @@ def condition(
     gaussians: Gaussians, accepted: Array, gradient: Array, information: Array, kinds: Array
 ) -> None:
     """Multiply each hypothesis by the Gaussian factor that a sensor's `Evidence` has for it."""
-    (states, velocities, covariances), d = gaussians, len(kinds)
+    (states, hidden, covariances), d = gaussians, len(kinds)
     for h in range(len(states)):
         if accepted[h]:
             shift = _multiply(covariances[h], gradient[h], information[h])
             plus(states[h], shift, kinds)
-            for i in range(d):
-                velocities[h, i] += shift[d + i]
+            for i in range(hidden.shape[1]):
+                hidden[h, i] += shift[d + i]
 
 
 @compiled

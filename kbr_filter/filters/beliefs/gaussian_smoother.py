@@ -56,9 +56,7 @@ def _combine(steps: Hypotheses, forward: Bank, backward: Bank) -> Bank:
 def _fuse(steps: Hypotheses, ahead: Bank, behind: Bank) -> tuple[Bank, Array]:
     """The product of each pair of Gaussians, and the pairs that mean the same place."""
     space, d = steps.motion.space, len(steps.radii)
-    gaps = np.hstack(
-        [space.minus(behind.states, ahead.states), behind.velocities - ahead.velocities]
-    )
+    gaps = np.hstack([space.minus(behind.states, ahead.states), behind.hidden - ahead.hidden])
     totals, near = ahead.covariances + behind.covariances, gaps[:, :d, None]
     squares = (near * np.linalg.solve(totals[:, :d, :d], near)).sum(axis=(1, 2))
     gains = np.linalg.solve(totals, ahead.covariances).transpose(0, 2, 1)

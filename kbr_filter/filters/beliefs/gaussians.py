@@ -9,7 +9,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
-from kbr_filter.filters.belief import Belief, Moments, Verdict, doubted
+from kbr_filter.filters.belief import Belief, Moments, Verdict, with_shared_errors
 from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.gaussian_smoother import smooth_tracks
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
@@ -17,7 +17,9 @@ from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
 from kbr_filter.filters.paper.pairs import DrawnPairs, Rule
 from kbr_filter.filters.search import ALIVE, ENTRY_PENALTY, SAME_PLACE, TIED, Search
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.sensors.answers import Readings
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import sample_kernels
 
 # Hypotheses kept, and those drawn from the guide in a step: while searching, and once settled.
 SEARCHING, SETTLED = (16, 6), (2, 1)
@@ -61,9 +63,9 @@ class GaussianBelief(Belief):
         guide = SampleBelief(model, model.guide, kernels[:1]) if model.guide else None
         self._search = Search(model.space, kernels, guide)
         self._limits = [kernel.novelty_limit or 1.0 for kernel in kernels]
-        self._is_boundless = not all(kernel.is_bounded for kernel in kernels)
+        self._bounded = sample_kernels(kernels) if all(each.is_bounded for each in kernels) else []
         refiners = [
-            DrawnPairs(each, model.motion, model.rule).refine if model.rule else each.refine
+            DrawnPairs(each, model.space, model.rule).refine if model.rule else each.refine
             for each in kernels
         ]
         self._steps = Hypotheses(model.motion, refiners, model.radii, self._search.is_decisive)
@@ -99,7 +101,7 @@ class GaussianBelief(Belief):
     def moments(self) -> Moments:
         if self._moments is None:
             if len(self._bank.ages):
-                self._moments = doubted(
+                self._moments = with_shared_errors(
                     self._steps.moments(self._bank), self._kernels, self._novelty
                 )
             else:
@@ -109,9 +111,9 @@ class GaussianBelief(Belief):
 
     def remoteness(self) -> float:
         states = self._bank.states
-        if self._is_boundless or not len(states):
+        if not (self._bounded and len(states)):
             return 0.0
-        return min([each.remoteness(states[0]) for each in self._kernels])
+        return min([each.remoteness(states[0]) for each in self._bounded])
 
     def particles(self) -> tuple[Array, Array] | None:
         bank, guide, states = self._bank, self._search.guide, self._model.states
@@ -132,7 +134,7 @@ class GaussianBelief(Belief):
     def smooth(self, records: list[TrackRecord]) -> list[Moments]:
         smoothed = smooth_tracks(self._steps, Search(self._model.space, self._kernels), records)
         return [
-            doubted(own, self._kernels, each.novelty) if own else self._model.anywhere
+            with_shared_errors(own, self._kernels, each.novelty) if own else self._model.anywhere
             for own, each in zip(smoothed, records, strict=True)
         ]
 
@@ -143,7 +145,8 @@ class GaussianBelief(Belief):
             before = steps.admit(kept, self._sought(readings), SEARCHING[0])
         way = 0.0
         if len(before.ages) > 1 or search.unproven_way > 0:
-            way = math.hypot(*before.velocities[0] / steps.radii) * self._move[0]
+            velocity = steps.motion.velocity(before.hidden[0])
+            way = math.hypot(*velocity / steps.radii) * self._move[0]
             search.unproven_way -= way
         bank, verdict = steps.update(before, readings, search, way)
         has_changed = bank.ages.item(0) != before.ages.item(0) + 1 and bool(

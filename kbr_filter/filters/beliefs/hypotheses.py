@@ -11,8 +11,8 @@ from kbr_filter.filters.belief import Moments, Verdict
 from kbr_filter.filters.beliefs import bank as banks
 from kbr_filter.filters.beliefs.bank import Bank
 from kbr_filter.filters.search import Search
-from kbr_filter.motion.model import NO_ODOMETRY, Motion
-from kbr_filter.sensors.kernel import Evidence, Readings
+from kbr_filter.motion.interface import MotionModel
+from kbr_filter.sensors.answers import Evidence, Readings
 
 # A kernel's `refine`, or what takes its place.
 Refiner = Callable[[Any, Array, Array], Evidence]
@@ -35,11 +35,11 @@ class Hypotheses:
     """`radii` are a new hypothesis's standard deviations; two much closer than that are one."""
 
     def __init__(
-        self, motion: Motion, refiners: Sequence[Refiner], radii: Array, around_leader: bool
+        self, motion: MotionModel, refiners: Sequence[Refiner], radii: Array, around_leader: bool
     ) -> None:
         self.motion, self.radii, self._refiners = motion, radii, refiners
         self._around_leader = around_leader
-        self._initial = np.diag(np.concatenate([radii**2, motion.speed_variance]))
+        self._initial = np.diag(np.concatenate([radii**2, motion.hidden_variance]))
         self.none = self.start(np.empty((0, motion.space.dim)))
 
     def start(
@@ -47,11 +47,12 @@ class Hypotheses:
     ) -> Bank:
         """New hypotheses at states (h, dim)."""
         count = len(states)
+        unknown = np.zeros((count, len(self.motion.hidden_variance)))
         return Bank(
             np.full(count, log_weight),
             np.zeros(count),
             states,
-            np.zeros((count, len(self.radii))) if velocities is None else velocities,
+            unknown if velocities is None else self.motion.hidden_at(velocities),
             self._initial[None].repeat(count, 0),
         )
 
@@ -64,9 +65,7 @@ class Hypotheses:
         return banks.admit(bank, proposals, capacity, self.motion.kinds, self.radii)
 
     def predict(self, bank: Bank, dt: float, increment: Array | None) -> Bank:
-        odometry = NO_ODOMETRY if increment is None else increment
-        gaussians = bank.copy_gaussians()
-        banks.predict(gaussians, float(dt), odometry, self.motion.kinds, self.motion.constants)
+        self.motion.predict(gaussians := bank.copy_gaussians(), dt, increment)
         return Bank(bank.log_weights, bank.ages, *gaussians)
 
     def update(

@@ -18,6 +18,8 @@ from kbr_filter.filters.belief import Belief, Moments, Verdict
 from kbr_filter.filters.beliefs import particle_loops as loops
 from kbr_filter.filters.beliefs.route import MAX_ACTIVE, Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
+from kbr_filter.filters.paper.pairs import Rule
+from kbr_filter.filters.paper.particles import ParticleRule
 from kbr_filter.filters.search import (
     ANOTHER_PLACE,
     SAME_PLACE,
@@ -28,7 +30,9 @@ from kbr_filter.filters.search import (
 )
 from kbr_filter.geometry import manifold
 from kbr_filter.motion.model import NO_ODOMETRY
-from kbr_filter.sensors.kernel import Moves, Pinpoint, Readings, SensorKernel
+from kbr_filter.sensors.answers import Moves, Pinpoint, Readings
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import SampleKernel, sample_kernels
 
 MAX_DIMENSION = 3
 # Rivals replace so many particles at each step; or this share of them, if they come from a guide.
@@ -46,7 +50,8 @@ class ParticleModel(Route):
     """`count` particles. Rivals start within `radii` of a sample, and get `floor` of the weight.
 
     They come from the `guide`, if there is one. `blur` (d,) is added to the variances. `cruise`
-    (d,) is the teacher's usual velocity, for a sensor that shows how the robot moved.
+    (d,) is the teacher's usual velocity, for a sensor that shows how the robot moved. With a
+    `rule`, that weighs them, each with the reading that would be taken there.
     """
 
     radii: Array
@@ -55,6 +60,7 @@ class ParticleModel(Route):
     guide: Sampling | None = None
     blur: Array | None = None
     cruise: Array | None = None
+    rule: Rule | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,7 +83,7 @@ class ParticleModel(Route):
         return np.random.default_rng(0).normal(size=32 * self.count)
 
     def belief(self, kernels: Sequence[SensorKernel]) -> "ParticleBelief":
-        return ParticleBelief(self, [kernel.for_one_filter() for kernel in kernels])
+        return ParticleBelief(self, [each.for_one_filter() for each in sample_kernels(kernels)])
 
 
 class _Particles(NamedTuple):
@@ -102,10 +108,11 @@ class ParticleBelief(Belief):
     _now: _Particles | None
     _moments: Moments | None
 
-    def __init__(self, model: ParticleModel, kernels: Sequence[SensorKernel]) -> None:
+    def __init__(self, model: ParticleModel, kernels: Sequence[SampleKernel]) -> None:
         self._model, self._motion, self._kernels = model, model.motion, kernels
         guide = SampleBelief(model, model.guide, kernels) if model.guide else None
         self._search = Search(model.space, kernels, guide)
+        self._rule = model.rule and ParticleRule(model.rule, kernels, model.motion)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
@@ -139,9 +146,17 @@ class ParticleBelief(Belief):
             # Where the scores say little, they must not pull the cloud away.
             selection_bias = self._kernels[at].selection_bias(novelty[at])
             found = self._kernels[at].pinpoint(readings[at], self.moments)
+            if found and self._rule:
+                found = self._rule.pinpoint(at, readings[at], found, self._around(found.state))
             if found and self._pin(found, selection_bias):
                 novelty[at], lead[at] = min(novelty[at], found.novelty), lead[at] + selection_bias
         return Verdict(novelty, lead)
+
+    def _around(self, state: Array) -> Moments:
+        """The belief if that state is at its place, and else a proposal there."""
+        if not self._search.are_apart(state[None], self.moments()[0])[0]:
+            return self.moments()
+        return state, np.diag(self._model.radii**2)
 
     def _pin(self, found: Pinpoint, gain: float) -> bool:
         """Draw that place's particles there, and add to their log weight. Say if it now leads."""
@@ -178,6 +193,9 @@ class ParticleBelief(Belief):
         else:
             for at, each in fits.items():
                 lead[at] = blind_lead(particles.weights, np.exp(each - each.max()), rivals)
+        if self._rule:
+            heard = {at: readings[at] for at in fresh}
+            total = self._rule.log_factors(heard, particles.states, particles.weights, total)
         gain = DECISIVE_GAIN if self._search.is_decisive else WEAK_GAIN
         self._settle(particles._replace(weights=loops.reweigh(particles.weights, total, gain)))
         self._has_track = True

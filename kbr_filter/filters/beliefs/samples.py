@@ -21,7 +21,9 @@ from kbr_filter.filters.beliefs.transitions import Leg, Matrix, Passes, Transfer
 from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.filters.search import Search, sought_lead
 from kbr_filter.geometry import manifold
-from kbr_filter.sensors.kernel import Comparison, Readings, SensorKernel
+from kbr_filter.sensors.answers import Comparison, Readings
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import sample_kernels
 
 # The prior's floor, from which a lost filter recovers, and the blind rivals that stand for it.
 FLOOR, BLIND_RIVALS = 1e-4, 96
@@ -114,7 +116,10 @@ class SampleBelief(Belief):
         rule: Rule | None = None,
     ) -> None:
         self._route, self._sampling, self._transition = route, sampling, sampling.transition
-        self._kernels, self._rule = [kernel.for_one_filter() for kernel in kernels], rule
+        self._kernels, self._rule = (
+            [each.for_one_filter() for each in sample_kernels(kernels)],
+            rule,
+        )
         self._search = Search(route.space, kernels)
         self._sums = np.zeros(len(route.states))
         self.reset(None)

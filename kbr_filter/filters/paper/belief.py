@@ -8,7 +8,8 @@ from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.motion.odometry import periods_travelled
-from kbr_filter.sensors.kernel import Readings, SensorKernel
+from kbr_filter.sensors.answers import Readings
+from kbr_filter.sensors.sample_kernel import SampleKernel
 
 PRIOR_DRAWS = 128
 # A mode reaches as far as the state kernel is above this, which is 2.5 bandwidths.
@@ -27,7 +28,7 @@ class PaperBelief(Belief):
         feature_kernel: GaussianKernel,
         period: float,
         travels: Array | None,
-        kernel: SensorKernel | None,
+        kernel: SampleKernel | None,
         is_decisive: bool,
     ) -> None:
         self._markov = markov

@@ -18,6 +18,7 @@ from kbr_filter.inference.markov import MarkovModel
 from kbr_filter.inference.rules import require_rule
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import sample_kernels
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class PaperModel:
             self.feature_kernel,
             self.period,
             self.travels,
-            next(iter(kernels), None),
+            next(iter(sample_kernels(kernels)), None),
             bool(self.recentred),
         )
 

@@ -5,8 +5,10 @@ nor leave their path. Here the states Xᵢ come from the prediction, and the rea
 training learned of the sensor there.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +17,38 @@ from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.inference import rules
 from kbr_filter.inference.checks import require_positive
-from kbr_filter.motion.model import Motion
-from kbr_filter.sensors.kernel import Evidence, SensorKernel
+from kbr_filter.inference.spaces import StateSpace, even_normals
+from kbr_filter.sensors.answers import Evidence
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.map_kernel import MapKernel
 
 MOST_PAIRS, MOST_ROUNDS, MOST_CHANNELS = 1024, 16, 2048
 # A later round draws from the last one's posterior, with this many times its variance.
 WIDENING = 4.0
 # One round leaves at least this share of the variance that it was drawn with.
 LEAST_SHARE = 0.04
-# A misfit has this share of the sensor's novelty limit; a bad slip, so many times the variance.
-MISFIT, BAD_SLIP = 0.1, 30.0
+# A round narrows a variance about so many times.
+NARROWING = 6.0
+# In a map, pairs are drawn this share of the radii more widely. From this novelty on they are drawn
+# again, with so many times that variance.
+SLIP_SHARE, MISFIT, BAD_SLIP = 0.35, 0.1, 30.0
+# There, a reading with more novelty is not used, and the prior is a t with these degrees of
+# freedom.
+GATE, FREEDOM = 1.5, 4.0
 # Constants that suit most sensors, by formula. The paper's adds δ to a squared matrix.
 ON_GAUSSIANS = {
     "paper": {"delta": 1e-3, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
     "weighted": {"delta": 0.03, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
 }
 ON_SAMPLES = {"paper": {"delta": 1e-3, "width": 1.5}, "weighted": {"delta": 1.0, "width": 1.0}}
+
+
+class Factor(NamedTuple):
+    """The likelihood near a Gaussian, as in `Evidence`, and the `shift` that it gives the mean."""
+
+    gradient: Array
+    information: Array
+    shift: Array
 
 
 @dataclass(frozen=True)
@@ -94,13 +112,6 @@ def channel_gram(offsets: Array, width: float) -> Array:
     return gram.T.astype(np.float64)
 
 
-def _even_normals(count: int, d: int) -> Array:
-    """At least `count` points (n, d) in opposite pairs, with exactly unit covariance."""
-    half = np.random.default_rng(0).normal(size=(max(count // 2, 6 * d), d))
-    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
-    return np.vstack([half, -half])
-
-
 @lru_cache(maxsize=4)
 def _shared_noise(count: int) -> Array:
     """(channels, count). Opposite states share their noise, so it is uncorrelated with them."""
@@ -111,11 +122,13 @@ def _shared_noise(count: int) -> Array:
 class DrawnPairs:
     """Takes the place of a kernel's `refine`. The kernel draws readings, and judges the fit."""
 
-    def __init__(self, kernel: SensorKernel, motion: Motion, rule: Rule) -> None:
-        self._kernel, self._space, self._rule = kernel, motion.space, rule
-        self._points = _even_normals(rule.count, motion.space.tangent_dim)
+    def __init__(self, kernel: SensorKernel, space: StateSpace, rule: Rule) -> None:
+        self._kernel, self._space, self._rule = kernel, space, rule
+        self._points = even_normals(rule.count, space.tangent_dim)
         self._prior = np.full(len(self._points), 1 / len(self._points))
         self._noise = _shared_noise(len(self._points))
+        self._has_map = isinstance(kernel, MapKernel)
+        self._slip = np.diag((SLIP_SHARE * kernel.radii) ** 2) if self._has_map else 0.0
 
     def refine(self, reading: object, means: Array, covariances: Array) -> Evidence:
         d = self._space.tangent_dim
@@ -124,39 +137,32 @@ class DrawnPairs:
         return Evidence(*map(np.concatenate, zip(*found, strict=True)))
 
     def _refined(self, reading: object, mean: Array, covariance: Array) -> Evidence:
-        """After a misfit, the pairs are drawn again as if the wheels had slipped badly."""
-        kernel, rounds = self._kernel, self._rule.rounds
-        first = self._judged(reading, mean, covariance, covariance, rounds)
-        if not np.any(kernel.slip) or first.novelty[0] < MISFIT * (kernel.novelty_limit or 0.0):
+        """After a misfit in a map, the pairs are drawn again as if the wheels had slipped badly."""
+        first = self._judged(reading, mean, covariance, self.factor(reading, mean, covariance))
+        if not self._has_map or first.novelty[0] < MISFIT:
             return first
-        slipped = covariance + BAD_SLIP * kernel.slip
-        guess = kernel.second_guess(reading, mean, covariance)
-        second = self._judged(reading, mean, covariance, slipped, 2 * rounds, guess)
+        slipped = self.factor(reading, mean, covariance + BAD_SLIP * self._slip, effort=2)
+        second = self._judged(reading, mean, covariance, slipped)
         return max(first, second, key=lambda each: each.log_likelihood[0])
 
-    def _judged(
-        self,
-        reading: object,
-        mean: Array,
-        covariance: Array,
-        assumed: Array,
-        rounds: int,
-        guess: Array | None = None,
-    ) -> Evidence:
-        gradient, information, shift = self._factor(reading, mean, assumed, rounds, guess)
-        judged = self._kernel.judge(reading, mean[None], covariance[None], shift[None])
-        used = judged.accepted[:, None]
-        return judged._replace(gradient=gradient * used, information=information * used[:, None])
+    def _judged(self, reading: object, mean: Array, covariance: Array, factor: Factor) -> Evidence:
+        """In a map the reading must fit where the rule has put it, with no match of its own."""
+        gradient, information, shift = factor
+        if self._has_map:
+            fit, novelty = self._kernel.score(reading, self._space.plus(mean, shift[None]))
+            square = shift @ np.linalg.solve(covariance, shift)
+            fit = fit - (FREEDOM + len(shift)) / 2 * np.log1p(square / FREEDOM)
+            used = novelty < GATE
+        else:
+            fit, novelty, used, *_ = self._kernel.refine(reading, mean[None], covariance[None])
+        return Evidence(
+            fit, novelty, used, gradient * used[:, None], information * used[:, None, None]
+        )
 
-    def _factor(
-        self, reading: object, mean: Array, covariance: Array, rounds: int, guess: Array | None
-    ) -> tuple[Array, ...]:
-        """The likelihood near a Gaussian, as its gradient and information; the mean's shift."""
-        precision, spread = np.linalg.inv(covariance), covariance + self._kernel.slip
+    def factor(self, reading: object, mean: Array, covariance: Array, effort: int = 1) -> Factor:
+        precision, spread = np.linalg.inv(covariance), covariance + self._slip
         shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
-        if guess is not None:
-            shift, spread = guess, 0 * spread + self._kernel.slip
-        for _ in range(rounds + self._kernel.narrowing_rounds(spread)):
+        for _ in range(effort * self._rule.rounds + self._narrowing_rounds(spread)):
             root = np.linalg.cholesky(spread)
             states = self._space.plus(mean, shift + self._points @ root.T)
             offsets = self._kernel.draw(reading, states, self._noise)
@@ -169,7 +175,12 @@ class DrawnPairs:
             gradient = back @ ((shares < 1) * (centre @ axes) / shares) + information @ shift
             narrowed = np.linalg.inv(precision + information)
             shift, spread = narrowed @ gradient, WIDENING * narrowed
-        return gradient, information, shift
+        return Factor(gradient, information, shift)
+
+    def _narrowing_rounds(self, covariance: Array) -> int:
+        if (resolution := self._kernel.resolution) is None:
+            return 0
+        return max(round(math.log((covariance.diagonal() / resolution**2).max(), NARROWING)) - 1, 0)
 
     def _conditioned(self, offsets: Array) -> tuple[Array, Array] | None:
         """The mean of the points given y, and their covariance around that given each Yᵢ."""

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
+from kbr_filter.base.functions import Features, find_function, require_used
 from kbr_filter.base.limits import require_few_frames
-from kbr_filter.data.layout import CLOUD_KIND, Layout, Sensor
-from kbr_filter.geometry.se3 import IDENTITY
-from kbr_filter.geometry.states import PLANAR, SPATIAL, coordinates
+from kbr_filter.data.layout import Layout, Sensor
+from kbr_filter.geometry.states import PLANAR, SPATIAL
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.cameras import recorded_lens
@@ -43,17 +42,8 @@ from kbr_filter.messages.specs import (
 from kbr_filter.sensors import decoders
 from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.tf_tree import TfTree
-from kbr_filter.sensors.camera.decoder import (
-    IMAGE_TYPES,
-    Camera,
-    Features,
-    find_function,
-    require_used,
-)
-from kbr_filter.sensors.cloud.decoder import PointDecoder
-from kbr_filter.sensors.cloud.frames import is_pose
-from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder, is_thin
-from kbr_filter.sensors.lidar.scans import ScanDecoder
+from kbr_filter.sensors.decoders import IMAGE_TYPES, Camera
+from kbr_filter.sensors.planning import cloud_fitter, for_state, geometry_of, is_uniform
 from kbr_filter.sensors.source import BAG, Feed
 
 # So many messages in a row show whether ids take turns.
@@ -158,14 +148,6 @@ def _mounts(bag: Bag, surveys: Sequence[TopicSurvey | None], state: State) -> li
     return [None if pose is None else np.array(pose) for pose in poses]
 
 
-def _is_thin(samples: list[Any]) -> bool:
-    try:
-        return is_thin(samples)
-    except KbrError:
-        # The decoder passes over bad samples, and says what is wrong if all are.
-        return len(samples) > 1 and _is_thin(samples[1:])
-
-
 def _observation(
     bag: Bag,
     spec: TopicSpec,
@@ -179,10 +161,8 @@ def _observation(
         return tf_feed(bag, spec, ("x", "y", "z", "yaw"))
     if is_cloud(found.type) and not spec.fields:
         names = {each.strip("/").lower() for each in (spec.text, spec.topic)}
-        if not (names & {each.strip("/").lower() for each in flat} or _is_thin(found.samples)):
-            return topic_feed(bag, spec, found, PointDecoder.fit)
-        turn = None if mount is None else Rotation.from_quat(mount[3:])
-        return topic_feed(bag, spec, found, lambda samples: CloudDecoder.fit(samples, turn))
+        is_flat = bool(names & {each.strip("/").lower() for each in flat})
+        return topic_feed(bag, spec, found, cloud_fitter(found.samples, mount, is_flat))
     custom = find_function(features, spec.text, spec.topic) if found.type in IMAGE_TYPES else None
     keys, more = keyed(spec, found)
 
@@ -195,66 +175,16 @@ def _observation(
     return replace(feed, partial=True, frame="") if "" in keys else feed
 
 
-def _is_uniform(feed: Feed) -> bool:
-    decoder = feed.decoder
-    return isinstance(decoder, ScanDecoder | CloudDecoder | PointDecoder) or (
-        isinstance(decoder, Camera) and not decoder.custom
-    )
-
-
 def _pace(feeds: Sequence[Feed]) -> int:
-    is_wide = [isinstance(feed.decoder, Camera) or _is_uniform(feed) for feed in feeds]
+    is_wide = [isinstance(feed.decoder, Camera) or is_uniform(feed) for feed in feeds]
     return choose_pace([feed.period_ns for feed in feeds], is_wide)
-
-
-def _cloud_geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
-    if not is_pose(space):
-        raise KbrError(
-            f"{feed.topic} is a point cloud, which needs a pose as the state, and that is "
-            f"{','.join(space.names)}; give a full pose, or end the state's SPEC in :x,y,yaw"
-        )
-    is_optical = space.is_planar_pose and "optical" in feed.frame
-    pose = [0, 0, 0, *FROM_OPTICAL.as_quat()] if is_optical else IDENTITY
-    pose = np.array(pose if mount is None else mount, float).tolist()
-    return {"kind": CLOUD_KIND, "pose": pose, "is_linked": mount is not None}
-
-
-def _for_state(feed: Feed, space: StateSpace) -> Feed:
-    decoder = feed.decoder
-    return replace(feed, decoder=decoder.for_state(space)) if isinstance(decoder, Camera) else feed
-
-
-def _geometry(
-    feed: Feed, mount: Array | None, lens: dict[str, Any] | None, space: StateSpace
-) -> dict[str, Any]:
-    decoder = feed.decoder
-    if isinstance(decoder, Camera) and decoder.snapshot:
-        stated = {"lens": lens, "mount": None if mount is None else mount[:3].tolist()}
-        return decoder.geometry | {name: value for name, value in stated.items() if value}
-    if isinstance(decoder, PointDecoder):
-        return _cloud_geometry(feed, mount, space)
-    if not isinstance(decoder, ScanDecoder | CloudDecoder):
-        return decoder.geometry if isinstance(decoder, Camera) else {}
-    if isinstance(decoder, CloudDecoder) and not space.is_planar_pose:
-        raise KbrError(
-            f"{feed.topic} is used as flat scans, which need a planar pose as the state, "
-            f"and that is {','.join(space.names)}; on level ground, end its SPEC in :x,y,yaw"
-        )
-    if mount is None:
-        return decoder.geometry
-    x, y, yaw = coordinates(mount, PLANAR).tolist()
-    if isinstance(decoder, CloudDecoder):
-        # Its decoder has turned the points already.
-        return decoder.geometry | {"mount": [x, y, 0.0], "pose": mount.tolist()}
-    is_upside_down = Rotation.from_quat(mount[3:]).apply([0, 0, 1])[2] < 0
-    return decoder.geometry | {"mount": [x, y, yaw], "upside_down": bool(is_upside_down)}
 
 
 def _sensor(feed: Feed, angles: set[int], geometry: dict[str, Any]) -> Sensor:
     labels = feed.decoder.labels
     if isinstance(feed.decoder, PoseDecoder) and "yaw" in labels:
         angles = angles | {labels.index("yaw")}
-    return Sensor(feed.spec, len(labels), tuple(sorted(angles)), _is_uniform(feed), geometry)
+    return Sensor(feed.spec, len(labels), tuple(sorted(angles)), is_uniform(feed), geometry)
 
 
 def _frames(state: State, selection: Selection) -> tuple[str, str]:
@@ -294,7 +224,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
     angles, channels = find_angles(selection.angles, state.feed, state.names, feeds)
     space = StateSpace(state.names, tuple(name for name in state.names if name in {*angles, "yaw"}))
     space = selection.space or space
-    feeds = [_for_state(feed, space) for feed in feeds]
+    feeds = [for_state(feed, space) for feed in feeds]
     # A lidar that tf places needs the base's own motion, for its sweep and to be found in a map.
     placed = [feed for feed, mount in zip(feeds, mounts, strict=True) if mount is not None]
     is_on_tf = any(feed.type in LIDARS for feed in placed)
@@ -307,5 +237,5 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "motion": replace(motion[0], follows_tf=is_on_tf).to_json() if motion else None,
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
-    geometries = [_geometry(*each, space) for each in zip(feeds, mounts, lenses, strict=True)]
+    geometries = [geometry_of(*each, space) for each in zip(feeds, mounts, lenses, strict=True)]
     return Layout(space, tuple(map(_sensor, feeds, channels, geometries)), kind, source)

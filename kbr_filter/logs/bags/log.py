@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.logs.alignment import report_alignment
 from kbr_filter.logs.bags.bag import Bag, Skipped
@@ -14,7 +15,6 @@ from kbr_filter.logs.recordings import Recording, StepTable
 from kbr_filter.messages.specs import TF, absolute
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import Tick
-from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import IN_TRAINING
 
 

@@ -12,9 +12,9 @@ from kbr_filter.messages.clouds import CLOUD, LIVOX_TYPES, is_cloud
 from kbr_filter.messages.fields import numeric_paths
 from kbr_filter.messages.poses import POSE_FIELDS
 from kbr_filter.messages.specs import BASE_FRAMES, TF, TF_STATIC, parse_topic_spec
-from kbr_filter.sensors.camera.decoder import IMAGE_TYPES
 from kbr_filter.sensors.decoders import (
     FIX,
+    IMAGE_TYPES,
     IMU,
     JOINTS,
     ODOMETRY,

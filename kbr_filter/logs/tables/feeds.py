@@ -10,13 +10,13 @@ from dataclasses import replace
 from itertools import groupby
 from operator import attrgetter
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrWarning
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.logs.alignment import report_alignment
 from kbr_filter.logs.degrees import DEGREE
@@ -32,11 +32,10 @@ from kbr_filter.logs.tables.rows import (
     values_of,
 )
 from kbr_filter.logs.tables.table import Table
-from kbr_filter.messages.fields import FieldDecoder
 from kbr_filter.messages.specs import listing
 from kbr_filter.sensors.alignment.aligner import JUMP_AHEAD_NS, Aligner
 from kbr_filter.sensors.alignment.ticks import Tick
-from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.decoders import RowDecoder
 from kbr_filter.sensors.source import BAG, Feed, reading_source
 
 INSTANT = attrgetter("receive_ns", "stamp_ns")
@@ -45,7 +44,7 @@ INSTANT = attrgetter("receive_ns", "stamp_ns")
 class Reading(NamedTuple):
     receive_ns: int
     stamp_ns: int
-    values: Array
+    values: Any
 
 
 def key_of(cell: str, mark: str) -> str:
@@ -96,6 +95,9 @@ def _sensor_readings(
     for (receive_ns, stamp_ns), rows in groupby(
         filled_rows(table, source, entry["columns"]), INSTANT
     ):
+        if not width:
+            yield Reading(receive_ns, stamp_ns, values_of(table, [*rows][-1], read))
+            continue
         values = np.full((len(keys) or 1, width // (len(keys) or 1)), np.nan)
         for row in rows:
             name = key_of(row.cells[key], table.mark) if keys else ""
@@ -123,14 +125,14 @@ def _motion_readings(
             yield Reading(receive_ns, stamp_ns, values)
 
 
-def _with_blanks(readings: Iterable[Reading], period_ns: int) -> Iterator[Reading]:
+def _with_blanks(readings: Iterable[Reading], period_ns: int, width: int) -> Iterator[Reading]:
     """Empty readings through each silence, so that the odometry is followed along its curves."""
-    last = None
+    last, blank = None, np.full(width, np.nan)
     for reading in readings:
         silence_ns = reading.stamp_ns - last.stamp_ns if last else 0
         count = round(silence_ns / period_ns) if silence_ns < JUMP_AHEAD_NS else 0
         for at in range(1, count):
-            early_ns, blank = silence_ns * (count - at) // count, reading.values * np.nan
+            early_ns = silence_ns * (count - at) // count
             yield Reading(reading.receive_ns - early_ns, reading.stamp_ns - early_ns, blank)
         yield (last := reading)
 
@@ -150,7 +152,7 @@ def _topics(
     def add(entry: dict[str, Any], width: int, own: Iterator[Reading]) -> None:
         name = f"{entry['file']}:{listing(entry['columns'], 4)}".lstrip(":")
         name += " again" * (name in readings)
-        timing, decoder = entry["timing"], FieldDecoder((("row", width),))
+        timing, decoder = entry["timing"], RowDecoder(width)
         feeds.append(Feed(name, name, "row", decoder, **timing).to_json())
         readings[name] = own
 
@@ -159,7 +161,7 @@ def _topics(
         read = sensor_reader(table, entry, features)
         own = _sensor_readings(table, source, entry, read, sensor.width)
         if at == source["pace"] and layout.motion_width:
-            own = _with_blanks(own, entry["timing"]["period_ns"])
+            own = _with_blanks(own, entry["timing"]["period_ns"], sensor.width)
         add(entry, sensor.width, own)
     scales = motion_scales(layout)
     for entry in source["motion_parts"]:
@@ -180,7 +182,6 @@ def aligned_ticks(log: Path, layout: Layout, features: Features | None) -> Itera
         return ((reading, topic) for reading in readings[topic])
 
     for reading, topic in heapq.merge(*map(tagged, readings), key=lambda each: each[0].receive_ns):
-        message = SimpleNamespace(row=reading.values)
-        yield from aligner.push(topic, message, reading.receive_ns, reading.stamp_ns)
+        yield from aligner.push(topic, reading.values, reading.receive_ns, reading.stamp_ns)
     yield from aligner.flush()
     report_alignment(log, aligner, dict.fromkeys(readings, "every cell is empty"))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import Features, find_function, require_used
 from kbr_filter.base.limits import MAX_OBSERVATION_WIDTH
 from kbr_filter.data.layout import Layout, Sensor
 from kbr_filter.geometry.states import PLANAR
@@ -26,7 +27,7 @@ from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.tables.truth import plan_state
 from kbr_filter.messages.keys import is_key_name
 from kbr_filter.messages.specs import Selection, listing, split_spec
-from kbr_filter.sensors.camera.decoder import Camera, Features, find_function, require_used
+from kbr_filter.sensors.decoders import Camera
 from kbr_filter.sensors.source import COLUMNS
 
 # So many rows show whether the truth and the sensors share them.

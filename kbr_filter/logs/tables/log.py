@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.data.runs import Step
 from kbr_filter.logs.recordings import Recording, StepTable
 from kbr_filter.logs.tables.feeds import aligned_ticks, motion_scales
@@ -13,7 +13,6 @@ from kbr_filter.logs.tables.rows import model_rows, numbers, sensor_reader, valu
 from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.tables.truth import read_truth
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick
-from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.sensors.source import reading_source
 
 
@@ -26,9 +25,11 @@ def _row_ticks(path: Path, layout: Layout, features: Features | None) -> Iterato
     origin_ns = None
     for row in rows:
         origin_ns = row.stamp_ns if origin_ns is None else origin_ns
+        values = (values_of(table, row, read) for read in sensors)
+        measured = [None if each is None else Measurement(each, row.stamp_ns) for each in values]
         step = Step(
             (row.stamp_ns - origin_ns) / SECOND,
-            np.concatenate([values_of(table, row, read) for read in sensors]),
+            Observation.of(layout, measured),
             values_of(table, row, motion) * scales if motion else None,
         )
         yield Tick(step, row.stamp_ns, receive_ns=row.receive_ns, label=row.label)

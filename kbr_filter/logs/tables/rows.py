@@ -9,6 +9,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import Features
 from kbr_filter.logs.roles import words_of
 from kbr_filter.logs.tables.cells import MISSING, is_numeric, number
 from kbr_filter.logs.tables.table import Table
@@ -16,12 +17,12 @@ from kbr_filter.logs.tables.times import TimeColumn
 from kbr_filter.messages.paths import has_no_fix
 from kbr_filter.sensors.alignment.aligner import JUMP_BACK_NS
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.camera.decoder import Camera, Features
+from kbr_filter.sensors.decoders import Camera
 
 if TYPE_CHECKING:
     from kbr_filter.messages.pictures import Picture
 
-RowReader = Callable[[list[str]], Array]
+RowReader = Callable[[list[str]], Any]
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp")
 FIX_WORDS = {"latitude", "longitude", "altitude", "lat", "lon"}
 
@@ -103,9 +104,9 @@ def sensor_reader(table: Table, entry: dict[str, Any], features: Features | None
     camera, (name,) = Camera(**entry["camera"]), entry["columns"]
     index, reduce = table.find(name), camera.reducer(features, name)
 
-    def read(row: list[str]) -> Array:
+    def read(row: list[str]) -> Any:
         if not is_filled(row[index]):
-            return np.full(camera.count, np.nan)
+            return None
         try:
             return reduce(read_picture(table.path, row[index], camera.kind == "depth"))
         except KbrError as error:
@@ -114,7 +115,7 @@ def sensor_reader(table: Table, entry: dict[str, Any], features: Features | None
     return read
 
 
-def values_of(table: Table, row: Row, read: RowReader) -> Array:
+def values_of(table: Table, row: Row, read: RowReader) -> Any:
     try:
         return read(row.cells)
     except KbrError as error:

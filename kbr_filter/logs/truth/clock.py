@@ -5,18 +5,19 @@ where the robot passes a place in different ways, and can overrule odometry. Alo
 nothing, since a sensor may lead or lag the state by nature; the arrival times must then agree.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Observations
 from kbr_filter.inference.revisits import mean_square_difference, on_another_pass
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_fit import unexplained
 from kbr_filter.motion.odometry import body_increments
-from kbr_filter.sensors.camera.packing import plain_channels
 from kbr_filter.sensors.resets import TURN_METRES
 
 # Seconds around each likely offset, tried first; the best is then refined so many times.
@@ -68,22 +69,15 @@ def _odometry_misfit(space: StateSpace, t: Array, increments: Array, states_at: 
 
 
 def readings_misfit(
-    layout: Layout, observations: Array, states_at: StatesAt, channels: Array | None = None
+    layout: Layout, observations: Any, states_at: StatesAt, sensors: Collection[int] | None = None
 ) -> Misfit:
-    """How unlike those `channels`, or all, are on different passes."""
-    starts = np.cumsum([0, *(sensor.width for sensor in layout.sensors)])
-    angles = [
-        start + at
-        for start, each in zip(starts, layout.sensors, strict=False)
-        for at in each.angles
-    ]
-    plain = plain_channels(layout)
-    if not len(channels := plain if channels is None else np.intersect1d(channels, plain)):
+    """How unlike the readings of those `sensors`, or of all, are on different passes."""
+    every = Observations.join([observations])
+    readings, wraps = every.comparable(layout.sensors, MOST_CHANNELS, sensors)
+    if not len(wraps):
         return lambda _: np.inf
-    channels = channels[:: len(channels) // MOST_CHANNELS + 1]
-    rows = _spread_out(np.flatnonzero(np.isfinite(observations[:, channels]).any(axis=1)))
-    values = np.ma.masked_invalid(observations[np.ix_(rows, channels)])
-    wraps = np.isin(channels, angles)
+    rows = _spread_out(np.flatnonzero(np.isfinite(readings).any(axis=1)))
+    values = np.ma.masked_invalid(readings[rows])
     values = np.ma.hstack(
         [values[:, ~wraps], np.ma.cos(values[:, wraps]), np.ma.sin(values[:, wraps])]
     )

@@ -5,12 +5,15 @@ really stands, or really passes the origin, leaves without one. A quick move tha
 in the next step, or shows in the odometry or the readings.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.data.layout import Sensor
+from kbr_filter.data.measurements import Observations
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.resets import TURN_METRES
 
@@ -76,11 +79,11 @@ def repeats_of_a_slow_truth(space: StateSpace, states: Array) -> Array:
     return np.append(False, ~changes & is_held)
 
 
-def sudden_readings(observations: Array, channels: Array) -> Array:
+def sudden_readings(observations: Observations, sensors: Sequence[Sensor]) -> Array:
     """In place of odometry: a long way at the steps around which the readings jump, and else 0."""
-    if not len(channels):
+    values = np.ma.masked_invalid(observations.comparable(sensors, MOST_CHANNELS)[0])
+    if not values.size:
         return np.zeros(len(observations))
-    values = np.ma.masked_invalid(observations[:, channels[:: len(channels) // MOST_CHANNELS + 1]])
     changes = (np.ma.abs(values[1:] - values[:-1]) / values.std(axis=0)).mean(axis=1)
     if not changes.count():
         return np.zeros(len(values))

@@ -9,6 +9,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.degrees import DEGREE, FULL_TURN, is_in_degrees
 from kbr_filter.logs.truth.clock import estimate_offset, far_offset
@@ -16,7 +17,6 @@ from kbr_filter.logs.truth.faults import find_faults, repeats_of_a_slow_truth, s
 from kbr_filter.logs.truth.series import SCALAR, Interpolator, Times
 from kbr_filter.motion.odometry import increments_of, travel
 from kbr_filter.sensors.alignment.ticks import SECOND, span_text
-from kbr_filter.sensors.camera.packing import plain_channels
 
 # Seconds. No message arrives before it was sent, unless its clock is ahead.
 EARLY = 0.05
@@ -75,7 +75,7 @@ def _gaps(run: Run, layout: Layout, truth: Truth, steps: Times, increments: Arra
     moves = (
         np.nan_to_num(travel(increments))
         if increments.shape[1]
-        else sudden_readings(run.observations, plain_channels(layout))
+        else sudden_readings(Observations.join([run.observations]), layout.sensors)
     )
     ways, log = Interpolator(SCALAR, steps, np.cumsum(moves)[:, None])(truth.times)[:, 0], run.name
     faults = find_faults(

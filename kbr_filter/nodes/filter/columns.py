@@ -16,6 +16,7 @@ from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays, Times
 from kbr_filter.sensors.alignment.streams import longest_gap
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
 from kbr_filter.sensors.source import header_frame
+from kbr_filter.sensors.wire import from_numbers
 
 OBSERVATION, ROW, ODOM = "observation", "stamped_observation", "odom"
 ARRAY_TYPE, ODOMETRY_TYPE = "std_msgs/msg/Float64MultiArray", "nav_msgs/msg/Odometry"
@@ -77,28 +78,31 @@ class ColumnAligner:
         return [self._tick(*row) for row in self._strays.overdue(now_ns)]
 
     def _take_observation(self, values: Array, receive_ns: int) -> list[Tick]:
-        self._require_size(OBSERVATION, values, self._layout.observation_width)
+        observation, rest = from_numbers(self._layout, values, receive_ns)
+        size = self._layout.observation_width + len(values) - len(observation) - len(rest)
+        self._require_size(OBSERVATION, values, size)
         if not self._has_warned:
             self._has_warned = True
             self._warn(f"{OBSERVATION} has no stamps, so the receive time is used; {ROW} has them")
         elapsed_ns = receive_ns - self._last.stamp_ns if self._last else 0
         restart = not -JUMP_BACK_NS <= elapsed_ns <= JUMP_AHEAD_NS
         times = Times(receive_ns, receive_ns)
-        tick = self._tick(times, values, self._motion(receive_ns), restart, stamped=False)
+        tick = self._tick(times, observation, self._motion(receive_ns), restart, stamped=False)
         if not np.isfinite(values).any() and not tick.restart:
             raise KbrError(f"{OBSERVATION}: every value is NaN or infinite")
         return [tick]
 
     def _take_row(self, values: Array, receive_ns: int) -> list[Tick]:
-        end = 1 + self._layout.observation_width
-        self._require_size(ROW, values, end, end + self._layout.motion_width)
-        if not abs(values[0]) < MAX_SECONDS:
+        if len(values) and not abs(values[0]) < MAX_SECONDS:
             raise KbrError(f"{ROW}: the first value must be the time in seconds, not {values[0]}")
-        times, last = Times(round(values[0] * SECOND), receive_ns), self._last
+        times, last = Times(round(values[:1].sum() * SECOND), receive_ns), self._last
+        observation, motion = from_numbers(self._layout, values[1:], times.stamp_ns)
+        end = self._layout.observation_width + max(len(values), 1) - len(observation) - len(motion)
+        self._require_size(ROW, values, end, end + self._layout.motion_width)
         if last and last.stamp_ns == times.stamp_ns:
             self._repeated += 1
             return []
-        row = times, values[1:end], values[end:] if len(values) > end else self._motion(receive_ns)
+        row = times, observation, motion if len(motion) else self._motion(receive_ns)
         before = last and Times(last.stamp_ns, last.receive_ns)
         has_jumped, rows = self._strays.passed(ROW, row, times, before, (before or times).stamp_ns)
         return [self._tick(*each, has_jumped and not at) for at, each in enumerate(rows)]

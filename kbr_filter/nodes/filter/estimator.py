@@ -53,7 +53,8 @@ class Estimator:
         model, config = load(settings)
         self.model, self.layout = model, model.layout
         # Only a 2-D laser's own step is light enough to run before it is compiled.
-        is_light = model.lidar and len(model.kernels) == 2 and not model.encoder.width
+        is_alone = len(model.kernels) == 2 and not model.vectors.encoder.width
+        is_light = is_alone and any(each.is_flat for each in model.maps)
         with standing_in() if is_light and model.method == "local" else nullcontext() as stand_ins:
             self.filter = model.filter(kind, dynamics=None if kind == "kbr" else config.dynamics)
         self._stand_ins = stand_ins

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from std_msgs.msg import Float64MultiArray
 
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.reader import read_ticks
@@ -13,7 +14,7 @@ from kbr_filter.messages.specs import absolute
 from kbr_filter.nodes.filter.columns import ARRAY_TYPE, ROW
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.camera.decoder import Features
+from kbr_filter.sensors.wire import as_numbers
 
 
 class Item(NamedTuple):
@@ -42,5 +43,5 @@ def _bag_items(log: Path, topics: list[str]) -> Iterator[Item]:
 def _rows(log: Path, layout: Layout, features: Features | None) -> Iterator[Item]:
     for tick in read_ticks(log, layout, features):
         motion = [] if tick.step.motion is None else tick.step.motion.tolist()
-        row = [tick.stamp_ns / SECOND, *tick.step.observation.tolist(), *motion]
+        row = [tick.stamp_ns / SECOND, *as_numbers(layout, tick.step.observation), *motion]
         yield Item(ROW, Float64MultiArray(data=row), tick.receive_ns)

@@ -8,27 +8,24 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Measurement
 from kbr_filter.data.runs import Step
 from kbr_filter.sensors.alignment.clock import Clock
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
 from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays, Times
-from kbr_filter.sensors.alignment.streams import Sample, Stream
+from kbr_filter.sensors.alignment.streams import Stream
+from kbr_filter.sensors.alignment.sweeps import Placing, SweptStream
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
-from kbr_filter.sensors.camera.decoder import Features
-from kbr_filter.sensors.cloud.decoder import PointDecoder
-from kbr_filter.sensors.cloud.streams import PointStream
-from kbr_filter.sensors.lidar.clouds import CloudDecoder
-from kbr_filter.sensors.lidar.streams import CloudStream, ScanStream
 from kbr_filter.sensors.source import (
     Feed,
     delays_of,
     header_frame,
     header_stamp,
-    is_scan,
     model_topics,
     motion_feeds,
     pick,
@@ -36,6 +33,7 @@ from kbr_filter.sensors.source import (
     state_frames,
     step_delay,
 )
+from kbr_filter.sensors.streams import stream_for
 
 
 class Odometry(NamedTuple):
@@ -49,6 +47,10 @@ class Odometry(NamedTuple):
 
 def _warn(text: str) -> None:
     warnings.warn(text, KbrWarning, stacklevel=2)
+
+
+def _times(sample: Measurement) -> Times:
+    return Times(sample.stamp_ns, sample.receive_ns)
 
 
 def _of_its_frame(streams: list[Stream], frame: str) -> list[Stream]:
@@ -86,7 +88,7 @@ class Aligner:
         for_training: bool = False,
     ) -> None:
         self._late = self.jumps = 0
-        self._strays: Strays[tuple[Stream, Sample]] = Strays()
+        self._strays: Strays[tuple[Stream, Measurement]] = Strays()
         self.topics = model_topics(layout)
         self.spans: dict[str, tuple[int, int]] = {}
         self._warn = warn or _warn
@@ -117,17 +119,9 @@ class Aligner:
         ):
             feed, is_pace = Feed.from_json(entry), len(sensors) == layout.source["pace"]
             frame = feed.frame if check_frames else ""
-            if is_scan(entry) and sensor.geometry:
-                scans, delay = ScanStream(feed, frame, self.mounts, sensor, delay), 0.0
-                scans.keeps_mount = for_training
-                scans.move_with(self._motions, is_pace)
-                sensors.append(scans)
-            elif isinstance(feed.decoder, PointDecoder):
-                sensors.append(PointStream(feed, frame, self.mounts, sensor, self._motions))
-            elif isinstance(feed.decoder, CloudDecoder) and "pose" in sensor.geometry:
-                sensors.append(CloudStream(feed, frame, self.mounts, sensor))
-            else:
-                sensors.append(Stream(feed, features, frame))
+            placing = Placing(frame, self.mounts, self._motions, delay, is_pace, for_training)
+            sensors.append(stream_for(feed, sensor, features, placing))
+            delay *= not isinstance(sensors[-1], SweptStream)
             # A step's readings are all of one instant, which the filter knows to be past.
             self._shifts_ns[sensors[-1]] = round((step_delay(layout) - delay) * SECOND)
         self.follows_tf = any(isinstance(each, MountedStream) for each in sensors)
@@ -148,7 +142,7 @@ class Aligner:
         newest = [stream.last for stream in self._motions if stream.last]
         if not newest or len(newest) < len(self._motions):
             return None
-        values = np.concatenate([sample.values for sample in newest])
+        values = np.concatenate([sample.value for sample in newest])
         return Odometry(newest[0].stamp_ns, values, *self._motion_frames)
 
     def reset(self) -> None:
@@ -174,9 +168,11 @@ class Aligner:
         # The steps so far took that sensor to be elsewhere.
         ticks = self.flush() if self.mounts.moves > moves else []
         self._restart |= self.mounts.moves > moves
-        for stream, part, values in decoded:
+        for stream, part, measured in decoded:
             own_ns = self._stamp(stream, part, receive_ns) if stamp_ns is None else stamp_ns
-            sample = Sample(own_ns + self._shifts_ns.get(stream, 0), receive_ns, values)
+            sample = measured._replace(
+                stamp_ns=own_ns + self._shifts_ns.get(stream, 0), receive_ns=receive_ns
+            )
             ticks += self._take(stream, sample)
             if stream.last is sample and isinstance(stream, MotionStream):
                 self._note_frames(stream, part)
@@ -200,13 +196,13 @@ class Aligner:
         """All the steps that are still waiting, at the end of the input."""
         return self.poll(None)
 
-    def _decode(self, topic: str, message: Any) -> list[tuple[Stream, Any, Array]]:
+    def _decode(self, topic: str, message: Any) -> list[tuple[Stream, Any, Measurement]]:
         decoded = []
         streams = [each for each in self._pairing.streams if each.feed.topic == topic]
         for stream in _of_its_frame(streams, header_frame(message)):
             if (part := pick(message, stream.feed.edge)) is not None:
                 try:
-                    decoded.append((stream, part, stream.decode(part)))
+                    decoded.append((stream, part, stream.measured(part)))
                 except KbrError as error:
                     raise KbrError(f"{topic}: {error}") from error
         return decoded
@@ -234,15 +230,15 @@ class Aligner:
                 stream.clear()
                 self.spans.pop(stream.feed.topic, None)
 
-    def _take(self, stream: Stream, sample: Sample) -> list[Tick]:
+    def _take(self, stream: Stream, sample: Measurement) -> list[Tick]:
         """The steps that a jump of the clock ends, if this sample confirms one."""
-        last, newest_ns = stream.last and Times(*stream.last[:2]), self._pairing.newest_ns or 0
+        last, newest_ns = stream.last and _times(stream.last), self._pairing.newest_ns or 0
         if last and not last.stamp_ns and stream.feed.topic in self._unstamped:
             # The zero was no simulation's start after all, which needs no confirming.
             has_jumped, passed = True, [(stream, sample)]
         else:
             has_jumped, passed = self._strays.passed(
-                stream, (stream, sample), Times(*sample[:2]), last, newest_ns
+                stream, (stream, sample), _times(sample), last, newest_ns
             )
         ticks = self._jump() if has_jumped else []
         for each in passed:
@@ -273,7 +269,7 @@ class Aligner:
             return False
         return abs(stamp_ns - old_ns) < abs(stamp_ns - new_ns) > JUMP_BACK_NS // 2
 
-    def _add(self, stream: Stream, sample: Sample) -> None:
+    def _add(self, stream: Stream, sample: Measurement) -> None:
         if self._is_late(stream, sample.stamp_ns) or not self._pairing.add(stream, sample):
             self._late += 1
             return

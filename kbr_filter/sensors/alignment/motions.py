@@ -9,12 +9,13 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
+from kbr_filter.data.measurements import Measurement
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import compose
 from kbr_filter.geometry.states import PLANAR, SPATIAL, interpolate, pose_space
 from kbr_filter.messages.poses import PoseDecoder
 from kbr_filter.sensors.alignment.mounts import Mounts
-from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Sample, Stream, longest_gap
+from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Stream, longest_gap
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.resets import ResetDetector
 from kbr_filter.sensors.source import Feed, chain_frames, header_frame
@@ -38,8 +39,11 @@ class MotionStream(Stream):
 
     def clear(self) -> None:
         super().clear()
-        self._before: Sample | None = None
-        self._past: deque[Sample] = deque(maxlen=QUEUE_LENGTH)
+        self._before: Measurement | None = None
+        self._past: deque[Measurement] = deque(maxlen=QUEUE_LENGTH)
+
+    def measured(self, message: Any) -> Measurement:
+        return Measurement(self.decode(message))
 
     def decode(self, message: Any) -> Array:
         values = super().decode(message)
@@ -63,7 +67,7 @@ class MotionStream(Stream):
             return self.missing()
         return self._value(stamp_ns, self._before, taken)
 
-    def _value(self, stamp_ns: int, before: Sample, taken: list[Sample]) -> Array:
+    def _value(self, stamp_ns: int, before: Measurement, taken: list[Measurement]) -> Array:
         raise NotImplementedError
 
     def moves(self, stamp_ns: int, times: Array) -> Array:
@@ -80,7 +84,7 @@ class MotionStream(Stream):
         misses = max(times[0] - seconds[-1], seconds[0] - times[-1]) if every else np.inf
         if max(np.diff(ends).max(), misses) > self._gap_ns / SECOND:
             rows = slice(0)
-        return seconds[rows], np.array([each.values for each in every[rows]])
+        return seconds[rows], np.array([each.value for each in every[rows]])
 
 
 class TwistStream(MotionStream):
@@ -107,8 +111,8 @@ class TwistStream(MotionStream):
             moves[:, at] = np.interp(middles, seconds, values[:, column]) * np.diff(times)
         return moves
 
-    def _value(self, stamp_ns: int, before: Sample, taken: list[Sample]) -> Array:
-        return np.mean([each.values for each in taken], axis=0) if taken[1:] else before.values
+    def _value(self, stamp_ns: int, before: Measurement, taken: list[Measurement]) -> Array:
+        return np.mean([each.value for each in taken], axis=0) if taken[1:] else before.value
 
 
 class PoseStream(MotionStream):
@@ -126,10 +130,10 @@ class PoseStream(MotionStream):
         self._detector = ResetDetector()
         self._resets_ns: deque[int] = deque(maxlen=16)
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: Measurement) -> None:
         if (last := self.last) is not None:
             seconds = (sample.stamp_ns - last.stamp_ns) / SECOND
-            if self._detector.is_reset(last.values.tolist(), sample.values.tolist(), seconds):
+            if self._detector.is_reset(last.value.tolist(), sample.value.tolist(), seconds):
                 self._resets_ns.append(sample.stamp_ns)
         super().add(sample)
 
@@ -162,15 +166,15 @@ class PoseStream(MotionStream):
         ways = np.diff(places) * np.exp(-0.5j * (yaws[1:] + yaws[:-1]))
         return np.column_stack([ways.real, ways.imag, np.diff(yaws)])
 
-    def _value(self, stamp_ns: int, before: Sample, taken: list[Sample]) -> Array:
+    def _value(self, stamp_ns: int, before: Measurement, taken: list[Measurement]) -> Array:
         if before.stamp_ns == stamp_ns or not self.samples:
-            return before.values
+            return before.value
         after = self.samples[0]
         gap = after.stamp_ns - before.stamp_ns
         if gap > self._gap_ns or after.stamp_ns in self._resets_ns:
-            return before.values
+            return before.value
         share = (stamp_ns - before.stamp_ns) / gap
-        return interpolate(self._space, before.values, after.values, share)
+        return interpolate(self._space, before.value, after.value, share)
 
 
 def poses_around(motions: Sequence[MotionStream], stamp_ns: int, times: Array) -> Array:

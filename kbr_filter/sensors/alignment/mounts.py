@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from kbr_filter.base.functions import Features
 from kbr_filter.geometry.se3 import Floats
 from kbr_filter.messages.specs import BASE_FRAMES
 from kbr_filter.sensors.alignment.streams import Stream
@@ -67,8 +68,10 @@ class Mounts:
 class MountedStream(Stream):
     """It takes a message in any frame that tf links to the robot."""
 
-    def __init__(self, feed: Feed, frame: str, mounts: Mounts) -> None:
-        super().__init__(feed, None, frame)
+    def __init__(
+        self, feed: Feed, frame: str, mounts: Mounts, features: Features | None = None
+    ) -> None:
+        super().__init__(feed, features, frame)
         self._mounts = mounts
 
     def _mount(self, message: Any) -> Floats | None:

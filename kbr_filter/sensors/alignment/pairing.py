@@ -13,8 +13,9 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.sensors.alignment.motions import MotionStream
-from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Sample, Stream
+from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Stream
 from kbr_filter.sensors.alignment.ticks import SECOND
 
 # Both are on the receive clock. The first allows for transport, the second bounds any wait.
@@ -23,7 +24,7 @@ LONGEST_WAIT_NS = 2 * SECOND
 
 
 class Pair(NamedTuple):
-    lead: Sample
+    lead: Measurement
     observation: Array
     motion: Array | None
 
@@ -36,7 +37,7 @@ class Pairing:
         pace: Stream,
         motions: Sequence[MotionStream],
     ) -> None:
-        self._slots, self._placed_width = layout.placements, layout.placed_width
+        self._layout = layout
         self._sensors = sensors
         self._pace = pace
         self._motions = motions
@@ -51,13 +52,13 @@ class Pairing:
         for stream in self.streams:
             stream.clear()
         self._last_step_ns: int | None = None
-        self._first: Sample | None = None
+        self._first: Measurement | None = None
 
     @property
     def newest_ns(self) -> int | None:
         return max((each.last.stamp_ns for each in self.streams if each.last), default=None)
 
-    def add(self, stream: Stream, sample: Sample) -> bool:
+    def add(self, stream: Stream, sample: Measurement) -> bool:
         """False if the sample's step has gone without it. Its stream is then waited for again."""
         self._first = self._first or sample
         stream.add(sample)
@@ -76,7 +77,7 @@ class Pairing:
             self._last_step_ns = lead.stamp_ns
         return pairs
 
-    def _next_lead(self, now_ns: int | None) -> Sample | None:
+    def _next_lead(self, now_ns: int | None) -> Measurement | None:
         paced = self._pace.samples[0] if self._pace.samples else None
         oldest = self._oldest_other()
         if oldest is not None and (not paced or paced.stamp_ns - oldest.stamp_ns > self._stale_ns):
@@ -86,7 +87,7 @@ class Pairing:
         needs = [(stream, paced.stamp_ns + self._reach(stream)) for stream in self._others]
         return paced if self._are_in(needs, paced, now_ns) else None
 
-    def _oldest_other(self) -> Sample | None:
+    def _oldest_other(self) -> Measurement | None:
         """The earliest sample that could lead a step; one before the last step can only join."""
         done = self._last_step_ns
         firsts = (
@@ -95,7 +96,7 @@ class Pairing:
         )
         return min(filter(None, firsts), key=lambda sample: sample.stamp_ns, default=None)
 
-    def _stand_in(self, oldest: Sample, now_ns: int | None) -> Sample | None:
+    def _stand_in(self, oldest: Measurement, now_ns: int | None) -> Measurement | None:
         """The sample that leads a step in place of the pace's, once none of those can come."""
         if not self._pace.samples and not self._is_pace_missed(oldest, now_ns):
             return None
@@ -105,7 +106,7 @@ class Pairing:
         needs = [(stream, end_ns + self._reach(stream)) for stream in self._others]
         return lead if self._are_in(needs, lead, now_ns) else None
 
-    def _is_pace_missed(self, sample: Sample, now_ns: int | None) -> bool:
+    def _is_pace_missed(self, sample: Measurement, now_ns: int | None) -> bool:
         """Whether the time has passed in which a step of the pace could take this sample along."""
         heard = self._pace.last or self._first or sample
         if (self.newest_ns or 0) - heard.stamp_ns <= self._stale_ns:
@@ -115,7 +116,9 @@ class Pairing:
             and self._is_silent(self._pace, now_ns)
         )
 
-    def _are_in(self, needs: list[tuple[Stream, int]], lead: Sample, now_ns: int | None) -> bool:
+    def _are_in(
+        self, needs: list[tuple[Stream, int]], lead: Measurement, now_ns: int | None
+    ) -> bool:
         if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
             return True
         ends = (each.odometry_needed(lead.stamp_ns + self._reach(each)) for each in self._sensors)
@@ -144,15 +147,13 @@ class Pairing:
         """How long after a step a sample may be stamped, and still belong to it."""
         return 0 if stream is self._pace else min(self._period_ns, stream.feed.period_ns) // 2
 
-    def _pair(self, lead: Sample) -> Pair:
+    def _pair(self, lead: Measurement) -> Pair:
         motion, parts = [stream.advance(lead.stamp_ns) for stream in self._motions], []
         for stream in self._sensors:
             taken = stream.take(lead.stamp_ns, lead.stamp_ns + self._reach(stream))
             fresh = [each for each in taken if lead.stamp_ns - each.stamp_ns <= self._stale_ns]
-            parts.append(stream.observed(fresh, lead.stamp_ns))
-        observation = np.concatenate([values for values, _ in parts])
-        for at, (_, placement) in enumerate(parts):
-            if placement is not None:
-                observation = np.r_[observation, [np.nan] * (self._placed_width - len(observation))]
-                observation[self._slots[at] :][: len(placement)] = placement
+            # A blank keeps the pace for a sensor without channels.
+            fresh = [each for each in fresh if len(each.value)]
+            parts.append(stream.observed(fresh, lead.stamp_ns) if fresh else None)
+        observation = Observation.of(self._layout, parts)
         return Pair(lead, observation, np.concatenate(motion) if motion else None)

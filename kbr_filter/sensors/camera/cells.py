@@ -12,7 +12,6 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.camera.products import three_dots
 
-CAMERA_KIND = "camera"
 COLUMNS, ROWS, BINS = 24, 12, 12
 HEIGHT = ROWS * BINS
 WIDTH = COLUMNS * HEIGHT

@@ -1,59 +1,36 @@
 """Images to features, by the default descriptor or by a user's function."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError, KbrWarning
-from kbr_filter.base.functions import import_function
+from kbr_filter.base.functions import FeatureFunction, Features, find_function
+from kbr_filter.data.layout import CAMERA_KIND
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.camera.cells import CAMERA_KIND
-from kbr_filter.sensors.camera.packing import packed_cells
+from kbr_filter.sensors.camera.frame import Frame
 
 if TYPE_CHECKING:
     from kbr_filter.messages.pictures import Picture
 
-FeatureFunction = Callable[[Array], Any]
-Features = Mapping[str, str | FeatureFunction]
 IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
-PACKED, GRADIENTS, THUMBNAIL = "packed gradients", "gradients", "thumbnail"
+GRADIENTS, THUMBNAIL = "gradients", "thumbnail"
 # Aspect ratios within this share of each other differ only by rounding.
 SAME_ASPECT = 0.03
 
 
-def find_function(features: Features | None, *names: str) -> FeatureFunction | None:
-    """The user's feature function for a sensor that goes by any of `names`."""
-    wanted = {name.strip("/").lower() for name in names}
-    for name, function in (features or {}).items():
-        if name.strip("/").lower() in wanted:
-            return import_function(function)
-    return None
-
-
-def require_used(features: Features | None, cameras: list[str]) -> None:
-    """Refuse a feature function that no image sensor would use, which is probably misspelt."""
-    known = {name.strip("/").lower() for name in cameras}
-    for name in features or {}:
-        if name.strip("/").lower() not in known:
-            raise KbrError(
-                f"the config gives a feature function for {name!r}, which is not an image "
-                f"observation; those are: {', '.join(dict.fromkeys(cameras)) or 'none'}"
-            )
-
-
-def _features(picture: "Picture", function: FeatureFunction | None, descriptor: str) -> Array:
+def _features(picture: "Picture", function: FeatureFunction | None, descriptor: str) -> Any:
     # OpenCV takes a while to import, and most logs hold no images.
     from kbr_filter.sensors.camera.gradients import gradient_cells
     from kbr_filter.sensors.camera.thumbnails import thumbnail
 
-    if function is None and descriptor == PACKED:
-        return packed_cells(gradient_cells(picture))
+    if function is None and descriptor == GRADIENTS:
+        return Frame(np.rint(255 * gradient_cells(picture)).astype(np.uint8))
     if function is None:
-        return gradient_cells(picture) if descriptor == GRADIENTS else thumbnail(picture)
+        return thumbnail(picture)
     try:
         return np.array(function(np.array(picture.standard())), dtype=np.float64).ravel()
     except Exception as error:
@@ -75,8 +52,9 @@ def _described(width: int, height: int, kind: str) -> str:
 class Camera:
     """What a model expects of its images. `custom` names the user's function, for messages only.
 
-    Models of format version 1 name no `descriptor`, and keep their thumbnails. The `count` of
-    values includes the `snapshot`, if that has a width and a height.
+    Models of format version 1 name no `descriptor`, and keep their thumbnails. Those and a
+    function's features are `count` channels. Else an image is a `Frame`, with a `snapshot` if that
+    has a width and a height.
     """
 
     width: int
@@ -92,18 +70,17 @@ class Camera:
         height, width = picture.pixels.shape[:2]
         named: Any = function if hasattr(function, "__name__") else type(function)
         custom = f"{named.__module__}:{named.__name__}" if function else ""
-        count = len(_features(picture, function, PACKED))
-        return cls(width, height, picture.kind, count, custom, PACKED)
+        count = len(_features(picture, function, GRADIENTS)) if function else 0
+        return cls(width, height, picture.kind, count, custom, GRADIENTS)
 
     def for_state(self, space: StateSpace) -> "Camera":
         """With a snapshot, if points in its pictures could show that state."""
-        from kbr_filter.sensors.camera.snapshots import snapshot_size, snapshot_width
+        from kbr_filter.sensors.camera.snapshots import snapshot_size
 
         size = snapshot_size(self.width, self.height, self.kind == "depth")
         if self.custom or not size or not is_pose(space):
             return self
-        count = self.count + snapshot_width(size, self.kind == "depth")
-        return replace(self, count=count, snapshot=size)
+        return replace(self, snapshot=size)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -118,7 +95,7 @@ class Camera:
         sizes = {"snapshot": list(self.snapshot), "size": [self.width, self.height]}
         return {"kind": CAMERA_KIND, "is_depth": self.kind == "depth", **sizes}
 
-    def reducer(self, features: Features | None, *names: str) -> Callable[["Picture"], Array]:
+    def reducer(self, features: Features | None, *names: str) -> Callable[["Picture"], Any]:
         """The function from pictures to features, for the sensor that goes by `names`."""
         function = find_function(features, *names) if self.custom else None
         if self.custom and function is None:
@@ -128,7 +105,7 @@ class Camera:
             )
         has_warned = False
 
-        def reduce(picture: "Picture") -> Array:
+        def reduce(picture: "Picture") -> Any:
             nonlocal has_warned
             given = _described(picture.pixels.shape[1], len(picture.pixels), picture.kind)
             if given != (trained := _described(self.width, self.height, self.kind)):
@@ -151,14 +128,14 @@ class Camera:
             raise KbrError(difference)
         return picture if self.geometry else picture.converted(self.width, self.height, self.kind)
 
-    def _reduce(self, picture: "Picture", function: FeatureFunction | None) -> Array:
+    def _reduce(self, picture: "Picture", function: FeatureFunction | None) -> Any:
         values = _features(picture, function, self.descriptor)
         if self.snapshot:
             from kbr_filter.sensors.camera.snapshots import snapshot
 
-            values = np.concatenate(
-                [values, snapshot(picture, (self.snapshot[0], self.snapshot[1]))]
-            )
+            return values._replace(snapshot=snapshot(picture, (self.snapshot[0], self.snapshot[1])))
+        if isinstance(values, Frame):
+            return values
         if len(values) != self.count:
             raise KbrError(f"the image gave {len(values)} features, not {self.count} as before")
         if np.isnan(values).all():

@@ -8,7 +8,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import Expectation
+from kbr_filter.sensors.answers import Expectation
 
 TOLERATED = 7.0
 # The gain on the covariance after one pass, the error at a novelty of 1, and the error at any:
@@ -18,14 +18,6 @@ ON_ROUTE, IN_AREA, ON_PATH = (0.6, 0.6, 0.5), (0.8, 0.6, 0.75), (1.0, 2.2, 1.5)
 BASELINE = 5.0
 # The error of a turn on the path, and half of it for a belief that is free.
 TURNED = 0.6
-# The section 4.3 filter's constants, which frames of one day would tune too sharp for another.
-MARKOV_RANK = 400
-MARKOV_RULES = {
-    "weighted": {"observation_bandwidth": 0.3, "delta": 10.0},
-    "paper": {"observation_bandwidth": 0.2, "delta": 0.01},
-}
-# Its samples' successors are taken at these speeds in turn, so that the transfer allows for them.
-MARKOV_SPEEDS = (1, 0, 2, 0.5, 3, 1, 1.5)
 
 
 def expectation(space: StateSpace, scales: Array, is_free: bool) -> Expectation:

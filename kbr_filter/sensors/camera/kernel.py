@@ -10,14 +10,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.neighbours import arrange, nearest, nearest_to_each
 from kbr_filter.compiled.numbering import numbered
+from kbr_filter.data.layout import CAMERA_KIND, Layout
+from kbr_filter.data.measurements import measurement_of
 from kbr_filter.geometry import manifold
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.sensors.answers import Comparison, Evidence, Expectation, Moves, Scores
 from kbr_filter.sensors.camera.cells import (
     WIDTH,
     Codes,
@@ -28,19 +32,10 @@ from kbr_filter.sensors.camera.cells import (
 )
 from kbr_filter.sensors.camera.detail import fine_detail
 from kbr_filter.sensors.camera.expectations import expectation
+from kbr_filter.sensors.camera.frame import Frame
 from kbr_filter.sensors.camera.keys import key_of
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH, cells_of
 from kbr_filter.sensors.camera.scene import Scene
-from kbr_filter.sensors.kernel import (
-    MEAN_MEMORY,
-    Comparison,
-    Evidence,
-    Expectation,
-    Moves,
-    Scores,
-    SensorKernel,
-    running_mean,
-)
+from kbr_filter.sensors.sample_kernel import MEAN_MEMORY, SampleKernel, gaussian_gram, running_mean
 
 # A frame with this cosine to the last one used is no new evidence.
 REPEAT = 0.85
@@ -69,6 +64,8 @@ SEEN_SPEEDS = np.arange(-1.5, 3.1, 0.25)
 ACCELERATION, SIDESTEP, TURN_NOISE = 0.25, 0.15, 0.04
 # At a novelty of 1, the best of many far frames is this much ahead by chance, in log likelihood.
 CHANCE_GAIN = 4.0
+# The likeness of two frames falls by e over so many spacings.
+LIKENESS_WAY = 3.0
 # A warped frame errs by this share of the way from where it was taken.
 OFF_PATH = 0.3
 # Stored frames that are up to so many rows apart are of one visit to a place.
@@ -107,8 +104,8 @@ class View(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CameraKernel(SensorKernel):
-    """One camera, whose cells are `width` channels from `start`. It has a frame at each state.
+class CameraKernel(SampleKernel):
+    """The camera that is the layout's `sensor`. It has a frame at each state.
 
     A frame is its centred cells as `bytes`, and its row of `keys`; `basis` and its `gains` give a
     live one's key. `turns` (2, d) are the body-frame rotation per cell of shift and lift. In units
@@ -116,8 +113,7 @@ class CameraKernel(SensorKernel):
     of the fine detail of unrelated frames.
     """
 
-    start: int
-    width: int
+    sensor: int
     space: StateSpace
     states: Array
     scales: Array
@@ -169,16 +165,17 @@ class CameraKernel(SensorKernel):
     def radii(self) -> Array:
         return self.scales
 
-    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
-        is_inside = 0 <= self.start <= observation_width - self.width
-        if not (is_inside and self.width in (WIDTH, PACKED_WIDTH) and dim == self.space.dim):
+    def require_sizes(self, layout: Layout, samples: int) -> None:
+        if self.sensor not in layout.of_kind(CAMERA_KIND) or layout.space.dim != self.space.dim:
             raise KbrError("the camera does not fit the observation and the state")
 
+    def example(self, layout: Layout) -> dict[int, Any]:
+        return {self.sensor: Frame(np.maximum(self.bytes[0], 0).view(np.uint8))}
+
     def read(self, observation: Array, previous: View | None) -> View | None:
-        given = observation[self.start : self.start + self.width]
-        if not (np.abs(given) <= 2).all():
+        if (measured := measurement_of(observation, self.sensor)) is None:
             return None
-        cells, mean = cells_of(given), previous.mean if previous else self.mean
+        cells, mean = measured.value.shades, previous.mean if previous else self.mean
         if previous and cosine(cells - mean, previous.cells - mean) > REPEAT:
             copies = (previous.copies + 1) * np.array_equal(cells, previous.newest)
             return previous._replace(is_repeat=True, newest=cells, copies=copies)
@@ -204,18 +201,25 @@ class CameraKernel(SensorKernel):
         return reading.copies > MOST_COPIES and reading.cells.max() >= BLANK
 
     def compare(self, reading: View, rows: Array) -> Comparison:
-        def gram(some: Array) -> Array:
-            frames = self.bytes[rows[some]].astype(np.float32)
-            cosines = frames @ frames.T * np.outer(*[self._codes[1][rows[some]]] * 2)
-            return np.exp(SHARPNESS * (np.minimum(cosines, 1) - 1) / reading.spread)
-
         log_likelihood, steps = self.match(reading, rows)
         return Comparison(
             -2 * log_likelihood,
             lambda some, weights, _: self.novelty(reading, rows[some], weights),
-            gram,
+            lambda some: self._frames_gram(reading, rows[some]),
             steps=steps,
         )
+
+    def gram(self, reading: View, states: Array) -> Array:
+        """A state would show its nearest frame, warped by the step from where that was taken."""
+        rows = self._nearest(states, 1)[1][:, 0]
+        used, frames = np.unique(rows, return_inverse=True)
+        warps = self.space.minus(states, self.states[rows]) / self.scales
+        return self._frames_gram(reading, used)[np.ix_(frames, frames)] * gaussian_gram(warps.T)
+
+    def _frames_gram(self, reading: View, rows: Array) -> Array:
+        frames = self.bytes[rows].astype(np.float32)
+        cosines = frames @ frames.T * np.outer(*[self._codes[1][rows]] * 2)
+        return np.exp(SHARPNESS * (np.minimum(cosines, 1) - 1) / reading.spread)
 
     def selection_bias(self, novelty: float) -> float:
         return CHANCE_GAIN * min(novelty, 1.0) ** 2
@@ -267,14 +271,21 @@ class CameraKernel(SensorKernel):
         return Moves(SEEN_SPEEDS, turns, MOVE_SHARPNESS * cosines, agility, root * noise)
 
     def draw(self, reading: View, states: Array, noise: Array) -> Array:
-        """A reading is the state that the matching frames nearby give, in units of its noise."""
-        mean, covariance = self.space.moments(states, np.full(len(states), 1 / len(states)))
-        found = self.refine(reading, mean[None], covariance[None])
-        if not found.information.any():
+        """A reading is a frame's likeness to each stored one nearby, and its shift from the best.
+
+        At a state, the likeness falls with the way to each of those frames.
+        """
+        middle = self.space.mean(states, np.full(len(states), 1 / len(states)))
+        rows = self._nearest(middle[None], GATED_FRAMES)[1][0]
+        fits, steps = self.match(reading, rows)
+        if reading.is_repeat:
             return noise[:0]
-        root = np.linalg.cholesky(found.information[0])
-        offsets = self.space.minus(states, mean) @ root - np.linalg.solve(root, found.gradient[0])
-        return offsets.T + noise[: len(root)]
+        shifted = self.space.plus(self.states[rows], steps)
+        ways = cdist(*(self.space.embed(each, self.scales) for each in (shifted, states)))
+        likeness = _standardised(np.exp(-ways / LIKENESS_WAY)) - _standardised(fits[:, None])
+        turns = self.space.minus(states, shifted[fits.argmax()]) / self.scales
+        offsets = np.vstack([likeness, turns.T[self.space.turning_axes]])
+        return offsets + noise[: len(offsets)]
 
     def blur_at(self, state: Array) -> Array:
         blur, position = np.zeros(len(self.scales)), self.space.position
@@ -377,3 +388,8 @@ class CameraKernel(SensorKernel):
 
 def cohort_of(frames: int) -> Array:
     return np.unique(np.linspace(0, frames - 1, COHORT).astype(np.int64))
+
+
+def _standardised(columns: Array) -> Array:
+    """Another day lowers every likeness, so only their pattern counts."""
+    return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-12)

@@ -8,23 +8,18 @@ from scipy.spatial.transform import Rotation
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.limits import require_few_frames
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import CAMERA_KIND, Layout
+from kbr_filter.data.measurements import Observations
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.camera.cells import (
-    CAMERA_KIND,
-    WIDTH,
-    Codes,
-    best_shifts,
-    encoded,
-    lifted,
-    unit,
-)
+from kbr_filter.sensors.camera.cells import WIDTH, Codes, best_shifts, encoded, lifted, unit
 from kbr_filter.sensors.camera.detail import fine_detail
+from kbr_filter.sensors.camera.frame import Frame
 from kbr_filter.sensors.camera.kernel import CameraKernel, View, cohort_of
 from kbr_filter.sensors.camera.keys import byte_basis
-from kbr_filter.sensors.camera.packing import cell_width, cells_of
 from kbr_filter.sensors.camera.surveying import NEIGHBOURS, fit_inverse_depths, fit_scene
-from kbr_filter.sensors.kernel import MEAN_PRIOR, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.learner import Learner, Pairs
+from kbr_filter.sensors.sample_kernel import MEAN_PRIOR
 
 # A training frame with this cosine to the last one kept shows nothing new.
 SAME_VIEW = 0.9
@@ -44,29 +39,26 @@ BATCH = 1000
 class CameraLearner(Learner):
     sensors: tuple[int, ...]
     notes: tuple[str, ...]
-    start: int
-    width: int
     space: StateSpace
 
     reaches_far = False
 
-    def distinct(self, observations: Array, most_alike: float = SAME_VIEW) -> Array:
-        frames, rows = self._frames(observations)
+    def distinct(self, observations: Observations, most_alike: float = SAME_VIEW) -> Array:
+        frames = observations.values(self.sensors[0], rows := observations.rows_of(self.sensors[0]))
         if not len(rows):
             return rows
-        mean, kept, last = _some(frames, rows).mean(axis=0), [], np.zeros(WIDTH, np.float32)
-        for row in rows:
-            if (own := unit(cells_of(frames[row]) - mean)) @ last < most_alike:
+        mean, kept, last = _some(frames).mean(axis=0), [], np.zeros(WIDTH, np.float32)
+        for row, frame in zip(rows, frames, strict=True):
+            if (own := unit(frame.shades - mean)) @ last < most_alike:
                 kept.append(row)
                 last = own
         return np.array(kept)
 
     def fit(self, pairs: Pairs) -> CameraKernel:
-        frames, rows = self._sampled(pairs)
-        some = _some(frames, rows)
+        some = _some(frames := self._sampled(pairs))
         mean = some.mean(axis=0)
         basis, gains = byte_basis(some - mean)
-        codes, keys = _stored(frames, rows, mean, basis.T * gains)
+        codes, keys = _stored(frames, mean, basis.T * gains)
         route = _Route(self.space, pairs.states[pairs.samples], pairs.passes[pairs.samples], codes)
         scene = None
         if (
@@ -78,8 +70,7 @@ class CameraLearner(Learner):
                 codes, route.states, axes, route.neighbours(), float(turn), route.spacing
             )
         return CameraKernel(
-            start=self.start,
-            width=self.width,
+            sensor=self.sensors[0],
             space=self.space,
             states=route.states,
             scales=route.scales(),
@@ -95,10 +86,9 @@ class CameraLearner(Learner):
 
     def extended(self, kernel: CameraKernel, pairs: Pairs) -> CameraKernel:
         """With these samples' frames after its own. Like live ones, they lose their day's mean."""
-        frames, rows = self._sampled(pairs)
-        own = _some(frames, rows).mean(axis=0)
-        mean = kernel.mean + (own - kernel.mean) * len(rows) / (len(rows) + MEAN_PRIOR)
-        codes, keys = _stored(frames, rows, mean, kernel.basis.T * kernel.gains)
+        own = _some(frames := self._sampled(pairs)).mean(axis=0)
+        mean = kernel.mean + (own - kernel.mean) * len(frames) / (len(frames) + MEAN_PRIOR)
+        codes, keys = _stored(frames, mean, kernel.basis.T * kernel.gains)
         states = pairs.states[pairs.samples]
         if scene := kernel.scene:
             route = _Route(self.space, states, pairs.passes[pairs.samples], codes)
@@ -117,29 +107,24 @@ class CameraLearner(Learner):
     def covers(self, kernel: SensorKernel, state: Array, reading: View) -> bool:
         return isinstance(kernel, CameraKernel) and kernel.spacings_away(state) < COVERED
 
-    def _sampled(self, pairs: Pairs) -> tuple[Array, Array]:
-        """This camera's columns, and each sample's row. One without a frame takes the next."""
-        frames, rows = self._frames(pairs.observations)
-        if not len(rows):
+    def _sampled(self, pairs: Pairs) -> list[Frame]:
+        """Each sample's frame. One without takes the next."""
+        if not len(rows := pairs.observations.rows_of(self.sensors[0])):
             raise KbrError("a camera has no frame in a long part of the log; cut that part off")
-        return frames, rows[np.minimum(np.searchsorted(rows, pairs.samples), len(rows) - 1)]
-
-    def _frames(self, observations: Array) -> tuple[Array, Array]:
-        """This camera's columns, and the rows that have a frame."""
-        frames = observations[:, self.start : self.start + self.width]
-        return frames, np.flatnonzero(np.isfinite(frames[:, 0]))
+        rows = rows[np.minimum(np.searchsorted(rows, pairs.samples), len(rows) - 1)]
+        return pairs.observations.values(self.sensors[0], rows)
 
 
-def _some(frames: Array, rows: Array) -> Array:
-    return cells_of(frames[rows[:: len(rows) // BATCH + 1]])
+def _some(frames: list[Frame]) -> Array:
+    return np.array([each.shades for each in frames[:: len(frames) // BATCH + 1]])
 
 
-def _stored(frames: Array, rows: Array, mean: Array, to_key: Array) -> tuple[Codes, Array]:
-    """The codes and the keys of those rows."""
-    codes = Codes(np.empty((len(rows), WIDTH), np.int8), np.empty(len(rows)))
-    keys = np.empty((len(rows), to_key.shape[1]), np.result_type(np.float32, to_key))
-    for batch in np.array_split(np.arange(len(rows)), len(rows) // BATCH + 1):
-        centred = (cells_of(frames[rows[batch]]) - mean).astype(np.float32, copy=False)
+def _stored(frames: list[Frame], mean: Array, to_key: Array) -> tuple[Codes, Array]:
+    """Their codes and their keys."""
+    codes = Codes(np.empty((len(frames), WIDTH), np.int8), np.empty(len(frames)))
+    keys = np.empty((len(frames), to_key.shape[1]), np.result_type(np.float32, to_key))
+    for batch in np.array_split(np.arange(len(frames)), len(frames) // BATCH + 1):
+        centred = np.array([frames[at].shades - mean for at in batch], np.float32)
         codes.bytes[batch], codes.scales[batch] = encoded(centred)
         keys[batch] = unit(centred @ to_key)
     return codes, keys
@@ -208,13 +193,7 @@ def _chance(codes: Codes) -> float:
     )
 
 
-def camera_learners(layout: Layout, observations: Array) -> list[CameraLearner]:
-    learners, start = [], 0
-    for at, sensor in enumerate(layout.sensors):
-        if sensor.geometry.get("kind") == CAMERA_KIND:
-            require_few_frames(sensor.name, int(np.isfinite(observations[:, start]).sum()))
-            learners.append(
-                CameraLearner((at,), (), start, cell_width(sensor), layout.space.canonical)
-            )
-        start += sensor.width
-    return learners
+def camera_learners(layout: Layout, observations: Observations) -> list[CameraLearner]:
+    for at in (cameras := layout.of_kind(CAMERA_KIND)):
+        require_few_frames(layout.sensors[at].name, len(observations.rows_of(at)))
+    return [CameraLearner((at,), (), layout.space.canonical) for at in cameras]

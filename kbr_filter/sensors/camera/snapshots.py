@@ -1,4 +1,4 @@
-"""A small copy of a frame, which follows its cells in the observation when the state is a pose.
+"""A small copy of a frame, which goes with its cells when the state is a pose.
 
 A picture is a grey JPEG file. Depths are a coarse grid of their logarithms, with 0 for none.
 """
@@ -10,7 +10,6 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.messages.pictures import Picture, halved
-from kbr_filter.sensors.camera.packing import are_packed, packed, unpacked, values_for
 
 # A picture is shrunk to so many pixels, and depths to so many. With fewer there is no snapshot.
 PICTURE_PIXELS, DEPTH_PIXELS, FEWEST_PIXELS = 320 * 240, 80 * 60, 128 * 96
@@ -30,22 +29,15 @@ def snapshot_size(width: int, height: int, is_depth: bool) -> Size | None:
     return max(round(width * scale), 1), max(round(height * scale), 1)
 
 
-def snapshot_width(size: Size, is_depth: bool) -> int:
-    """In values of the observation."""
-    return values_for(math.prod(size) if is_depth else _most_bytes(size))
-
-
 def _most_bytes(size: Size) -> int:
     return math.prod(size) // PIXELS_PER_BYTE + TABLE_BYTES
 
 
-def snapshot(picture: Picture, size: Size) -> Array:
-    is_depth = picture.order == "depth"
-    content = _depth_bytes(picture, size) if is_depth else _jpeg(picture, size)
-    return packed(content, snapshot_width(size, is_depth))
+def snapshot(picture: Picture, size: Size) -> Array | None:
+    return _depth_bytes(picture, size) if picture.order == "depth" else _jpeg(picture, size)
 
 
-def _jpeg(picture: Picture, size: Size) -> Array:
+def _jpeg(picture: Picture, size: Size) -> Array | None:
     grey = cv2.resize(halved(picture.grey(), size), size, interpolation=cv2.INTER_AREA)
     if grey.dtype != np.uint8:
         grey = cv2.convertScaleAbs(np.maximum(grey, 0), alpha=255 / (max(grey.max(), 0) + 1e-9))
@@ -53,20 +45,13 @@ def _jpeg(picture: Picture, size: Size) -> Array:
         file = cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, quality])[1].ravel()
         if len(file) <= _most_bytes(size):
             return file
-    return file[:0]
+    return None
 
 
 def _depth_bytes(picture: Picture, size: Size) -> Array:
     small = cv2.resize(picture.pixels, size, interpolation=cv2.INTER_NEAREST_EXACT)
     steps = np.rint(np.log(picture._replace(pixels=small).standard() / NEAREST) / DEPTH_STEP)
-    return np.where((steps > 0) & (steps < 256), steps, 0).ravel()
-
-
-def file_in(values: Array) -> Array | None:
-    """The bytes of a picture's snapshot, if it has any."""
-    if not (values[0] > 0 and are_packed(values)):
-        return None
-    return unpacked(values[: np.flatnonzero(values)[-1] + 1])
+    return np.where((steps > 0) & (steps < 256), steps, 0).astype(np.uint8).ravel()
 
 
 def picture_in(file: Array | None, size: Size) -> Array | None:
@@ -77,9 +62,9 @@ def picture_in(file: Array | None, size: Size) -> Array | None:
     return grey if grey is not None and grey.shape == size[::-1] else None
 
 
-def depths_in(values: Array, size: Size) -> Array:
+def depths_in(content: Array | None, size: Size) -> Array:
     """In metres, and NaN where there are none."""
-    if not are_packed(values):
+    if content is None or len(content) != math.prod(size):
         return np.full(size[::-1], np.nan)
-    steps = unpacked(values)[: math.prod(size)].reshape(size[::-1])
+    steps = content.reshape(size[::-1])
     return np.where(steps > 0, NEAREST * np.exp(DEPTH_STEP * steps), np.nan)

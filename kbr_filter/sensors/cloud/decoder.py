@@ -1,4 +1,4 @@
-"""A cloud as a stretch of the observation: an even choice of its points, one in each value."""
+"""A cloud's value: an even choice of its points (n, 3)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,24 +13,10 @@ from kbr_filter.sensors.cloud.table import firsts, keys_at
 
 # Of a message so many points are read, and so many of those kept.
 READ_POINTS, KEPT_POINTS = 20_000, 4096
-# A float holds three whole numbers of so many bits exactly. They count steps of so many metres.
-BITS, STEP = 17, 0.004
 # A point nearer than this is on the sensor or its housing.
 NEAREST, FARTHEST = 0.2, 250.0
 # The points that are kept first are each alone in a cube of this share of the usual range.
 APART = 0.05
-_MIDDLE, _SHIFTS = 1 << BITS - 1, np.array([2 * BITS, BITS, 0])
-
-
-def packed(points: Array, count: int) -> Array:
-    """Points (n, 3) as `count` values, padded with NaN. A long log then fits in memory."""
-    steps = np.clip(np.rint(points[:count] / STEP).astype(np.int64) + _MIDDLE, 0, 2 * _MIDDLE - 1)
-    return np.concatenate([steps @ (1 << _SHIFTS), np.full(count - len(steps), np.nan)])
-
-
-def unpacked(values: Array) -> Array:
-    whole = values[(values >= 0) & (values < 1 << 3 * BITS)].astype(np.int64)
-    return ((whole[:, None] >> _SHIFTS & 2 * _MIDDLE - 1) - _MIDDLE) * STEP
 
 
 def usual_range(points: Array) -> float:
@@ -50,7 +36,7 @@ class PointDecoder:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(f"points[{index}]" for index in range(self.count))
+        return ()
 
     def sweep(self, cloud: Any) -> tuple[Array, Array | None]:
         """The kept points, in the sensor's frame, and their seconds after the stamp if known."""
@@ -62,4 +48,4 @@ class PointDecoder:
         return points[rows], None if times is None else times[rows]
 
     def __call__(self, cloud: Any) -> Array:
-        return packed(self.sweep(cloud)[0], self.count)
+        return self.sweep(cloud)[0]

@@ -10,10 +10,10 @@ from scipy.spatial import cKDTree
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import CLOUD_KIND, Layout
+from kbr_filter.data.measurements import measurement_of
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import IDENTITY, PLANAR_AXES
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.cloud.decoder import unpacked
 
 # The drift is a mean over so many anchors within about so many voxels, and this weight of none.
 NEAREST_ANCHORS, ANCHOR_WIDTH, NO_DRIFT = 8, 8.0, 0.02
@@ -25,21 +25,16 @@ def is_pose(space: StateSpace) -> bool:
     return space.is_planar_pose or (space.is_spatial_pose and space.dim == len(IDENTITY))
 
 
-def cloud_sensors(layout: Layout) -> tuple[int, ...]:
-    kinds = [sensor.geometry.get("kind") for sensor in layout.sensors]
-    return tuple(at for at, kind in enumerate(kinds) if kind == CLOUD_KIND)
-
-
 @dataclass(frozen=True)
 class Frames:
-    """The observation's `channels` are points, in a frame that is at `mount` in the state's.
+    """The `sensors` give points, in a frame that is at `mount` in the state's.
 
     `axes` are the places in the state of x, y and z, or of x, y and yaw if it `is_planar`. Voxels
     have `size` metres, and are counted from `origin`. The truth drifts against any one map: near
     the `anchors` (n, 3) it is ahead by the `shifts`.
     """
 
-    channels: Array
+    sensors: tuple[int, ...]
     mount: Array
     axes: Array
     is_planar: bool
@@ -50,26 +45,19 @@ class Frames:
 
     @classmethod
     def of(cls, layout: Layout, origin: Array, size: float) -> "Frames":
-        space, ends = layout.space.canonical, np.cumsum([each.width for each in layout.sensors])
-        own = [
-            np.arange(ends[at] - layout.sensors[at].width, ends[at]) for at in cloud_sensors(layout)
-        ]
+        space, sensors = layout.space.canonical, layout.of_kind(CLOUD_KIND)
         axes = np.array([*space.position, space.heading][:3], np.int64)
-        # The lidars take turns, so that any first few points are of them all.
-        channels = np.column_stack(own).ravel()
-        return cls(channels, np.array(IDENTITY), axes, space.is_planar_pose, origin, size)
+        return cls(sensors, np.array(IDENTITY), axes, space.is_planar_pose, origin, size)
 
-    def require_sizes(self, observation_width: int, dim: int) -> None:
+    def require_sizes(self, layout: Layout) -> None:
         require_shape("the lidar's mount", self.mount, len(IDENTITY))
         require_shape("the site's origin", self.origin, 3)
         require_shape(
             "the truth's drift", np.vstack([self.anchors, self.shifts]), 2 * len(self.shifts), 3
         )
-        is_inside = 0 <= self.channels.min() <= self.channels.max() < observation_width
-        is_whole = self.channels.dtype == self.axes.dtype == np.int64 and self.size > 0
-        if not (is_inside and is_whole and sorted(self.axes) == [0, 1, 2]) or dim != (
-            3 if self.is_planar else 7
-        ):
+        is_whole = self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2] and self.size > 0
+        is_own = self.sensors == layout.of_kind(CLOUD_KIND)
+        if not (is_whole and is_own and layout.space.dim == (3 if self.is_planar else 7)):
             raise KbrError("the 3-D lidars do not fit the observation and the state")
 
     @cached_property
@@ -88,7 +76,13 @@ class Frames:
         return (steps * self.units)[..., self.tangent]
 
     def points(self, observation: Array) -> Array:
-        return se3.apply(self.mount, unpacked(observation[self.channels])) / self.size
+        measured = filter(None, (measurement_of(observation, at) for at in self.sensors))
+        points = np.vstack(clouds := [np.empty((0, 3)), *(each.value for each in measured)])
+        if len(clouds) > 2:
+            # The lidars take turns, so that any first few points are of them all.
+            turns = np.concatenate([np.arange(len(each)) for each in clouds])
+            points = points[np.argsort(turns, kind="stable")]
+        return se3.apply(self.mount, points) / self.size
 
     def poses(self, states: Array) -> Array:
         """A planar state is level, and at the origin's height."""

@@ -3,18 +3,21 @@
 A planar state says nothing of the height and the tilt, so each match finds those anew.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.maps import Occupancy
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.maps import HEADROOM, AnyMap, Occupancy, SavedCloud
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.manifold import minus
 from kbr_filter.geometry.se3 import TILT_AXES
-from kbr_filter.sensors.cloud.decoder import packed
+from kbr_filter.sensors.answers import Evidence, Scores
+from kbr_filter.sensors.cloud.deskew import CloudSpeed
 from kbr_filter.sensors.cloud.frames import Frames
 from kbr_filter.sensors.cloud.icp import KINDS, information_at, residuals
 from kbr_filter.sensors.cloud.locating import (
@@ -27,9 +30,11 @@ from kbr_filter.sensors.cloud.locating import (
     log_likelihood,
     novelty,
 )
-from kbr_filter.sensors.cloud.occupancy import HEADROOM, occupancy
+from kbr_filter.sensors.cloud.occupancy import occupancy
 from kbr_filter.sensors.cloud.scans import Scan, scan_of
-from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel, misfit_margin
+from kbr_filter.sensors.learner import Drives
+from kbr_filter.sensors.map_kernel import Extent, MapKernel
+from kbr_filter.sensors.revision import Change
 
 # Standard deviations, in voxels and radians: a proposal's; and a first guess's height and tilt.
 RADII, TILT_SIGMA = np.repeat([1.0, 0.08], 3), np.array([2.0, 0.12, 0.12])
@@ -39,21 +44,21 @@ MAP_SIGMA = np.repeat([0.04, 0.001], 3)
 SEARCHING = 2
 # A direction moves to the match if the scan holds it by this share of what the prior does.
 HELD = 0.02
-# Pairs are drawn this share of the radii more widely, and read so many of the points.
-SLIP_SHARE, DRAWN_POINTS, ROUNDS_PER_LEVEL = 0.3, 160, 2
+# The rule reads so many of the points, and narrows a belief to about this.
+DRAWN_POINTS, RESOLUTION = 160, RADII / 8
 
 
 @dataclass(frozen=True)
-class CloudKernel(SensorKernel):
+class CloudKernel(MapKernel):
     """All of a robot's 3-D lidars, on one `site`. Its grid is for a robot `headroom` m high."""
 
     frames: Frames
     site: Site
     headroom: float = HEADROOM
 
-    novelty_limit = 1.0
+    part, is_flat = "surfaces", False
     refinement = "scan matching in 3-D"
-    is_bounded = False
+    alike_fits = -np.inf, ON_SURFACES
 
     @property
     def search_turns(self) -> int:
@@ -63,17 +68,23 @@ class CloudKernel(SensorKernel):
     def radii(self) -> Array:
         return self.frames.in_metres(RADII)
 
-    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
-        self.frames.require_sizes(observation_width, dim)
+    @property
+    def resolution(self) -> Array:
+        return self.frames.in_metres(RESOLUTION)
+
+    @property
+    def pose_axes(self) -> Array:
+        return self.frames.tangent
+
+    def require_sizes(self, layout: Layout, samples: int) -> None:
+        self.frames.require_sizes(layout)
         require_shape("the robot's path", self.site.path, None, 3)
         require_shape("the robot's usual tilt", self.site.upright, 3, 3)
         if not len(self.site.voxels):
             raise KbrError("the 3-D map is empty")
 
-    def fill_in_example(self, observation: Array) -> None:
-        count = len(self.frames.channels)
-        points = np.random.default_rng(0).normal(0, 3, (count, 3))
-        observation[self.frames.channels] = packed(points, count)
+    def example(self, layout: Layout) -> dict[int, Any]:
+        return {self.frames.sensors[0]: np.random.default_rng(0).normal(0, 3, (1000, 3))}
 
     def read(self, observation: Array, previous: Scan | None = None) -> Scan | None:
         return scan_of(self.frames.points(observation), self.site.upright)
@@ -84,9 +95,6 @@ class CloudKernel(SensorKernel):
 
     def propose(self, reading: Scan, turn: int) -> Array:
         return self.frames.states(self.site.proposals(reading, turn))
-
-    def margin(self, log_likelihood: float) -> float:
-        return misfit_margin(ON_SURFACES - log_likelihood)
 
     def refine(self, reading: Scan, means: Array, covariances: Array) -> Evidence:
         found, (h, d) = [], (len(means), len(self.radii))
@@ -135,21 +143,6 @@ class CloudKernel(SensorKernel):
         novelties = np.array([novelty(each.fit) for each in matches])
         return scores, novelties, novelties < GATE
 
-    @cached_property
-    def slip(self) -> Array:
-        return np.diag((SLIP_SHARE * self.radii) ** 2)
-
-    def narrowing_rounds(self, covariance: Array) -> int:
-        spread = np.zeros(6)
-        spread[self.frames.tangent] = covariance.diagonal()
-        return ROUNDS_PER_LEVEL * level_for(np.diag(spread / self.frames.units**2))
-
-    def second_guess(self, reading: Scan, mean: Array, covariance: Array) -> Array:
-        pose, spread = self.prior(reading, mean, covariance)
-        return self.frames.in_metres(
-            se3.minus(self.site.match(reading, pose, spread, True).pose, pose)
-        )
-
     def draw(self, reading: Scan, states: Array, noise: Array) -> Array:
         """Each point's distance from the plane that it is near, seen from the states' middle."""
         poses = self.frames.poses(states)
@@ -167,15 +160,42 @@ class CloudKernel(SensorKernel):
         rows = rows[np.isfinite(rows[:, 7])]
         return rows[:, :6] @ steps + rows[:, 6:7] + np.sqrt(rows[:, 7:8]) * noise[: len(rows)]
 
-    def judge(self, reading: Scan, means: Array, covariances: Array, shifts: Array) -> Evidence:
-        found = []
-        for mean, covariance, shift in zip(means, covariances, shifts, strict=True):
-            step, (pose, spread) = np.zeros(6), self.prior(reading, mean, covariance)
-            step[self.frames.tangent] = shift
-            moved = self.frames.states(se3.plus(pose, step / self.frames.units)[None])[0]
-            own = self.at(reading, moved).pose
-            found.append(judged(self.site.planes, reading, own, pose, np.linalg.inv(spread)))
-        return Evidence(*self._verdicts(found), shifts, covariances)
-
     def occupancy(self) -> Occupancy:
         return occupancy(self.site.voxels, self.site.path, self.headroom)
+
+    def point_cloud(self, most: int) -> Array:
+        voxels = self.site.voxels
+        if 4 * len(voxels) <= most:
+            return voxels.points(2)
+        return voxels[:: len(voxels) // most + 1].means
+
+    def extent(self, places: int) -> Extent:
+        frames, voxels = self.frames, self.site.voxels
+        some = voxels[:: len(voxels) // places + 1].centres
+        halves = np.linspace(0, np.pi, len(some), endpoint=False)
+        poses = np.column_stack([some, 0 * halves, 0 * halves, np.sin(halves), np.cos(halves)])
+        sides = frames.size * np.ptp(some[:, :2], axis=0)
+        return Extent(frames.states(poses), frames.in_metres(MAP_SIGMA), sides, frames.size)
+
+    # A node needs none of the mapping, so that is imported on first use.
+
+    def in_map(self, saved: AnyMap, layout: Layout) -> "CloudKernel | None":
+        from kbr_filter.sensors.cloud.saved import saved_kernel
+
+        if not isinstance(saved, SavedCloud):
+            return None
+        kernel = saved_kernel(saved, layout, self.headroom)
+        return replace(kernel, frames=replace(kernel.frames, mount=self.frames.mount))
+
+    def located(self, drive: Drives, truth: Array | None) -> Array:
+        from kbr_filter.sensors.cloud.revising import located
+
+        return located(self, drive, truth)
+
+    def revised(self, drives: Drives, redraws: bool) -> "tuple[CloudKernel, Change] | None":
+        from kbr_filter.sensors.cloud.revising import revised
+
+        return revised(self, drives)
+
+    def compile_deskewing(self, has_speed: bool) -> None:
+        CloudSpeed.compile()

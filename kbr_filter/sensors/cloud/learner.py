@@ -11,20 +11,21 @@ from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import CLOUD_KIND, Layout
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import compose
 from kbr_filter.sensors.cloud.chain import key_rows
 from kbr_filter.sensors.cloud.correction import Corrected, chain_links, corrected
 from kbr_filter.sensors.cloud.decoder import usual_range
 from kbr_filter.sensors.cloud.extrinsic import fitted_mount
-from kbr_filter.sensors.cloud.frames import Frames, cloud_sensors
+from kbr_filter.sensors.cloud.frames import Frames
 from kbr_filter.sensors.cloud.kernel import MAP_SIGMA, RADII, CloudKernel
 from kbr_filter.sensors.cloud.locating import Site, novelty
 from kbr_filter.sensors.cloud.mapping import least_size, mapped
 from kbr_filter.sensors.cloud.revising import revised, thinned_path
 from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan, levelling, scan_of, tilting
-from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.learner import Correction, Drives, Learner, Pairs
 
 # A voxel has this share of the usual range, within bounds in metres.
 RANGE_SHARE, SIZES = 1 / 30, (0.08, 1.0)
@@ -63,7 +64,6 @@ class CloudLearner(Learner):
         return rows[is_key], self.poses[is_key]
 
     def fit(self, pairs: Pairs) -> CloudKernel:
-        pairs = pairs._replace(observations=np.asarray(pairs.observations))
         if self.saved:
             count = len(pairs.states)
             drives = Drives(*pairs[:2], np.empty((count, 0)), pairs.passes, (), np.zeros(count))
@@ -170,7 +170,7 @@ def _followed(frames: Frames, drives: Drives, keys: Array, found: Corrected) -> 
 
 
 def _note(layout: Layout, frames: Frames) -> str:
-    names = " and ".join(layout.sensors[at].name for at in cloud_sensors(layout))
+    names = " and ".join(layout.sensors[at].name for at in layout.of_kind(CLOUD_KIND))
     note = f"{names} is matched in 3-D, in voxels of {frames.size:.2f} m"
     way, turn = np.linalg.norm(frames.mount[:3]), Rotation.from_quat(frames.mount[3:]).magnitude()
     if way > 0.01 or turn > 0.02:
@@ -182,11 +182,10 @@ def cloud_learner(
     layout: Layout, drives: Drives, headroom: float, saved: CloudKernel | None
 ) -> CloudLearner | None:
     """`saved` is a map's kernel, which found the states."""
-    if not (sensors := cloud_sensors(layout)):
+    if not (sensors := layout.of_kind(CLOUD_KIND)):
         return None
-    drives = drives.in_one_array()
     frames = saved.frames if saved else Frames.of(layout, np.zeros(3), 1.0)
-    counts = [np.isfinite(each[frames.channels]).sum() for each in drives.observations]
+    counts = [len(frames.points(each)) for each in drives.observations]
     if not len(rows := np.flatnonzero(np.array(counts) >= FEWEST_POINTS)):
         raise KbrError(
             f"{layout.sensors[sensors[0]].name}: no cloud with a state has enough points"

@@ -8,8 +8,8 @@ from kbr_filter.data.maps import FREE, OCCUPIED, UNKNOWN, Occupancy
 from kbr_filter.sensors.cloud.table import cells_of
 from kbr_filter.sensors.cloud.voxels import Voxels
 
-# In metres: the robot's height, the least that is in its way, and how far the ground is carried on.
-HEADROOM, LOWEST, GROUND_REACH = 1.5, 0.12, 2.5
+# In metres: the least that is in the robot's way, and how far the ground is carried on.
+LOWEST, GROUND_REACH = 0.12, 2.5
 # The ground rises at most so steeply. The grid has at most so many cells, and so many to a voxel.
 SLOPE, MOST_CELLS, FINEST = 0.3, 25_000_000, 3
 FEWEST_POINTS, CHUNK = 3, 200_000

@@ -14,7 +14,7 @@ from kbr_filter.sensors.cloud.locating import novelty
 from kbr_filter.sensors.cloud.mapping import are_seen_through, mapped
 from kbr_filter.sensors.cloud.table import Numbering, firsts, keys_at
 from kbr_filter.sensors.cloud.voxels import Voxels
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.revision import Change
 
 # A new voxel needs so many points. The path is kept in steps of so many voxels.

@@ -7,9 +7,9 @@ from scipy.spatial import cKDTree
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import CLOUD_KIND, Layout
 from kbr_filter.data.maps import SavedCloud
-from kbr_filter.sensors.cloud.frames import Frames, cloud_sensors
+from kbr_filter.sensors.cloud.frames import Frames
 from kbr_filter.sensors.cloud.kernel import CloudKernel
 from kbr_filter.sensors.cloud.locating import Site
 from kbr_filter.sensors.cloud.mapping import least_size
@@ -45,7 +45,7 @@ def _spacing(points: Array, some: Array) -> float:
 
 
 def saved_kernel(saved: SavedCloud, layout: Layout, headroom: float) -> CloudKernel:
-    if not cloud_sensors(layout):
+    if not layout.of_kind(CLOUD_KIND):
         raise KbrError(
             f"{saved.name}: a point cloud as the map needs a 3-D lidar among the observations; "
             "for a laser, or a cloud of few layers, give a nav2 map"

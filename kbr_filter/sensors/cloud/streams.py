@@ -1,21 +1,19 @@
 """A 3-D lidar's messages as points on the robot, as they would have been at their step's stamp."""
 
-from collections.abc import Sequence
-from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Sensor
+from kbr_filter.data.measurements import Measurement
 from kbr_filter.geometry import se3
-from kbr_filter.geometry.se3 import IDENTITY, PLANAR_AXES
-from kbr_filter.sensors.alignment.motions import MotionStream, TwistStream, poses_around
-from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
-from kbr_filter.sensors.alignment.streams import Sample
+from kbr_filter.geometry.se3 import IDENTITY
+from kbr_filter.sensors.alignment.motions import TwistStream, poses_around
+from kbr_filter.sensors.alignment.sweeps import Placing, SweptStream
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.cloud.decoder import PointDecoder, packed
-from kbr_filter.sensors.cloud.deskew import CloudSpeed, at_twist, deskewed
+from kbr_filter.sensors.cloud.decoder import PointDecoder
+from kbr_filter.sensors.cloud.deskew import CloudSpeed
 from kbr_filter.sensors.source import Feed, header_frame
 
 # A gyro is in the robot's frame if it misses the clouds' turns by under this share of those.
@@ -23,26 +21,24 @@ GYRO_MISS, GYRO_MEMORY = 0.3, 0.9
 KNOTS = 9
 
 
-class PointStream(MountedStream):
+class _Sweep(NamedTuple):
+    points: Array
+    times: Array
+
+
+class PointStream(SweptStream):
     """It follows tf if the sensor's geometry `is_linked`, and else keeps that one's `pose`."""
 
-    def __init__(
-        self,
-        feed: Feed,
-        frame: str,
-        mounts: Mounts,
-        sensor: Sensor,
-        motions: Sequence[MotionStream],
-    ) -> None:
+    def __init__(self, feed: Feed, sensor: Sensor, placing: Placing) -> None:
         assert isinstance(feed.decoder, PointDecoder)
         self._decoder, self._is_linked = feed.decoder, sensor.geometry.get("is_linked", False)
         self._is_unrecorded = "pose" not in sensor.geometry
         self._pose = np.array(sensor.geometry.get("pose", IDENTITY), float)
-        axes = {axis for each in motions for axis in each.planar_axes}
-        self._wheels = motions if self._is_linked and axes >= {0, 2} else ()
-        self._gyros = [each for each in motions if isinstance(each, TwistStream) and each.is_gyro]
-        super().__init__(feed, frame, mounts)
-        if not self._wheels and self._decoder.is_timed:
+        gyros = (each for each in placing.motions if isinstance(each, TwistStream))
+        self._gyro = next((each for each in gyros if each.is_gyro), None)
+        super().__init__(feed, placing, self._is_linked)
+        self._waits |= self._gyro is not None
+        if not self._wheels and (self._decoder.is_timed or placing.delay):
             CloudSpeed.compile()
 
     def clear(self) -> None:
@@ -53,37 +49,27 @@ class PointStream(MountedStream):
         mount, (points, times) = self._mount(message), self._decoder.sweep(message)
         if mount is None and self._is_unrecorded:
             self._mounts.warn_of_unlinked(header_frame(message))
-        is_stated = mount is not None and self._is_linked
-        return se3.apply(np.array(mount) if is_stated else self._pose, points), times
+        points = se3.apply(mount if mount is not None and self._is_linked else self._pose, points)
+        return _Sweep(points, np.zeros(1) if times is None else times)
 
-    def odometry_needed(self, until_ns: int) -> int:
-        sweeps: Any = takewhile(lambda each: each.stamp_ns <= until_ns, self.samples)
-        timed = (each for each in sweeps if each.values[1] is not None)
-        ends = (each.stamp_ns + round(each.values[1].max() * SECOND) for each in timed)
-        return max(ends, default=0) if self._wheels or self._gyros else 0
+    def observed(self, samples: list[Measurement], stamp_ns: int) -> Measurement:
+        (points, own), times = samples[0].value, self._times(samples[0], stamp_ns)
+        if len(own) > 1 or self._delay or (times.any() and self._wheels):
+            points = se3.apply(self._poses(points, times + 0 * points[:, 0], stamp_ns), points)
+        return samples[0]._replace(value=points.astype(np.float32))
 
-    def observed(self, samples: list[Sample], stamp_ns: int) -> tuple[Array, None]:
-        if not samples:
-            return self.missing(), None
-        (points, times), late = samples[0].values, (samples[0].stamp_ns - stamp_ns) / SECOND
-        if times is not None or (late and self._wheels):
-            times = late + (np.zeros(len(points)) if times is None else times)
-            points = deskewed(points, self._steps(points, times, stamp_ns))
-        return packed(points, self.width), None
-
-    def _steps(self, points: Array, times: Array, stamp_ns: int) -> Array:
+    def _poses(self, points: Array, times: Array, stamp_ns: int) -> Array:
+        """The robot's at those times, in its frame at the stamp."""
         if self._wheels:
-            steps = np.zeros((len(times), 6))
-            steps[:, PLANAR_AXES] = poses_around(self._wheels, stamp_ns, times)
-            return steps
+            return se3.from_planar(poses_around(self._wheels, stamp_ns, times))
         self._speed.take(points, times, stamp_ns / SECOND)
-        steps = at_twist(self._speed.twist, times)
-        if self._gyros and self._agrees(self._gyros[0], stamp_ns):
-            knots = np.linspace(min(times.min(), 0.0), max(times.max(), 0.0), KNOTS)
-            turns = np.cumsum([np.zeros(3), *self._gyros[0].turns(stamp_ns, knots)], axis=0)
-            for axis, own in enumerate(turns.T):
-                steps[:, 3 + axis] = np.interp(times, knots, own - np.interp(0.0, knots, own))
-        return steps
+        knots = np.linspace(min(times.min(), 0.0), max(times.max(), 0.0), KNOTS)
+        steps = se3.minus(se3.at_twist(self._speed.twist, knots), IDENTITY)
+        if self._gyro and self._agrees(self._gyro, stamp_ns):
+            turns = np.cumsum([np.zeros(3), *self._gyro.turns(stamp_ns, knots)], axis=0)
+            steps[:, 3:] = turns - [np.interp(0.0, knots, each) for each in turns.T]
+        between = np.column_stack([np.interp(times, knots, each) for each in steps.T])
+        return se3.plus(IDENTITY, between)
 
     def _agrees(self, gyro: TwistStream, stamp_ns: int) -> bool:
         """Nothing else says how the gyro is mounted, or in which unit it measures."""

@@ -6,7 +6,7 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.geometry import se2
 from kbr_filter.geometry.se2 import between, compose, inverse
 from kbr_filter.registration.chains import bridged
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar.beams import Laser, has_hits
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.lidar.truth.correction import KEY_SPACING, correct

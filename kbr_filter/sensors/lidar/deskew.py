@@ -1,10 +1,9 @@
 """Takes the robot's motion out of a scan, as if all its beams had left at one instant."""
 
-import math
-
 import numpy as np
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se2
 from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.truth.moves import LEAST_OVERLAP
 from kbr_filter.sensors.lidar.truth.outlines import match_pairs
@@ -21,10 +20,8 @@ def resampled(laser: Laser, ranges: Array, poses: Array, target: Laser) -> Array
 
     Each beam left while the robot was at its row of `poses` (n, 3), in the target's frame.
     """
-    ends = (complex(laser.x, laser.y) + ranges * np.exp(1j * laser.angles)) * np.exp(
-        1j * poses[:, 2]
-    )
-    ends = (ends + poses[:, 0] + 1j * poses[:, 1] - complex(target.x, target.y))[ranges > 0]
+    hits = (complex(laser.x, laser.y) + ranges * np.exp(1j * laser.angles)).view(float)
+    ends = ((se2.apply(poses, hits.reshape(-1, 2)) - [target.x, target.y]) @ [1, 1j])[ranges > 0]
     if len(ends) < 2:
         return np.full(target.count, np.nan)
     places = np.angle(ends * np.exp(-1j * target.facing)) / target.step + (target.count - 1) / 2
@@ -40,12 +37,6 @@ def resampled(laser: Laser, ranges: Array, poses: Array, target: Laser) -> Array
     return np.where(is_between, lengths[after - 1] + shares * rises, alone)
 
 
-def at_speed(velocity: Array, times: Array) -> Array:
-    """The poses (n, 3) at those seconds from now, at a steady body-frame velocity (3,)."""
-    ways = complex(*velocity[:2]) * times * np.exp(0.5j * velocity[2] * times)
-    return np.column_stack([ways.real, ways.imag, velocity[2] * times])
-
-
 class ScanSpeed:
     """A scanner's velocity by matching each scan to the last, for a robot without odometry."""
 
@@ -58,12 +49,10 @@ class ScanSpeed:
         last, self._last = self._last, (laser, ranges, seconds)
         before, self._velocity = self._velocity, np.zeros(3)
         if last and last[0] == laser and 0 < (dt := seconds - last[2]) < LONGEST_PAUSE:
-            starts = at_speed(before, np.array([dt, 0.0]))[None]
+            starts = se2.at_twist(before, np.array([dt, 0.0]))[None]
             found = match_pairs(laser, np.stack([last[1], ranges]), np.array([[0, 1]]), starts)
-            x, y, turn = found.moves[0].tolist()
-            if found.overlap[0] > LEAST_OVERLAP and math.isfinite(x + y + turn):
-                way = complex(x, y) * np.exp(-0.5j * turn)
-                self._velocity = np.array([way.real, way.imag, turn]) / dt
+            if found.overlap[0] > LEAST_OVERLAP and np.isfinite(found.moves).all():
+                self._velocity = se2.twist_of(found.moves[0], dt)
         return self._velocity
 
     @staticmethod

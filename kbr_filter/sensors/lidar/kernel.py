@@ -6,26 +6,30 @@ A wall is the same wall from any pose, so one pass teaches every heading and eve
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.layout import PLACEMENT
-from kbr_filter.data.maps import GridMap, Occupancy
-from kbr_filter.sensors.kernel import Evidence, Scores, SensorKernel, misfit_margin
+from kbr_filter.data.layout import PLACEMENT, Layout
+from kbr_filter.data.maps import AnyMap, GridMap, Occupancy, SavedMap
+from kbr_filter.sensors.answers import Evidence, Scores
+from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
 from kbr_filter.sensors.lidar.icp import ON_WALLS
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
+from kbr_filter.sensors.map_kernel import Extent, MapKernel
+from kbr_filter.sensors.revision import Change
 
 FEWEST_HITS = 5
 # A proposal's standard deviations in x, y and yaw.
 RADII = np.array([0.15, 0.15, 0.08])
-# Pairs are drawn this share of those radii more widely, with ranges that are off by so many metres.
-SLIP_SHARE, DRAWN_NOISE = 0.4, 0.03
+# Drawn ranges are off by so many metres.
+DRAWN_NOISE = 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
@@ -33,7 +37,7 @@ _beam_table = lru_cache(maxsize=8)(beam_table)
 
 
 @dataclass(frozen=True)
-class LidarKernel(SensorKernel):
+class LidarKernel(MapKernel):
     """All of a robot's scanners, on one map. `axes` are the places of x, y and yaw in the state.
 
     `grid_map` is the user's map, if the walls began with one. Once scans have added to it,
@@ -47,9 +51,9 @@ class LidarKernel(SensorKernel):
     grid_map: GridMap | None = None
     drawing: GridMap | None = None
 
-    novelty_limit = 1.0
+    part, is_flat = "walls", True
     refinement = "scan matching"
-    is_bounded = False
+    alike_fits = -math.inf, ON_WALLS
 
     @property
     def search_turns(self) -> int:
@@ -57,27 +61,38 @@ class LidarKernel(SensorKernel):
 
     @property
     def radii(self) -> Array:
-        return RADII[np.argsort(self.axes)]
+        return RADII[self.pose_axes]
 
-    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
+    @property
+    def pose_axes(self) -> Array:
+        return np.argsort(self.axes)
+
+    def require_sizes(self, layout: Layout, samples: int) -> None:
         inside = [
-            0 <= laser.start < laser.start + laser.count <= observation_width
+            0 <= laser.start < laser.start + laser.count <= layout.observation_width
             and laser.slot >= 0
             and len(laser.stated) in (0, len(PLACEMENT))
             for laser in self.lasers
         ]
-        is_pose = dim == 3 and self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
-        if not (inside and all(inside) and is_pose):
+        is_pose = self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2]
+        if not (inside and all(inside) and is_pose and layout.space.dim == 3):
             raise KbrError("the scanners do not fit the observation and the state")
 
-    def fill_in_example(self, observation: Array) -> None:
-        observation[self._beams[0]] = USUAL_RANGE
+    def example(self, layout: Layout) -> dict[int, Any]:
+        starts = [laser.start for laser in self.lasers]
+        own = (
+            at
+            for at, each in enumerate(layout.channels)
+            for n in starts
+            if each.start <= n < each.stop
+        )
+        return dict.fromkeys(own, USUAL_RANGE)
 
     def read(self, observation: Array, previous: Array | None = None) -> Array | None:
         beams, is_placed = self._beams, 0 < self._last_slot < len(observation)
         if is_placed:
             beams = _beam_table(tuple(laser.placed_by(observation) for laser in self.lasers))
-        hits = hits_of(observation, *beams, MOST_HITS)
+        hits = hits_of(np.asarray(observation), *beams, MOST_HITS)
         return hits if len(hits) >= FEWEST_HITS else None
 
     def score(self, reading: Array, states: Array) -> Scores:
@@ -85,10 +100,7 @@ class LidarKernel(SensorKernel):
 
     def propose(self, reading: Array, turn: int) -> Array:
         poses = self.places.propose(self.walls.grid, reading, turn)
-        return poses.take(np.argsort(self.axes), axis=1)
-
-    def margin(self, log_likelihood: float) -> float:
-        return misfit_margin(ON_WALLS - log_likelihood)
+        return poses.take(self.pose_axes, axis=1)
 
     def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
         # Arrays are far cheaper to make here than to hand back from compiled code.
@@ -100,16 +112,6 @@ class LidarKernel(SensorKernel):
     def draw(self, reading: Array, states: Array, noise: Array) -> Array:
         offsets = drawing.draw(self.walls.grid, reading, states.take(self.axes, axis=1))
         return offsets + DRAWN_NOISE * noise[: len(offsets)]
-
-    @cached_property
-    def slip(self) -> Array:
-        return np.diag((SLIP_SHARE * self.radii) ** 2)
-
-    def judge(self, reading: Array, means: Array, covariances: Array, shifts: Array) -> Evidence:
-        h, zeros = len(means), np.zeros
-        out = zeros(h), zeros(h), zeros(h, np.bool_)
-        tracking.judge(self.walls.grid, reading, means, covariances, shifts, self.axes, out)
-        return Evidence(*out, shifts, covariances)
 
     @cached_property
     def _beams(self) -> tuple[Array, Array]:
@@ -124,6 +126,37 @@ class LidarKernel(SensorKernel):
             return occupancy(self.walls)
         grid = self.grid_map.upright()
         return Occupancy(grid.cells, (grid.origin[0], grid.origin[1]), grid.resolution)
+
+    def extent(self, places: int) -> Extent:
+        grid = self.grid_map
+        assert grid is not None
+        points = self.places.points[:: len(self.places.points) // places + 1]
+        poses = np.column_stack([points, np.linspace(-np.pi, np.pi, len(points), endpoint=False)])
+        sides, order = grid.resolution * np.array(grid.cells.shape[::-1]), self.pose_axes
+        return Extent(poses[:, order], map_sigma(grid)[order], sides, grid.resolution)
+
+    # A node needs none of the mapping, so that is imported on first use.
+
+    def in_map(self, saved: AnyMap, layout: Layout) -> "LidarKernel | None":
+        from kbr_filter.sensors.lidar.drawn import drawn_kernel
+
+        return drawn_kernel(saved, self.lasers, self.axes) if isinstance(saved, SavedMap) else None
+
+    def located(self, drive: Drives, truth: Array | None) -> Array:
+        from kbr_filter.sensors.lidar.bridging import located
+
+        return located(self, drive.in_one_array(), truth)
+
+    def revised(self, drives: Drives, redraws: bool) -> "tuple[LidarKernel, Change] | None":
+        from kbr_filter.sensors.lidar.revising import revised
+
+        return revised(self, drives.in_one_array(), redraws)
+
+    def compile_deskewing(self, has_speed: bool) -> None:
+        from kbr_filter.sensors.lidar.deskew import ScanSpeed
+
+        if not has_speed:
+            ScanSpeed.compile()
 
 
 def map_sigma(grid: GridMap) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
 from kbr_filter.geometry.se2 import between
-from kbr_filter.sensors.kernel import Correction, Drives, Learner, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.learner import Correction, Drives, Learner, Pairs
 from kbr_filter.sensors.lidar.beams import Laser, has_hits
 from kbr_filter.sensors.lidar.drawn import redrawn, with_scanned
 from kbr_filter.sensors.lidar.kernel import LidarKernel, map_sigma

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.maps import EVEN, FREE, GridMap
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar.beams import has_hits
 from kbr_filter.sensors.lidar.drawn import SAME_WALL, are_near, joined_space, redrawn
 from kbr_filter.sensors.lidar.kernel import LidarKernel

@@ -12,7 +12,7 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.data.layout import SCAN_KIND, Layout, Sensor
 from kbr_filter.messages.specs import FRAME_MARK, listing
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar.beams import Laser, has_hits, stated_placement
 from kbr_filter.sensors.lidar.extrinsic import fit_mount
 from kbr_filter.sensors.lidar.mapping import distinct_rows

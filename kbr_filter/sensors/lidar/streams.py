@@ -1,23 +1,22 @@
 """A scanner's messages, where tf puts the scanner now, and as at their step's stamp."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Sensor
-from kbr_filter.geometry import se3
-from kbr_filter.geometry.se3 import Floats, compose, inverse
-from kbr_filter.sensors.alignment.motions import MotionStream, poses_around
+from kbr_filter.data.measurements import Measurement
+from kbr_filter.geometry import se2, se3
+from kbr_filter.geometry.se3 import compose, inverse
+from kbr_filter.sensors.alignment.motions import poses_around
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
-from kbr_filter.sensors.alignment.streams import Sample
+from kbr_filter.sensors.alignment.sweeps import Placing, SweptStream
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.lidar.beams import Laser, Placement, placed, stated_placement
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
-from kbr_filter.sensors.lidar.deskew import ScanSpeed, at_speed, resampled
+from kbr_filter.sensors.lidar.deskew import ScanSpeed, resampled
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
 from kbr_filter.sensors.source import Feed, header_frame
 
@@ -46,33 +45,18 @@ class CloudStream(MountedStream):
         return decoder(message, None if mount is None else compose(self._back, mount))
 
 
-class ScanStream(MountedStream):
-    """The scans are stamped `delay` seconds late.
+class ScanStream(SweptStream):
+    """For training, the scans of a scanner that has moved are given as from where it was."""
 
-    If it `keeps_mount`, the scans of a scanner that has moved are given as from where it was.
-    """
-
-    def __init__(
-        self, feed: Feed, frame: str, mounts: Mounts, sensor: Sensor, delay: float
-    ) -> None:
+    def __init__(self, feed: Feed, sensor: Sensor, placing: Placing) -> None:
         assert isinstance(feed.decoder, ScanDecoder | AnyScanDecoder)
-        self._decoder, self._delay, self._stated = (
-            feed.decoder,
-            delay,
-            stated_placement(sensor.geometry),
-        )
+        self._decoder, self._stated = feed.decoder, stated_placement(sensor.geometry)
         self._is_unrecorded = isinstance(feed.decoder, AnyScanDecoder)
         self._has_mount = self._is_unrecorded or "mount" in sensor.geometry
         self._unlinked: set[str] = set()
-        self._motions: Sequence[MotionStream] = ()
-        self.keeps_mount = False
-        super().__init__(feed, frame, mounts)
-
-    def move_with(self, motions: Sequence[MotionStream], is_pace: bool) -> None:
-        """Without a mount from tf, odometry does not say how the scanner moves."""
-        axes = {axis for each in motions for axis in each.planar_axes}
-        self._motions = motions if self._has_mount and axes >= {0, 2} else ()
-        if not self._motions and (self._decoder.order or self._delay or not is_pace):
+        self._for_training = placing.for_training
+        super().__init__(feed, placing, self._has_mount)
+        if not self._wheels and (self._decoder.order or placing.delay or not placing.is_pace):
             ScanSpeed.compile()
 
     def clear(self) -> None:
@@ -92,26 +76,20 @@ class ScanStream(MountedStream):
         else:
             placement = Placement(0.0, 0.0, *beams[:2]) if self._is_unrecorded else self._stated
         self._note_link(header_frame(message), mount is not None, placement)
-        return _Scan(ranges, beams.times - self._delay, placement)
+        return _Scan(ranges, beams.times, placement)
 
-    def odometry_needed(self, until_ns: int) -> int:
-        scans: Any = takewhile(lambda each: each.stamp_ns <= until_ns, self.samples)
-        ends = (each.stamp_ns + round(each.values.times.max() * SECOND) for each in scans)
-        return max(ends, default=0) if self._motions else 0
-
-    def observed(self, samples: list[Sample], stamp_ns: int) -> tuple[Array, Floats | None]:
-        if not samples:
-            return self.missing(), None
-        scan: Any = samples[0].values
+    def observed(self, samples: list[Measurement], stamp_ns: int) -> Measurement:
+        scan: Any = samples[0].value
         is_moved = self._stated.way_to(scan.placement) > SAME
-        keeps_mount = self.keeps_mount and self._has_mount and is_moved
+        keeps_mount = self._for_training and self._has_mount and is_moved
         if keeps_mount:
             self._mounts.warn_once(
                 f"tf puts {self.feed.spec} elsewhere than at the first log's start, so only what "
                 "it would have seen from there is learned"
             )
         ranges = self._at_stamp(samples[0], stamp_ns, self._stated if keeps_mount else None)
-        return ranges, scan.placement if is_moved and not self.keeps_mount else None
+        extrinsic = scan.placement if is_moved and not self._for_training else None
+        return samples[0]._replace(value=ranges, extrinsic=extrinsic)
 
     def _note_link(self, frame: str, is_linked: bool, placement: Placement) -> None:
         if is_linked and frame in self._unlinked:
@@ -122,21 +100,21 @@ class ScanStream(MountedStream):
             if self._is_unrecorded:
                 self._mounts.warn_of_unlinked(frame)
 
-    def _at_stamp(self, sample: Sample, stamp_ns: int, target: Placement | None) -> Array:
-        scan: Any = sample.values
-        times = scan.times + (sample.stamp_ns - stamp_ns) / SECOND
+    def _at_stamp(self, sample: Measurement, stamp_ns: int, target: Placement | None) -> Array:
+        scan: Any = sample.value
+        times = self._times(sample, stamp_ns)
         is_timely = np.abs(times).max() < SAME
         if is_timely and target is None:
             return scan.ranges
         laser = self._laser(scan.placement, len(times))
         ranges, poses = laser.ranges(scan.ranges), np.zeros((len(times), 3))
-        if self._motions:
-            poses = poses_around(self._motions, stamp_ns, times)
+        if self._wheels:
+            poses = poses_around(self._wheels, stamp_ns, times)
         elif not is_timely:
-            poses = at_speed(self._speed.after(laser, ranges, sample.stamp_ns / SECOND), times)
+            twist = self._speed.after(laser, ranges, sample.stamp_ns / SECOND)
             # The scanner turned about its own point, and not the base.
-            lever = complex(laser.x, laser.y) * (1 - np.exp(1j * poses[:, 2]))
-            poses[:, :2] += np.column_stack([lever.real, lever.imag])
+            lever = np.array([laser.x, laser.y, 0.0])
+            poses = se2.compose(se2.compose(lever, se2.at_twist(twist, times)), -lever)
         if target is None and np.abs(poses).max() < SAME:
             return scan.ranges
         whole = self.missing()

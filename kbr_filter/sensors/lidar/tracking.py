@@ -152,25 +152,6 @@ def _note(out: tuple[Array, ...], h: int, fit: Fit, score: float) -> None:
 
 
 @compiled
-def judge(
-    grid: Grid,
-    hits: Array,
-    means: Array,
-    covariances: Array,
-    shifts: Array,
-    axes: Array,
-    out: tuple[Array, ...],
-) -> None:
-    """As `evidence`, at the poses that `shifts` lead to, without matching and without a factor."""
-    for h in range(len(means)):
-        mean, covariance = _prior(means, covariances, axes, h)
-        x, y, t = shifts[h, axes[0]], shifts[h, axes[1]], shifts[h, axes[2]]
-        pose = mean[0] + x, mean[1] + y, mean[2] + t
-        fit = measure(grid, hits, pose, 2 * COARSE_BEAMS, TRACED_BEAMS)
-        _note(out, h, fit, log_posterior(fit, pose, mean, inverse(covariance)))
-
-
-@compiled
 def evidence(
     grid: Grid, hits: Array, means: Array, covariances: Array, axes: Array, out: tuple[Array, ...]
 ) -> None:

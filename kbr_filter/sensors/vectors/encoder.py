@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from kbr_filter.base.arrays import Array, require_indices, require_shape
-from kbr_filter.sensors.camera.packing import are_packed, cells_of
+from kbr_filter.data.measurements import measurement_of
+from kbr_filter.sensors.camera.cells import WIDTH
 from kbr_filter.sensors.vectors.scaling import scale_channels
 
 # Far enough to be an outlier, near enough that its square sums without overflow in float32.
@@ -18,7 +19,7 @@ class Projection:
     """Principal components of some channels: x ≈ `basis` @ c, with c ~ N(0, diag(`variances`)).
 
     If `is_direction`, only the direction of c counts, and it is given a fixed length. With a
-    `mean_frame`, the channels hold a camera's cells, and x is those less that.
+    `mean_frame` there are no channels: x is the cells of the camera `sensor`, less that.
     """
 
     channels: Array
@@ -27,20 +28,21 @@ class Projection:
     residual_variance: float
     is_direction: bool = False
     mean_frame: Array | None = None
+    sensor: int = 0
 
     def __post_init__(self) -> None:
         require_shape("a projection's variances", self.variances, None)
         width = len(self.channels)
         if self.mean_frame is not None:
-            width = cells_of(np.zeros(width)).size
-            require_shape("the mean frame", self.mean_frame, width)
+            require_shape("the mean frame", self.mean_frame, width := WIDTH)
         require_shape("a projection's basis", self.basis, width, len(self.variances))
 
-    def apply(self, values: Array) -> Array:
-        """Components of one row of scaled channels, inferred from those that are measured."""
+    def apply(self, scaled: Array, observation: Array) -> Array:
+        """Components of one row of `scaled` channels, inferred from those that are measured."""
+        values = scaled[self.channels]
         if self.mean_frame is not None:
-            is_whole = are_packed(values)
-            values = (cells_of(values) if is_whole else np.nan) - self.mean_frame
+            measured = measurement_of(observation, self.sensor)
+            values = (measured.value.shades if measured else np.nan) - self.mean_frame
         components = values @ self.basis
         if components[0] != components[0]:
             seen = values == values
@@ -96,12 +98,16 @@ class Encoder:
         if not len(self.angles):
             return None
         scaled = np.array(observation[: len(self.offsets)], dtype=np.float64)
-        if not scale_channels(scaled, self.offsets, self.gains, FEATURE_LIMIT):
-            return None
+        is_measured = scale_channels(scaled, self.offsets, self.gains, FEATURE_LIMIT)
         if self._is_all_direct:
-            return scaled
-        parts = [each.apply(scaled[each.channels]) for each in self.projections]
-        return np.concatenate([scaled[self.direct], *parts])
+            return scaled if is_measured else None
+        parts = [each.apply(scaled, observation) for each in self.projections]
+        features = np.concatenate([scaled[self.direct], *parts])
+        return features if is_measured or not np.isnan(features).all() else None
+
+    @classmethod
+    def of_nothing(cls, width: int) -> "Encoder":
+        return cls(np.zeros(width), np.zeros(width), np.zeros(0, np.int64), np.zeros(0, bool), ())
 
     def encode(self, observations: Array) -> Array:
         """Features of many observations; NaN where nothing is measured."""

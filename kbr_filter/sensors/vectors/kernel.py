@@ -9,16 +9,11 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
 from kbr_filter.geometry.manifold import coordinate_kinds
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import (
-    Comparison,
-    Evidence,
-    Scores,
-    SensorKernel,
-    gaussian_gram,
-    running_mean,
-)
+from kbr_filter.sensors.answers import Comparison, Evidence, Scores
+from kbr_filter.sensors.sample_kernel import SampleKernel, gaussian_gram, running_mean
 from kbr_filter.sensors.vectors import comparing, drawing, embedding, linearising, scoring
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
@@ -70,7 +65,7 @@ class FieldLikelihood:
 
 
 @dataclass(frozen=True)
-class VectorKernel(SensorKernel):
+class VectorKernel(SampleKernel):
     """It holds the parts that its belief uses: `samples` to compare, `likelihood` for the rest."""
 
     encoder: Encoder
@@ -83,11 +78,11 @@ class VectorKernel(SensorKernel):
         if self.likelihood:
             require_shape("the field's angle mask", self.likelihood.field.wraps, self.encoder.width)
 
-    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
-        require_shape("the channel offsets", self.encoder.offsets, observation_width)
+    def require_sizes(self, layout: Layout, samples: int) -> None:
+        require_shape("the channel offsets", self.encoder.offsets, layout.observation_width)
         if self.samples:
             require_shape("the features", self.samples.features, samples, None)
-        if self.likelihood and self.likelihood.space.dim != dim:
+        if self.likelihood and self.likelihood.space.dim != layout.space.dim:
             raise KbrError("the field belongs to another state")
 
     @property

@@ -98,6 +98,9 @@ def _earlier_cells(field: ObservationField, number: int, width: int) -> tuple[Ar
     return field.points[rows], field.values[rows, :width], np.minimum(counts, REMEMBERED)
 
 
+FittedField = tuple[FieldDesign, ObservationField]
+
+
 def build_field(
     corpus: Corpus, samples: Samples, design: FieldDesign, earlier: ObservationField | None = None
 ) -> ObservationField:

@@ -14,7 +14,7 @@ from kbr_filter.filters.beliefs.transitions import Passes
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.motion.model import Motion
 from kbr_filter.motion.odometry import body_increments
-from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import SampleKernel
 from kbr_filter.training.fitting.motion import with_least_slip
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 
@@ -76,7 +76,7 @@ def linked_passes(
     return Passes(period, bounds, line.clock, line.arc, course, links.astype(np.int64), shares)
 
 
-def _blur(kernels: Sequence[SensorKernel], is_free: bool) -> Array:
+def _blur(kernels: Sequence[SampleKernel], is_free: bool) -> Array:
     expected = filter(None, (kernel.expectation(is_free) for kernel in kernels))
     return np.min([each.blur for each in expected], axis=0)
 
@@ -86,7 +86,7 @@ def pass_model(
     samples: Samples,
     kept: Array,
     motion: Motion,
-    kernels: Sequence[SensorKernel],
+    kernels: Sequence[SampleKernel],
     particles: int,
 ) -> SampleModel | ParticleModel:
     """Of the `kept` samples. It is a cloud if there are `particles` and a kernel can place them."""

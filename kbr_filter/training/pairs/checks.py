@@ -9,16 +9,16 @@ from kbr_filter.base.arrays import require_shape
 from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.base.functions import import_function
 from kbr_filter.base.limits import MAX_SAMPLES
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import CAMERA_KIND, Layout
+from kbr_filter.data.measurements import NEEDS_MEASUREMENTS, Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.motion_fit import require_pose, values_in_degrees
 from kbr_filter.model.config import Config
-from kbr_filter.sensors.camera.cells import CAMERA_KIND
 
 
 def _require_suited_state(layout: Layout) -> None:
     space, form = layout.space, layout.motion_form
-    has_camera = any(sensor.geometry.get("kind") == CAMERA_KIND for sensor in layout.sensors)
+    has_camera = layout.of_kind(CAMERA_KIND)
     names = ",".join(space.names)
     if form.has_speed and not (space.heading is not None or space.is_spatial_pose or has_camera):
         remedy = "add the heading to --state and name it in --angles, or leave out --motion"
@@ -44,6 +44,7 @@ def _check_motion(runs: Sequence[Run], layout: Layout) -> None:
 
 def require_shapes(runs: Sequence[Run], layout: Layout, may_be_placed: bool = False) -> None:
     space, rows = layout.space, sum(len(run) for run in runs)
+    widths = [sensor.width for sensor in layout.sensors]
     if not 0 < rows <= MAX_SAMPLES:
         raise KbrError(f"training takes 1 to {MAX_SAMPLES:,} rows, and the logs have {rows:,}")
     for run in runs:
@@ -51,6 +52,8 @@ def require_shapes(runs: Sequence[Run], layout: Layout, may_be_placed: bool = Fa
         if not (may_be_placed and run.observations.shape[1] == layout.placed_width):
             width = layout.observation_width
             require_shape(f"{run.name}: observations", run.observations, None, width)
+        if not (isinstance(run.observations, Observations) or all(widths)):
+            raise KbrError(f"{run.name}: {NEEDS_MEASUREMENTS}")
         motion = np.empty((0, 0)) if run.motion is None else run.motion
         require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
 

@@ -9,13 +9,12 @@ from scipy.spatial import cKDTree
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.neighbours import stay_bounds
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import Layout, Sensor
+from kbr_filter.data.measurements import Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.motion.odometry import body_increments, increments_of, travel
-from kbr_filter.rows import Rows
-from kbr_filter.sensors.camera.packing import plain_channels
-from kbr_filter.sensors.vectors.encoder import Encoder
+from kbr_filter.sensors.kinds import PlainKernel
 
 MIN_SAMPLES = 20
 VELOCITY_HALF_WINDOW = 2
@@ -44,7 +43,7 @@ class Steps(Table):
     states: Array
     features: Array
     increments: Array
-    observations: Rows
+    observations: Observations
 
     def __getitem__(self, rows: Array | slice) -> "Steps":
         return Steps(**self._take(rows))
@@ -84,20 +83,20 @@ class Samples(Table):
 class Corpus:
     """`scales` are the tangent coordinates' units, in which the training states span about 1.
 
-    `plain` are the channels of the steps' observations that read alike at one place.
+    The `sensors` are the layout's, if the steps keep their observations.
     """
 
     space: StateSpace
-    encoder: Encoder
+    vectors: PlainKernel
     period: float
     scales: Array
     steps: Steps
     samples: Samples
-    plain: Array
+    sensors: tuple[Sensor, ...]
 
     @property
     def wraps(self) -> Array:
-        return self.encoder.angles
+        return self.vectors.encoder.angles
 
     @property
     def has_odometry(self) -> bool:
@@ -112,19 +111,19 @@ class Corpus:
 def build_corpus(
     runs: list[Run],
     layout: Layout,
-    encoder: Encoder,
+    vectors: PlainKernel,
     keep_observations: bool = False,
     period: float = 0.0,
 ) -> Corpus:
     """By default the `period` is the runs' own."""
     space = layout.space.canonical
-    steps = _join(runs, layout, encoder, keep_observations)
+    steps = _join(runs, layout, vectors, keep_observations)
     _require_truth(steps)
     steps = _without_standstills(space, steps)
     period = period or _typical_interval(_intervals(steps.t, steps.stretch))
     samples = _samples(space, steps, period)
-    plain = plain_channels(layout)[: steps.observations.shape[1]]
-    corpus = Corpus(space, encoder, period, _scales(space, samples), steps, samples, plain)
+    sensors = layout.sensors if keep_observations else ()
+    corpus = Corpus(space, vectors, period, _scales(space, samples), steps, samples, sensors)
     return replace(corpus, samples=_with_borrowed_successors(corpus))
 
 
@@ -136,15 +135,15 @@ def true_states(runs: list[Run], layout: Layout) -> Array:
     return np.ascontiguousarray(states[:, layout.space.canonical_order])
 
 
-def _join(runs: list[Run], layout: Layout, encoder: Encoder, keep_observations: bool) -> Steps:
-    kept = slice(None if keep_observations else 0)
+def _join(runs: list[Run], layout: Layout, vectors: PlainKernel, keep_observations: bool) -> Steps:
+    kept = [run.observations if keep_observations else run.observations[:, :0] for run in runs]
     return Steps(
         np.concatenate([run.t for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
         true_states(runs, layout),
-        np.concatenate([encoder.encode(run.observations) for run in runs]),
+        np.concatenate([vectors.encoder.encode(run.observations) for run in runs]),
         np.concatenate([increments_of(run, layout.motion) for run in runs]),
-        Rows([run.observations[:, kept] for run in runs]),
+        Observations.join(kept),
     )
 
 

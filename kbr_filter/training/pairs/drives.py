@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.motion.odometry import increments_of
-from kbr_filter.rows import Rows
-from kbr_filter.sensors.kernel import Correction, Drives, Learner
+from kbr_filter.sensors.learner import Correction, Drives, Learner
 from kbr_filter.training.pairs.corpus import true_states
 
 
@@ -16,7 +16,7 @@ def whole_drive(runs: list[Run], layout: Layout) -> Drives:
     """With the steps that have no state, too."""
     return Drives(
         true_states(runs, layout),
-        Rows([run.observations for run in runs]),
+        Observations.join([run.observations for run in runs]),
         np.concatenate([increments_of(run, layout.motion) for run in runs]),
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
         [run.name for run in runs],

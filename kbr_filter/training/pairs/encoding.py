@@ -8,13 +8,13 @@ from scipy.linalg import qr, svd
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.limits import MAX_FEATURES
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import CAMERA_KIND, Layout
+from kbr_filter.data.measurements import Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.degrees import DEGREE
-from kbr_filter.sensors.camera.cells import CAMERA_KIND
 from kbr_filter.sensors.camera.keys import key_basis
-from kbr_filter.sensors.camera.packing import cell_width, cells_of, snapshot_mask
 from kbr_filter.sensors.vectors.encoder import Encoder, Projection
+from kbr_filter.sensors.vectors.kernel import VectorKernel
 from kbr_filter.training.pairs.screening import Screening
 
 WIDE = 40
@@ -22,15 +22,15 @@ FITTING_ROWS = 4000
 FITTING_VALUES = 8_000_000
 
 
-def fit_encoder(
+def fit_vectors(
     runs: list[Run], layout: Layout, components: int, taken: Collection[int], screening: Screening
-) -> Encoder:
+) -> VectorKernel:
     """The sensors whose indices are `taken` have a kernel of their own."""
     offsets, spreads = _channel_statistics(runs, layout)
     spreads[list(screening.left_out)] = 0.0
     wraps, gains = np.zeros(len(offsets), bool), np.zeros(len(offsets))
     has_vectors = len(set(taken)) < len(layout.sensors)
-    rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // len(offsets)) * has_vectors)
+    rows = _some_rows(runs, min(FITTING_ROWS, FITTING_VALUES // max(len(offsets), 1)) * has_vectors)
     direct, projections, start = [np.empty(0, np.int64)], [], 0
     for at, sensor in enumerate(layout.sensors):
         channels = np.arange(start, start + sensor.width)
@@ -39,9 +39,7 @@ def fit_encoder(
         if at in taken:
             continue
         if sensor.geometry.get("kind") == CAMERA_KIND:
-            channels = channels[: cell_width(sensor)]
-            offsets[channels], gains[channels] = 0.0, 1.0
-            projections += _camera_keys(rows[:, channels], channels)
+            projections += _camera_keys(Observations.join([run.observations for run in runs]), at)
             continue
         channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]
         angles, plain = channels[wraps[channels]], channels[~wraps[channels]]
@@ -64,14 +62,14 @@ def fit_encoder(
             f"{MAX_FEATURES}; leave out those that are rarely measured"
         )
     reduced = np.zeros(sum(len(each.variances) for each in projections), bool)
-    return Encoder(offsets, gains, kept, np.concatenate([wraps[kept], reduced]), tuple(projections))
+    angles = np.concatenate([wraps[kept], reduced])
+    return VectorKernel(Encoder(offsets, gains, kept, angles, tuple(projections)))
 
 
 def _channel_statistics(runs: list[Run], layout: Layout) -> tuple[Array, Array]:
     """Means and spreads. A channel's wildest values are clipped, as one could drown the rest."""
     means, spreads = np.zeros((2, layout.observation_width))
-    # A snapshot's bytes have no mean.
-    for channel in np.flatnonzero(~snapshot_mask(layout)):
+    for channel in range(layout.observation_width):
         values = np.concatenate([run.observations[:, channel] for run in runs])
         values = values[np.isfinite(values)]
         if len(values) and values.min() < values.max():
@@ -95,12 +93,16 @@ def _wants_projection(scaled: Array, uniform: bool) -> bool:
     return scaled.shape[1] > WIDE and len(seen) > 1 and (uniform or seen.mean() > 0.6)
 
 
-def _camera_keys(values: Array, channels: Array) -> list[Projection]:
-    frames = cells_of(values[np.isfinite(values).all(axis=1)])
+def _camera_keys(observations: Observations, sensor: int) -> list[Projection]:
+    rows = observations.rows_of(sensor)
+    some = observations.values(sensor, rows[:: len(rows) // FITTING_ROWS + 1])
+    frames = np.array([each.shades for each in some])
     if not (len(frames) and np.ptp(frames, axis=0).any()):
         return []
     basis = key_basis(frames - (mean := frames.mean(axis=0))).astype(np.float64)
-    return [Projection(channels, basis, np.ones(basis.shape[1]), 1.0, True, mean)]
+    return [
+        Projection(np.empty(0, np.int64), basis, np.ones(basis.shape[1]), 1.0, True, mean, sensor)
+    ]
 
 
 def _principal_components(scaled: Array, channels: Array, components: int) -> Projection:

@@ -15,7 +15,7 @@ from kbr_filter.filters.status import LOST, OK
 from kbr_filter.model.config import Config
 from kbr_filter.model.from_map import stated_model
 from kbr_filter.model.model import Model
-from kbr_filter.sensors.kinds import MapKernel
+from kbr_filter.sensors.map_kernel import MapKernel
 
 # A log is of another place if the model finds less than this share of it; and a larger share that
 # it does not find is worth a warning.
@@ -61,4 +61,4 @@ def found_in_map(
 ) -> tuple[list[Run], MapKernel | None]:
     """The runs at the poses that their scanners find, and the kernel that found them."""
     teacher = stated_model(saved, layout, runs[0].observations, config)
-    return [labelled(run, teacher, saved.name) for run in runs], teacher.scanners[0]
+    return [labelled(run, teacher, saved.name) for run in runs], teacher.maps[0]

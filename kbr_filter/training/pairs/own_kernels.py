@@ -8,7 +8,8 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.parallel.jobs import in_threads
-from kbr_filter.sensors.kernel import Learner, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.learner import Learner, Pairs
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import (
     BLOCKS,

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.logs.reader import read_steps
 from kbr_filter.logs.recordings import Recording
 from kbr_filter.logs.truth.series import Interpolator
 from kbr_filter.model.model import Model
-from kbr_filter.sensors.camera.decoder import Features
 from kbr_filter.training.pairs.labelling import labelled
 
 

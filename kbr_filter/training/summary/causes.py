@@ -22,7 +22,7 @@ def _differences(corpus: Corpus) -> tuple[float, float]:
 
     def readings(rows: Array) -> Array:
         steps = corpus.steps[rows]
-        own = steps.observations[:, corpus.plain[:: len(corpus.plain) // MOST_CHANNELS + 1]]
+        own = steps.observations.comparable(corpus.sensors, MOST_CHANNELS)[0]
         values = np.hstack([steps.features, own])
         return np.where(np.isfinite(values), values, np.nan)
 

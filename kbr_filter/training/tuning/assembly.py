@@ -169,7 +169,7 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
     return Basis(
         corpus.period,
         tuning.motion,
-        corpus.encoder,
+        corpus.vectors.encoder,
         design,
         np.maximum(mismatch, 1e-3),
         gaps,

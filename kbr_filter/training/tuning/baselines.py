@@ -11,7 +11,7 @@ from kbr_filter.filters.baselines.model import BaselineModel
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
 from kbr_filter.model.config import Config
 from kbr_filter.parallel.jobs import has_cluster
-from kbr_filter.sensors.vectors.kernel import VectorKernel
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.fitting.regression import NO_BUMPS, Pairs, Regression, Validated
 from kbr_filter.training.pairs.corpus import Samples
 from kbr_filter.training.pairs.folds import Fold, at_most
@@ -74,7 +74,7 @@ class _Map:
         return self._regression.fit(self._final, constants) if fold is None else maps[fold], noise
 
 
-def _try(model: BaselineModel, vectors: VectorKernel, fold: Fold, kind: str) -> Outcome:
+def _try(model: BaselineModel, vectors: SensorKernel, fold: Fold, kind: str) -> Outcome:
     # Only the process that tunes them waits for filterpy's import.
     from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
 
@@ -124,7 +124,7 @@ def tune_baselines(tuning: Tuning) -> tuple[BaselineModel, dict[str, Candidate]]
 
     def scorer(kind: str) -> Scorer:
         def call(constants: Constants, at: int) -> tuple[Any, ...]:
-            return assemble(at, constants), VectorKernel(corpus.encoder), folds[at], kind
+            return assemble(at, constants), corpus.vectors, folds[at], kind
 
         # A fitted function is meant to hold between the training routes, so every step counts.
         return Scorer(tuning, _try, call, is_squared=not folds[0].kernels)
@@ -132,7 +132,7 @@ def tune_baselines(tuning: Tuning) -> tuple[BaselineModel, dict[str, Candidate]]
     ekf, ukf = scorer("ekf"), scorer("ukf")
     # With odometry there is no motion to choose.
     fixed = tuning.config.baselines | ({"velocity": 0.0} if flow is None else {})
-    if not corpus.encoder.width:
+    if not corpus.vectors.encoder.width:
         fixed = {"stiffness": 1.0, "caution": 1.0, "bounded": 0.0, "velocity": 1.0} | fixed
 
     # Stiffness and motion interact, so the search starts from their best combination.

@@ -12,7 +12,9 @@ from kbr_filter.filters.belief import Verdict
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.status import Monitor, average_novelty
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import Expectation, SensorKernel
+from kbr_filter.sensors.answers import Expectation
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.sample_kernel import SampleKernel
 from kbr_filter.training.pairs.drives import correction_of
 from kbr_filter.training.pairs.folds import spread_and_gap
 from kbr_filter.training.tuning.trials import Candidate, Tuning
@@ -132,9 +134,13 @@ def _as_expected(fitted: Calibration, expected: Expectation, is_one_pass: bool) 
     return replace(fitted, gain=gains, fading=least**-2, floor=floor, tolerance=least)
 
 
+def _expectation(kernel: SensorKernel) -> Expectation | None:
+    return kernel.expectation(kernel.places_beside) if isinstance(kernel, SampleKernel) else None
+
+
 def _for_baseline(fitted: Calibration, kernel: SensorKernel, is_one_pass: bool) -> Calibration:
     """A Kalman filter follows a wrong match, where the KBR filter weighs several."""
-    if (expected := kernel.expectation(kernel.places_beside)) is None:
+    if (expected := _expectation(kernel)) is None:
         return fitted
     floor = np.diag(kernel.radii**2) if is_one_pass else fitted.floor
     return replace(fitted, floor=floor, novelty_floor=np.diag(expected.baseline_unsure**2))
@@ -160,7 +166,7 @@ def calibrate(
     used = outcome.scored & monitored(outcome, limits)[0]
     used = used if used.sum() > outcome.scored.sum() / 4 else outcome.scored
     distances, margin = outcome.distances(space), ONE_PASS_MARGIN if is_one_pass else 1.0
-    expected = kernels[-1].expectation(kernels[-1].places_beside)
+    expected = _expectation(kernels[-1])
     margins = np.full(len(scales), margin)
     if expected and expected.gain is None:
         # Held-out blocks share the truth's drift with their neighbours, and another drive does not.

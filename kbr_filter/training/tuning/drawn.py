@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from kbr_filter.filters.beliefs.samples import SampleModel
+from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, ON_SAMPLES, Rule
 from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.tuning.descent import Constants, descend
@@ -23,11 +23,11 @@ def _with_rule(model: Any, formula: str, constants: Constants) -> Any:
 
 
 def tune_drawn(tuning: Tuning, local: Candidate, steps: int, budget: int) -> Candidate:
-    """On about so many held-out `steps`. `local` must be of samples or of Gaussians."""
+    """On about so many held-out `steps`."""
     tuning, filters, fixed = tuning.shortened(steps), local.on_folds(), tuning.config.paper
-    kind, kernels = type(filters[0][0]), tuning.folds[0].kernels
-    # Held-out steps flatter a sensor that has expectations of its own, and would mistune it.
-    is_flattered = any(each.expectation(False) for each in kernels) and kind is SampleModel
+    is_gaussian = isinstance(filters[0][0], GaussianModel)
+    # Held-out steps flatter a camera's frames, and would mistune the rule on them.
+    is_flattered = bool(tuning.learners) and not is_gaussian
 
     def tuned(formula: str) -> Candidate:
         def call(constants: Constants, at: int) -> tuple[Any, ...]:
@@ -35,7 +35,7 @@ def tune_drawn(tuning: Tuning, local: Candidate, steps: int, budget: int) -> Can
             return _with_rule(model, formula, constants), vectors, tuning.folds[at]
 
         scorer = Scorer(tuning, try_filter, call)
-        start = (ON_SAMPLES if kind is SampleModel else ON_GAUSSIANS)[formula]
+        start = (ON_GAUSSIANS if is_gaussian else ON_SAMPLES)[formula]
         trials = 0 if is_flattered else tuning.trials(budget)
         best = descend(scorer.beats, start, CHOICES, fixed, trials)
 

@@ -13,7 +13,7 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.sensors.kernel import SensorKernel
-from kbr_filter.sensors.vectors.kernel import VectorKernel
+from kbr_filter.sensors.sample_kernel import SampleKernel, sample_kernels
 from kbr_filter.training.fitting.field import build_field, design_field
 from kbr_filter.training.fitting.passes import pass_model
 from kbr_filter.training.pairs.corpus import Samples
@@ -48,7 +48,7 @@ def _tuned(
 def _tracker(tuning: Tuning) -> Candidate:
     corpus, radii = tuning.corpus, tuning.folds[0].kernels[-1].radii
     assembler = None
-    vectors = VectorKernel(corpus.encoder)
+    vectors = corpus.vectors
 
     def alone(samples: Samples, constants: Constants) -> GaussianModel:
         some, motion = (
@@ -59,7 +59,7 @@ def _tracker(tuning: Tuning) -> Candidate:
             motion, some.states, some.velocities, None, constants["spread"] * radii
         )
 
-    if corpus.encoder.width:
+    if corpus.vectors.encoder.width:
         assembler = Assembler(tuning, design_field(tuning))
         assembler.basis = replace(assembler.basis, gaps=radii)
         scorer, start = assembler.scorer("tracker"), SAMPLE_START | TRACKER_START | LIDAR_START
@@ -93,27 +93,25 @@ def _tracker(tuning: Tuning) -> Candidate:
 def _cameras(tuning: Tuning) -> Candidate:
     corpus, config = tuning.corpus, tuning.config
     constants = with_fixed(CAMERA_START, config.local)
-    assembler = Assembler(tuning, design_field(tuning)) if corpus.encoder.width else None
-    is_on_path = config.belief == "samples" or config.method == "paper"
-    particles = 0 if is_on_path else int(constants["particles"])
+    assembler = Assembler(tuning, design_field(tuning)) if corpus.vectors.encoder.width else None
+    particles = 0 if config.belief == "samples" else int(constants["particles"])
 
     def belief(samples: Samples, kernels: Sequence[SensorKernel], kept: Array | None) -> LocalModel:
         assert kept is not None
-        model = pass_model(corpus, samples, kept, tuning.motion, kernels, particles)
+        model = pass_model(corpus, samples, kept, tuning.motion, sample_kernels(kernels), particles)
         return replace(model, motion=model.motion.with_agility(constants["agility"]))
 
-    def vectors(fold: int | None, trial: Constants) -> VectorKernel:
+    def vectors(fold: int | None, trial: Constants) -> SensorKernel:
         if assembler is None:
-            return VectorKernel(corpus.encoder)
+            return corpus.vectors
         basis = assembler.basis
         field = (
             build_field(corpus, corpus.samples, basis.design)
             if fold is None
             else assembler.prepared[fold].field
         )
-        return VectorKernel(
-            corpus.encoder, None, field_likelihood(basis, field, TRACKER_START | trial)
-        )
+        likelihood = field_likelihood(basis, field, TRACKER_START | trial)
+        return replace(corpus.vectors, likelihood=likelihood)
 
     models = [belief(each.training, each.kernels, each.kept) for each in tuning.folds]
     scorer = Scorer(
@@ -141,11 +139,9 @@ def _cameras(tuning: Tuning) -> Candidate:
 def tune_fused(tuning: Tuning) -> Candidate:
     """A camera with points is tracked as a lidar is. A planar one keeps the cloud for the dark."""
     config, kernels = tuning.config, tuning.folds[0].kernels
-    if any(each.sample_states is None for each in kernels):
+    if not all(isinstance(each, SampleKernel) for each in kernels):
         return _tracker(tuning)
-    has_cloud = (
-        kernels[-1].places_beside and config.method != "paper" and config.belief != "tracker"
-    )
+    has_cloud = sample_kernels(kernels)[-1].places_beside and config.belief != "tracker"
     return (
         _tracker(tuning) if tuning.learners[-1].reaches_far and not has_cloud else _cameras(tuning)
     )

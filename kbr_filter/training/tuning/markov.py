@@ -9,8 +9,7 @@ from kbr_filter.base.errors import KbrError
 from kbr_filter.base.limits import MAX_DENSE_SAMPLES
 from kbr_filter.filters.paper.markov import PaperModel, PaperSettings, fit_paper
 from kbr_filter.inference.kernels import median_distance
-from kbr_filter.sensors.camera.expectations import MARKOV_RANK, MARKOV_RULES, MARKOV_SPEEDS
-from kbr_filter.sensors.vectors.kernel import VectorKernel
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.fitting.field import FieldDesign, build_field, smoothed_features
 from kbr_filter.training.pairs.corpus import Corpus, Samples
 from kbr_filter.training.pairs.folds import Fold, at_most, shortened
@@ -29,6 +28,14 @@ STARTS = {
     "weighted": _SHARED | {"observation_bandwidth": 0.7, "delta": 1e-2},
     "paper": _SHARED | {"observation_bandwidth": 0.4, "delta": 1e-4},
 }
+# For a camera's frames, as those of one day would tune them too sharp for another.
+FRAME_RANK = 400
+FRAME_RULES = {
+    "weighted": {"observation_bandwidth": 0.3, "delta": 10.0},
+    "paper": {"observation_bandwidth": 0.2, "delta": 0.01},
+}
+# Its samples' successors are taken at these speeds in turn, so that the transfer allows for them.
+FRAME_SPEEDS = (1, 0, 2, 0.5, 3, 1, 1.5)
 # A step costs time in proportion to the samples, so tuning and the final fit thin them.
 FOLD_SAMPLES, FINAL_SAMPLES = 1500, 10_000
 
@@ -57,9 +64,9 @@ def _fit(
 ) -> PaperModel:
     reals = {name: constants[name] for name in CHOICES}
     settings = PaperSettings(rule=rule, rank=None if dense else int(constants["rank"]), **reals)
-    space, successors, keys = corpus.space, samples.successors, corpus.encoder.directions
+    space, successors, keys = corpus.space, samples.successors, corpus.vectors.encoder.directions
     if keys:
-        speeds = np.resize(MARKOV_SPEEDS, (len(samples), 1))
+        speeds = np.resize(FRAME_SPEEDS, (len(samples), 1))
         successors = space.plus(samples.states, speeds * space.minus(successors, samples.states))
     transitions = samples.states, successors, samples.features
     model = fit_paper(space, corpus.scales, *transitions, corpus.wraps, corpus.period, settings)
@@ -74,20 +81,20 @@ def _camera_constants(corpus: Corpus, rule: str) -> Constants:
     steps = np.linalg.norm(
         corpus.space.minus(samples.successors, samples.states) / corpus.scales, axis=1
     )
-    width = max(2 * np.median(steps), 0.7 * steps.sum() / MARKOV_RANK)
+    width = max(2 * np.median(steps), 0.7 * steps.sum() / FRAME_RANK)
     return {
         "state_bandwidth": float(width)
         / median_distance(corpus.space.embed(samples.states, corpus.scales)),
         "epsilon": 0.2 / min(len(samples), FINAL_SAMPLES),
-        "rank": MARKOV_RANK,
-        **MARKOV_RULES[rule],
+        "rank": FRAME_RANK,
+        **FRAME_RULES[rule],
     }
 
 
 def _try(corpus: Corpus, fold: Fold, rule: str, constants: Constants) -> Outcome:
     # The dense filter is tuned at low rank too: a dense trial would take minutes.
     return replay(
-        _fit(corpus, fold.training, rule, constants, False).belief([VectorKernel(corpus.encoder)]),
+        _fit(corpus, fold.training, rule, constants, False).belief([corpus.vectors]),
         corpus.space,
         fold,
     )
@@ -112,18 +119,16 @@ def tune_markov(
             _try,
             lambda constants, at: (corpus.frame, folds[at], rule, constants),
         )
-        if corpus.encoder.directions:
+        if corpus.vectors.encoder.directions:
             best = with_fixed(_camera_constants(corpus, rule), config.paper)
         else:
             best = descend(trials.beats, STARTS[rule], CHOICES, config.paper, tuning.trials(budget))
 
-        def build() -> tuple[PaperModel, tuple[VectorKernel]]:
+        def build() -> tuple[PaperModel, tuple[SensorKernel]]:
             samples = _completed(corpus, corpus.samples, design, FINAL_SAMPLES)
-            return _fit(corpus, samples, rule, best, method == "dense"), (
-                VectorKernel(corpus.encoder),
-            )
+            return _fit(corpus, samples, rule, best, method == "dense"), (corpus.vectors,)
 
         return Candidate(method, {"rule": rule, **best}, trials.outcomes(best), build)
 
-    usual = ["weighted"] if corpus.encoder.directions else list(STARTS)
+    usual = ["weighted"] if corpus.vectors.encoder.directions else list(STARTS)
     return [candidate(rule) for rule in (usual if config.rule == "auto" else [config.rule])]

@@ -12,7 +12,8 @@ from kbr_filter.model.config import Config
 from kbr_filter.motion.model import Motion
 from kbr_filter.parallel.helpers import Helpers, Promise
 from kbr_filter.parallel.jobs import has_cluster, in_parallel
-from kbr_filter.sensors.kernel import Learner, SensorKernel
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.learner import Learner
 from kbr_filter.training.pairs.corpus import Corpus
 from kbr_filter.training.pairs.folds import Fold, shortened
 from kbr_filter.training.tuning.descent import Constants

@@ -9,7 +9,8 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Belief
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.kernel import Readings, SensorKernel, latest
+from kbr_filter.sensors.answers import Readings, latest
+from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.training.pairs.folds import Fold
 
 Average = Callable[[Array], Any]
@@ -70,9 +71,7 @@ def replay(belief: Belief, space: StateSpace, fold: Fold) -> Outcome:
             previous = (None,) * len(fold.kernels)
         if fold.kernels:
             parts = zip(fold.kernels, previous, strict=True)
-            own = tuple(
-                kernel.read(steps.observations[row].astype(float), last) for kernel, last in parts
-            )
+            own = tuple(kernel.read(steps.observations[row], last) for kernel, last in parts)
             previous = latest(own, previous)
         if observed[row] or any(each is not None for each in own):
             readings = steps.features[row] if observed[row] else None, *own

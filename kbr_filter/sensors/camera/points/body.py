@@ -50,15 +50,23 @@ class Body:
     def stated(self) -> Array:
         return stated_axes(self.space)
 
+    def moved(self, move: Array) -> "Body":
+        """After that move (7,) of the camera, in the state's frame."""
+        return Body(self.space, se3.apply(move, self.shift), se3.matrix(move) @ self.turn)
+
     def pose(self, state: Array) -> Pose:
         body = to_pose(self.space, state)
         place, turn = body[:3], rotation_matrix(tuple(body[3:].tolist()))
         return Pose(place + turn @ self.shift, turn @ self.turn)
 
+    def lever(self, pose: Pose) -> Array:
+        """From the state's origin to a camera at that pose, in the world."""
+        return pose.turn @ self.turn.T @ self.shift
+
     def state(self, pose: Pose, covariance: Array) -> tuple[Array, Array]:
         """With the `covariance` (6, 6) of the pose as the state's."""
         space, turn, state = self.space, pose.turn @ self.turn.T, np.empty(self.space.dim)
-        lever, slopes = turn @ self.shift, np.eye(6)
+        lever, slopes = self.lever(pose), np.eye(6)
         state[space.position] = (pose.place - lever)[: len(space.position)]
         if space.quaternion:
             state[-4:] = se3.from_matrix(turn)[3:]

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.sensors.camera.points.body import Body
 from kbr_filter.sensors.camera.points.geometry import Pose
 from kbr_filter.sensors.camera.points.locating import SURE_SHARE, Fix, Locator
 from kbr_filter.sensors.camera.points.patches import pyramid_of
@@ -32,9 +33,13 @@ class TrackedFrame:
     """`fixes` are the poses that the map bears out, and `carried` is the one that the flow gives.
 
     That is a `move` (6,) from the picture before. The next is followed from the `chosen` fix.
+    The `body` has the camera's mount at this frame.
     """
 
-    def __init__(self, locator: Locator, file: Array, before: "TrackedFrame | None") -> None:
+    def __init__(
+        self, locator: Locator, file: Array, body: Body, before: "TrackedFrame | None"
+    ) -> None:
+        self.body = body
         self.fixes: list[Fix] = []
         self.carried: Fix | None = None
         self.chosen: Fix | None = None

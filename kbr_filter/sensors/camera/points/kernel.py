@@ -1,26 +1,25 @@
 """A camera that knows points in the world. Where they cannot be found, its frames' cells serve."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
+from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Measurement, measurement_of
 from kbr_filter.geometry import manifold
+from kbr_filter.sensors.answers import Evidence, Expectation, Pinpoint
 from kbr_filter.sensors.camera.expectations import expectation
 from kbr_filter.sensors.camera.kernel import CameraKernel, View
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH, packed
 from kbr_filter.sensors.camera.points.body import Body
 from kbr_filter.sensors.camera.points.frontend import TrackedFrame
 from kbr_filter.sensors.camera.points.geometry import Pose
 from kbr_filter.sensors.camera.points.locating import SURE_SHARE, Fix, Locator
 from kbr_filter.sensors.camera.points.views import Views
-from kbr_filter.sensors.camera.snapshots import file_in, snapshot_width
-from kbr_filter.sensors.kernel import LEAST_MARGIN, Evidence, Expectation, Pinpoint
 
 # So many of the hypotheses look for the points near themselves.
 ALIGNING = 3
@@ -44,8 +43,8 @@ NEAR_VIEW = 0.5
 # So many radians from the views, a pose has twice their variance. Of their standard deviation,
 # this share differs from one picture to the next.
 FAR, OWN_SHARE = 0.1, 0.3
-# A round of the rule narrows a variance about so many times.
-NARROWING = 6.0
+# The rule reads about so many of the points.
+DRAWN_POINTS = 32
 _FIRST = np.zeros(1, np.int64)
 
 
@@ -74,38 +73,44 @@ class PointKernel(CameraKernel):
 
     refinement = "matching points in the picture"
     is_bounded = False
+    alike_fits = FOUND, FOUND
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_shape("the views' sigma", self.sigma, self.space.tangent_dim)
 
     @cached_property
-    def snapshot(self) -> slice:
-        """Its channels."""
-        optics, first = self.views.optics, self.start + PACKED_WIDTH
-        return slice(first, first + snapshot_width((optics.width, optics.height), False))
-
-    @cached_property
     def radii(self) -> Array:
         distance = 1 / float(np.median(self.views.usual))
         return np.maximum(self.scales, (self.body.stated < 3) * LEAST_RADIUS * distance)
 
-    def require_sizes(self, observation_width: int, dim: int, samples: int) -> None:
-        super().require_sizes(observation_width, dim, samples)
-        if self.snapshot.stop > observation_width or self.body.space != self.space:
-            raise KbrError("the camera's points do not fit the observation and the state")
+    @property
+    def resolution(self) -> Array:
+        return self.sigma
 
-    def fill_in_example(self, observation: Array) -> None:
-        own = observation[self.snapshot]
-        own[:] = packed(self.views.pictures[: self.views.sizes[0]], len(own))
+    def require_sizes(self, layout: Layout, samples: int) -> None:
+        super().require_sizes(layout, samples)
+        if self.body.space != self.space:
+            raise KbrError("the camera's points do not fit the state")
+
+    def example(self, layout: Layout) -> dict[int, Any]:
+        picture = self.views.pictures[: self.views.sizes[0]]
+        return {at: each._replace(snapshot=picture) for at, each in super().example(layout).items()}
 
     def read(self, observation: Array, previous: View | None) -> View | None:
-        if (view := super().read(observation, previous)) is None:
-            return None
-        file, before = file_in(observation[self.snapshot]), previous and previous.tracked
-        return view._replace(
-            tracked=None if file is None else TrackedFrame(self._locator, file, before)
+        view, measured = (
+            super().read(observation, previous),
+            measurement_of(observation, self.sensor),
         )
+        if view is None or measured is None:
+            return None
+        return view._replace(tracked=self._tracked(measured, previous and previous.tracked))
+
+    def _tracked(self, measured: Measurement, before: TrackedFrame | None) -> TrackedFrame | None:
+        if (file := measured.value.snapshot) is None:
+            return None
+        body = self.body if measured.extrinsic is None else self.body.moved(measured.extrinsic)
+        return TrackedFrame(self._locator, file, body, before)
 
     def refine(self, reading: View, means: Array, covariances: Array) -> Evidence:
         d, tracked = self.space.tangent_dim, reading.tracked
@@ -141,9 +146,37 @@ class PointKernel(CameraKernel):
 
     def _by_cells(self, reading: View, means: Array, covariances: Array) -> Evidence:
         evidence = super().refine(reading, means, covariances)
-        novelty = np.clip(evidence.novelty, WITHOUT_POINTS, MOST_NOVELTY)
+        # Whole frames are of the view that training had.
+        is_moved = reading.tracked and reading.tracked.body is not self.body
+        novelty = np.clip(
+            evidence.novelty, MOST_NOVELTY if is_moved else WITHOUT_POINTS, MOST_NOVELTY
+        )
         fits, accepted = evidence.log_likelihood * (novelty < 1), evidence.accepted & (novelty < 1)
         return Evidence(fits, novelty, accepted, *evidence[3:])
+
+    def draw(self, reading: View, states: Array, noise: Array) -> Array:
+        """The pixels at which each state would see the points that the picture shows."""
+        tracked, d = reading.tracked, self.space.tangent_dim
+        fix = tracked and self._seen_near(reading, tracked, states)
+        if not fix:
+            return super().draw(reading, states, noise)
+        # What the state leaves out of the pose stays as it was found. The map's points err
+        # together.
+        steps, seen_at = np.zeros((len(states), 6)), self._state_of(tracked, fix)[0]
+        errors = OWN_SHARE * self.sigma * noise[:d].T
+        steps[:, self.body.stated] = self.space.minus(states, seen_at) + errors
+        steps[:, :3] += np.cross(steps[:, 3:], tracked.body.lever(fix.pose))
+        misses = fix.misses(self.views.optics, np.vstack([steps, np.zeros(6)]), DRAWN_POINTS)
+        scatter = np.sqrt(np.mean(misses[:, -1] ** 2))
+        return misses[:, :-1] + scatter * noise[d : d + len(misses)]
+
+    def _seen_near(self, reading: View, tracked: TrackedFrame, states: Array) -> Fix | None:
+        """The points that are found near those states, or else followed from the last picture."""
+        prior = self.space.moments(states, np.full(len(states), 1 / len(states)))
+        found = self._near(reading, tracked, *prior, 0)
+        if not tracked.fixes and tracked.carried and _novelty(tracked.carried) < 1:
+            found = self._nearest_of(tracked, [tracked.carried], *prior)
+        return found and found.fix
 
     def pinpoint(self, reading: View, belief: Callable[[], tuple[Array, Array]]) -> Pinpoint | None:
         if (tracked := reading.tracked) is None:
@@ -153,9 +186,11 @@ class PointKernel(CameraKernel):
         if fix is None:
             return None
         state, covariance = self._state_of(tracked, fix)
-        return Pinpoint(state, covariance + np.diag(self.doubt_at(state, 0.0)), _novelty(fix))
+        return Pinpoint(
+            state, covariance + np.diag(self.shared_variance(state, 0.0)), _novelty(fix)
+        )
 
-    def doubt_at(self, state: Array, novelty: float) -> Array:
+    def shared_variance(self, state: Array, novelty: float) -> Array:
         """The map is bent to the truth along the views' path, and holds less away from it."""
         gap = self.views.gaps(self.body.pose(state), len(self.space.position)).min()
         unseen = np.where(self.body.stated < 3, *UNSEEN) * self.radii * novelty**2
@@ -167,13 +202,7 @@ class PointKernel(CameraKernel):
         if not (tracked and tracked.fixes):
             return super().propose(reading, turn)
         fixes = sorted(tracked.fixes, key=_share, reverse=True)
-        return np.array([self.body.state(fix.pose, fix.covariance)[0] for fix in fixes])
-
-    def margin(self, log_likelihood: float) -> float:
-        return LEAST_MARGIN * (log_likelihood >= FOUND)
-
-    def narrowing_rounds(self, covariance: Array) -> int:
-        return max(round(math.log((covariance.diagonal() / self.sigma**2).max(), NARROWING)) - 1, 0)
+        return np.array([tracked.body.state(fix.pose, fix.covariance)[0] for fix in fixes])
 
     def expectation(self, is_free: bool) -> Expectation:
         """Held-out blocks do show the errors among points. These are for steps without them."""
@@ -187,17 +216,14 @@ class PointKernel(CameraKernel):
 
     def share_at(self, observation: Array, state: Array) -> float:
         """Of the patches that are found in that observation's picture, near that state."""
-        file = file_in(observation[self.snapshot])
-        fix = (
-            None
-            if file is None
-            else TrackedFrame(self._locator, file, None).align(self.pose_at(state))
-        )
+        measured = measurement_of(observation, self.sensor)
+        tracked = measured and self._tracked(measured, None)
+        fix = tracked and tracked.align(self.pose_at(state, tracked.body))
         return fix.share if fix else 0.0
 
-    def pose_at(self, state: Array) -> Pose:
+    def pose_at(self, state: Array, body: Body | None = None) -> Pose:
         """Where the state has no position, that is the nearest view's."""
-        pose, views, count = self.body.pose(state), self.views, len(self.space.position)
+        pose, views, count = (body or self.body).pose(state), self.views, len(self.space.position)
         if count < 3:
             pose.place[count:] = views.places[views.gaps(pose, count).argmin(), count:]
         return pose
@@ -209,7 +235,7 @@ class PointKernel(CameraKernel):
         found = self._nearest_of(tracked, tracked.fixes, mean, covariance)
         if rank < ALIGNING and not (found and tracked.is_sure):
             if not found:
-                tracked.align(self.pose_at(mean))
+                tracked.align(self.pose_at(mean, tracked.body))
             if not tracked.is_sure:
                 self._search(reading, tracked)
             found = self._nearest_of(tracked, tracked.fixes, mean, covariance)
@@ -233,7 +259,7 @@ class PointKernel(CameraKernel):
 
     def _state_of(self, tracked: TrackedFrame, fix: Fix) -> tuple[Array, Array]:
         """At the frame's stamp, with its covariance."""
-        state, covariance = self.body.state(
+        state, covariance = tracked.body.state(
             fix.pose.stepped(self.lag * tracked.move), fix.covariance
         )
         return state, covariance + np.diag((OWN_SHARE * self.sigma) ** 2)

@@ -7,13 +7,12 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
 from kbr_filter.sensors.camera.decoder import SAME_ASPECT
 from kbr_filter.sensors.camera.learner import CameraLearner
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH
 from kbr_filter.sensors.camera.points.body import places_and_turns, stated_axes
 from kbr_filter.sensors.camera.points.geometry import lengths
 from kbr_filter.sensors.camera.points.mapping import Frames
 from kbr_filter.sensors.camera.points.rig import Truth
-from kbr_filter.sensors.camera.snapshots import depths_in, file_in
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.camera.snapshots import depths_in
+from kbr_filter.sensors.learner import Drives
 
 # A keyframe's cells have at most this cosine to the last one's.
 NEW_VIEW = 0.7
@@ -63,14 +62,13 @@ class Keyframes:
 
     def __init__(self, layout: Layout, learner: CameraLearner, drives: Drives) -> None:
         self._layout, self._learner, self._drives = layout, learner, drives
-        self._starts = np.cumsum([0, *(each.width for each in layout.sensors)])
-        self._at = at = int(np.searchsorted(self._starts, learner.start))
+        self._at = at = learner.sensors[0]
         self.size, self.depth = (
             tuple(layout.sensors[at].geometry["snapshot"]),
             _depth_beside(layout, at),
         )
         self.stated = stated_axes(learner.space)
-        shown = np.flatnonzero(np.isfinite(drives.observations[:, learner.start]))
+        shown = drives.observations.rows_of(at)
         seconds = np.diff(drives.t[shown])
         self.period = float(np.median(seconds[seconds > 0])) if (seconds > 0).any() else 1.0
         self.rows = rows = learner.distinct(drives.observations, NEW_VIEW)
@@ -82,14 +80,12 @@ class Keyframes:
         return _truth(self._learner, self._drives, rows)
 
     def frames(self, rows: Array) -> Frames:
-        files, depths = [file_in(self._snapshot(row, self._at)) for row in rows], None
+        files, depths = self._snapshots(rows, self._at), None
         # Without a position in the state, the points have no scale.
         if self.depth is not None and self._learner.space.position:
             size = tuple(self._layout.sensors[self.depth].geometry["snapshot"])
-            depths = np.array([depths_in(self._snapshot(row, self.depth), size) for row in rows])
+            depths = np.array([depths_in(each, size) for each in self._snapshots(rows, self.depth)])
         return Frames(files, self.size, self.truth(rows), depths)
 
-    def _snapshot(self, row: int, at: int) -> Array:
-        return self._drives.observations[
-            row, self._starts[at] + PACKED_WIDTH : self._starts[at + 1]
-        ]
+    def _snapshots(self, rows: Array, at: int) -> list[Array | None]:
+        return [each and each.snapshot for each in self._drives.observations.values(at, rows)]

@@ -1,5 +1,6 @@
 """Fits a camera's points once, to all the drives. A fold keeps the views of its own frames."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -9,15 +10,16 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Observations
 from kbr_filter.sensors.camera.kernel import CameraKernel, View
 from kbr_filter.sensors.camera.learner import CameraLearner
-from kbr_filter.sensors.camera.packing import PACKED_WIDTH
 from kbr_filter.sensors.camera.points.body import Body, stated_axes
 from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.camera.points.keyframes import Keyframes
 from kbr_filter.sensors.camera.points.rig import Rig
 from kbr_filter.sensors.camera.points.surveying import Survey, surveyed
-from kbr_filter.sensors.kernel import Drives, Pairs, SensorKernel
+from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.learner import Drives, Pairs
 
 NO_POINTS = "{} shows too few points that hold still, so its frames are compared whole"
 
@@ -34,7 +36,7 @@ class PointLearner(CameraLearner):
 
     def fit(self, pairs: Pairs) -> CameraKernel:
         frames, survey = super().fit(pairs), self.survey
-        is_own = np.isin(self.marks, _marks(pairs.observations, self.start))
+        is_own = np.isin(self.marks, _marks(pairs.observations, self.sensors[0]))
         if not is_own.any():
             return frames
         views = survey.views
@@ -62,9 +64,9 @@ class PointLearner(CameraLearner):
         return is_seen or super().covers(kernel, state, reading)
 
 
-def _marks(observations: Array, start: int) -> Array:
-    some = np.nan_to_num(np.asarray(observations[:, start : start + PACKED_WIDTH : 16]))
-    return np.bitwise_xor.reduce(some.view(np.int64), axis=1)
+def _marks(observations: Observations, sensor: int) -> Array:
+    frames = observations.values(sensor, observations.rows_of(sensor))
+    return np.array([zlib.crc32(each.cells) for each in frames])
 
 
 def _settings(layout: Layout, cameras: dict[str, Any]) -> dict[str, Any]:
@@ -98,7 +100,7 @@ def with_points(
         # A planar robot's depth camera still finds the place in the dark.
         if keyframes.depth is not None and not layout.space.is_planar_pose:
             parts["sensors"] += (keyframes.depth,)
-        marks = _marks(drives.observations[survey.rows], learner.start)
+        marks = _marks(drives.observations[survey.rows], learner.sensors[0])
         parts |= {
             "notes": survey.notes,
             "survey": survey,

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points.choosing import expected_pixels, in_view, lenders_by_look
 from kbr_filter.sensors.camera.points.features import features_of, matches
 from kbr_filter.sensors.camera.points.geometry import Points, Pose, crossed, lengths, middle, spun
+from kbr_filter.sensors.camera.points.optics import Optics
 from kbr_filter.sensors.camera.points.solving import Solution, solved
 from kbr_filter.sensors.camera.points.views import Views
 
@@ -35,7 +37,7 @@ FEWEST_FEATURES, FEATURE_MISS, FARTHEST = 7, 4.0, 0.02
 
 
 class Fix(NamedTuple):
-    """A pose, with the `pixels` and the `inverse_depth` of what was seen from it.
+    """A pose, with the `points` that were seen from it, their `pixels` and their `inverse_depth`.
 
     `share` of the patches of that `look` were found. That is 0 if the pose was only followed,
     over a `drift` in radians since one was found.
@@ -44,6 +46,7 @@ class Fix(NamedTuple):
     pose: Pose
     spin: Array
     covariance: Array
+    points: Points
     pixels: Array
     inverse_depth: Array
     share: float
@@ -55,13 +58,25 @@ class Fix(NamedTuple):
         step = self.pose.step_to(pose)
         return math.hypot(*step[:3] * middle(self.inverse_depth), *step[3:])
 
+    def misses(self, optics: Optics, steps: Array, most: int) -> Array:
+        """Where some points land after each step (n, 6) of the pose, less where they were seen.
+
+        They come as (2 · points, n), in pixels.
+        """
+        rows = np.arange(0, len(self.pixels), -(-len(self.pixels) // most))
+        points, pixels = self.points.take(rows), self.pixels[rows]
+        rays = points.seen_from((self.pose.place + steps[:, :3])[:, None])
+        turns = Rotation.from_rotvec(steps[:, 3:]).as_matrix() @ self.pose.turn
+        landed = optics.pixels(spun(rays, -self.spin, optics.lateness(pixels)) @ turns)
+        return (landed - pixels).reshape(len(steps), -1).T
+
 
 def _fix(solution: Solution, points: Points, pixels: Array, tried: int) -> Fix | None:
     rows = solution.inliers
     if len(rows) < FEWEST_POINTS + CHANCE_SHARE * tried:
         return None
     inverse_depth = (points.inverse_depth / lengths(points.seen_from(solution.pose.place)))[rows]
-    return Fix(*solution[:3], pixels[rows], inverse_depth, len(rows) / tried)
+    return Fix(*solution[:3], points.take(rows), pixels[rows], inverse_depth, len(rows) / tried)
 
 
 def _resections(places: Array, rays: Array, miss: float) -> Iterator[Pose]:

@@ -11,7 +11,7 @@ from kbr_filter.sensors.camera.points.keyframes import Keyframes
 from kbr_filter.sensors.camera.points.rig import Rig
 from kbr_filter.sensors.camera.points.surveying import parts_with
 from kbr_filter.sensors.camera.points.views import Views
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.learner import Drives
 
 # A keyframe in which this share of the patches is found shows nothing new.
 KNOWN_SHARE = 0.7
@@ -25,9 +25,7 @@ def with_more_views(
     kernel: PointKernel, layout: Layout, drives: Drives, has_truth: bool
 ) -> tuple[PointKernel, int]:
     """And how many came. The oldest of the later ones make way."""
-    keyframes = Keyframes(
-        layout, CameraLearner((), (), kernel.start, kernel.width, kernel.space), drives
-    )
+    keyframes = Keyframes(layout, CameraLearner((kernel.sensor,), (), kernel.space), drives)
     shares = np.array(
         [kernel.share_at(drives.observations[at], drives.states[at]) for at in keyframes.rows]
     )

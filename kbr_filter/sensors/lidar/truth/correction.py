@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry.se2 import as_points, between, compose, inverse, minus
 from kbr_filter.registration.pose_graph import Edges
-from kbr_filter.sensors.kernel import Correction, Drives
+from kbr_filter.sensors.learner import Correction, Drives
 from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.truth import factors
 from kbr_filter.sensors.lidar.truth.factors import Roughness, Solution, Truth

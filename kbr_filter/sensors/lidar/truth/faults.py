@@ -6,7 +6,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry.se2 import between, compose, minus
-from kbr_filter.sensors.kernel import Drives
+from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar.truth.factors import Solution, Truth
 
 # A truth with a smaller spread, in metres and radians, is as good as the scans can tell.

@@ -1,0 +1,1 @@
+"""A sensor model that the user wrote."""
