@@ -15,7 +15,7 @@ from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import motion_form
 from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import StateSpace
-from kbr_filter.sensors.resets import TURN_METRES, ResetDetector
+from kbr_filter.motion.resets import TURN_METRES, ResetDetector
 
 # How long the last velocity stands in for readings that are missing.
 HOLD_SECONDS = 1.0

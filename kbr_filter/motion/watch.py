@@ -12,7 +12,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.motion import kinematics
 from kbr_filter.motion.model import Motion
-from kbr_filter.sensors.resets import TURN_METRES
+from kbr_filter.motion.resets import TURN_METRES
 
 # A leg is so many metres, and each one leaves this share of what the earlier ones showed.
 LEG, KEPT = 0.25, 0.95

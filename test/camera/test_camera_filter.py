@@ -9,7 +9,8 @@ from camera_runs import CAMERA, edited, filmed, fitted, seeing
 from worlds import position_errors, replay
 
 from benchmarks.typed import cells_of
-from kbr_filter import Config, KbrError, KbrWarning, Model, Run, api, limits
+from kbr_filter import Config, KbrError, KbrWarning, Model, Run, api
+from kbr_filter.base import limits
 from kbr_filter.data.layout import Sensor
 from kbr_filter.inference.spaces import StateSpace, wrap
 from kbr_filter.sensors.camera import surveying

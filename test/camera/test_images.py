@@ -159,9 +159,9 @@ def test_smaller_or_grey_frames_are_used_with_one_warning():
         image(cv2.cvtColor(RGB, cv2.COLOR_RGB2GRAY), "mono8"),
     )
     with pytest.warns(KbrWarning, match="160 x 120.*320 x 240") as caught:
-        features = [reduce(from_message(each)) for each in others]
+        features = [reduce(from_message(each)).shades for each in others]
     assert len(caught) == 1
-    assert np.abs(features - reduce(trained)).mean() < 0.02
+    assert np.abs(features - reduce(trained).shades).mean() < 0.02
 
 
 def test_a_feature_function_gets_rgb_and_must_be_given_again():

@@ -8,6 +8,7 @@ from flights import POSE, Lens, flight, write_flight, write_table
 from scipy.spatial.transform import Rotation
 
 import kbr_filter
+from benchmarks.typed import observations_of
 from kbr_filter import Config, KbrError, Model
 from kbr_filter.evaluation.metrics import errors_of
 
@@ -101,10 +102,10 @@ def test_a_planar_robot_knows_its_offset_and_falls_back_on_whole_frames(table):
     assert model.summary["constants"]["kbr"]["belief"] == "cloud"
     check_exact(errors(model, table(1, lens, PLANAR)), 0.02)
     steps = kbr_filter.read_log(table(0, lens, PLANAR), model)
-    running, snapshot = model.filter(), model.kernels[-1].snapshot
+    running = model.filter()
     for step in steps:
-        step.observation[snapshot] = 0
-        estimate = running.step(step.t, step.observation)
+        cells = step.observation.measurements[0].value._replace(snapshot=None)
+        estimate = running.step(step.t, observations_of([cells])[0])
     assert np.linalg.norm(estimate.mean[:2] - flight(6, 0, axes=PLANAR)[-1, :2]) < 0.3
     assert estimate.status == "ok"
 

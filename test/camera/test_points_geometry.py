@@ -34,14 +34,14 @@ def some_pose(generator):
 def test_even_noise_fits_into_a_snapshot(dtype):
     pixels = np.random.default_rng(0).integers(0, 256, (480, 640)).astype(dtype)
     size = snapshots.snapshot_size(640, 480, False)
-    file = snapshots.file_in(snapshots.snapshot(Picture(pixels, "mono"), size))
+    file = snapshots.snapshot(Picture(pixels, "mono"), size)
     assert snapshots.picture_in(file, size).shape == (240, 320)
 
 
 @given(seeds)
 def test_damaged_snapshots_hold_no_picture(seed):
-    values = np.random.default_rng(seed).uniform(-0.01, 1, 50)
-    assert snapshots.picture_in(snapshots.file_in(values), SIZE) is None
+    values = np.random.default_rng(seed).integers(0, 256, 300, np.uint8)
+    assert snapshots.picture_in(values, SIZE) is None
 
 
 def test_depths_keep_their_metres_and_their_holes():

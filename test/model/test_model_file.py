@@ -79,7 +79,11 @@ def test_a_released_model_file_opens_whole(path, tmp_path):
     assert rms(position_errors(replay(model.filter(), run), run)) <= 1.1 * results["kbr"]
     for kind in ("ekf", "ukf"):
         mean, covariance, *_ = replay(model.filter(kind), run)[-1]
-        assert [*mean, *covariance.diagonal()] == pytest.approx(results[kind], rel=1e-4)
+        # The release rounded a cloud's points to 4 mm.
+        rounding = float(path.stem == "v3_surfaces")
+        assert mean == pytest.approx(results[kind][: len(mean)], rel=1e-4, abs=1e-4 * rounding)
+        variances = results[kind][len(mean) :]
+        assert covariance.diagonal() == pytest.approx(variances, rel=1e-4 + 1e-3 * rounding)
     assert ("cannot tell" if "map" in path.stem else "held-out") in model.describe()
     model.save(tmp_path / "again.npz")
     unused = NEVER_USED.get(path.stem, PACKING if model.layout.needs_measurements else ())

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry import states
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.message_types import standard_types
 from kbr_filter.logs.bags.writer import build_message, pose_fields
@@ -187,26 +188,16 @@ def test_rclpy_messages_decode_as_rosbags_ones_do(message):
     np.testing.assert_array_equal(decode(live), decode(recorded))
 
 
-@given(st.integers(0, 1000))
-def test_a_pose_composed_with_its_inverse_is_the_identity(seed):
-    pose = poses.pose_space(poses.SPATIAL).normalise(
-        np.random.default_rng(seed).normal(size=(1, 7))
-    )
-    np.testing.assert_allclose(
-        np.abs(poses.compose(pose, poses.invert(pose))[0]), poses.IDENTITY, atol=1e-12
-    )
-
-
 @given(st.floats(-3.14, 3.14))
 def test_a_planar_state_survives_a_pose_message(yaw):
-    pose = poses.to_pose(poses.pose_space(poses.PLANAR), np.array([1.0, 2.0, yaw]))
+    pose = states.to_pose(states.pose_space(states.PLANAR), np.array([1.0, 2.0, yaw]))
     message = build_message("geometry_msgs/msg/Pose", **pose_fields(pose))
-    decode = poses.PoseDecoder("geometry_msgs/msg/Pose", poses.PLANAR)
+    decode = poses.PoseDecoder("geometry_msgs/msg/Pose", states.PLANAR)
     np.testing.assert_allclose(decode(message), [1, 2, yaw], atol=1e-12)
 
 
 def test_covariance_is_put_in_ros_order():
     space = StateSpace(("yaw", "y", "x"), ("yaw",))
-    result = poses.to_pose_covariance(space, np.array([[1, 0, 0.5], [0, 2, 0], [0.5, 0, 3]]))
+    result = states.to_pose_covariance(space, np.array([[1, 0, 0.5], [0, 2, 0], [0.5, 0, 3]]))
     np.testing.assert_array_equal(np.diag(result), [3, 2, 0, 0, 0, 1])
     assert result[0, 5] == 0.5

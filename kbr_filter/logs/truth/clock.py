@@ -18,7 +18,7 @@ from kbr_filter.inference.revisits import mean_square_difference, on_another_pas
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_fit import unexplained
 from kbr_filter.motion.odometry import body_increments
-from kbr_filter.sensors.resets import TURN_METRES
+from kbr_filter.motion.resets import TURN_METRES
 
 # Seconds around each likely offset, tried first; the best is then refined so many times.
 TRIED, REFINEMENTS = (-2.0, -1.0, -0.5, -0.2, 0.0, 0.2, 0.5, 1.0, 2.0), 6

@@ -15,7 +15,7 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Sensor
 from kbr_filter.data.measurements import Observations
 from kbr_filter.inference.spaces import StateSpace, wrap
-from kbr_filter.sensors.resets import TURN_METRES
+from kbr_filter.motion.resets import TURN_METRES
 
 # A step's pace is the median of so many moving steps around it.
 PACE_STEPS = 11

@@ -14,10 +14,10 @@ from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import compose
 from kbr_filter.geometry.states import PLANAR, SPATIAL, interpolate, pose_space
 from kbr_filter.messages.poses import PoseDecoder
+from kbr_filter.motion.resets import ResetDetector
 from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Stream, longest_gap
 from kbr_filter.sensors.alignment.ticks import SECOND
-from kbr_filter.sensors.resets import ResetDetector
 from kbr_filter.sensors.source import Feed, chain_frames, header_frame
 
 # Odometry is kept this long, for a scan that was taken before its stamp.

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class SensorModel(ABC):
         return None
 
 
-def _subclasses(base: type) -> Iterator[type[SensorModel]]:
+def _subclasses(base: Any) -> Iterator[type[SensorModel]]:
     for each in base.__subclasses__():
         yield each
         yield from _subclasses(each)
