@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import cv2
@@ -198,3 +199,12 @@ def test_an_update_learns_a_repapered_room_beside_the_old(drone, table):
 def test_pictures_without_corners_are_compared_whole(table):
     model = trained(table(0, light=lambda row, grey: 0.2 * cv2.GaussianBlur(grey, (0, 0), 20)))
     assert "compared whole" in model.describe()
+
+
+def test_a_camera_that_is_moved_follows_tf(tmp_path):
+    moved = replace(FISHEYE, shift=(0.25, 0.1, -0.1), turn=(0.3, 0.5, 0.7))
+    log = write_flight(tmp_path / "first", flight(4, 0), FISHEYE, FISHEYE)
+    model = trained(log, "/truth", "/eye/image_raw")
+    check_exact(
+        errors(model, write_flight(tmp_path / "second", flight(3, 0), moved, moved)), 0.03, 1
+    )

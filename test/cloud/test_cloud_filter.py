@@ -230,3 +230,11 @@ def test_real_lidars(data_folder, name, state, limit):
     assert found["unannounced"] <= 0.03
     assert found["lost"] <= 0.05
     assert scores(model, data_folder / OTHER[name] / "test")["lost"] >= 0.9
+
+
+@pytest.mark.slow
+def test_late_stamps_are_found_and_made_up_for(tmp_path):
+    way = {"period": 0.1, "swing": 0.4, "late": 0.06}
+    model = trained(write_drive(tmp_path / "a.mcap", **way), motion="/odom")
+    assert model.layout.source["delays"] == pytest.approx([0.06], abs=0.015)
+    assert_tracks(model, write_drive(tmp_path / "b.mcap", 4.0, seed=2, **way), 0.06, 0.6)

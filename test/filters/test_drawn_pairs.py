@@ -92,8 +92,9 @@ def test_a_state_in_space_is_followed():
     assert scores["kbr"]["rmse"] < 0.3
 
 
-def test_a_camera_follows_its_route():
-    model = fitted(filmed(38, 0), method="paper")
+@pytest.mark.parametrize("belief", ["auto", "samples", "tracker"])
+def test_a_camera_follows_its_route(belief):
+    model = fitted(filmed(38, 0), method="paper", belief=belief)
     assert "the Kernel Bayes' Rule on pairs" in model.update
     assert np.median(errors_on(model, filmed(15, 1, brightness=0.7))) < 0.4
 

@@ -40,9 +40,12 @@ def cloud_at(poses, beams, stamp_ns, times=None, boxes=None):
 
 def write_drive(
     path, seconds=11.0, period=0.25, beams=SPINNING, mount=IDENTITY, on_tf=False, sweep=0.0,
-    spoil=None, boxes=None, covered=(), **way,
+    spoil=None, boxes=None, covered=(), late=0.0, **way,
 ):  # fmt: skip
-    """/points, /truth, /odom and /imu. `spoil` changes the true poses (n, 7)."""
+    """/points, /truth, /odom and /imu. `spoil` changes the true poses (n, 7).
+
+    The clouds are stamped `late` by so many seconds.
+    """
     t, times = np.arange(0, seconds, period), np.linspace(0, sweep, len(beams))
     truth, ticks = (spoil or np.copy)(weaving(t, **way)), np.arange(0, seconds + 0.2, 0.05)
     turns = Rotation.from_quat(weaving(ticks - 0.01, **way)[:, 3:])
@@ -72,7 +75,7 @@ def write_drive(
             )
         for row, (at, pose) in enumerate(zip(t, truth.tolist(), strict=True)):
             add(at, "/truth", "geometry_msgs/msg/PoseStamped", "map", pose=pose_fields(pose))
-            poses = weaving(at + (times if sweep else times[:1]), **way)
+            poses = weaving(at - late + (times if sweep else times[:1]), **way)
             poses = compose(poses, np.tile(mount, (len(poses), 1)))
             own = (boxes or town.boxes_near)(poses[0])
             own = town.boxes_near(poses[0] + 200) - [200, 200, 20] if row in covered else own

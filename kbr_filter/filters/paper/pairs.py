@@ -174,7 +174,9 @@ class DrawnPairs:
             information = (back * (1 / shares - 1)) @ back.T
             gradient = back @ ((shares < 1) * (centre @ axes) / shares) + information @ shift
             narrowed = np.linalg.inv(precision + information)
-            shift, spread = narrowed @ gradient, WIDENING * narrowed
+            # While the mean still moves, it may have as far to go again.
+            step, shift = narrowed @ gradient - shift, narrowed @ gradient
+            spread = WIDENING * narrowed + np.outer(step, step)
         return Factor(gradient, information, shift)
 
     def _narrowing_rounds(self, covariance: Array) -> int:

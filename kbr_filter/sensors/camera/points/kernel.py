@@ -44,7 +44,7 @@ NEAR_VIEW = 0.5
 # this share differs from one picture to the next.
 FAR, OWN_SHARE = 0.1, 0.3
 # The rule reads about so many of the points.
-DRAWN_POINTS = 32
+DRAWN_POINTS = 64
 _FIRST = np.zeros(1, np.int64)
 
 
@@ -167,7 +167,8 @@ class PointKernel(CameraKernel):
         steps[:, self.body.stated] = self.space.minus(states, seen_at) + errors
         steps[:, :3] += np.cross(steps[:, 3:], tracked.body.lever(fix.pose))
         misses = fix.misses(self.views.optics, np.vstack([steps, np.zeros(6)]), DRAWN_POINTS)
-        scatter = np.sqrt(np.mean(misses[:, -1] ** 2))
+        # A point on an edge, or of doubtful depth, errs more than the others.
+        scatter = np.hypot(misses[:, -1:], np.median(np.abs(misses[:, -1])))
         return misses[:, :-1] + scatter * noise[d : d + len(misses)]
 
     def _seen_near(self, reading: View, tracked: TrackedFrame, states: Array) -> Fix | None:
