@@ -97,10 +97,6 @@ class SampleKernel(SensorKernel):
         """How far a state is from those that the kernel can judge; above 1 is outside."""
         return 0.0
 
-    def blur_at(self, state: Array) -> Array | float:
-        """The variances (d,) that `score` leaves out at a state."""
-        return 0.0
-
     def shared_variance(self, state: Array, novelty: float) -> Array | None:
         """The variances (d,) that `refine` leaves out, as all readings near a state share them.
 

@@ -365,11 +365,8 @@ class ParticleBelief(Belief):
         if self._search.is_decisive:
             centres = loops.draw(weights, CENTRES, 0.5)
             mean, covariance = self._search.estimate(states, weights, centres)
-            if self._is_pinned:
-                return mean, covariance
-            covariance += np.diag(sum(kernel.blur_at(mean) for kernel in self._kernels))
         else:
             mean, covariance, kinds = np.empty(d), np.empty((d, d)), self._motion.kinds
             manifold.moments(states, np.arange(len(states)), weights, kinds, mean, covariance)
-        blur = self._model.blur
+        blur = None if self._is_pinned else self._model.blur
         return mean, covariance if blur is None else covariance + np.diag(blur)

@@ -66,8 +66,6 @@ ACCELERATION, SIDESTEP, TURN_NOISE = 0.25, 0.15, 0.04
 CHANCE_GAIN = 4.0
 # The likeness of two frames falls by e over so many spacings.
 LIKENESS_WAY = 3.0
-# A warped frame errs by this share of the way from where it was taken.
-OFF_PATH = 0.3
 # Stored frames that are up to so many rows apart are of one visit to a place.
 ONE_VISIT = 10
 
@@ -286,11 +284,6 @@ class CameraKernel(SampleKernel):
         turns = self.space.minus(states, shifted[fits.argmax()]) / self.scales
         offsets = np.vstack([likeness, turns.T[self.space.turning_axes]])
         return offsets + noise[: len(offsets)]
-
-    def blur_at(self, state: Array) -> Array:
-        blur, position = np.zeros(len(self.scales)), self.space.position
-        blur[position] = (OFF_PATH * self.spacings_away(state) * self.scales[position]) ** 2
-        return blur
 
     def expectation(self, is_free: bool) -> Expectation:
         return expectation(self.space, self.scales, is_free)

@@ -42,8 +42,6 @@ RADII, TILT_SIGMA = np.repeat([1.0, 0.08], 3), np.array([2.0, 0.12, 0.12])
 MAP_SIGMA = np.repeat([0.04, 0.001], 3)
 # So many of the hypotheses get a second search after a misfit.
 SEARCHING = 2
-# A direction moves to the match if the scan holds it by this share of what the prior does.
-HELD = 0.02
 # The rule reads so many of the points, and narrows a belief to about this.
 DRAWN_POINTS, RESOLUTION = 160, RADII / 8
 
@@ -105,10 +103,8 @@ class CloudKernel(MapKernel):
             if novelty(match.fit) < GATE:
                 information[at] = own = self._information(reading, match.pose)
                 step = self.frames.in_metres(se3.minus(match.pose, mean))
-                # This gradient puts the posterior's mean at the match, as far as the scan shows it.
-                precision = np.linalg.inv(covariance)
-                step = np.linalg.solve(own + HELD * precision, own @ step)
-                gradient[at] = (own + precision) @ step
+                # This gradient puts the posterior's mean at the match.
+                gradient[at] = (own + np.linalg.inv(covariance)) @ step
         return Evidence(*self._verdicts(found), gradient, information)
 
     def at(self, scan: Scan, state: Array) -> Match:
