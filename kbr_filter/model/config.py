@@ -123,7 +123,7 @@ def _sensor(name: str, given: Any) -> type[SensorModel]:
 
 @dataclass(frozen=True)
 class Config:
-    """See docs/configuration.md. `local`, `paper` and `baselines` map constants to fixed values."""
+    """See docs/cli.md. `local`, `paper` and `baselines` map constants to fixed values."""
 
     method: str = "auto"
     belief: str = "auto"

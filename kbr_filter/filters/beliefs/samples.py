@@ -30,6 +30,8 @@ FLOOR, BLIND_RIVALS = 1e-4, 96
 FIRST_SAMPLES = 50_000
 # After this many periods without an observation, the belief is as good as unknown.
 LONGEST_COAST = 200
+# After a misfit, the pace goes this share of the way back to the teacher's.
+MISFIT_RATE = 0.15
 GOLDEN = (5**0.5 - 1) / 2
 PERIOD, NO_LEG = Leg(1.0), Leg()
 
@@ -313,7 +315,9 @@ class SampleBelief(Belief):
                     (*self._legs, self._owed),
                     self._transition.pace_after(self._owed, *ends),
                 )
-            self._owed = Leg(pace=pace)
+            # A belief that may turn at will would find a match anywhere.
+            is_misfit = not any(each < 1 for each in self._novelty)
+            self._owed = Leg(pace=pace + MISFIT_RATE * is_misfit * (1 - pace))
         self._held, self._prior = posterior, None
 
     def _states_of(self, weights: Weights) -> Array:

@@ -31,10 +31,10 @@ LEAST_SHARE = 0.04
 NARROWING = 6.0
 # In a map, pairs are drawn this share of the radii more widely. From this novelty on they are drawn
 # again, with so many times that variance.
-SLIP_SHARE, MISFIT, BAD_SLIP = 0.35, 0.1, 30.0
+SLIP_SHARE, MISFIT, BAD_SLIP = 0.4, 0.1, 30.0
 # There, a reading with more novelty is not used, and the prior is a t with these degrees of
 # freedom.
-GATE, FREEDOM = 1.5, 4.0
+GATE, FREEDOM = 2.0, 4.0
 # Constants that suit most sensors, by formula. The paper's adds δ to a squared matrix.
 ON_GAUSSIANS = {
     "paper": {"delta": 1e-3, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
@@ -162,6 +162,7 @@ class DrawnPairs:
     def factor(self, reading: object, mean: Array, covariance: Array, effort: int = 1) -> Factor:
         precision, spread = np.linalg.inv(covariance), covariance + self._slip
         shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
+        is_fine = self._kernel.resolution is not None
         for _ in range(effort * self._rule.rounds + self._narrowing_rounds(spread)):
             root = np.linalg.cholesky(spread)
             states = self._space.plus(mean, shift + self._points @ root.T)
@@ -174,9 +175,9 @@ class DrawnPairs:
             information = (back * (1 / shares - 1)) @ back.T
             gradient = back @ ((shares < 1) * (centre @ axes) / shares) + information @ shift
             narrowed = np.linalg.inv(precision + information)
-            # While the mean still moves, it may have as far to go again.
             step, shift = narrowed @ gradient - shift, narrowed @ gradient
-            spread = WIDENING * narrowed + np.outer(step, step)
+            # A reading that is far finer than the prior may draw the mean as far again.
+            spread = WIDENING * narrowed + is_fine * np.outer(step, step)
         return Factor(gradient, information, shift)
 
     def _narrowing_rounds(self, covariance: Array) -> int:
