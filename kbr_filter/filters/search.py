@@ -38,7 +38,7 @@ TIED, ALIVE = 2.0, 6.0
 # of so many radii. Its rivals fade by so much in a step in which none is ahead.
 FORGIVEN, LONG_WAY, FADING = 20.0, 80.0, 1.0
 # Places that look the same to a sensor differ by the least margin, in log likelihood.
-LEAST_MARGIN, MARGIN_PER_MISFIT = 2.0, 0.8
+LEAST_MARGIN, MARGIN_PER_MISFIT, MOST_MARGIN = 2.0, 0.8, 10.0
 # A fit that falls by this much more than the sensor's margin shakes the track for so many readings.
 SUDDEN_FALL, SHAKEN_READINGS = 4.0, 20
 # For its first way of so many radii, a given track is shaken by a rival that is this far ahead.
@@ -146,7 +146,9 @@ class Search:
         Where no place fits well, things have changed, and the true one may fit worse still.
         """
         least, full = self._kernels[at].alike_fits
-        return 0.0 if fit < least else LEAST_MARGIN + MARGIN_PER_MISFIT * max(full - fit, 0.0)
+        if fit < least:
+            return 0.0
+        return min(LEAST_MARGIN + MARGIN_PER_MISFIT * max(full - fit, 0.0), MOST_MARGIN)
 
     def note_fit(self, at: int, fit: float) -> None:
         """The track's log likelihood for a sensor that searches."""

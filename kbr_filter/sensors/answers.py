@@ -34,10 +34,14 @@ class Comparison(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """An observation against n states. `novelty` is at least 0, and grows with the mismatch."""
+    """An observation against n states. `novelty` is at least 0, and grows with the mismatch.
+
+    In a map, it also says at which of them it fits well enough to be `accepted`.
+    """
 
     log_likelihood: Array
     novelty: Array
+    accepted: Any = True
 
 
 class Evidence(NamedTuple):

@@ -64,7 +64,7 @@ class SampleKernel(SensorKernel):
 
     def compare_states(self, reading: Any, states: Array) -> Comparison:
         """The same by `score`, against samples at these states."""
-        log_likelihood, novelty = self.score(reading, states)
+        log_likelihood, novelty, _ = self.score(reading, states)
         return Comparison(
             -2 * log_likelihood,
             lambda some, weights, _: self.pooled_novelty(float(novelty[some] @ weights)),

@@ -69,6 +69,9 @@ class Judge:
         if has_truth and name == "readings" and not self._has_changed:
             # Neighbouring readings are near copies, so blocks alone do not show a change.
             gains = far.errs_less_than(self._halves.best)
+        if name == "frames":
+            # Only new looks are added, and those gain on days that these logs do not show.
+            gains = near.novelty < self.score.novelty
         return "" if gains or is_asked else "the old does as well on the held-out steps"
 
     def _lack_of_evidence(self, name: str) -> str:

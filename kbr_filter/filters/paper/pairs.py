@@ -32,9 +32,8 @@ NARROWING = 6.0
 # In a map, pairs are drawn this share of the radii more widely. From this novelty on they are drawn
 # again, with so many times that variance.
 SLIP_SHARE, MISFIT, BAD_SLIP = 0.4, 0.1, 30.0
-# There, a reading with more novelty is not used, and the prior is a t with these degrees of
-# freedom.
-GATE, FREEDOM = 2.0, 4.0
+# There, the prior is a Student's t with these degrees of freedom when fits are compared.
+FREEDOM = 4.0
 # Constants that suit most sensors, by formula. The paper's adds δ to a squared matrix.
 ON_GAUSSIANS = {
     "paper": {"delta": 1e-3, "width": 2.0, "pairs": 48.0, "rounds": 2.0},
@@ -149,10 +148,9 @@ class DrawnPairs:
         """In a map the reading must fit where the rule has put it, with no match of its own."""
         gradient, information, shift = factor
         if self._has_map:
-            fit, novelty = self._kernel.score(reading, self._space.plus(mean, shift[None]))
+            fit, novelty, used = self._kernel.score(reading, self._space.plus(mean, shift[None]))
             square = shift @ np.linalg.solve(covariance, shift)
             fit = fit - (FREEDOM + len(shift)) / 2 * np.log1p(square / FREEDOM)
-            used = novelty < GATE
         else:
             fit, novelty, used, *_ = self._kernel.refine(reading, mean[None], covariance[None])
         return Evidence(

@@ -89,7 +89,8 @@ class CloudKernel(MapKernel):
 
     def score(self, reading: Scan, states: Array) -> Scores:
         fits = [self.at(reading, state).fit for state in states]
-        return Scores(*(np.array([*map(each, fits)]) for each in (log_likelihood, novelty)))
+        scores, novelties = (np.array([*map(each, fits)]) for each in (log_likelihood, novelty))
+        return Scores(scores, novelties, novelties < GATE)
 
     def propose(self, reading: Scan, turn: int) -> Array:
         return self.frames.states(self.site.proposals(reading, turn))

@@ -174,12 +174,12 @@ def evidence(
 
 
 @compiled
-def score(grid: Grid, hits: Array, poses: Array) -> tuple[Array, Array]:
+def score(grid: Grid, hits: Array, poses: Array) -> tuple[Array, Array, Array]:
     """The fields of a `Scores`, for poses (n, 3) as they are."""
-    likelihood, novelties = np.empty(len(poses)), np.empty(len(poses))
+    out = np.empty(len(poses)), np.empty(len(poses)), np.empty(len(poses), np.bool_)
     for n in range(len(poses)):
         fit = measure(
             grid, hits, (poses[n, 0], poses[n, 1], poses[n, 2]), 2 * COARSE_BEAMS, TRACED_BEAMS
         )
-        likelihood[n], novelties[n] = log_likelihood(fit), novelty(fit)
-    return likelihood, novelties
+        _note(out, n, fit, log_likelihood(fit))
+    return out
