@@ -104,6 +104,8 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
 def _without_logs(source: PathLike, selection: Selection, config: Config) -> Model:
     if config.method not in ("auto", "local", "paper") or config.belief not in ("auto", "tracker"):
         raise KbrError("without a log there is only the tracker; give a drive as well")
+    if config.sensors:
+        raise KbrError("a model under `sensors` is fitted to a log; give a drive as well")
     if config.scans:
         raise KbrError("without a log, tf and the messages describe the scanner; leave out `scans`")
     return unrecorded_model(find_map(source, []), selection, config)

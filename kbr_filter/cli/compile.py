@@ -9,7 +9,7 @@ from kbr_filter.logs.maps.clouds import is_cloud_file
 from kbr_filter.logs.maps.nav2 import is_map_file
 from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.messages.specs import Selection
-from kbr_filter.model.config import Config
+from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the model that the robot will run, or the map that it is given",
     )
     add("--filter", choices=FILTERS, action="append", help="may be repeated (default: all)")
+    add("--config", metavar="FILE.yaml", help="needed if it names a sensor model")
 
 
 def _announce(compiling: Compiling) -> None:
@@ -37,6 +38,8 @@ def _model(path: Path) -> Model:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.config:
+        load_config(arguments.config)  # imports those classes
     with watch_compiler(_announce) as compiling:
         model = _model(Path(arguments.model))
         for kind in arguments.filter or FILTERS:

@@ -88,6 +88,8 @@ def test_a_message_brings_its_stamp_frame_and_covariance(tmp_path, monkeypatch):
     (tmp_path / "c.yaml").write_text("effort: 0\nsensors: {/field: own_sensors:Linear}")
     names = "--state", "/truth:x,y", "--observation", "/field", "--config", "c.yaml"
     assert main(["train", str(log), *names, "-o", "m.npz"]) == 0
+    assert main(["run", "m.npz", str(log), "--config", "c.yaml", "-o", "out.csv"]) == 0
+    assert main(["compile", "m.npz", "--config", "c.yaml"]) == 0
     (second,) = [*read_log(log, model := Model.load("m.npz"))][1].observation.measurements
     assert (second.stamp_ns, second.frame) == (11 * 10**8, "map")
     assert second.covariance == pytest.approx(0.25 * np.eye(3))

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import PLANAR_AXES, TILT_AXES, compose, from_matrix
-from kbr_filter.registration.pose_graph import Edges, edge_factors, gauss_newton_step, prior_factors
+from kbr_filter.registration.pose_graph import Edges
+from kbr_filter.registration.rough_truth import FIXED, Roughness, Solution, Truth, solve
 from kbr_filter.sensors.cloud.chain import REVISIT_REACH, SIGMA, Link, chained, revisits
 from kbr_filter.sensors.cloud.icp import size_of
 from kbr_filter.sensors.cloud.scans import Scan, levelling
@@ -21,8 +22,6 @@ FIRST_SIGMA, LEAST_SIGMA, ROUNDS = np.repeat([1.0, 0.05], 3), np.repeat([0.01, 0
 TILT_SIGMA, SLOPE_MARGIN = np.array([1e3, 0.3, 0.3]), 3.0
 # A link that sees no ground would leave the height free, but wheels stay on the ground.
 ON_THE_GROUND = np.diag([0, 0, 0.3**-2, 0, 0, 0])
-# The squared error at which a factor counts half, in each step. The first steps trust them all.
-HALF_WEIGHTS = (np.inf,) * 2 + (25.0,) * 4
 # A truth whose errors move the scans' points by less than this is left alone.
 ROUGH = 0.25
 # A log is in another frame if so many revisits are so far off, and one move mends most of that.
@@ -61,12 +60,11 @@ def _solved(poses: Array, links: Sequence[Link], given: Array, sigmas: Array) ->
     if not links:
         return given
     starts, ends, *measured = map(np.array, zip(*links, strict=True))
-    edges, nodes = Edges(np.column_stack([starts, ends]), *measured), np.arange(len(poses))
-    for half_weight in HALF_WEIGHTS:
-        priors = prior_factors(nodes, se3.minus(poses, given), sigmas)
-        factors = (each.robust(half_weight) for each in (edge_factors(se3, poses, edges), priors))
-        poses = se3.plus(poses, gauss_newton_step(factors, len(poses), se3.STEP))
-    return poses
+    edges, still = Edges(np.column_stack([starts, ends]), *measured), np.array(se3.IDENTITY)
+    # The logs are in one frame by now, the mount is known, and the truth's errors are jitter.
+    logs, persists, fixed = np.zeros(len(given), int), np.zeros(len(given), bool), np.full(6, FIXED)
+    truth = Truth(se3, given, logs, persists, still, fixed, Roughness(sigmas, 2 * sigmas))
+    return solve(Solution(poses, still[None], still, np.zeros(6)), edges, truth, True).poses
 
 
 def _frame_move(poses: Array, wanted: Array, is_planar: bool) -> Array | None:

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.geometry import se2
 from kbr_filter.geometry.se2 import as_points, between, compose, inverse, minus
+from kbr_filter.registration import rough_truth
 from kbr_filter.registration.pose_graph import Edges
+from kbr_filter.registration.rough_truth import Roughness, Solution, Truth
 from kbr_filter.sensors.learner import Correction, Drives
 from kbr_filter.sensors.lidar.beams import Laser
-from kbr_filter.sensors.lidar.truth import factors
-from kbr_filter.sensors.lidar.truth.factors import Roughness, Solution, Truth
 from kbr_filter.sensors.lidar.truth.faults import describe_faults
 from kbr_filter.sensors.lidar.truth.moves import by_odometry, matched, scatter
 from kbr_filter.sensors.lidar.truth.origins import find_origins
@@ -127,8 +128,8 @@ def _tightened(
         )
         more, found = matched(laser, ranges, pairs, between(*before[pairs.T]))
         edges = edges.join(more.take(found))
-        solution = factors.solve(solution, edges, truth)
-        edges = edges.take(factors.misfits(solution, edges) < FALSE_MATCH)
+        solution = rough_truth.solve(solution, edges, truth)
+        edges = edges.take(rough_truth.misfits(solution, edges, truth) < FALSE_MATCH)
         truth = truth._replace(roughness=_roughness(solution, truth, edges.pairs))
         moved = np.percentile(np.hypot(*(solution.poses - before)[:, :2].T), 98)
         if count >= rounds and moved < SETTLED + truth.roughness.spread[0] / 2:
@@ -164,7 +165,7 @@ def _sigma(solution: Solution, edges: Edges, truth: Truth) -> Array:
     moments = errors.T @ errors / max(len(errors), 1)
     unexplained = np.sqrt([*[np.linalg.eigvalsh(moments[:2, :2])[-1]] * 2, moments[2, 2]])
     shared = np.maximum(unexplained**2 - truth.roughness.spread**2, 0.0)
-    unsolved = factors.mean_variances(solution, edges, truth)
+    unsolved = rough_truth.mean_variances(solution, edges, truth)
     # A truth that the scans confirm leaves no more doubt than they moved it by.
     moved = np.sqrt(np.mean(solution.errors(truth) ** 2, axis=0))
     most = np.array([math.hypot(*moved[:2])] * 2 + [moved[2]])
@@ -185,16 +186,16 @@ def correct(
     ranges, poses = laser.ranges(keys.observations), compose(keys.states, mount)
 
     edges, persists, guess = _chain(laser, ranges, poses, keys, pauses)
-    mount_spread = factors.FIXED if is_mount_known else MOUNT_SPREAD
+    mount_spread = np.full(3, rough_truth.FIXED) if is_mount_known else MOUNT_SPREAD
     said = np.array([stated.x, stated.y, stated.facing - laser.facing])
-    truth = Truth(keys.states, keys.logs, persists, said, mount_spread, guess)
+    truth = Truth(se2, keys.states, keys.logs, persists, said, mount_spread, guess)
     solution = Solution(poses, np.zeros((len(drives.names), 3)), mount, np.zeros(3))
-    graph = factors.solve(solution, edges, truth, is_trusting=True), edges, truth
+    graph = rough_truth.solve(solution, edges, truth, is_trusting=True), edges, truth
     if keys.logs[0] != keys.logs[-1]:
         solution, edges, truth = _tightened(laser, ranges, graph, 1e3, 1)
         graph = _in_one_frame(laser, solution, keys), edges, truth._replace(roughness=guess)
     solution, edges, truth = _tightened(laser, ranges, graph, 0.0, FEWEST_ROUNDS)
-    solution = factors.solve(solution, edges, truth)
+    solution = rough_truth.solve(solution, edges, truth)
 
     states = _at_every_step(laser, drives, rows, solution)
     sigma = _sigma(solution, edges, truth)

@@ -6,8 +6,8 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry.se2 import between, compose, minus
+from kbr_filter.registration.rough_truth import Solution, Truth
 from kbr_filter.sensors.learner import Drives
-from kbr_filter.sensors.lidar.truth.factors import Solution, Truth
 
 # A truth with a smaller spread, in metres and radians, is as good as the scans can tell.
 CLEAN, CLEAN_TURN = 0.03, 0.012

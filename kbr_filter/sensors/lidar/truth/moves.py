@@ -5,8 +5,8 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry.se2 import between, minus, rotations
 from kbr_filter.registration.pose_graph import Edges, information_of
+from kbr_filter.registration.rough_truth import HALF_WEIGHT
 from kbr_filter.sensors.lidar.beams import Laser
-from kbr_filter.sensors.lidar.truth.factors import HALF_WEIGHT
 from kbr_filter.sensors.lidar.truth.outlines import match_pairs
 
 # A match counts if this share of one scan lies on the other.

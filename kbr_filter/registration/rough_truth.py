@@ -1,4 +1,4 @@
-"""A rough truth as factors of the pose graph, beside the measured moves.
+"""A rough truth as factors of the pose graph, beside the measured moves. In the plane or in space.
 
 The truth's error e is taken to persist, eᵢ = φ eᵢ₋₁ + noise, and to start afresh where the truth
 jumps. With φ near 0 that is jitter, which averages out. With φ near 1 it is drift, and only the
@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.base.arrays import Array
-from kbr_filter.geometry import se2
-from kbr_filter.geometry.se2 import compose, levers, minus, rotations
 from kbr_filter.registration.pose_graph import (
     Edges,
     Factors,
+    Group,
     edge_factors,
     gauss_newton_step,
     information_of,
@@ -30,12 +29,12 @@ STRETCH = 0.002
 LEAST_NOISE = 0.2
 # How much each pose holds the frame, in a log that has no loop closure to hold it.
 FRAME_SHARE = 0.3
-FIXED, PLACE = np.full(3, 1e-6), np.array([1, 1, 0])
+FIXED = 1e-6
 PROBES = 32
 
 
 class Roughness(NamedTuple):
-    """Standard deviations (3,) of the truth's error, and of its change from pose to pose."""
+    """Standard deviations (d,) of the truth's error, and of its change from pose to pose."""
 
     spread: Array
     stride: Array
@@ -54,6 +53,7 @@ class Truth(NamedTuple):
     `persists` from the one before. The scanner's stated `mount` is good to `mount_spread`.
     """
 
+    group: Group
     poses: Array
     logs: Array
     persists: Array
@@ -69,7 +69,7 @@ class Truth(NamedTuple):
 
 class Solution(NamedTuple):
     """The scanner's `poses`, each log's origin in the first one's frame, the `mount`, and as the
-    first of three values the share by which the measured moves are too short.
+    first of d values the share by which the measured moves are too short.
     """
 
     poses: Array
@@ -78,15 +78,22 @@ class Solution(NamedTuple):
     stretch: Array
 
     def errors(self, truth: Truth) -> Array:
+        compose = truth.group.compose
         given = compose(compose(self.origins[truth.logs], truth.poses), self.mount)
-        return minus(self.poses, given)
+        return truth.group.minus(self.poses, given)
+
+    @property
+    def nodes(self) -> tuple[int, int]:
+        """Their number, and that of each one's coordinates."""
+        return len(self.poses) + len(self.origins) + 2, len(self.stretch)
 
 
-def _of_edges(solution: Solution, edges: Edges) -> Factors:
-    plain, scales = edge_factors(se2, solution.poses, edges), 1 - solution.stretch[0] * PLACE
+def _of_edges(group: Group, solution: Solution, edges: Edges) -> Factors:
+    axes, plain = np.arange(group.STEP), edge_factors(group, solution.poses, edges)
+    scales = 1 - solution.stretch[0] * (is_place := axes < group.PLACE)
     # The solved move is scaled, and not the measured one, or a smaller world would fit better.
-    ways = (plain.residuals + edges.moves) * PLACE
-    by_stretch = -ways[:, None, :, None] * [1, 0, 0]
+    ways = (plain.residuals + edges.moves[:, axes]) * is_place
+    by_stretch = -ways[:, None, :, None] * (axes == 0)
     last = len(solution.poses) + len(solution.origins) + 1
     return Factors(
         np.column_stack([edges.pairs, np.full(len(ways), last)]),
@@ -98,20 +105,21 @@ def _of_edges(solution: Solution, edges: Edges) -> Factors:
 
 def _of_errors(solution: Solution, truth: Truth) -> Factors:
     count, origins, errors = len(truth.poses), solution.origins[truth.logs], solution.errors(truth)
+    group, d = truth.group, truth.group.STEP
     jacobians = (
-        rotations(0 * errors),
-        -levers(solution.poses - errors - origins),
-        -rotations(origins + truth.poses),
+        np.tile(np.eye(d), (count, 1, 1)),
+        -group.levers((solution.poses - origins)[:, :d] - errors),
+        -group.rotations(group.compose(origins, truth.poses)),
     )
     nodes = np.arange(count), count + truth.logs, np.full(count, count + len(solution.origins))
     information = information_of(np.tile(truth.roughness.noise, (count, 1)))
     return Factors(np.column_stack(nodes), np.stack(jacobians, axis=1), errors, information)
 
 
-def _of_changes(errors: Factors, poses: Array, persistence: Array) -> Factors:
+def _of_changes(errors: Factors, poses: Array, truth: Truth) -> Factors:
     nodes, jacobians, residuals = (np.roll(each, 1, axis=0) for each in errors[:3])
     # An error in the heading that persists also leads the next step astray.
-    carried = levers(poses - np.roll(poses, 1, axis=0)) * persistence
+    carried = truth.group.levers(poses - np.roll(poses, 1, axis=0)) * truth.roughness.persistence
     earlier = -carried[:, None] @ jacobians
     parts = earlier[:, :1], errors.jacobians[:, :1], errors.jacobians[:, 1:] + earlier[:, 1:]
     return Factors(
@@ -124,9 +132,11 @@ def _of_changes(errors: Factors, poses: Array, persistence: Array) -> Factors:
 
 def _of_constants(solution: Solution, truth: Truth) -> Factors:
     """The first log's frame is the model's. The others share it, unless they clearly do not."""
-    origins = [FIXED, *[truth.roughness.spread] * (len(solution.origins) - 1)]
-    spreads = np.array([*origins, truth.mount_spread, [STRETCH, *FIXED[1:]]])
-    residuals = np.vstack([solution.origins, minus(solution.mount, truth.mount), solution.stretch])
+    group, fixed = truth.group, np.full(truth.group.STEP, FIXED)
+    origins = [fixed, *[truth.roughness.spread] * (len(solution.origins) - 1)]
+    spreads = np.array([*origins, truth.mount_spread, [STRETCH, *fixed[1:]]])
+    shifts = group.minus(solution.origins, np.array(group.IDENTITY))
+    residuals = np.vstack([shifts, group.minus(solution.mount, truth.mount), solution.stretch])
     factors = prior_factors(len(truth.poses) + np.arange(len(spreads)), residuals, spreads)
     # A large stretch would be the truth's fault, and would smear the walls.
     return factors.robust(half_weight=np.append(np.full(len(spreads) - 1, HALF_WEIGHT), np.inf))
@@ -137,10 +147,10 @@ def _factors(
 ) -> list[Factors]:
     """An edge counts half at `patience` times the usual misfit."""
     errors = _of_errors(solution, truth)
-    changes = _of_changes(errors, solution.poses, truth.roughness.persistence)
+    changes = _of_changes(errors, solution.poses, truth)
     loose = information_of(np.tile(truth.roughness.spread, (len(truth.poses), 1)))
     return [
-        _of_edges(solution, edges).robust(HALF_WEIGHT * patience),
+        _of_edges(truth.group, solution, edges).robust(HALF_WEIGHT * patience),
         changes.robust(HALF_WEIGHT, truth.persists),
         errors.robust(HALF_WEIGHT, ~truth.persists & truth.closes_loops),
         errors._replace(information=loose).robust(HALF_WEIGHT, FRAME_SHARE * ~truth.closes_loops),
@@ -150,21 +160,22 @@ def _factors(
 
 def solve(solution: Solution, edges: Edges, truth: Truth, is_trusting: bool = False) -> Solution:
     """If `is_trusting`, the first steps take misfits at their word."""
-    count, nodes = len(truth.poses), np.vstack(solution)
+    count = len(truth.poses)
     for patience in (1e4, 1e2, 1.0, 1.0) if is_trusting else (1.0, 1.0, 1.0):
-        nodes = nodes + gauss_newton_step(_factors(solution, edges, truth, patience), *nodes.shape)
-        solution = Solution(nodes[:count], nodes[count:-2], nodes[-2], nodes[-1])
+        steps = gauss_newton_step(_factors(solution, edges, truth, patience), *solution.nodes)
+        poses = truth.group.plus(np.vstack(solution[:3]), steps[:-1])
+        solution = Solution(poses[:count], poses[count:-1], poses[-1], solution.stretch + steps[-1])
     return solution
 
 
-def misfits(solution: Solution, edges: Edges) -> Array:
+def misfits(solution: Solution, edges: Edges, truth: Truth) -> Array:
     """Each edge's squared Mahalanobis length."""
-    return _of_edges(solution, edges).squares
+    return _of_edges(truth.group, solution, edges).squares
 
 
 def mean_variances(solution: Solution, edges: Edges, truth: Truth) -> Array:
-    """Of a solved pose's x, y and yaw in the truth's frame, by Hutchinson's estimate of a trace."""
-    factored, pull = normal_equations(_factors(solution, edges, truth), *np.vstack(solution).shape)
+    """Of a solved pose (d,) in the truth's frame, by Hutchinson's estimate of a trace."""
+    factored, pull = normal_equations(_factors(solution, edges, truth), *solution.nodes)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(pull), PROBES))
-    products = (signs * factored.solve(signs)).mean(axis=1).reshape(-1, 3)
+    products = (signs * factored.solve(signs)).mean(axis=1).reshape(solution.nodes)
     return np.maximum(np.mean(products[: len(truth.poses)], axis=0), 0.0)
