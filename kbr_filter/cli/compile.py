@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from kbr_filter.cli import options
 from kbr_filter.compiled.caching import require_lasting_cache
 from kbr_filter.compiled.progress import Compiling, watch_compiler
 from kbr_filter.logs.maps.clouds import is_cloud_file
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the model that the robot will run, or the map that it is given",
     )
     add("--filter", choices=FILTERS, action="append", help="may be repeated (default: all)")
-    add("--config", metavar="FILE.yaml", help="needed if it names a sensor model")
+    options.add_config(parser, "needed if it names a sensor model")
 
 
 def _announce(compiling: Compiling) -> None:

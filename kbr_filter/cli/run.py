@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--filter", choices=FILTERS, default="kbr", help="(default: kbr)")
     add("--initial", metavar="X,Y,...", help="the state at the start (default: unknown)")
     add("--smooth", action="store_true", help="let later observations improve each estimate")
-    options.add_config(parser, "dynamics and feature functions, as in training")
+    options.add_config(parser, "dynamics, feature functions and sensor models, as in training")
     add("--format", choices=WRITERS, help="(default: by the output's name)")
     add(
         "-o",

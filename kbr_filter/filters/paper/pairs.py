@@ -140,9 +140,17 @@ class DrawnPairs:
         first = self._judged(reading, mean, covariance, self.factor(reading, mean, covariance))
         if not self._has_map or first.novelty[0] < MISFIT:
             return first
-        slipped = self.factor(reading, mean, covariance + BAD_SLIP * self._slip, effort=2)
+        start = self._proposed_step(reading, mean, covariance)
+        slipped = self.factor(reading, mean, covariance + BAD_SLIP * self._slip, 2, start)
         second = self._judged(reading, mean, covariance, slipped)
         return max(first, second, key=lambda each: each.log_likelihood[0])
+
+    def _proposed_step(self, reading: object, mean: Array, covariance: Array) -> Array | None:
+        """Pairs from a wide prior would miss a fine sensor's peak, so it says where to draw."""
+        if self._kernel.resolution is None:
+            return None
+        found = self._kernel.refine(reading, mean[None], covariance[None])
+        return np.linalg.solve(np.linalg.inv(covariance) + found.information[0], found.gradient[0])
 
     def _judged(self, reading: object, mean: Array, covariance: Array, factor: Factor) -> Evidence:
         """In a map the reading must fit where the rule has put it, with no match of its own."""
@@ -157,9 +165,18 @@ class DrawnPairs:
             fit, novelty, used, gradient * used[:, None], information * used[:, None, None]
         )
 
-    def factor(self, reading: object, mean: Array, covariance: Array, effort: int = 1) -> Factor:
+    def factor(
+        self,
+        reading: object,
+        mean: Array,
+        covariance: Array,
+        effort: int = 1,
+        start: Array | None = None,
+    ) -> Factor:
         precision, spread = np.linalg.inv(covariance), covariance + self._slip
         shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
+        if start is not None:
+            shift, spread = start, 0 * spread + self._slip
         is_fine = self._kernel.resolution is not None
         for _ in range(effort * self._rule.rounds + self._narrowing_rounds(spread)):
             root = np.linalg.cholesky(spread)

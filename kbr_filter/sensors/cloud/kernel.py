@@ -43,7 +43,7 @@ MAP_SIGMA = np.repeat([0.04, 0.001], 3)
 # So many of the hypotheses get a second search after a misfit.
 SEARCHING = 2
 # The rule reads so many of the points, and narrows a belief to about this.
-DRAWN_POINTS, RESOLUTION = 160, RADII / 8
+DRAWN_POINTS, RESOLUTION = 160, RADII / 30
 
 
 @dataclass(frozen=True)
