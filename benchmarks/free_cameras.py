@@ -20,6 +20,7 @@ from benchmarks.sift_peer import SiftPeer
 from benchmarks.status import status_shares
 from kbr_filter import Model, Run
 from kbr_filter.base.arrays import Array
+from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.evaluation.metrics import errors_of
 from kbr_filter.messages.pictures import Picture
 from kbr_filter.parallel.jobs import one_blas_thread
@@ -84,7 +85,8 @@ def against_peer(folder: Path, model: Model, training_seconds: float) -> dict[st
             running = model.filter()
             for frame, pose, t in zip(frames, poses, times, strict=True):
                 found, theirs = _timed(peer.locate, _grey(frame))
-                observation, decoding = _timed(reduce, Picture(frame, "bgr"))
+                value, decoding = _timed(reduce, Picture(frame, "bgr"))
+                observation = Observation.of(model.layout, [Measurement(value)])
                 seconds.append((decoding + _timed(running.step, t, observation)[1], theirs))
                 errors.append((np.inf, np.inf) if found is None else _error(found, pose))
     own, theirs = np.median(np.reshape(seconds, (REPLAYS, -1, 2)).min(axis=0), axis=0)

@@ -19,13 +19,16 @@ from benchmarks.accuracy import runs_in
 from benchmarks.datasets import CASES
 from benchmarks.particle_filter import Constants, ParticleFilter
 from benchmarks.speed import WARM_UP, apart, peak_megabytes, show, step_times, stepper
+from benchmarks.typed import observations_of
 from kbr_filter import Config, Model, Run
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
+from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.data.runs import Step
 from kbr_filter.logs.bags.writer import build_message
 from kbr_filter.messages.pictures import Picture, from_message
 from kbr_filter.parallel.jobs import one_blas_thread
+from kbr_filter.sensors.camera.frame import Frame
 from kbr_filter.sensors.camera.gradients import gradient_cells
 from kbr_filter.simulation.robot import TICKS_PER_FRAME, drive
 from kbr_filter.training.trainer import fit
@@ -84,7 +87,7 @@ def _filmed(seconds: float, seed: int, aside: float) -> tuple[Run, list[Array]]:
     """Every few frames, so that each shows something new and none is skipped as a repeat."""
     driven, stride = drive(seconds, seed, FRAME_SIZE, aside), EVERY_FRAME * TICKS_PER_FRAME
     frames = [pixels for _, pixels in driven.frames(every=EVERY_FRAME)]
-    cells = [gradient_cells(Picture(pixels, "rgb")) for pixels in frames]
+    cells = observations_of([Frame(gradient_cells(Picture(pixels, "rgb"))) for pixels in frames])
     return Run(
         driven.poses[::stride], cells, t=driven.t[::stride], motion=driven.odometry[::stride]
     ), frames
@@ -103,7 +106,9 @@ def camera(data: Path, folder: Path) -> None:
         running, has_motion = model.filter(), model.layout.motion != "none"
         return lambda step: running.step(
             step.t,
-            gradient_cells(from_message(images[step.t])),
+            Observation.of(
+                model.layout, [Measurement(Frame(gradient_cells(from_message(images[step.t]))))]
+            ),
             step.motion if has_motion else None,
         )
 
