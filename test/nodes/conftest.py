@@ -91,6 +91,7 @@ def _start(stack, folder, executable, arguments=(), environment=None, namespace=
 
     # On a busy machine, a test must not lose messages to the node's haste.
     namespace, parameters = namespace or unique("/robot"), {"max_lag": 600} | parameters
+    parameters = {name: value for name, value in parameters.items() if value is not None}
     command = [*node_command(executable, parameters), "-r", f"__ns:={namespace}", *arguments]
     log = folder / f"{namespace[1:]}.{executable}.log"
     process = stack.enter_context(child_process(command, log, environment))

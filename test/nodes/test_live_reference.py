@@ -21,7 +21,12 @@ SETTINGS = {spec.name for spec in fields(Settings)}
 def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_file, tf_environment):
     arguments = ["--params-file", str(ROOT / "config/params.yaml")]
     environment = {**os.environ, **tf_environment}
-    client = start(model=model_file("columns_planar"), arguments=arguments, environment=environment)
+    client = start(
+        model=model_file("columns_planar"),
+        arguments=arguments,
+        environment=environment,
+        max_lag=None,
+    )
     node, graph = client.listen().node, probe.node
     client.report()
     for heading, *queries in (

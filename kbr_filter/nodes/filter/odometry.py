@@ -41,7 +41,7 @@ class LatestOdometry:
         if motion is None or not math.isfinite(sum(motion.tolist())):
             return
         self._reading = motion
-        if self._form.pose and (pose := self.pose(motion)):
+        if self._form.pose and (pose := self.pose(motion)) is not None:
             self._speedometer.add(stamp_ns, pose)
 
     def pose(self, motion: Array | None) -> Floats | None:
