@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
     `novelty` is at least 0, and grows with the mismatch; calibration finds its scale. `lead` is how
     much likelier the reading was on the predicted track than elsewhere, as a logarithm.
     `accepted` is False when the outlier gate left the observation unused. `left` is the track as it
-    was predicted, if a rival has taken its place.
+    was predicted, if a rival has taken its place and it may yet be right.
     """
 
     novelty: Sequence[float]

@@ -92,7 +92,7 @@ class Search:
         self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
         # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
         self._alone, self._fit, self._shaken = math.inf if is_known else 0, -math.inf, 0
-        self.unproven_way = PROVING_WAY * is_known
+        self.unproven_way, self._misfits = PROVING_WAY * is_known, 0
 
     def _spans_places(self, covariance: Array) -> bool:
         axes = self._space.error_axes
@@ -123,6 +123,14 @@ class Search:
             max(self.entry_penalty + change, 0.0), ENTRY_PENALTY, self.stakes.gain * age
         )
         self._owed_steps = max(self._owed_steps - 1, int(novelty > DOUBTFUL))
+        self._misfits = self._misfits + 1 if novelty > DOUBTFUL else 0
+
+    def was_carried(self, readings: Readings, track: Array) -> bool:
+        """Whether a track that fitted a moment ago is ruled out, so that odometry is no guide."""
+        return self._misfits <= self._sweep and any(
+            readings[at] is not None and self._kernels[at].rules_out(readings[at], track)
+            for at in self.seekers
+        )
 
     @property
     def is_settled(self) -> bool:

@@ -54,6 +54,10 @@ class SensorKernel(ABC):
         """Where might it have been taken? States (n, dim), best first, if it has `search_turns`."""
         raise NotImplementedError
 
+    def rules_out(self, reading: Any, state: Array) -> bool:
+        """Whether it proves the state wrong. A view that is blocked, or not mapped, does not."""
+        return False
+
     @property
     def search_turns(self) -> int:
         """How many calls of `propose` try every place; 0 if the kernel does not search."""

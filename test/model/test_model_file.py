@@ -79,8 +79,8 @@ def test_a_released_model_file_opens_whole(path, tmp_path):
     assert rms(position_errors(replay(model.filter(), run), run)) <= 1.1 * results["kbr"]
     for kind in ("ekf", "ukf"):
         mean, covariance, *_ = replay(model.filter(kind), run)[-1]
-        # The release rounded a cloud's points to 4 mm.
-        rounding = float(path.stem == "v3_surfaces")
+        # The release rounded a cloud's points to 4 mm, and its frames differ with OpenCV's version.
+        rounding = float(path.stem in ("v3_surfaces", "v3_frames"))
         assert mean == pytest.approx(results[kind][: len(mean)], rel=1e-4, abs=1e-4 * rounding)
         variances = results[kind][len(mean) :]
         assert covariance.diagonal() == pytest.approx(variances, rel=1e-4 + 1e-3 * rounding)

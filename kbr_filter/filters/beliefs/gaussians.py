@@ -152,6 +152,8 @@ class GaussianBelief(Belief):
         has_changed = bank.ages.item(0) != before.ages.item(0) + 1 and bool(
             search.are_apart(bank.states[:1], before.states[0])
         )
+        if has_changed and not search.was_carried(readings, before.states[0]):
+            verdict = verdict._replace(left=steps.moments(take(before, np.arange(1))))
         novelty, entry_penalty = (
             min([verdict.novelty[at] / self._limits[at] for at in seekers]),
             search.entry_penalty,
@@ -160,8 +162,6 @@ class GaussianBelief(Belief):
         search.observe(math.inf, novelty, bank.ages.item(0))
         if search.is_settled and not has_changed:
             return bank, verdict
-        if has_changed:
-            verdict = verdict._replace(left=steps.moments(take(before, np.arange(1))))
         apart = search.are_apart(bank.states, bank.states[0])
         # A newcomer that fits as well as a track that is not settled may have done so all along.
         # One that fits better goes ahead of the old rivals, which would else crowd it out.

@@ -18,7 +18,7 @@ from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
-from kbr_filter.sensors.lidar.icp import ON_WALLS
+from kbr_filter.sensors.lidar.icp import COARSE_BEAMS, MOST_THROUGH, ON_WALLS, TRACED_BEAMS, measure
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.walls import Walls
@@ -101,6 +101,11 @@ class LidarKernel(MapKernel):
     def propose(self, reading: Array, turn: int) -> Array:
         poses = self.places.propose(self.walls.grid, reading, turn)
         return poses.take(self.pose_axes, axis=1)
+
+    def rules_out(self, reading: Array, state: Array) -> bool:
+        pose = tuple(state[self.axes])
+        fit = measure(self.walls.grid, reading, pose, COARSE_BEAMS, TRACED_BEAMS)
+        return fit.through > MOST_THROUGH / 2
 
     def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
         # Arrays are far cheaper to make here than to hand back from compiled code.
