@@ -21,27 +21,56 @@ ELLIPSE = 5.991
 
 
 class Site(NamedTuple):
-    """Paths are within the `folder`. `starts` is a test log's first pose, or a file of such."""
+    """Paths are within the `folder`. `starts` is a test log's first pose, or a file of such.
+
+    `limits` are the right result: the most metres, degrees and share of lost steps.
+    """
 
     folder: str
     training: str
+    limits: tuple[float, float, float]
     starts: str = "test"
-    truth: str = "truth.csv"
     wrong_beyond: float = 0.5
     left_out: int = 10
 
 
 _LASER = "--observation /scan --motion /odom"
+_DRIVE = "train --state /truth:x,y,z,qx,qy,qz,qw --observation"
+_CLOUD = "--map site.pcd --observation /points"
+_WHEELED, _CAMERA = f"{_DRIVE} /points --motion /odom", f"{_DRIVE} /camera/image_raw/compressed"
 SITES = {
-    "flat_cloud": Site(
-        "field/flat_cloud", "train --state /truth --observation /scan --motion /odom"
-    ),
-    "flipped_start": Site(
-        "sites/flipped_start",
-        f"../../fr079/train/rooms --state /truth {_LASER}",
-        "initial.txt",
-        left_out=3,
-    ),
+    Path(each.folder).name: each
+    for each in (
+        Site("field/flat_cloud", f"train --state /truth {_LASER}", (0.06, 1.3, 0.1)),
+        Site("sites/upper_floor", f"{_DRIVE} /points", (0.01, 0.1, 0.2)),
+        Site("sites/upper_floor_map", _CLOUD, (0.01, 0.1, 0.2)),
+        Site("sites/pan_tilt", _CAMERA, (0.08, 2.5, 0.1), wrong_beyond=0.3),
+        Site("sites/other_lens", _CAMERA, (0.08, 2.5, 0.1), wrong_beyond=0.3),
+        Site(
+            "sites/second_lidar_askew", f"{_DRIVE} /front --observation /rear", (0.012, 0.15, 0.1)
+        ),
+        Site("sites/lidar_clock", _WHEELED, (0.01, 0.15, 0.1)),
+        Site("sites/deskewed_twice", _WHEELED, (0.01, 0.15, 0.1)),
+        Site(
+            "sites/tunnel",
+            _WHEELED,
+            (0.6, 0.15, 0.7),
+            "test --initial=-22,-0.496,0,0,0,0.0035,1",
+            1,
+        ),
+        Site("sites/other_cars", _WHEELED, (0.015, 0.1, 0.1)),
+        Site("sites/tilted_imu", f"{_DRIVE} /points --motion /imu", (0.03, 0.25, 0.1)),
+        Site("sites/glass_walls", f"--map map.yaml {_LASER}", (0.01, 0.1, 0.1)),
+        Site(
+            "sites/flipped_start",
+            f"../../fr079/train/rooms --state /truth {_LASER}",
+            (0.06, 1.3, 0.3),
+            "initial.txt",
+            left_out=3,
+        ),
+        Site("sites/tilted_map", _CLOUD, (0.012, 0.1, 0.1)),
+        Site("sites/tiled_map", "--map site --observation /points", (0.012, 0.1, 0.1)),
+    )
 }
 
 
@@ -97,7 +126,7 @@ def site_scores(site: Site, data: Path) -> Scores:
         _command(folder, "train", site.training, f"--config={quick}", "-o", model)
         for line in (folder / site.starts).read_text().splitlines() if is_list else [site.starts]:
             _command(folder, "run", line, model, "-o", out)
-            parts.append(_errors(_table(out), _table(folder / site.truth))[site.left_out :])
+            parts.append(_errors(_table(out), _table(folder / "truth.csv"))[site.left_out :])
     metres, degrees, lost, distances, variances = np.vstack(parts).T
     trusted = lost == 0
     return Scores(

@@ -47,14 +47,11 @@ def test_a_slow_plant(data_folder):
     assert scores.lost <= 0.1
 
 
-@pytest.mark.parametrize(
-    ("name", "metres", "degrees", "lost"),
-    [("flat_cloud", 0.06, 1.3, 0.1), ("flipped_start", 0.06, 1.3, 0.3)],
-)
-def test_a_site(data_folder, name, metres, degrees, lost):
+@pytest.mark.parametrize("name", ["flat_cloud", "flipped_start"])
+def test_a_site(data_folder, name):
     scores = site_scores(SITES[name], data_folder)
     assert scores.wrong == 0
-    assert np.all(np.less_equal((*scores[:2], scores.lost), (metres, degrees, lost)))
+    assert np.all(np.less_equal((*scores[:2], scores.lost), SITES[name].limits))
 
 
 def test_in_a_part_that_the_map_lacks_the_pose_stays_with_the_odometry(data_folder):

@@ -99,6 +99,7 @@ class Filter:
             for at, each in enumerate(kernels)
             if isinstance(each, SampleKernel) and each.reads_previous
         }
+        self._learning = [at for at, each in enumerate(kernels) if each.learns]
         self._period = period
         self._calibration = calibration
         self._initial_spread = initial_spread
@@ -270,11 +271,20 @@ class Filter:
         self._monitor.observe(verdict)
         if not self._monitor.fault:
             self._reckoned = None
+            if self._learning and verdict.accepted:
+                self._learn(readings)
         elif self._monitor.has_settled and self._increment is not None:
             self._reckoned = self._reckoned or verdict.left
         if self._watch and self._watch.is_due:
             self._watch.observe(*self._belief.moments(), self._monitor.novelty < 1)
         self._unused = "" if verdict.accepted else status.OUTLIER
+
+    def _learn(self, readings: Readings) -> None:
+        previous, state = list(self._previous), self._belief.moments()[0]
+        for at in self._learning:
+            if readings[at] is not None:
+                previous[at] = self._kernels[at].learned(readings[at], state)
+        self._previous = tuple(previous)
 
     def _unstuck(self, readings: Readings) -> Readings | None:
         """A simulator repeats its frames while the robot stands, as odometry then shows."""

@@ -32,7 +32,7 @@ class SensorKernel(ABC):
     def read(self, observation: Array, previous: Any) -> Any:
         """This sensor's part of an observation, ready to use; None if it measured nothing.
 
-        `previous` is its last reading since the filter started, or None.
+        `previous` is its last reading since the filter started, as `learned`, or None.
         """
 
     @abstractmethod
@@ -53,6 +53,15 @@ class SensorKernel(ABC):
     def propose(self, reading: Any, turn: int) -> Array:
         """Where might it have been taken? States (n, dim), best first, if it has `search_turns`."""
         raise NotImplementedError
+
+    @property
+    def learns(self) -> bool:
+        """Whether a filter asks what it has `learned`."""
+        return False
+
+    def learned(self, reading: Any, state: Array) -> Any:
+        """From a reading at a state that is trusted: the `previous` for the next `read`."""
+        return reading
 
     def rules_out(self, reading: Any, state: Array) -> bool:
         """Whether it proves the state wrong. A view that is blocked, or not mapped, does not."""

@@ -41,8 +41,8 @@ def located(kernel: LidarKernel, drive: Drives, truth: Array | None) -> Array:
     """
     states, axes = drive.states.copy(), kernel.axes
     for row in np.flatnonzero(np.isfinite(states[:, 0])):
-        hits = kernel.read(drive.observations[row])
-        if hits is not None and kernel.score(hits, states[row : row + 1]).novelty[0] >= 1:
+        scan = kernel.read(drive.observations[row])
+        if scan is not None and kernel.score(scan, states[row : row + 1]).novelty[0] >= 1:
             states[row] = np.nan
     laser = max(kernel.lasers, key=lambda each: np.isfinite(each.ranges(drive.observations)).sum())
     rows = np.flatnonzero(has_hits([laser], drive.observations))

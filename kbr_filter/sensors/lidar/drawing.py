@@ -7,7 +7,14 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.sensors.lidar.beams import FROM_X, FROM_Y, X, Y
-from kbr_filter.sensors.lidar.walls import AT_X, AT_Y, NORMAL_X, NORMAL_Y, Grid, cast, patch_at
+from kbr_filter.sensors.lidar.walls import (
+    NORMAL_X,
+    NORMAL_Y,
+    Grid,
+    cast,
+    patch_at,
+    surface_at,
+)
 
 DRAWN_BEAMS = 48
 # A ray meets the wall that is nearest to where the real one ended. If there is none, it is
@@ -23,7 +30,7 @@ def draw(grid: Grid, hits: Array, poses: Array) -> Array:
 
     A beam that meets no wall from most of the poses is left out.
     """
-    directory, nearest, _, patches = grid
+    directory, nearest, _, patches, _, _ = grid
     stride, count = -(-len(hits) // DRAWN_BEAMS), 0
     offsets, turns = np.empty((DRAWN_BEAMS, len(poses))), np.empty((len(poses), 2))
     for n in range(len(poses)):
@@ -48,7 +55,8 @@ def draw(grid: Grid, hits: Array, poses: Array) -> Array:
             if patch >= 0:
                 normal_x, normal_y = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
                 facing = along_x * normal_x + along_y * normal_y
-                gap = (patches[patch, AT_X] - x) * normal_x + (patches[patch, AT_Y] - y) * normal_y
+                at_x, at_y = surface_at(grid, patch)
+                gap = (at_x - x) * normal_x + (at_y - y) * normal_y
                 if abs(facing) > GRAZING:
                     way, met = gap / facing, met + 1
             offsets[count, n] = way - skipped

@@ -20,11 +20,10 @@ from kbr_filter.sensors.lidar.residuals import (
 )
 from kbr_filter.sensors.lidar.tiles import cell_at
 from kbr_filter.sensors.lidar.walls import (
-    AT_X,
-    AT_Y,
     Grid,
     cast,
     is_free,
+    surface_at,
 )
 
 # Each coarse step's factor on the kernel's width.
@@ -86,12 +85,13 @@ def _landing(
     grid: Grid, hits: Array, n: int, pose: Triple, cos: float, sin: float
 ) -> tuple[int, float]:
     """The cell in which a beam ends, and how well it is on a wall there, from 0 to 1."""
-    directory, nearest, _, patches = grid
+    directory, nearest = grid[0], grid[1]
     x = pose[0] + cos * hits[n, X] - sin * hits[n, Y]
     y = pose[1] + sin * hits[n, X] + cos * hits[n, Y]
     cell, similarity = cell_at(directory, x, y), 0.0
     if cell >= 0 and nearest[cell] >= 0:
-        dx, dy = x - patches[nearest[cell], AT_X], y - patches[nearest[cell], AT_Y]
+        at_x, at_y = surface_at(grid, nearest[cell])
+        dx, dy = x - at_x, y - at_y
         width = 0.15**2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
         similarity = 1 / (1 + ((dx * dx + dy * dy) / width) ** 2)
     return cell, similarity

@@ -6,7 +6,7 @@ A wall is the same wall from any pose, so one pass teaches every heading and eve
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,12 @@ from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
+from kbr_filter.sensors.lidar.depth import half_thicknesses, matched_depth
 from kbr_filter.sensors.lidar.icp import COARSE_BEAMS, MOST_THROUGH, ON_WALLS, TRACED_BEAMS, measure
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import Places
-from kbr_filter.sensors.lidar.walls import Walls
+from kbr_filter.sensors.lidar.tiles import CELL
+from kbr_filter.sensors.lidar.walls import Grid, Walls
 from kbr_filter.sensors.map_kernel import Extent, MapKernel
 from kbr_filter.sensors.revision import Change
 
@@ -33,7 +35,18 @@ DRAWN_NOISE = 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
-_beam_table = lru_cache(maxsize=8)(beam_table)
+# The depth is a mean over so many trusted scans: the first ones, and then one in so many.
+FIRST_SCANS = 10
+
+_beam_table, _NO_DEPTHS = lru_cache(maxsize=8)(beam_table), np.empty(0)
+
+
+class Scan(NamedTuple):
+    """Its `hits`, and the `depth` in the walls that so many `trusted` scans have shown."""
+
+    hits: Array
+    depth: float
+    trusted: int
 
 
 @dataclass(frozen=True)
@@ -88,35 +101,73 @@ class LidarKernel(MapKernel):
         )
         return dict.fromkeys(own, USUAL_RANGE)
 
-    def read(self, observation: Array, previous: Array | None = None) -> Array | None:
+    def read(self, observation: Array, previous: Any = None) -> Scan | None:
         beams, is_placed = self._beams, 0 < self._last_slot < len(observation)
         if is_placed:
             beams = _beam_table(tuple(laser.placed_by(observation) for laser in self.lasers))
         hits = hits_of(np.asarray(observation), *beams, MOST_HITS)
-        return hits if len(hits) >= FEWEST_HITS else None
+        if len(hits) < FEWEST_HITS:
+            return None
+        if previous is None:
+            return Scan(hits, self.learns * self._thickness / 2, 0)
+        return Scan(hits, previous.depth, previous.trusted)
 
-    def score(self, reading: Array, states: Array) -> Scores:
-        return Scores(*tracking.score(self.walls.grid, reading, states.take(self.axes, axis=1)))
+    def learned(self, reading: Scan, state: Array) -> Scan:
+        hits, depth, count = reading
+        if count < FIRST_SCANS or not count % FIRST_SCANS:
+            sigmas = np.r_[RADII, self._thickness]
+            change = matched_depth(self._grid(reading), hits, state[self.axes], sigmas) - depth
+            depth += change / min(count + 1, FIRST_SCANS)
+        return Scan(hits, depth, count + 1)
 
-    def propose(self, reading: Array, turn: int) -> Array:
-        poses = self.places.propose(self.walls.grid, reading, turn)
+    def score(self, reading: Scan, states: Array) -> Scores:
+        return Scores(
+            *tracking.score(self._grid(reading), reading.hits, states.take(self.axes, axis=1))
+        )
+
+    def propose(self, reading: Scan, turn: int) -> Array:
+        poses = self.places.propose(self._grid(reading), reading.hits, turn)
         return poses.take(self.pose_axes, axis=1)
 
-    def rules_out(self, reading: Array, state: Array) -> bool:
+    def rules_out(self, reading: Scan, state: Array) -> bool:
         pose = tuple(state[self.axes])
-        fit = measure(self.walls.grid, reading, pose, COARSE_BEAMS, TRACED_BEAMS)
+        fit = measure(self._grid(reading), reading.hits, pose, COARSE_BEAMS, TRACED_BEAMS)
         return fit.through > MOST_THROUGH / 2
 
-    def refine(self, reading: Array, means: Array, covariances: Array) -> Evidence:
+    def refine(self, reading: Scan, means: Array, covariances: Array) -> Evidence:
+        grid, hits, depths = self._grid(reading), reading.hits, _NO_DEPTHS
+        if self.learns and not reading.trusted:
+            sigmas = np.r_[2 * RADII, self._thickness]
+            depths = np.array(
+                [matched_depth(grid, hits, each[self.axes], sigmas) for each in means]
+            )
         # Arrays are far cheaper to make here than to hand back from compiled code.
         h, zeros = len(means), np.zeros
         out = zeros(h), zeros(h), zeros(h, np.bool_), zeros((h, 3)), zeros((h, 3, 3))
-        tracking.evidence(self.walls.grid, reading, means, covariances, self.axes, out)
+        tracking.evidence(grid, hits, depths, means, covariances, self.axes, out)
         return Evidence(*out)
 
-    def draw(self, reading: Array, states: Array, noise: Array) -> Array:
-        offsets = drawing.draw(self.walls.grid, reading, states.take(self.axes, axis=1))
+    def draw(self, reading: Scan, states: Array, noise: Array) -> Array:
+        offsets = drawing.draw(self._grid(reading), reading.hits, states.take(self.axes, axis=1))
         return offsets + DRAWN_NOISE * noise[: len(offsets)]
+
+    @cached_property
+    def learns(self) -> bool:
+        return self._thickness > CELL
+
+    @cached_property
+    def _halves(self) -> Array:
+        drawn = self.drawing or self.grid_map
+        return half_thicknesses(drawn, self.walls.patches) if drawn else self.walls.grid[4]
+
+    @cached_property
+    def _thickness(self) -> float:
+        """Half that of the usual wall."""
+        return float(np.median(np.abs(self._halves))) if len(self._halves) else 0.0
+
+    def _grid(self, scan: Scan) -> Grid:
+        directory, nearest, free, patches, _, _ = self.walls.grid
+        return directory, nearest, free, patches, self._halves, scan.depth
 
     @cached_property
     def _beams(self) -> tuple[Array, Array]:

@@ -45,6 +45,8 @@ BLOCK, BLOCKS_PER_TURN = 256, 64
 SHORT_CAP, LONG_CAP = 8, 14
 # A near hit is more often on something new, so its cap is at most its code over this.
 CODES_PER_CAP = 7
+# A beam meets a wall aslant, and so goes about so many times the depth into it.
+SLANT = 1.5
 # Places that are tried, those that are matched to the end, and poses that are proposed, at most.
 CANDIDATES, FINALISTS, PROPOSALS = 96, 12, 8
 # The precision that holds a match near its place.
@@ -78,7 +80,7 @@ class Places:
         blocks = np.arange(turn % self.turns, len(self.views), self.turns)
         aside = turned(SIDESTEP * (turn > 0), 0.0, GOLDEN_ANGLE * turn)
         eye = hits[0, FROM_X] + aside[0], hits[0, FROM_Y] + aside[1]
-        costs, headings = _compare(self.views, blocks, *_profile(hits, eye))
+        costs, headings = _compare(self.views, blocks, *_profile(hits, eye, grid[5]))
         best = np.sort(np.argpartition(costs, CANDIDATES)[:CANDIDATES])
         points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
         yaws = headings[best] * (math.tau / DIRECTIONS)
@@ -178,15 +180,15 @@ def _ranges(grid: Grid, points: Array, rays: Array) -> Array:
     return ranges
 
 
-def _profile(hits: Array, eye: tuple[float, float]) -> tuple[Array, Array]:
-    """Some directions that have a hit, as seen from `eye`, and each one's coded range."""
+def _profile(hits: Array, eye: tuple[float, float], depth: float) -> tuple[Array, Array]:
+    """Some directions that have a hit, as seen from `eye`, and the coded ranges to the faces."""
     x, y = hits[:, X] - eye[0], hits[:, Y] - eye[1]
     angles = np.arctan2(y, x) * (DIRECTIONS / math.tau)
     directions = np.rint(angles)
     order = np.argsort(-np.abs(angles - directions))
     # Of the hits in one direction, the last to be written is the nearest to its middle.
     codes = np.zeros(DIRECTIONS, np.uint8)
-    codes[directions.astype(int)[order]] = _code(np.hypot(x, y)[order])
+    codes[directions.astype(int)[order]] = _code(np.hypot(x, y)[order] - SLANT * depth)
     seen = np.flatnonzero(codes)
     count = min(len(seen), MOST_COMPARED)
     seen = seen[np.arange(count) * len(seen) // max(count, 1)]

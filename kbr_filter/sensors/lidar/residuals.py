@@ -12,14 +12,13 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.sensors.lidar.beams import MOST_HITS, SHARE, X, Y
 from kbr_filter.sensors.lidar.walls import (
-    AT_X,
-    AT_Y,
     NORMAL_X,
     NORMAL_Y,
     ROUNDNESS,
     WEIGHT,
     Grid,
     patch_at,
+    surface_at,
 )
 
 Triple = tuple[float, float, float]
@@ -43,7 +42,7 @@ def _pair(grid: Grid, hits: Array, pose: Triple, stride: int, table: Array) -> i
     Its rows are the arm from the robot to the hit, the way on to the patch and the patch's normal,
     as x and y each; then its roundness, and the pair's weight.
     """
-    directory, nearest, _, patches = grid
+    directory, nearest, _, patches, _, _ = grid
     cos, sin, count = math.cos(pose[2]), math.sin(pose[2]), 0
     for beam in range(0, min(len(hits), MOST_HITS), stride):
         n = np.uint64(beam)
@@ -52,8 +51,8 @@ def _pair(grid: Grid, hits: Array, pose: Triple, stride: int, table: Array) -> i
         if found >= 0:
             patch, k = np.uint64(found), np.uint64(count)
             table[0, k], table[1, k] = x, y
-            table[2, k] = patches[patch, AT_X] - pose[0] - x
-            table[3, k] = patches[patch, AT_Y] - pose[1] - y
+            at_x, at_y = surface_at(grid, found)
+            table[2, k], table[3, k] = at_x - pose[0] - x, at_y - pose[1] - y
             table[4, k], table[5, k] = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
             table[6, k] = patches[patch, ROUNDNESS]
             table[7, k] = patches[patch, WEIGHT] * hits[n, SHARE]

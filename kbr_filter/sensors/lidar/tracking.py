@@ -31,7 +31,7 @@ from kbr_filter.sensors.lidar.residuals import (
     inverse,
     times,
 )
-from kbr_filter.sensors.lidar.walls import Grid
+from kbr_filter.sensors.lidar.walls import Grid, at_depth
 
 # One descent finds a pose from this many metres and radians away.
 BASIN, BASIN_TURN = 0.3, 0.12
@@ -153,16 +153,26 @@ def _note(out: tuple[Array, ...], h: int, fit: Fit, score: float) -> None:
 
 @compiled
 def evidence(
-    grid: Grid, hits: Array, means: Array, covariances: Array, axes: Array, out: tuple[Array, ...]
+    grid: Grid,
+    hits: Array,
+    depths: Array,
+    means: Array,
+    covariances: Array,
+    axes: Array,
+    out: tuple[Array, ...],
 ) -> None:
-    """Fill `out`, the zeroed fields of an `Evidence`. `axes` place x, y and yaw in the state."""
+    """Fill `out`, the zeroed fields of an `Evidence`. `axes` place x, y and yaw in the state.
+
+    Each hypothesis has one of the `depths`, or else the grid's.
+    """
     count, x, y, t = len(means), axes[0], axes[1], axes[2]
     _, _, accepted, gradient, information = out
     for h in range(count):
         mean, covariance = _prior(means, covariances, axes, h)
         parts = 4 * min(count - 1, NEAREST_RIVALS) if h else min(count, 2)
         starts = MOST_STARTS // parts if h <= NEAREST_RIVALS else 0
-        pose, own, fit, score = match(grid, hits, mean, covariance, starts, count == 1)
+        walls = at_depth(grid, depths[h] if len(depths) else grid[5])
+        pose, own, fit, score = match(walls, hits, mean, covariance, starts, count == 1)
         _note(out, h, fit, score)
         if accepted[h]:
             # This gradient puts the posterior's mean at the matched pose.

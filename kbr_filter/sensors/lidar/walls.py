@@ -23,9 +23,10 @@ PATCH_COLUMNS = 7
 # A cell knows its nearest patch within this many metres.
 REACH = 0.6
 NO_PATCH = -1
-# The tiles' directory; for each of their cells its nearest patch, and a bit if it is free; and the
-# patches. Compiled code takes a plain tuple more quickly than a named one.
-Grid = tuple[Array, Array, Array, Array]
+# The tiles' directory; for each of their cells its nearest patch, and a bit if it is free; the
+# patches; each one's way along its normal to the middle of its wall; and how deep the surface lies
+# in a wall. Compiled code takes a plain tuple more quickly than a named one.
+Grid = tuple[Array, Array, Array, Array, Array, float]
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Walls:
         directory = directory_of(self.tiles)
         nearest = np.full(len(self.tiles) * TILE_CELLS, NO_PATCH, np.int32)
         _mark_nearest(directory, self.patches, nearest)
-        return directory, nearest, self.free.ravel(), self.patches
+        return directory, nearest, self.free.ravel(), self.patches, np.zeros(len(self.patches)), 0.0
 
     def are_free(self, points: Array) -> Array:
         cells = cell_indices(self.tiles, points)
@@ -96,6 +97,24 @@ def patch_at(directory: Array, nearest: Array, x: float, y: float) -> int:
     return NO_PATCH if cell < 0 else nearest[np.uint64(cell)]
 
 
+@compiled
+def at_depth(grid: Grid, depth: float) -> Grid:
+    return grid[0], grid[1], grid[2], grid[3], grid[4], depth
+
+
+@inlined
+def surface_at(grid: Grid, patch: int) -> tuple[float, float]:
+    """The patch's point, at the grid's depth in its wall, and not past the middle."""
+    patches, depth, at = grid[3], grid[5], np.uint64(patch)
+    if depth == 0:
+        return patches[at, AT_X], patches[at, AT_Y]
+    way = min(max(grid[4][at], -depth), depth)
+    return (
+        patches[at, AT_X] + way * patches[at, NORMAL_X],
+        patches[at, AT_Y] + way * patches[at, NORMAL_Y],
+    )
+
+
 @inlined
 def is_free(free: Array, cell: int) -> bool:
     return cell >= 0 and (free[cell >> 3] >> (cell & 7)) & 1 == 1
@@ -106,7 +125,7 @@ def cast(
     grid: Grid, x: float, y: float, cos: float, sin: float, limit: float
 ) -> tuple[float, float]:
     """How far a ray gets, up to `limit`, and the cosine at which it meets the wall there."""
-    directory, nearest, _, patches = grid
+    directory, nearest, _, patches, _, _ = grid
     distance = 0.0
     while distance < limit:
         at_x, at_y = x + distance * cos, y + distance * sin
@@ -114,7 +133,8 @@ def cast(
         if patch < 0:
             distance += REACH - CELL
             continue
-        to_x, to_y = patches[patch, AT_X] - at_x, patches[patch, AT_Y] - at_y
+        to_x, to_y = surface_at(grid, patch)
+        to_x, to_y = to_x - at_x, to_y - at_y
         gap = math.sqrt(to_x * to_x + to_y * to_y)
         if gap < CELL and patches[patch, SOLID] > 0:
             facing = cos * patches[patch, NORMAL_X] + sin * patches[patch, NORMAL_Y]
