@@ -20,9 +20,11 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.filters.belief import Moments, Verdict
+from kbr_filter.filters.trail import SPACING, WORTH, Trail
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.answers import Readings
 from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.map_kernel import MapKernel
 
 # The most that a track can be ahead of a newcomer, in log weight.
 ENTRY_PENALTY = 12.0
@@ -79,7 +81,7 @@ class Search:
         # The places that such a sensor confuses lie far apart, and their mean would be neither.
         self.is_decisive = bool(self.seekers)
         self.stakes = DECISIVE if self.is_decisive else WEAK
-        self._sweep = CONFIRMING_STEPS + max(kernel.search_turns for kernel in kernels)
+        self._turns = max(kernel.search_turns for kernel in kernels)
         if self.is_decisive:
             self._radii = np.min([kernels[at].radii for at in self.seekers], axis=0)
         self.reset(None)
@@ -87,12 +89,19 @@ class Search:
     def reset(self, prior: Moments | None) -> None:
         if self.guide:
             self.guide.reset(prior)
+        self._trail: Trail | None = None
+        self._doubt = 0.0
         is_known = prior is not None and not (self.is_decisive and self._spans_places(prior[1]))
         self.entry_penalty = ENTRY_PENALTY * is_known
         self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
         # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
         self._alone, self._fit, self._shaken = math.inf if is_known else 0, -math.inf, 0
         self.unproven_way, self._misfits = PROVING_WAY * is_known, 0
+
+    @property
+    def _sweep(self) -> int:
+        """The steps in which every place is tried, for every keyframe of the trail."""
+        return CONFIRMING_STEPS + self._turns * (len(self._trail.searched) if self._trail else 1)
 
     def _spans_places(self, covariance: Array) -> bool:
         axes = self._space.error_axes
@@ -140,12 +149,17 @@ class Search:
         """A sensor's log likelihoods, as far as they count. The first is the track's."""
         if not (margin := self._margin(at, best := float(fits.max()))):
             return fits
+        if self._trail:
+            # The true place may fit as badly as the best one has done on this way.
+            margin = self._doubt = max(margin, self._doubt)
         losses = np.maximum(best - margin - fits, 0.0)
         if self.unproven_way > 0 and losses[0] > REFUTING:
             self._shaken = SHAKEN_READINGS
         if self.is_settled and not self._shaken:
             losses[1:] += FADING * (losses[0] == 0)
             losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))
+        elif self._trail:
+            losses += WORTH * np.minimum(best - fits, margin) * min(way / SPACING, 1.0)
         return -losses
 
     def _margin(self, at: int, fit: float) -> float:
@@ -182,12 +196,28 @@ class Search:
         offsets = self._space.minus(states, state) / self._radii
         return np.einsum("ij,ij->i", offsets, offsets) > SAME_PLACE**2
 
-    def proposals(self, readings: Readings) -> Array:
-        """The states (n, dim) that the sensors find for these readings."""
+    def follow(self, readings: Readings, track: Array, left: Array | None) -> None:
+        """The track after a step, and the one that it has replaced, if any.
+
+        One that has long been a misfit may have been carried off, and its trail with it.
+        """
+        kernel, trail = self._kernels[-1], self._trail
+        if self.is_settled or self._misfits > SHAKEN_READINGS or not isinstance(kernel, MapKernel):
+            self._trail, self._doubt = None, 0.0
+            return
+        trail = trail or Trail(self._space, kernel, (), np.empty((0, len(track))))
+        trail = trail if left is None else trail.moved(left, track)
+        self._trail = trail.with_step(readings[-1], track)
+
+    def proposals(self, readings: Readings, track: Array) -> tuple[Array, Array | None]:
+        """The states (n, dim) that the sensors find, and their log weights if there is a trail."""
+        turn, self.turn = self.turn, self.turn + 1
+        if self._trail and len(self._trail.readings) > 1:
+            states, leads = self._trail.proposals(turn, track[0], ENTRY_PENALTY)
+            order = np.argsort(-leads, kind="stable")
+            return states[order], leads[order]
         heard = [at for at in self.seekers if readings[at] is not None]
-        found = [self._kernels[at].propose(readings[at], self.turn) for at in heard]
-        self.turn += 1
-        return np.concatenate(found)
+        return np.concatenate([self._kernels[at].propose(readings[at], turn) for at in heard]), None
 
     def places(self, states: Array) -> Array:
         """Positions in radii."""

@@ -1,11 +1,12 @@
 """Between a filter's states and poses."""
 
 import math
+from types import ModuleType
 
 import numpy as np
 
 from kbr_filter.base.arrays import Array
-from kbr_filter.geometry import se3
+from kbr_filter.geometry import se2, se3
 from kbr_filter.geometry.se3 import IDENTITY
 from kbr_filter.inference.spaces import QUATERNION_NAMES, StateSpace, wrap
 
@@ -27,6 +28,13 @@ def interpolate(space: StateSpace, start: Array, end: Array, share: Array | floa
 
 def pose_space(names: tuple[str, ...]) -> StateSpace:
     return StateSpace(names, ("yaw",) if "yaw" in names else ())
+
+
+def rigid_part(space: StateSpace) -> tuple[ModuleType, list[int]]:
+    """Of a planar or a full pose: its group, and the places of that group's values in a state."""
+    if space.heading is None:
+        return se3, [*space.position, *space.quaternion]
+    return se2, [*space.position, space.heading]
 
 
 def to_pose(space: StateSpace, state: Array) -> Array:

@@ -171,6 +171,7 @@ class GaussianBelief(Belief):
         weights = np.maximum(bank.log_weights, lifted)
         is_alive = bool((weights[apart] > -ALIVE).any())
         lead = search.note_rivals(is_alive, has_changed)
+        search.follow(readings, bank.states[0], before.states[0] if has_changed else None)
         if lead is not None:
             leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]
             verdict = verdict._replace(lead=leads)
@@ -180,7 +181,11 @@ class GaussianBelief(Belief):
     def _sought(self, readings: Readings) -> Bank:
         """The sensors' proposals. One that the guide rules out is far behind, and no newcomer."""
         search, space = self._search, self._model.space
-        rivals = self._steps.start(search.proposals(readings), -search.entry_penalty)
+        states, leads = search.proposals(readings, self._bank.states[:1])
+        rivals = self._steps.start(states, -search.entry_penalty if leads is None else leads)
+        if leads is not None:
+            # Having been tried on the trail, they are no newcomers.
+            rivals = rivals._replace(ages=rivals.ages + 1)
         if search.guide is None or not len(self._bank.ages):
             return rivals
         (mean, covariance), radii = search.guide.moments(), self._steps.radii
@@ -188,7 +193,7 @@ class GaussianBelief(Belief):
         spread = covariance + np.diag((SAME_PLACE * radii) ** 2)
         is_out = (offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) > RULED_OUT
         weights = np.where(is_out, -ENTRY_PENALTY, rivals.log_weights)
-        return rivals._replace(log_weights=weights, ages=is_out.astype(float))
+        return rivals._replace(log_weights=weights, ages=np.maximum(rivals.ages, is_out))
 
     def _update_by_guide(self, readings: Readings) -> tuple[Bank, Verdict]:
         """The guide has seen these readings, so its rivals join after them."""

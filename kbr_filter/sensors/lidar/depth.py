@@ -49,7 +49,7 @@ def matched_depth(grid: Grid, hits: Array, pose: Array, sigmas: Array) -> float:
 
     The prior has the standard deviations `sigmas` (4,) around where they start.
     """
-    directory, nearest, _, patches, halves, start = grid
+    directory, nearest, _, patches, halves, start, _ = grid
     moved, slopes, depth, widening = np.zeros(4), np.empty(5), start, 1.0
     for _ in range(COARSE_STEPS):
         system, cos, sin = np.zeros((5, 4)), math.cos(pose[2]), math.sin(pose[2])

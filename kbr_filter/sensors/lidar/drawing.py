@@ -30,7 +30,7 @@ def draw(grid: Grid, hits: Array, poses: Array) -> Array:
 
     A beam that meets no wall from most of the poses is left out.
     """
-    directory, nearest, _, patches, _, _ = grid
+    directory, nearest, patches = grid[0], grid[1], grid[3]
     stride, count = -(-len(hits) // DRAWN_BEAMS), 0
     offsets, turns = np.empty((DRAWN_BEAMS, len(poses))), np.empty((len(poses), 2))
     for n in range(len(poses)):

@@ -18,7 +18,7 @@ from kbr_filter.data.maps import (
 )
 from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.kernel import LidarKernel
-from kbr_filter.sensors.lidar.mapping import embedding, with_neighbours
+from kbr_filter.sensors.lidar.mapping import BANDWIDTH, embedding, with_neighbours
 from kbr_filter.sensors.lidar.places import places_without_path
 from kbr_filter.sensors.lidar.tiles import CELL, SIDE, TILE_CELLS, cell_centres, tile_keys
 from kbr_filter.sensors.lidar.walls import SOLID, Walls
@@ -70,7 +70,9 @@ def drawn_walls(saved: SavedMap) -> Walls:
     known = np.concatenate([faces, saved.grid.points(rows * stride, columns * stride)])
     keys = tile_keys(np.floor(known / (SIDE * CELL)).astype(np.int64))
     tiles = with_neighbours(keys, f"{saved.name}: the map covers", "the resolution is")
-    patches = embedding(faces, np.full(len(faces), MASS))[0]
+    # A slanting wall is drawn as stairs, whose steps must not seem to hold a scan.
+    width = max(BANDWIDTH, 1.2 * saved.grid.resolution)
+    patches = embedding(faces, np.full(len(faces), MASS * BANDWIDTH / width), width)[0]
     return Walls(tiles, _free_bits(saved, tiles), patches, np.empty((0, 2)))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 from kbr_filter.geometry.manifold import wrap
-from kbr_filter.sensors.lidar.beams import FROM_X, FROM_Y, SHARE, X, Y
+from kbr_filter.sensors.lidar.beams import FROM_X, FROM_Y, FULL_SHARE_RANGE, SHARE, X, Y
 from kbr_filter.sensors.lidar.residuals import (
     Symmetric,
     Triple,
@@ -20,6 +20,7 @@ from kbr_filter.sensors.lidar.residuals import (
 )
 from kbr_filter.sensors.lidar.tiles import cell_at
 from kbr_filter.sensors.lidar.walls import (
+    SMEAR,
     Grid,
     cast,
     is_free,
@@ -40,6 +41,8 @@ THROUGH, ASIDE = 0.3, 0.08
 # If it then ends on another wall, the first may be gone, or painted into the map. It loses up to
 # this share of the blame, as the share of the whole scan that is on walls rises between these.
 EXCUSED, DOUBTFUL_FIT, SOUND_FIT = 0.9, 0.7, 0.87
+# A hit this many metres from a wall is half on it.
+ON_WALL = 0.15
 # What a hit in space that training never saw is worth, beside one on a wall.
 UNSEEN_CREDIT = 0.3
 # The log likelihood of a scan that lies wholly on walls, and that goes wholly through them.
@@ -69,15 +72,18 @@ def novelty(fit: Fit) -> float:
 
 
 @compiled
-def _goes_through(grid: Grid, x: float, y: float, cos: float, sin: float, length: float) -> bool:
-    """Only if a beam on either side would too, since one may just clip a corner or a chair."""
-    aside = 0.0
+def _crossing(grid: Grid, x: float, y: float, cos: float, sin: float, length: float) -> float:
+    """How far off a beam goes through a wall, or 0.
+
+    Only if a beam on either side would too, since one may just clip a corner or a chair.
+    """
+    aside, distance, behind = 0.0, 0.0, THROUGH + grid[SMEAR]
     for side in (1.0, -2.0, 0.0):
-        distance, facing = cast(grid, x - aside * sin, y + aside * cos, cos, sin, length - THROUGH)
-        if not ((length - distance) * facing > THROUGH and facing > 0.25):
-            return False
-        aside += side * (ASIDE + 0.005 * length)
-    return True
+        distance, facing = cast(grid, x - aside * sin, y + aside * cos, cos, sin, length - behind)
+        if not ((length - distance) * facing > behind and facing > 0.25):
+            return 0.0
+        aside += side * (ASIDE + grid[SMEAR] / 2 + 0.005 * length)
+    return distance
 
 
 @inlined
@@ -92,7 +98,7 @@ def _landing(
     if cell >= 0 and nearest[cell] >= 0:
         at_x, at_y = surface_at(grid, nearest[cell])
         dx, dy = x - at_x, y - at_y
-        width = 0.15**2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
+        width = ON_WALL**2 + grid[SMEAR] ** 2 + 0.01**2 * (hits[n, X] ** 2 + hits[n, Y] ** 2)
         similarity = 1 / (1 + ((dx * dx + dy * dy) / width) ** 2)
     return cell, similarity
 
@@ -115,9 +121,14 @@ def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> F
         ahead, left = hits[n, X] - hits[n, FROM_X], hits[n, Y] - hits[n, FROM_Y]
         length = math.sqrt(ahead * ahead + left * left)
         along_x, along_y = (cos * ahead - sin * left) / length, (sin * ahead + cos * left) / length
-        if _goes_through(grid, x, y, along_x, along_y, length):
-            through += hits[n, SHARE] * (1 - excused * _landing(grid, hits, n, pose, cos, sin)[1])
+        crossing = _crossing(grid, x, y, along_x, along_y, length)
+        if crossing > 0:
+            # An open door beside the scanner takes many beams, as a thing there does.
+            share = min(crossing / FULL_SHARE_RANGE, 1.0)
+            through += share * (1 - excused * _landing(grid, hits, n, pose, cos, sin)[1])
         followed += hits[n, SHARE]
+    # A rough map is less sure that a wall is there at all.
+    through *= ON_WALL / math.hypot(ON_WALL, grid[SMEAR])
     return Fit(on_walls / count, unseen / count, through / followed)
 
 

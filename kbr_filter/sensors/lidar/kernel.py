@@ -23,7 +23,7 @@ from kbr_filter.sensors.lidar.icp import COARSE_BEAMS, MOST_THROUGH, ON_WALLS, T
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import Places
 from kbr_filter.sensors.lidar.tiles import CELL
-from kbr_filter.sensors.lidar.walls import Grid, Walls
+from kbr_filter.sensors.lidar.walls import HALVES, Grid, Walls
 from kbr_filter.sensors.map_kernel import Extent, MapKernel
 from kbr_filter.sensors.revision import Change
 
@@ -158,7 +158,7 @@ class LidarKernel(MapKernel):
     @cached_property
     def _halves(self) -> Array:
         drawn = self.drawing or self.grid_map
-        return half_thicknesses(drawn, self.walls.patches) if drawn else self.walls.grid[4]
+        return half_thicknesses(drawn, self.walls.patches) if drawn else self.walls.grid[HALVES]
 
     @cached_property
     def _thickness(self) -> float:
@@ -166,8 +166,8 @@ class LidarKernel(MapKernel):
         return float(np.median(np.abs(self._halves))) if len(self._halves) else 0.0
 
     def _grid(self, scan: Scan) -> Grid:
-        directory, nearest, free, patches, _, _ = self.walls.grid
-        return directory, nearest, free, patches, self._halves, scan.depth
+        # A mapper that smears a wall to both sides of its surface is as unsure where that is.
+        return *self.walls.grid[:HALVES], self._halves, scan.depth, 2 * scan.depth
 
     @cached_property
     def _beams(self) -> tuple[Array, Array]:

@@ -124,16 +124,18 @@ def _sum_hits(
     return count
 
 
-def embedding(points: Array, masses: Array) -> tuple[Array, sparse.csr_matrix]:
+def embedding(
+    points: Array, masses: Array, width: float = BANDWIDTH
+) -> tuple[Array, sparse.csr_matrix]:
     """The patch at each cell's mean hit, and the kernel's values between the cells."""
     count = len(points)
-    pairs = cKDTree(points).query_pairs(2.5 * BANDWIDTH, output_type="ndarray")
+    pairs = cKDTree(points).query_pairs(2.5 * width, output_type="ndarray")
     own, other = np.concatenate(
         [pairs, pairs[:, ::-1], np.arange(count).repeat(2).reshape(-1, 2)]
     ).T
     places = points @ [1, 1j]
     offsets = places[other] - places[own]
-    values = np.exp(-(np.abs(offsets) ** 2) / (2 * BANDWIDTH**2))
+    values = np.exp(-(np.abs(offsets) ** 2) / (2 * width**2))
     weights = values * masses[other]
     mass = np.bincount(own, weights, count)
 

@@ -30,7 +30,7 @@ from kbr_filter.sensors.lidar.tiles import (
     cell_indices,
     tile_keys,
 )
-from kbr_filter.sensors.lidar.walls import Grid, Walls, cast
+from kbr_filter.sensors.lidar.walls import DEPTH, Grid, Walls, cast
 
 DIRECTIONS, MOST_COMPARED = 72, 36
 # A place's cost and its heading share a number, of which the heading has so many bits.
@@ -80,7 +80,7 @@ class Places:
         blocks = np.arange(turn % self.turns, len(self.views), self.turns)
         aside = turned(SIDESTEP * (turn > 0), 0.0, GOLDEN_ANGLE * turn)
         eye = hits[0, FROM_X] + aside[0], hits[0, FROM_Y] + aside[1]
-        costs, headings = _compare(self.views, blocks, *_profile(hits, eye, grid[5]))
+        costs, headings = _compare(self.views, blocks, *_profile(hits, eye, grid[DEPTH]))
         best = np.sort(np.argpartition(costs, CANDIDATES)[:CANDIDATES])
         points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
         yaws = headings[best] * (math.tau / DIRECTIONS)

@@ -10,6 +10,7 @@ from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
     COARSE_STEPS,
     FINE_STEPS,
+    ON_WALLS,
     THROUGH_WALLS,
     TRACED_BEAMS,
     Fit,
@@ -30,8 +31,9 @@ from kbr_filter.sensors.lidar.residuals import (
     added,
     inverse,
     times,
+    without_noise,
 )
-from kbr_filter.sensors.lidar.walls import Grid, at_depth
+from kbr_filter.sensors.lidar.walls import DEPTH, Grid, at_depth
 
 # One descent finds a pose from this many metres and radians away.
 BASIN, BASIN_TURN = 0.3, 0.12
@@ -49,8 +51,8 @@ LEAST_WIDENING = 0.4
 # A narrow hypothesis without rivals first tries that one, and traces only so many beams. That will
 # do if none goes through a wall, and this share of the scan is on walls.
 GLANCED_BEAMS, GLANCE_ON_WALLS = 8, 0.85
-# The second search's match must be this much better, in log posterior.
-LEAST_GAIN = 2.0
+# The second search's match must be this much better, in log posterior; more if it fits badly too.
+LEAST_GAIN, GAIN_PER_MISFIT = 2.0, 0.8
 # A match is used if it has these shares of its beams on walls, and at most through them.
 GATE_ON_WALLS, GATE_THROUGH = 0.15, 0.25
 
@@ -131,7 +133,8 @@ def match(
         other, other_information = descend(grid, hits, other, mean, inverse(spread), FINE_STEPS)
         other_fit = measure(grid, hits, other, 2 * COARSE_BEAMS, TRACED_BEAMS)
         other_score = log_posterior(other_fit, other, mean, precision)
-        if other_score > score + LEAST_GAIN:
+        doubt = 0.0 if is_wide else GAIN_PER_MISFIT * (ON_WALLS - log_likelihood(other_fit))
+        if other_score > score + LEAST_GAIN + doubt:
             return other, other_information, other_fit, other_score
     return pose, information, fit, score
 
@@ -171,12 +174,13 @@ def evidence(
         mean, covariance = _prior(means, covariances, axes, h)
         parts = 4 * min(count - 1, NEAREST_RIVALS) if h else min(count, 2)
         starts = MOST_STARTS // parts if h <= NEAREST_RIVALS else 0
-        walls = at_depth(grid, depths[h] if len(depths) else grid[5])
+        walls = at_depth(grid, depths[h] if len(depths) else grid[DEPTH])
         pose, own, fit, score = match(walls, hits, mean, covariance, starts, count == 1)
         _note(out, h, fit, score)
         if accepted[h]:
             # This gradient puts the posterior's mean at the matched pose.
             pull = times(added(own, inverse(covariance)), step_between(mean, pose))
+            own, pull = without_noise(own, pull)
             gradient[h, x], gradient[h, y], gradient[h, t] = pull
             j = information[h]
             j[x, x], j[x, y], j[y, y], j[x, t], j[y, t], j[t, t] = own

@@ -24,9 +24,10 @@ PATCH_COLUMNS = 7
 REACH = 0.6
 NO_PATCH = -1
 # The tiles' directory; for each of their cells its nearest patch, and a bit if it is free; the
-# patches; each one's way along its normal to the middle of its wall; and how deep the surface lies
-# in a wall. Compiled code takes a plain tuple more quickly than a named one.
-Grid = tuple[Array, Array, Array, Array, Array, float]
+# patches; each one's way along its normal to the middle of its wall; how deep the surface lies in
+# a wall; and how unsure that is. Compiled code takes a plain tuple more quickly than a named one.
+Grid = tuple[Array, Array, Array, Array, Array, float, float]
+HALVES, DEPTH, SMEAR = 4, 5, 6
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,15 @@ class Walls:
         directory = directory_of(self.tiles)
         nearest = np.full(len(self.tiles) * TILE_CELLS, NO_PATCH, np.int32)
         _mark_nearest(directory, self.patches, nearest)
-        return directory, nearest, self.free.ravel(), self.patches, np.zeros(len(self.patches)), 0.0
+        return (
+            directory,
+            nearest,
+            self.free.ravel(),
+            self.patches,
+            np.zeros(len(self.patches)),
+            0.0,
+            0.0,
+        )
 
     def are_free(self, points: Array) -> Array:
         cells = cell_indices(self.tiles, points)
@@ -99,16 +108,16 @@ def patch_at(directory: Array, nearest: Array, x: float, y: float) -> int:
 
 @compiled
 def at_depth(grid: Grid, depth: float) -> Grid:
-    return grid[0], grid[1], grid[2], grid[3], grid[4], depth
+    return grid[0], grid[1], grid[2], grid[3], grid[HALVES], depth, grid[SMEAR]
 
 
 @inlined
 def surface_at(grid: Grid, patch: int) -> tuple[float, float]:
     """The patch's point, at the grid's depth in its wall, and not past the middle."""
-    patches, depth, at = grid[3], grid[5], np.uint64(patch)
+    patches, depth, at = grid[3], grid[DEPTH], np.uint64(patch)
     if depth == 0:
         return patches[at, AT_X], patches[at, AT_Y]
-    way = min(max(grid[4][at], -depth), depth)
+    way = min(max(grid[HALVES][at], -depth), depth)
     return (
         patches[at, AT_X] + way * patches[at, NORMAL_X],
         patches[at, AT_Y] + way * patches[at, NORMAL_Y],
@@ -125,7 +134,7 @@ def cast(
     grid: Grid, x: float, y: float, cos: float, sin: float, limit: float
 ) -> tuple[float, float]:
     """How far a ray gets, up to `limit`, and the cosine at which it meets the wall there."""
-    directory, nearest, _, patches, _, _ = grid
+    directory, nearest, patches = grid[0], grid[1], grid[3]
     distance = 0.0
     while distance < limit:
         at_x, at_y = x + distance * cos, y + distance * sin
