@@ -14,7 +14,8 @@ from scipy.spatial import cKDTree
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import IDENTITY, between, compose
-from kbr_filter.sensors.cloud.icp import information_at, residuals, size_of
+from kbr_filter.sensors.cloud.icp import residuals, size_of
+from kbr_filter.sensors.cloud.information import hold_at
 from kbr_filter.sensors.cloud.locating import CLEAR_FIT, Match, Site, best_of, descended, novelty
 from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan
 from kbr_filter.sensors.cloud.voxels import voxels_of
@@ -77,7 +78,7 @@ def _next_match(site: Site, starts: list[Array], scan: Scan) -> Match:
         again = site.match(scan, starts[0], SIGMA, True)
         found = min(found, again, key=lambda each: novelty(each.fit))
     # In a tunnel the rings fit best where they were, so a scan moves only the ways that it is held.
-    held, precision = information_at(site.planes, scan.points, found.pose), np.linalg.inv(SIGMA)
+    held, precision = hold_at(site.planes, scan, found.pose).information, np.linalg.inv(SIGMA)
     step = se3.minus(found.pose, starts[0])
     slide = np.linalg.solve(held + precision, precision @ step)
     if size_of(slide) < 1:
@@ -88,7 +89,7 @@ def _next_match(site: Site, starts: list[Array], scan: Scan) -> Match:
 
 def _link(site: Site, scan: Scan, found: Match, rows: tuple[int, int], start: Array) -> Link:
     back = se3.rotations(start[None])[0]
-    information = back.T @ information_at(site.planes, scan.points, found.pose) @ back
+    information = back.T @ hold_at(site.planes, scan, found.pose).information @ back
     return Link(*rows, between(start, found.pose), information)
 
 

@@ -33,10 +33,6 @@ SETTLED, FINELY_SETTLED, LEVER = 0.05, 0.005, 20.0
 TOLERATED, FIRST_WIDTH = 2.0, 0.4
 # Neighbouring points share their errors, so a whole scan counts as so many.
 INDEPENDENT = 60.0
-# This share of a plane's wobble is taken for noise in its normal; and this much in any case.
-WOBBLE_SHARE, LEAST_WOBBLE = 0.25, 0.001
-# A plane with more wobble hardly counts.
-MOST_WOBBLE = 0.15
 # A point is on a surface within so many voxels, beyond that surface's own thickness.
 ON_SURFACE = 0.25
 # The upright points' share on surfaces is blended with so many at the other points' share.
@@ -138,25 +134,6 @@ def measure(planes: Planes, points: Array, is_upright: Array, pose: Array, level
         (on[1] + BLENDED_POINTS * every) / (counts[1] + BLENDED_POINTS),
         (on[0] + BLENDED_POINTS * every) / (counts[0] + BLENDED_POINTS),
     )
-
-
-def information_at(planes: Planes, points: Array, pose: Array) -> Array:
-    """The scan's (6, 6). It has none along what only the noise in the normals would hold."""
-    points = points[:FINE_POINTS]
-    rows = residuals(planes, points, pose, 0)
-    rows[:, 7] *= (1 + (rows[:, 8] / MOST_WOBBLE) ** 2) ** 2
-    system, weights = equations(rows, 0.0)
-    noise = weights * (LEAST_WOBBLE + WOBBLE_SHARE * rows[:, 8])
-    turned = points @ rotation_matrix(tuple(pose[3:])).T
-    (x, y, z), spread = noise @ turned, (turned.T * noise) @ turned
-    # The information that normals would give if they pointed anywhere.
-    floor, cross = np.diag([noise.sum() + 1e-9] * 6), [[0, -z, y], [z, 0, -x], [-y, x, 0]]
-    floor[3:, :3], floor[:3, 3:] = cross, np.transpose(cross)
-    floor[3:, 3:] = (spread.trace() + 1e-6) * np.eye(3) - spread
-    root = np.linalg.cholesky(floor + 1e-6 * np.diag(floor.diagonal()))
-    back = np.linalg.inv(root)
-    values, axes = np.linalg.eigh(back @ system[:6] @ back.T)
-    return (axes := root @ axes) * np.maximum(values - 1, 0.0) @ axes.T
 
 
 @compiled

@@ -19,7 +19,8 @@ from kbr_filter.geometry.se3 import TILT_AXES
 from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.cloud.deskew import CloudSpeed
 from kbr_filter.sensors.cloud.frames import Frames
-from kbr_filter.sensors.cloud.icp import KINDS, information_at, residuals
+from kbr_filter.sensors.cloud.icp import KINDS, residuals
+from kbr_filter.sensors.cloud.information import hold_at
 from kbr_filter.sensors.cloud.locating import (
     GATE,
     ON_SURFACES,
@@ -102,8 +103,9 @@ class CloudKernel(MapKernel):
             mean, spread = self.prior(reading, means[at], covariance)
             found.append(match := self.site.match(reading, mean, spread, at < SEARCHING))
             if novelty(match.fit) < GATE:
-                information[at] = own = self._information(reading, match.pose)
-                step = self.frames.in_metres(se3.minus(match.pose, mean))
+                hold = hold_at(self.site.planes, reading, match.pose)
+                information[at] = own = self._on_state(hold.information)
+                step = self.frames.in_metres(se3.minus(hold.kept(match.pose, mean), mean))
                 # This gradient puts the posterior's mean at the match.
                 gradient[at] = (own + np.linalg.inv(covariance)) @ step
         return Evidence(*self._verdicts(found), gradient, information)
@@ -125,9 +127,9 @@ class CloudKernel(MapKernel):
             spread[TILT_AXES, TILT_AXES] = TILT_SIGMA**2
         return pose, spread
 
-    def _information(self, scan: Scan, pose: Array) -> Array:
-        """On the state, in its own units."""
-        own, frames = information_at(self.site.planes, scan.points, pose), self.frames
+    def _on_state(self, own: Array) -> Array:
+        """A full pose's information, in the state's own units."""
+        frames = self.frames
         if frames.is_planar:
             tilt = own[np.ix_(TILT_AXES, TILT_AXES)] + np.diag(TILT_SIGMA**-2)
             own = own - own[:, TILT_AXES] @ np.linalg.solve(tilt, own[TILT_AXES])

@@ -19,8 +19,9 @@ from kbr_filter.sensors.cloud.correction import Corrected, chain_links, correcte
 from kbr_filter.sensors.cloud.decoder import usual_range
 from kbr_filter.sensors.cloud.extrinsic import fitted_mount
 from kbr_filter.sensors.cloud.frames import Frames
+from kbr_filter.sensors.cloud.information import hold_at
 from kbr_filter.sensors.cloud.kernel import MAP_SIGMA, RADII, CloudKernel
-from kbr_filter.sensors.cloud.locating import Site, novelty
+from kbr_filter.sensors.cloud.locating import Match, Site, novelty
 from kbr_filter.sensors.cloud.mapping import least_size, mapped
 from kbr_filter.sensors.cloud.revising import revised, thinned_path
 from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan, levelling, scan_of, tilting
@@ -82,11 +83,16 @@ class CloudLearner(Learner):
         return bool(kernel.score(reading, state[None]).novelty[0] < COVERED_NOVELTY)
 
 
+def _matched(site: Site, scan: Scan, mean: Array, covariance: Array) -> Match:
+    found = site.match(scan, mean, covariance, False)
+    return found._replace(pose=hold_at(site.planes, scan, found.pose).kept(found.pose, mean))
+
+
 def _anchored(kernel: CloudKernel, poses: Array, observations: Array) -> CloudKernel:
     """It gives poses as the truth had them, which is the frame of the user's own waypoints."""
     scans, frames = filter(None, map(kernel.read, observations)), kernel.frames
     found = [
-        kernel.site.match(scan, at, np.diag(RADII**2), False)
+        _matched(kernel.site, scan, at, np.diag(RADII**2))
         for scan, at in zip(scans, poses, strict=True)
     ]
     shifts = poses[:, :3] - [each.pose[:3] for each in found]
@@ -161,8 +167,8 @@ def _followed(frames: Frames, drives: Drives, keys: Array, found: Corrected) -> 
     kernel = CloudKernel(frames, Site(voxels, found.poses[:, :3], _usual_tilt(found.poses)))
     for row in np.setdiff1d(np.arange(len(given)), keys):
         if scan := kernel.read(drives.observations[row]):
-            match = kernel.site.match(
-                scan, *kernel.prior(scan, moved[row], np.diag(kernel.radii**2)), False
+            match = _matched(
+                kernel.site, scan, *kernel.prior(scan, moved[row], np.diag(kernel.radii**2))
             )
             if novelty(match.fit) < COVERED_NOVELTY:
                 moved[row] = frames.states(match.pose[None])[0]

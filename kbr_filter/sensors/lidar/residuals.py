@@ -32,14 +32,12 @@ NOISE, NOISE_PER_METRE = 0.06, 0.002
 ALONG = 0.3
 # The widest kernel, as metres and as radians at the hit's range.
 WIDEST, WIDEST_TURN = 0.25, 0.05
-# The variance of a patch's direction.
-WOBBLE = 0.05
 # Neighbouring beams share their errors, so a scan counts as this many independent ones.
 INDEPENDENT_BEAMS = 180.0
 
 
 @inlined
-def _pair(grid: Grid, hits: Array, pose: Triple, stride: int, table: Array) -> int:
+def pair(grid: Grid, hits: Array, pose: Triple, stride: int, table: Array) -> int:
     """Give each hit that has a patch a column of `table`, and return their count.
 
     Its rows are the arm from the robot to the hit, the way on to the patch and the patch's normal,
@@ -89,7 +87,7 @@ def normal_equations(
 ) -> tuple[Symmetric, Triple]:
     """JᵀWJ and −JᵀWr of every `stride`-th hit. `widening` is from 0 to 1, for the widest kernel."""
     table = np.empty((9, MOST_HITS))
-    count = _pair(grid, hits, pose, stride, table)
+    count = pair(grid, hits, pose, stride, table)
     _terms(table, count, widening, grid[SMEAR])
     xx = xy = yy = xt = yt = tt = gx = gy = gt = 0.0
     for k in range(count):
@@ -98,25 +96,6 @@ def normal_equations(
         gx, gy, gt = gx + table[6, k], gy + table[7, k], gt + table[8, k]
     s = INDEPENDENT_BEAMS * stride / max(len(hits), INDEPENDENT_BEAMS / 2)
     return (s * xx, s * xy, s * yy, s * xt, s * yt, s * tt), (s * gx, s * gy, s * gt)
-
-
-@inlined
-def without_noise(information: Symmetric, gradient: Triple) -> tuple[Symmetric, Triple]:
-    """Less what only the noise in the normals holds, as it does along a bare corridor."""
-    xx, xy, yy, xt, yt, tt = information
-    a, b, c = xx - xt * xt / tt, xy - xt * yt / tt, yy - yt * yt / tt
-    weakest = (a + c) / 2 - math.hypot((a - c) / 2, b)
-    if not weakest > 0:
-        return information, gradient
-    angle = (math.atan2(2 * b, a - c) + math.pi) / 2
-    u, v = math.cos(angle), math.sin(angle)
-    along = u * gradient[0] + v * gradient[1] - (u * xt + v * yt) / tt * gradient[2]
-    share = min(WOBBLE * (xx + yy) / weakest, 1.0)
-    lost = share * weakest
-    return (
-        (xx - lost * u * u, xy - lost * u * v, yy - lost * v * v, xt, yt, tt),
-        (gradient[0] - share * along * u, gradient[1] - share * along * v, gradient[2]),
-    )
 
 
 @inlined

@@ -6,6 +6,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
+from kbr_filter.sensors.lidar.corridors import facing, weakest_way, without_way
 from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
     COARSE_STEPS,
@@ -31,7 +32,6 @@ from kbr_filter.sensors.lidar.residuals import (
     added,
     inverse,
     times,
-    without_noise,
 )
 from kbr_filter.sensors.lidar.walls import DEPTH, Grid, at_depth
 
@@ -176,11 +176,14 @@ def evidence(
         starts = MOST_STARTS // parts if h <= NEAREST_RIVALS else 0
         walls = at_depth(grid, depths[h] if len(depths) else grid[DEPTH])
         pose, own, fit, score = match(walls, hits, mean, covariance, starts, count == 1)
+        u, v, weakest = weakest_way(own)
+        is_loose = weakest > 0 and not facing(walls, hits, pose, u, v)
         _note(out, h, fit, score)
         if accepted[h]:
             # This gradient puts the posterior's mean at the matched pose.
             pull = times(added(own, inverse(covariance)), step_between(mean, pose))
-            own, pull = without_noise(own, pull)
+            if is_loose:
+                own, pull = without_way(own, pull)
             gradient[h, x], gradient[h, y], gradient[h, t] = pull
             j = information[h]
             j[x, x], j[x, y], j[y, y], j[x, t], j[y, t], j[t, t] = own

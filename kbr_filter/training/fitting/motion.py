@@ -23,6 +23,9 @@ WINDOW_SECONDS = 1.0
 LEAST_SLIP, LEAST_VEER, LEAST_TURN_SLIP = 0.1, 0.015, 0.05
 # Two drives' odometry differs by at least this much in a step, in metres and in radians.
 LEAST_STRAY = 0.008, 0.002
+# A drive may be so many times as fast as training's. If its swerves were not allowed for, they
+# would be taken for changes of speed where nothing else shows that.
+FASTER = 2.5
 # Odometry that leaves less than this share of the true motion unexplained is the truth itself.
 SAME_AS_TRUTH = 1e-3
 
@@ -74,10 +77,13 @@ def with_least_slip(motion: Motion, way: float) -> Motion:
 
 
 def with_least_stray(motion: Motion, period: float) -> Motion:
-    """For a sensor that is exact enough to feel that the next drive's wheels differ a little."""
+    """For a sensor that is exact enough to feel that the next drive's wheels, or speed, differ."""
     constants, is_turn = motion.constants.copy(), motion.kinds >= manifold.HEADING
     noise, least = constants[:, kinematics.ODOMETRY_NOISE], np.where(is_turn, *LEAST_STRAY[::-1])
     np.maximum(noise, (noise > 0) * least**2 / period, out=noise)
+    swerves = noise == 0
+    swerves[np.argmax(constants[:, kinematics.SPEED_VARIANCE] * ~is_turn)] = False
+    constants[swerves, kinematics.SPEED_VARIANCE : kinematics.ODOMETRY_NOISE] *= FASTER**2
     return replace(motion, constants=constants)
 
 
