@@ -6,7 +6,7 @@ from pathlib import Path
 from kbr_filter.cli import options
 from kbr_filter.compiled.caching import require_lasting_cache
 from kbr_filter.compiled.progress import Compiling, watch_compiler
-from kbr_filter.logs.maps.clouds import is_cloud_file
+from kbr_filter.logs.maps.clouds import is_cloud
 from kbr_filter.logs.maps.nav2 import is_map_file
 from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.messages.specs import Selection
@@ -33,7 +33,7 @@ def _announce(compiling: Compiling) -> None:
 
 
 def _model(path: Path) -> Model:
-    if not (is_map_file(path) or is_cloud_file(path)):
+    if not (is_map_file(path) or is_cloud(path)):
         return Model.load(path)
     return unrecorded_model(read_any_map(path), Selection("", ["/lidar"]), Config())
 

@@ -94,7 +94,8 @@ class Search:
         is_known = prior is not None and not (self.is_decisive and self._spans_places(prior[1]))
         self.entry_penalty = ENTRY_PENALTY * is_known
         self.turn, self._owed_steps = 0, self._sweep * (self.is_decisive or not is_known)
-        # The readings since a rival was alive; the track's recent fit, and how long it is shaken.
+        # The readings since a new rival was alive; the track's recent fit, and how long it is
+        # shaken.
         self._alone, self._fit, self._shaken = math.inf if is_known else 0, -math.inf, 0
         self.unproven_way, self._misfits = PROVING_WAY * is_known, 0
 
@@ -181,12 +182,13 @@ class Search:
             self._fit = (fit + self._fit) / 2 if self._fit > -math.inf else fit
             self._shaken = max(self._shaken - 1, 0)
 
-    def note_rivals(self, is_alive: bool, has_changed: bool) -> float | None:
-        """After a step in which the track `has_changed`, or was not settled.
+    def note_rivals(self, is_alive: bool, are_new: bool) -> float | None:
+        """After a step with a track that is not settled: whether rivals live, and if any `are_new`.
 
         Returns the lead that stands for the sensors' own until the search has tried every place.
         """
-        self._alone = 0 if is_alive or has_changed else self._alone + 1
+        most = self._sweep - CONFIRMING_STEPS - 1 if is_alive else math.inf
+        self._alone = 0 if are_new else min(self._alone + 1, most)
         self._owed_steps = max(self._owed_steps, int(not self.is_settled))
         if self._alone > self._sweep - CONFIRMING_STEPS:
             return None

@@ -169,8 +169,10 @@ class GaussianBelief(Belief):
         is_tied = apart & (bank.ages == 1) & (gains > -1e-9)
         lifted = np.where(is_tied, np.minimum(gains - TIED, 0.0), -np.inf)
         weights = np.maximum(bank.log_weights, lifted)
-        is_alive = bool((weights[apart] > -ALIVE).any())
-        lead = search.note_rivals(is_alive, has_changed)
+        ages = bank.ages[apart & (weights > -ALIVE)]
+        # So many rivals may have crowded out another.
+        is_open = has_changed or len(ages) > KEPT_IN_SEARCH // 2 or ages.min(initial=3) < 3
+        lead = search.note_rivals(len(ages) > 0, is_open)
         search.follow(readings, bank.states[0], before.states[0] if has_changed else None)
         if lead is not None:
             leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]

@@ -1,4 +1,4 @@
-"""What `--map` names: a file, or a topic of the logs."""
+"""What `--map` names: a file, a folder of tiles, or a topic of the logs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ from kbr_filter.base.limits import MAX_MAP_POINTS
 from kbr_filter.data.maps import EVEN, FREE, AnyMap, GridMap, SavedCloud, SavedMap
 from kbr_filter.geometry.states import PLANAR, coordinates
 from kbr_filter.logs.formats import is_bag
-from kbr_filter.logs.maps.clouds import is_cloud_file, read_cloud
+from kbr_filter.logs.maps.clouds import cloud_files, is_cloud, read_cloud, tiles_in
 from kbr_filter.logs.maps.nav2 import image_of, read_map, upright_origin
 from kbr_filter.messages.clouds import CLOUD, timed_points
 from kbr_filter.messages.poses import raw_pose
@@ -23,7 +23,8 @@ GRID = "nav_msgs/msg/OccupancyGrid"
 
 
 def is_topic(source: PathLike) -> bool:
-    return isinstance(source, str) and "." not in source and not Path(source).is_file()
+    path = Path(source).expanduser()
+    return isinstance(source, str) and "." not in source and not (path.is_file() or tiles_in(path))
 
 
 def _of_message(name: str, message: Any) -> SavedMap:
@@ -63,11 +64,11 @@ def map_files(source: str) -> list[Path]:
     if is_topic(source):
         return []
     path = Path(source).expanduser()
-    return [path] if is_cloud_file(path) else [path, image_of(path)]
+    return cloud_files(path) if is_cloud(path) else [path, image_of(path)]
 
 
 def read_any_map(path: PathLike) -> AnyMap:
-    return read_cloud(path) if is_cloud_file(path) else read_map(path)
+    return read_cloud(path) if is_cloud(path) else read_map(path)
 
 
 def find_map(source: PathLike, logs: Sequence[Path]) -> AnyMap:
@@ -75,5 +76,7 @@ def find_map(source: PathLike, logs: Sequence[Path]) -> AnyMap:
     if not is_topic(source):
         return read_any_map(source)
     if not logs or not is_bag(logs[0]):
-        raise KbrError(f"{source}: there is no such file, and no bag in which it could be a topic")
+        raise KbrError(
+            f"{source}: there is no such file or folder of tiles, and no bag in which it could be a topic"
+        )
     return _last_in(logs[0], absolute(str(source)))

@@ -137,22 +137,17 @@ def measure(planes: Planes, points: Array, is_upright: Array, pose: Array, level
 
 
 @compiled
-def best_height(
-    planes: Planes, points: Array, x: float, y: float, low: float, high: float
-) -> float:
-    """From `low` to `high`, that at which most of the points, which are turned already, fit."""
-    best, most = low, -1.0
-    for step in range(int(high - low) + 1):
-        votes = 0.0
+def fits_along(planes: Planes, points: Array, start: Array, way: Array, count: int) -> Array:
+    """How well the points, which are turned already, fit at so many steps from the `start`."""
+    votes = np.zeros(count)
+    for step in range(count):
+        x, y, z = start[0] + step * way[0], start[1] + step * way[1], start[2] + step * way[2]
         for p in points:
-            at_z = (low + step + p[2]) / 2
-            slot, height = plane_at(planes, 1, (x + p[0]) / 2, (y + p[1]) / 2, at_z)
+            slot, height = plane_at(planes, 1, (x + p[0]) / 2, (y + p[1]) / 2, (z + p[2]) / 2)
             if slot >= 0:
                 variance = planes[1][slot, VARIANCE] + 0.1
-                votes += math.exp(-height * height / variance / 2) / variance
-        if votes > most:
-            best, most = low + step, votes
-    return best
+                votes[step] += math.exp(-height * height / variance / 2) / variance
+    return votes
 
 
 def size_of(steps: Array) -> Array:

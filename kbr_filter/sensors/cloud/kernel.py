@@ -43,6 +43,10 @@ RADII, TILT_SIGMA = np.repeat([1.0, 0.08], 3), np.array([2.0, 0.12, 0.12])
 MAP_SIGMA = np.repeat([0.04, 0.001], 3)
 # So many of the hypotheses get a second search after a misfit.
 SEARCHING = 2
+# A scan with more novelty is tried without its clutter.
+CLUTTERED = 0.3
+# Edges and thin things keep this share of a scan off even a perfect map.
+ALWAYS_OFF = 0.05
 # The rule reads so many of the points, and narrows a belief to about this.
 DRAWN_POINTS, RESOLUTION = 160, RADII / 30
 
@@ -57,7 +61,7 @@ class CloudKernel(MapKernel):
 
     part, is_flat = "surfaces", False
     refinement = "scan matching in 3-D"
-    alike_fits = -np.inf, ON_SURFACES
+    alike_fits = -np.inf, (1 - ALWAYS_OFF) * ON_SURFACES
 
     @property
     def search_turns(self) -> int:
@@ -97,18 +101,29 @@ class CloudKernel(MapKernel):
         return self.frames.states(self.site.proposals(reading, turn))
 
     def refine(self, reading: Scan, means: Array, covariances: Array) -> Evidence:
-        found, (h, d) = [], (len(means), len(self.radii))
-        gradient, information = np.zeros((h, d)), np.zeros((h, d, d))
+        (h, d), zeros = (len(means), len(self.radii)), np.zeros
+        scores, novelties, gradient, information = (
+            zeros(h),
+            zeros(h),
+            zeros((h, d)),
+            zeros((h, d, d)),
+        )
         for at, covariance in enumerate(covariances[:, :d, :d]):
             mean, spread = self.prior(reading, means[at], covariance)
-            found.append(match := self.site.match(reading, mean, spread, at < SEARCHING))
-            if novelty(match.fit) < GATE:
-                hold = hold_at(self.site.planes, reading, match.pose)
+            scan, match = reading, self.site.match(reading, mean, spread, at < SEARCHING)
+            if novelty(match.fit) > CLUTTERED and (
+                clear := self.site.past_clutter(scan, mean, spread)
+            ):
+                scan, match = min((scan, match), clear, key=lambda each: novelty(each[1].fit))
+            scores[at], novelties[at] = match.log_posterior, novelty(match.fit)
+            if novelties[at] < GATE:
+                hold = hold_at(self.site.planes, scan, match.pose)
                 information[at] = own = self._on_state(hold.information)
                 step = self.frames.in_metres(se3.minus(hold.kept(match.pose, mean), mean))
                 # This gradient puts the posterior's mean at the match.
                 gradient[at] = (own + np.linalg.inv(covariance)) @ step
-        return Evidence(*self._verdicts(found), gradient, information)
+        # A prior that is too wide to invert gives NaN.
+        return Evidence(np.nan_to_num(scores), novelties, novelties < GATE, gradient, information)
 
     def at(self, scan: Scan, state: Array) -> Match:
         """The scan at that very state."""
@@ -134,13 +149,6 @@ class CloudKernel(MapKernel):
             tilt = own[np.ix_(TILT_AXES, TILT_AXES)] + np.diag(TILT_SIGMA**-2)
             own = own - own[:, TILT_AXES] @ np.linalg.solve(tilt, own[TILT_AXES])
         return (own / np.outer(frames.units, frames.units))[np.ix_(frames.tangent, frames.tangent)]
-
-    @staticmethod
-    def _verdicts(matches: list[Match]) -> tuple[Array, Array, Array]:
-        # A prior that is too wide to invert gives NaN.
-        scores = np.nan_to_num([each.log_posterior for each in matches])
-        novelties = np.array([novelty(each.fit) for each in matches])
-        return scores, novelties, novelties < GATE
 
     def draw(self, reading: Scan, states: Array, noise: Array) -> Array:
         """Each point's distance from the plane that it is near, seen from the states' middle."""

@@ -10,11 +10,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import from_matrix
-from kbr_filter.sensors.cloud.icp import LEVER, Fit, best_height, descend, measure
+from kbr_filter.sensors.cloud.clutter import background, clutter_reach, usual_reach
+from kbr_filter.sensors.cloud.gravity import map_levelling
+from kbr_filter.sensors.cloud.icp import LEVER, Fit, descend, fits_along, measure
+from kbr_filter.sensors.cloud.information import hold_at
 from kbr_filter.sensors.cloud.places import Places, places_of
 from kbr_filter.sensors.cloud.planes import LEVELS, Planes, planes_of
 from kbr_filter.sensors.cloud.scans import Scan, levelling
@@ -35,7 +39,11 @@ DEGREES_OF_FREEDOM = 4.0
 # Of a search's places so many are matched coarsely, and so many of those finely.
 TRIED, PROPOSED, TRIED_NEARBY = 20, 6, 3
 HEIGHT_POINTS = 48
-_FREE = np.linalg.inv(4 * SLIP)
+# A background's fit counts by this share; by the second if it leaves a direction loose.
+BEHIND_CLUTTER = 0.75, 0.55
+# Heights that differ by less are of one storey.
+SAME_STOREY, MOST_STOREYS = 6, 30
+_FREE, _OVER = np.linalg.inv(4 * SLIP), np.diag([1.0, -1.0, -1.0])
 
 
 class Match(NamedTuple):
@@ -100,23 +108,53 @@ class Site:
         return planes_of(self.voxels)
 
     @cached_property
+    def level(self) -> Array:
+        """The turn (3, 3) into the frame of the `places`. A truth has z up, but a SLAM need not."""
+        return np.eye(3) if len(self.path) else map_levelling(self.planes, self.voxels.centres)
+
+    @cached_property
     def places(self) -> Places:
-        return places_of(self.voxels.centres, self.path)
+        return places_of(self.voxels.centres @ self.level.T, self.path)
 
     def __getstate__(self) -> dict[str, object]:
         # They are quicker to build again than to send to another process.
         return {name: each for name, each in vars(self).items() if name not in ("planes", "places")}
 
-    def lifted(self, scan: Scan, level: Array, x: float, y: float, turn: float) -> Array:
-        """The pose there at the best height, for a scan that is turned by `level` and `turn`."""
+    def lifted(
+        self, scan: Scan, level: Array, x: float, y: float, turn: float, near: float | None = None
+    ) -> Array:
+        """The pose at that place and the best height, for a scan turned by `level` and `turn`."""
         cos, sin = math.cos(turn), math.sin(turn)
         turned = np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) @ level
+        places, votes = self._heights(scan, turned, x, y, near)
+        return from_matrix(self.level.T @ turned, places[votes.argmax()])
+
+    def _heights(
+        self, scan: Scan, turned: Array, x: float, y: float, near: float | None = None
+    ) -> tuple[Array, Array]:
+        """Positions (n, 3) above each other at a place, and how well the scan fits at each."""
         points = scan.points[: 4 * HEIGHT_POINTS][~scan.is_upright[: 4 * HEIGHT_POINTS]]
         points = (points if len(points) > HEIGHT_POINTS / 4 else scan.points)[:HEIGHT_POINTS]
-        (low, high), points = self.places.heights(x, y), points @ turned.T
-        below = float(np.median(points[:, 2]))
-        z = best_height(self.planes, points, x, y, low - below - 1, high - below + 1)
-        return from_matrix(turned, (x, y, z))
+        points = points @ turned.T
+        low, high = np.add(self.places.heights(x, y), [-1, 1]) - np.median(points[:, 2])
+        if near is not None:
+            low, high = near - SAME_STOREY, near + SAME_STOREY
+        places = [x, y, low] @ self.level + np.arange(int(high - low) + 1)[:, None] * self.level[2]
+        return places, fits_along(
+            self.planes, points @ self.level, places[0], self.level[2], len(places)
+        )
+
+    def storeys(self, scan: Scan, pose: Array) -> list[Array]:
+        """The same pose at the other heights where the scan finds a floor."""
+        x, y, _ = self.level @ pose[:3]
+        places, votes = self._heights(scan, self.level @ se3.matrix(pose), x, y)
+        is_peak = votes >= np.maximum(maximum_filter1d(votes, 2 * SAME_STOREY + 1), votes.max() / 2)
+        is_peak &= np.linalg.norm(places - pose[:3], axis=1) > SAME_STOREY
+        return (
+            [np.r_[each, pose[3:]] for each in places[is_peak][:MOST_STOREYS]]
+            if votes.any()
+            else []
+        )
 
     def standing(self, scan: Scan, x: float, y: float, yaw: float) -> Array:
         """A first guess at the height and the tilt of a planar pose."""
@@ -130,23 +168,57 @@ class Site:
         if not may_search or novelty(first.fit) < CLEAR_FIT:
             return first
         level, wide = levelling(scan, self.upright), np.linalg.inv(covariance + SLIP)
-        nearby = self.places.around(scan, level, mean, TRIED_NEARBY)
-        starts = [(mean, LEVELS - 1), *((self.lifted(scan, level, *each), 2) for each in nearby)]
+        if (self.level @ se3.matrix(mean) @ level.T)[2, 2] < 0:
+            level = _OVER @ level
+        nearby = self.places.around(scan, level, place := self.level @ mean[:3], TRIED_NEARBY)
+        near = place[2] if covariance[2, 2] < SAME_STOREY**2 else None
+        starts = [
+            (mean, LEVELS - 1),
+            *((self.lifted(scan, level, *each, near), 2) for each in nearby),
+        ]
         poses = (descended(planes, scan, each, mean, wide, own).pose for each, own in starts)
         other = max((judged(planes, scan, each, mean, wide) for each in poses), key=lambda m: m[2])
         least = judged(planes, scan, first.pose, mean, wide).log_posterior + LEAST_GAIN
         return other if other.log_posterior > least else first
 
+    def past_clutter(self, scan: Scan, mean: Array, covariance: Array) -> tuple[Scan, Match] | None:
+        """The background and its match, if that fits clearly. Its fit is marked down."""
+        if not (far := background(scan, clutter_reach(self.planes, scan, mean))):
+            return None
+        found = self.match(far, mean, covariance, False)
+        if novelty(found.fit) > CLEAR_FIT:
+            return None
+        # One far wall may fit by chance.
+        share = BEHIND_CLUTTER[bool(len(hold_at(self.planes, far, found.pose).loose))]
+        fit = Fit(share * found.fit.upright, found.fit.flat)
+        return far, Match(
+            found.pose, fit, found.log_posterior - (1 - share) * log_likelihood(found.fit)
+        )
+
     def proposals(self, scan: Scan, turn: int) -> Array:
         """Poses (n, 7) from nothing, the best first."""
-        planes, level = self.planes, levelling(scan, self.upright)
-        poses = [
-            self.lifted(scan, level, *at) for at in self.places.anywhere(scan, level, turn, TRIED)
-        ]
-        for last in (1, 0):
-            for pose in poses:
-                descend(planes, scan.points, pose, pose.copy(), _FREE, 2 * last, last)
-            misfits = np.array([novelty(measure(planes, *scan, pose, 0)) for pose in poses])
-            best = np.argsort(misfits, kind="stable")[:PROPOSED]
-            poses = [poses[at] for at in best if misfits[at] < GATE or at == best[0]]
-        return np.array(poses)
+        level = levelling(scan, self.upright)
+        poses, misfit = self._sought(scan, level, turn)
+        if misfit > CLEAR_FIT and not len(self.path):
+            poses += self._sought(scan, _OVER @ level, turn)[0]
+        poses, misfit = self._best(scan, poses)
+        if misfit > 1 and (far := background(scan, usual_reach(scan))):
+            return np.array(poses + self._sought(far, level, turn)[0])
+        twins = self._descended(scan, self.storeys(scan, poses[0]), 1, 0)
+        return np.array(self._best(scan, poses + twins)[0])
+
+    def _sought(self, scan: Scan, level: Array, turn: int) -> tuple[list[Array], float]:
+        places = self.places.anywhere(scan, level, turn, TRIED)
+        poses = self._descended(scan, [self.lifted(scan, level, *each) for each in places], 2, 1)
+        return self._best(scan, self._descended(scan, self._best(scan, poses)[0], 0, 0))
+
+    def _descended(self, scan: Scan, poses: list[Array], level: int, last: int) -> list[Array]:
+        for pose in poses:
+            descend(self.planes, scan.points, pose, pose.copy(), _FREE, level, last)
+        return poses
+
+    def _best(self, scan: Scan, poses: list[Array]) -> tuple[list[Array], float]:
+        """Those that fit, and the first one's novelty."""
+        misfits = np.array([novelty(measure(self.planes, *scan, pose, 0)) for pose in poses])
+        best = np.argsort(misfits, kind="stable")[:PROPOSED]
+        return [poses[at] for at in best if misfits[at] < GATE or at == best[0]], misfits[best[0]]

@@ -50,7 +50,10 @@ def scan_of(points: Array, upright: Array) -> Scan | None:
     """`upright` (3, 3) turns the robot's frame as it usually stands. The points are in no order."""
     if len(points) < FEWEST_POINTS:
         return None
-    is_upright = are_upright(points @ upright.T)
+    return balanced(points, are_upright(points @ upright.T))
+
+
+def balanced(points: Array, is_upright: Array) -> Scan:
     places = np.where(is_upright, np.cumsum(is_upright), 1.5 * np.cumsum(~is_upright))
     order = np.argsort(places, kind="stable")
     return Scan(points[order], is_upright[order])

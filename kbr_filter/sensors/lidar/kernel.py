@@ -14,15 +14,24 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import PLACEMENT, Layout
 from kbr_filter.data.maps import AnyMap, GridMap, Occupancy, SavedMap
+from kbr_filter.registration.correlation import Field
 from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar import drawing, tracking
 from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
 from kbr_filter.sensors.lidar.depth import half_thicknesses, matched_depth
-from kbr_filter.sensors.lidar.icp import COARSE_BEAMS, MOST_THROUGH, ON_WALLS, TRACED_BEAMS, measure
+from kbr_filter.sensors.lidar.icp import (
+    COARSE_BEAMS,
+    MOST_THROUGH,
+    ON_WALLS,
+    TRACED_BEAMS,
+    measure,
+    novelty,
+)
 from kbr_filter.sensors.lidar.occupancy import occupancy
-from kbr_filter.sensors.lidar.places import Places
+from kbr_filter.sensors.lidar.places import FINALISTS, Places, best_matches
 from kbr_filter.sensors.lidar.tiles import CELL
+from kbr_filter.sensors.lidar.tracking import CLEAR_FIT
 from kbr_filter.sensors.lidar.walls import HALVES, Grid, Walls
 from kbr_filter.sensors.map_kernel import Extent, MapKernel
 from kbr_filter.sensors.revision import Change
@@ -35,6 +44,8 @@ DRAWN_NOISE = 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
+# A correlative search has cells of so many metres, and takes so many blocks at a time.
+FIELD_CELL, BLOCKS_PER_TURN = 0.3, 8
 # The depth is a mean over so many trusted scans: the first ones, and then one in so many.
 FIRST_SCANS = 10
 
@@ -126,7 +137,16 @@ class LidarKernel(MapKernel):
         )
 
     def propose(self, reading: Scan, turn: int) -> Array:
-        poses = self.places.propose(self._grid(reading), reading.hits, turn)
+        grid, hits = self._grid(reading), reading.hits
+        poses = self.places.propose(grid, hits, turn)
+        if novelty(measure(grid, hits, tuple(poses[0]), COARSE_BEAMS, TRACED_BEAMS)) > CLEAR_FIT:
+            # The views stop at drawn walls that beams may pass, such as glass.
+            field, blocks = self._field
+            parts = -(-len(blocks) // BLOCKS_PER_TURN)
+            found = field.within(blocks[turn % parts :: parts], hits[:, :2] / FIELD_CELL, FINALISTS)
+            poses = best_matches(
+                grid, hits, np.vstack([poses, found * [FIELD_CELL, FIELD_CELL, 1]])
+            )
         return poses.take(self.pose_axes, axis=1)
 
     def rules_out(self, reading: Scan, state: Array) -> bool:
@@ -154,6 +174,12 @@ class LidarKernel(MapKernel):
     @cached_property
     def learns(self) -> bool:
         return self._thickness > CELL
+
+    @cached_property
+    def _field(self) -> tuple[Field, Array]:
+        """With the blocks that have a place."""
+        field = Field.of(self.walls.points / FIELD_CELL)
+        return field, np.unique(field.blocks_at(self.places.points / FIELD_CELL), axis=0)
 
     @cached_property
     def _halves(self) -> Array:

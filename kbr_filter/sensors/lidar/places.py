@@ -76,7 +76,7 @@ class Places:
         return -(-len(self.views) // BLOCKS_PER_TURN)
 
     def propose(self, grid: Grid, hits: Array, turn: int) -> Array:
-        """Up to PROPOSALS distinct poses (n, 3), best first, none of them a misfit."""
+        """Up to PROPOSALS distinct poses (n, 3), best first. Only the first may be a misfit."""
         blocks = np.arange(turn % self.turns, len(self.views), self.turns)
         aside = turned(SIDESTEP * (turn > 0), 0.0, GOLDEN_ANGLE * turn)
         eye = hits[0, FROM_X] + aside[0], hits[0, FROM_Y] + aside[1]
@@ -85,9 +85,11 @@ class Places:
         points = self.points[blocks[best // BLOCK] * BLOCK + best % BLOCK]
         yaws = headings[best] * (math.tau / DIRECTIONS)
         robots = points.view(complex)[:, 0] - complex(*eye) * np.exp(1j * yaws)
-        starts = np.column_stack([robots.real, robots.imag, yaws])
-        poses = finalists(grid, hits, starts, starts, LOOSE, FINALISTS)
-        return _best_distinct(grid, hits, poses)
+        return best_matches(grid, hits, np.column_stack([robots.real, robots.imag, yaws]))
+
+
+def best_matches(grid: Grid, hits: Array, starts: Array) -> Array:
+    return _best_distinct(grid, hits, finalists(grid, hits, starts, starts, LOOSE, FINALISTS))
 
 
 def _first_in_each(points: Array, cells: int) -> Array:
