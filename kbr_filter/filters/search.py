@@ -146,6 +146,13 @@ class Search:
     def is_settled(self) -> bool:
         return self._alone >= self._sweep
 
+    def allow_for_a_lift(self, readings: Readings) -> None:
+        """In one, the storeys are rivals again, whatever the way there has shown."""
+        for at in self.seekers:
+            if readings[at] is not None and self._kernels[at].may_ride(readings[at]):
+                self._trail = None
+                self._alone, self._owed_steps = min(self._alone, self._sweep - 1), self._sweep
+
     def forgiving(self, at: int, fits: Array, way: float) -> Array:
         """A sensor's log likelihoods, as far as they count. The first is the track's."""
         if not (margin := self._margin(at, best := float(fits.max()))):
@@ -182,16 +189,16 @@ class Search:
             self._fit = (fit + self._fit) / 2 if self._fit > -math.inf else fit
             self._shaken = max(self._shaken - 1, 0)
 
-    def note_rivals(self, is_alive: bool, are_new: bool) -> float | None:
+    def note_rivals(self, is_alive: bool, are_new: bool) -> float:
         """After a step with a track that is not settled: whether rivals live, and if any `are_new`.
 
-        Returns the lead that stands for the sensors' own until the search has tried every place.
+        Returns the lead that stands for the sensors' own: it backs a track that is left alone.
         """
         most = self._sweep - CONFIRMING_STEPS - 1 if is_alive else math.inf
         self._alone = 0 if are_new else min(self._alone + 1, most)
         self._owed_steps = max(self._owed_steps, int(not self.is_settled))
         if self._alone > self._sweep - CONFIRMING_STEPS:
-            return None
+            return math.inf
         return -math.inf if is_alive else 0.0
 
     def are_apart(self, states: Array, state: Array) -> Array:

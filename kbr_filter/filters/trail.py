@@ -15,7 +15,7 @@ from kbr_filter.sensors.kernel import SensorKernel
 # So many keyframes are kept, so many radii apart. A match starts with so many radii of doubt.
 KEYFRAMES, SPACING, DOUBT = 24, 10.0, 1.5
 # Keyframes see much the same things, so each counts by this share, up to a gap in log likelihood.
-WORTH, MOST_GAP = 0.3, 15.0
+WORTH, MOST_GAP = 0.25, 15.0
 SEARCHED = 8
 
 

@@ -67,6 +67,10 @@ class SensorKernel(ABC):
         """Whether it proves the state wrong. A view that is blocked, or not mapped, does not."""
         return False
 
+    def may_ride(self, reading: Any) -> bool:
+        """Whether it is of a lift's cabin, on a site that has storeys."""
+        return False
+
     @property
     def search_turns(self) -> int:
         """How many calls of `propose` try every place; 0 if the kernel does not search."""

@@ -140,6 +140,7 @@ class GaussianBelief(Belief):
 
     def _update_by_search(self, readings: Readings, seekers: list[int]) -> tuple[Bank, Verdict]:
         before, search, steps = self._bank, self._search, self._steps
+        search.allow_for_a_lift(readings)
         if search.is_open:
             kept = take(before, np.arange(min(len(before.ages), KEPT_IN_SEARCH)))
             before = steps.admit(kept, self._sought(readings), SEARCHING[0])
@@ -174,9 +175,8 @@ class GaussianBelief(Belief):
         is_open = has_changed or len(ages) > KEPT_IN_SEARCH // 2 or ages.min(initial=3) < 3
         lead = search.note_rivals(len(ages) > 0, is_open)
         search.follow(readings, bank.states[0], before.states[0] if has_changed else None)
-        if lead is not None:
-            leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]
-            verdict = verdict._replace(lead=leads)
+        leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]
+        verdict = verdict._replace(lead=leads)
         order = 1 + np.lexsort((bank.ages[1:], -weights[1:]))
         return take(bank._replace(log_weights=weights), np.r_[0, order]), verdict
 

@@ -77,6 +77,6 @@ def find_map(source: PathLike, logs: Sequence[Path]) -> AnyMap:
         return read_any_map(source)
     if not logs or not is_bag(logs[0]):
         raise KbrError(
-            f"{source}: there is no such file or folder of tiles, and no bag in which it could be a topic"
+            f"{source}: there is no such file or tiles, and no bag in which it is a topic"
         )
     return _last_in(logs[0], absolute(str(source)))

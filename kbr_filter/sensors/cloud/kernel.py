@@ -47,6 +47,8 @@ SEARCHING = 2
 CLUTTERED = 0.3
 # Edges and thin things keep this share of a scan off even a perfect map.
 ALWAYS_OFF = 0.05
+# A lift's cabin is within so many metres, but for this share of the points.
+CABIN, CABIN_GAPS = 2.5, 0.03
 # The rule reads so many of the points, and narrows a belief to about this.
 DRAWN_POINTS, RESOLUTION = 160, RADII / 30
 
@@ -99,6 +101,12 @@ class CloudKernel(MapKernel):
 
     def propose(self, reading: Scan, turn: int) -> Array:
         return self.frames.states(self.site.proposals(reading, turn))
+
+    def may_ride(self, reading: Scan) -> bool:
+        places, size = self.site.places, self.frames.size
+        ranges = size * np.linalg.norm(reading.points[:DRAWN_POINTS], axis=1)
+        is_shut_in = not self.frames.is_planar and np.mean(ranges > CABIN) < CABIN_GAPS
+        return bool(is_shut_in and size * (places.highs - places.lows).max() > 2 * CABIN)
 
     def refine(self, reading: Scan, means: Array, covariances: Array) -> Evidence:
         (h, d), zeros = (len(means), len(self.radii)), np.zeros
