@@ -32,8 +32,9 @@ def plan_layout(
     if selection.time:
         raise KbrError(f"{bags[0]}: --time is for CSV logs; a bag's messages have their own stamps")
     from kbr_filter.logs.bags.layout import bag_layout
+    from kbr_filter.logs.bags.log import settled_layout
 
-    return bag_layout(paths, selection, features)
+    return settled_layout(paths[0], bag_layout(paths, selection, features), features)
 
 
 def sensor_file(layout: Layout) -> str:

@@ -192,6 +192,7 @@ def _unpacked(model: Tree, arrays: dict[str, Array]) -> None:
         if "start" in kernel:
             kernel["sensor"] = int(owners[kernel["start"]])
         if "frames" in kernel:
+            kernel["frames"]["offsets"] = []
             kernel["frames"]["sensors"] = [at for at, kind in enumerate(kinds) if kind == "cloud"]
         for laser in kernel.get("lasers", ()):
             laser["start"] = int(places[laser["start"]])

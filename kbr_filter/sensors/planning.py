@@ -59,14 +59,14 @@ def geometry_of(
     feed: Feed, mount: Array | None, lens: dict[str, Any] | None, space: StateSpace
 ) -> dict[str, Any]:
     decoder = feed.decoder
-    if isinstance(decoder, Camera) and decoder.snapshot:
-        pose = [] if mount is None else mount.tolist()
+    if isinstance(decoder, Camera) and decoder.geometry:
+        pose = [] if mount is None or not decoder.snapshot else mount.tolist()
         stated = {"lens": lens, "mount": pose[:3], "pose": pose}
         return decoder.geometry | {name: value for name, value in stated.items() if value}
     if isinstance(decoder, PointDecoder):
         return _cloud_geometry(feed, mount, space)
     if not isinstance(decoder, ScanDecoder | CloudDecoder):
-        return decoder.geometry if isinstance(decoder, Camera) else {}
+        return {}
     if isinstance(decoder, CloudDecoder) and not space.is_planar_pose:
         raise KbrError(
             f"{feed.topic} is used as flat scans, which need a planar pose as the state, "

@@ -26,7 +26,8 @@ class Feed:
     training. `clock` is "wall", "simulated", or "none" for a topic without stamps. `edge` picks
     one transform, parent and child, out of a tf message. A `partial` feed's messages each hold a
     few of its channels, so they may share a stamp. One that `shares_topic` takes only its frame.
-    Odometry that `follows_tf` is taken from its child frame to the base.
+    Odometry that `follows_tf` is taken from its child frame to the base. So are the rates of a
+    gyro that had a `mount` in training.
     """
 
     spec: str
@@ -41,21 +42,27 @@ class Feed:
     partial: bool = False
     shares_topic: bool = False
     follows_tf: bool = False
+    mount: tuple[float, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "edge": list(self.edge), "decoder": describe(self.decoder)}
+        lists = {"edge": list(self.edge), "mount": list(self.mount)}
+        return {**vars(self), **lists, "decoder": describe(self.decoder)}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Feed":
-        return cls(**{**data, "edge": tuple(data["edge"]), "decoder": restore(data["decoder"])})
+        tuples = {name: tuple(data.get(name, ())) for name in ("edge", "mount")}
+        return cls(**{**data, **tuples, "decoder": restore(data["decoder"])})
 
-    def reader(self, features: Features | None) -> Callable[[Any], Any]:
+    def reader(
+        self, features: Features | None, adapt: Callable[[Any], Any] = lambda each: each
+    ) -> Callable[[Any], Any]:
+        """`adapt` may change a camera's picture."""
         if not isinstance(self.decoder, Camera):
             return self.decoder
         from kbr_filter.messages.pictures import from_message
 
         reduce = self.decoder.reducer(features, self.spec, self.topic)
-        return lambda message: reduce(from_message(message))
+        return lambda message: reduce(adapt(from_message(message)))
 
 
 def chain_frames(feed: Feed) -> tuple[str, str] | None:
@@ -100,6 +107,11 @@ def motion_feeds(layout: Layout) -> list[dict[str, Any]]:
 def is_swept(entry: dict[str, Any]) -> bool:
     """Whether one of the source's observations is a lidar's, which is carried to its stamp."""
     return entry.get("decoder", {}).get("decoder") in ("scan", "any scan", "points")
+
+
+def is_unsettled(feed: Feed) -> bool:
+    """Whether its messages have yet to show how they are to be read."""
+    return bool(getattr(feed.decoder, "is_unsettled", False))
 
 
 def delays_of(layout: Layout) -> list[float]:

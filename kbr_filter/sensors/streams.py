@@ -18,7 +18,7 @@ def stream_for(feed: Feed, sensor: Sensor, features: Features | None, placing: P
         return ScanStream(feed, sensor, placing)
     if isinstance(feed.decoder, PointDecoder):
         return PointStream(feed, sensor, placing)
-    if "pose" not in sensor.geometry:
+    if not {"pose", "lens"} & sensor.geometry.keys():
         return Stream(feed, features, placing.frame)
     if isinstance(feed.decoder, CloudDecoder):
         return CloudStream(feed, placing.frame, placing.mounts, sensor)

@@ -21,7 +21,7 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.cameras import recorded_lens
 from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
-from kbr_filter.logs.bags.motion import motion_feeds, motion_specs
+from kbr_filter.logs.bags.motion import GYRO_PATHS, motion_feeds, motion_specs
 from kbr_filter.logs.bags.names import find_angles, state_names
 from kbr_filter.logs.bags.poses import read_poses, split_body, with_body
 from kbr_filter.logs.bags.survey import TopicSurvey, survey, survey_frames
@@ -148,6 +148,14 @@ def _mounts(bag: Bag, surveys: Sequence[TopicSurvey | None], state: State) -> li
     return [None if pose is None else np.array(pose) for pose in poses]
 
 
+def _with_mount(bag: Bag, feed: Feed, state: State) -> Feed:
+    """A whole gyro, which may lie on its side."""
+    if feed.decoder.labels != tuple(GYRO_PATHS.values()) or not feed.frame:
+        return feed
+    mount = Mounts(first_transforms(bag), state.frames[1]).of_frame(feed.frame)
+    return feed if mount is None else replace(feed, mount=tuple(map(float, mount)))
+
+
 def _observation(
     bag: Bag,
     spec: TopicSpec,
@@ -215,6 +223,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         ]
         spatial = StateSpace(state.names).is_spatial_pose
         kind, motion = motion_feeds(bag, moved, surveys, spatial)
+        motion = [_with_mount(bag, each, state) for each in motion]
         lenses = [
             recorded_lens(bag, own.topic) if own.type in IMAGE_TYPES else None for own in feeds
         ]

@@ -27,6 +27,7 @@ from kbr_filter.nodes.filter.tf_odometry import odometry_in
 from kbr_filter.nodes.filter.transforms import tf_class
 from kbr_filter.nodes.filter.waiting import NodeTime
 from kbr_filter.nodes.throttling import ThrottledWarnings
+from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.source import header_frame
 
@@ -89,8 +90,10 @@ class Pipeline:
         # Without a model the odometry's topic is a guess, and tf stands in until it is heard.
         is_guess = not estimator.settings.model and TF not in inputs
         self._unheard = next(iter(estimator.aligner.motion_topics), "") if is_guess else ""
-        quiet = tf.keys() - inputs.keys() - ({TF} if self._unheard else set())
-        self._inbox.listen(tf | inputs, quiet, absolute_topics(estimator.settings))
+        described = estimator.aligner.side_topics if isinstance(estimator.aligner, Aligner) else {}
+        sides = {topic: message_class(name) for topic, name in described.items()}
+        quiet = (tf | sides).keys() - inputs.keys() - ({TF} if self._unheard else set())
+        self._inbox.listen(tf | sides | inputs, quiet, absolute_topics(estimator.settings))
         self._running_at, pose, self._kept_pose = time.monotonic(), self._kept_pose, None
         if pose is not None and INITIAL_POSE in inputs:
             self._set_pose(pose)
@@ -166,6 +169,8 @@ class Pipeline:
             self.tree.add(
                 message.transforms, topic == TF_STATIC, frames_of(estimator).map.strip("/")
             )
+        if isinstance(estimator.aligner, Aligner) and topic in estimator.aligner.side_topics:
+            estimator.aligner.describe(topic, message)
         if topic == INITIAL_POSE:
             self._start_from(estimator, message)
         elif topic in estimator.aligner.topics:

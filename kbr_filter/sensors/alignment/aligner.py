@@ -12,7 +12,7 @@ from kbr_filter.base.functions import Features
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.measurements import Measurement
 from kbr_filter.data.runs import Step
-from kbr_filter.sensors.alignment.clock import Clock
+from kbr_filter.sensors.alignment.clock import Clock, OwnClocks
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
@@ -74,7 +74,8 @@ class Aligner:
 
     `dropped` counts messages with equal or stray stamps, `jumps` the clock's jumps, and
     `spans` holds each topic's earliest and latest stamp. If it `follows_tf`, its `mounts` need tf.
-    Steps `for_training` have no placements.
+    `side_topics`, with their types, describe a sensor if they are there. Steps `for_training` have
+    no placements.
     """
 
     def __init__(
@@ -94,6 +95,7 @@ class Aligner:
         self._warn = warn or _warn
         self.mounts = Mounts(tree or TfTree(), state_frames(layout)[1], self._warn)
         self.follows_tf = False
+        self.side_topics: dict[str, str] = {}
         self._unstamped: set[str] = set()
         self._motions: list[MotionStream] = []
         self._motion_frames = ("", "")
@@ -110,7 +112,9 @@ class Aligner:
             if layout.motion_form.pose and not self._motions:
                 self._motions.append(PoseStream(feed, self.mounts))
             else:
-                self._motions.append(TwistStream(feed, axes[: len(feed.decoder.labels)]))
+                self._motions.append(
+                    TwistStream(feed, axes[: len(feed.decoder.labels)], self.mounts)
+                )
                 del axes[: len(feed.decoder.labels)]
         sensors: list[Stream] = []
         self._shifts_ns: dict[Stream, int] = {}
@@ -125,6 +129,9 @@ class Aligner:
             # A step's readings are all of one instant, which the filter knows to be past.
             self._shifts_ns[sensors[-1]] = round((step_delay(layout) - delay) * SECOND)
         self.follows_tf = any(isinstance(each, MountedStream) for each in sensors)
+        self.follows_tf |= any(each.feed.mount for each in self._motions)
+        self._sensors = sensors
+        self.side_topics = dict(pair for each in sensors for pair in each.side_topics.items())
         self._pace = sensors[layout.source["pace"]]
         self._pairing = Pairing(layout, sensors, self._pace, self._motions)
 
@@ -150,6 +157,7 @@ class Aligner:
         if self.topics:
             self._pairing.clear()
             self._clock = Clock(self._pace.feed.clock != "none")
+            self._own_clocks = OwnClocks([*self._motions, self._pace][0].feed.topic)
         self._strays.clear()
         self._origin_ns: int | None = None
         self._restart = False
@@ -177,6 +185,17 @@ class Aligner:
             if stream.last is sample and isinstance(stream, MotionStream):
                 self._note_frames(stream, part)
         return ticks + self.poll(receive_ns)
+
+    def describe(self, topic: str, message: Any) -> None:
+        """Take a message of one of the `side_topics`."""
+        for stream in self._sensors:
+            if topic in stream.side_topics:
+                stream.describe(message)
+
+    @property
+    def feeds(self) -> list[Feed]:
+        """The sensors', with what their messages have shown of them."""
+        return [each.feed for each in self._sensors]
 
     def poll(self, now_ns: int | None) -> list[Tick]:
         """The steps that have waited long enough by this receive time."""
@@ -215,12 +234,22 @@ class Aligner:
         if header_ns is None and (topic := stream.feed.topic) not in self._unstamped:
             self._unstamped.add(topic)
             self._warn(f"{topic} has no header stamps, so the receive time is used")
+        if header_ns:
+            header_ns = self._on_one_clock(stream.feed.topic, header_ns, receive_ns)
         if stream is not self._pace:
             return self._clock.other_stamp(header_ns, receive_ns)
         stamp_ns = self._clock.pace_stamp(header_ns, receive_ns)
         if stream.last is None:
             self._forget_guesses(stamp_ns)
         return stamp_ns
+
+    def _on_one_clock(self, topic: str, header_ns: int, receive_ns: int) -> int:
+        for found in self._own_clocks.found_by(topic, header_ns, receive_ns):
+            self._warn(f"{found} is stamped by a clock of its own, so it is timed by its arrival")
+            if self.spans.pop(found, None):
+                self._pairing.clear()
+                self._restart, self._origin_ns = self._origin_ns is not None, None
+        return self._own_clocks.stamp(topic, header_ns)
 
     def _forget_guesses(self, stamp_ns: int) -> None:
         """Until the pace's first message, unstamped topics may have been put on another clock."""

@@ -90,8 +90,9 @@ class MotionStream(Stream):
 class TwistStream(MotionStream):
     """A step's twist is the mean of those since the step before. `axes` are its VELOCITIES."""
 
-    def __init__(self, feed: Feed, axes: Sequence[int]) -> None:
+    def __init__(self, feed: Feed, axes: Sequence[int], mounts: Mounts) -> None:
         super().__init__(feed)
+        self._mounts = mounts
         self._columns = [at for at, axis in enumerate(axes) if axis in (0, 1, 5)]
         self.planar_axes = tuple(min(axes[at], 2) for at in self._columns)
         self._rates = [axes.index(axis) for axis in (3, 4, 5) if axis in axes]
@@ -99,6 +100,13 @@ class TwistStream(MotionStream):
 
     def moves(self, stamp_ns: int, times: Array) -> Array:
         return self._integrals(stamp_ns, times, self._columns)
+
+    def decode(self, message: Any) -> Array:
+        rates = super().decode(message)
+        if not self.feed.mount:
+            return rates
+        mount = self._mounts.of(message)
+        return se3.matrix(self.feed.mount if mount is None else mount) @ rates
 
     def turns(self, stamp_ns: int, times: Array) -> Array:
         """As `moves`, about the three axes of one that `is_gyro`."""

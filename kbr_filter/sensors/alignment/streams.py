@@ -29,6 +29,7 @@ class Stream:
         self.width = len(feed.decoder.labels)
         self.samples: deque[Measurement] = deque(maxlen=QUEUE_LENGTH)
         self._read = feed.reader(features)
+        self.side_topics: dict[str, str] = {}
         self._frame = frame.rpartition("/")[2]
         self.clear()
 
@@ -40,6 +41,10 @@ class Stream:
         """Its stamps are for the aligner to give."""
         covariance = stated_covariance(message, self.feed.type)
         return Measurement(self.decode(message), 0, header_frame(message), covariance)
+
+    def describe(self, message: Any) -> None:
+        """Take one of a side topic."""
+        raise NotImplementedError
 
     def decode(self, message: Any) -> Any:
         self._require_frame(message)

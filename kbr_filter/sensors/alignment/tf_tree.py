@@ -9,6 +9,7 @@ from typing import Any
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import IDENTITY, Floats, compose, unit
 from kbr_filter.messages.poses import TRANSFORM, raw_pose
+from kbr_filter.sensors.alignment.clock import OWN_CLOCK_NS
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS
 from kbr_filter.sensors.source import edge_of, header_stamp
 
@@ -31,7 +32,8 @@ class _Link:
             self.poses.append((stamp_ns, pose))
 
     def at(self, stamp_ns: int) -> Floats:
-        """Before the first pose and after the last, that pose."""
+        """Before the first pose and after the last, that pose. For another clock's, the last."""
+        stamp_ns = LATEST_NS if self.poses[0][0] - stamp_ns > OWN_CLOCK_NS else stamp_ns
         after = bisect_left(self.poses, stamp_ns, key=itemgetter(0))
         if not 0 < after < len(self.poses):
             return self.poses[min(after, len(self.poses) - 1)][1]

@@ -25,10 +25,14 @@ def usual_range(points: Array) -> float:
 
 @dataclass(frozen=True)
 class PointDecoder:
-    """`is_timed` is False if the training clouds' points had no times."""
+    """`is_timed` is False if the training clouds' points had no times.
+
+    A driver may leave those in a cloud that it has deskewed. `is_skewed` is None until turns show.
+    """
 
     count: int = KEPT_POINTS
     is_timed: bool = True
+    is_skewed: bool | None = None
 
     @classmethod
     def fit(cls, clouds: Sequence[Any]) -> "PointDecoder":
@@ -38,6 +42,10 @@ class PointDecoder:
     def labels(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def is_unsettled(self) -> bool:
+        return self.is_timed and self.is_skewed is None
+
     def sweep(self, cloud: Any) -> tuple[Array, Array | None]:
         """The kept points, in the sensor's frame, and their seconds after the stamp if known."""
         points, times = timed_points(cloud, READ_POINTS, NEAREST, FARTHEST)
@@ -45,7 +53,7 @@ class PointDecoder:
             raise KbrError("the cloud has no valid point")
         is_alone = firsts(keys_at(points / (APART * usual_range(points))))
         rows = np.r_[np.flatnonzero(is_alone), np.flatnonzero(~is_alone)][: self.count]
-        return points[rows], None if times is None else times[rows]
+        return points[rows], None if times is None or self.is_skewed is False else times[rows]
 
     def __call__(self, cloud: Any) -> Array:
         return self.sweep(cloud)[0]

@@ -1,4 +1,4 @@
-"""The robot's motion during a sweep, as the clouds show it where there is no odometry."""
+"""The robot's motion during a sweep, and the need to undo it, as the clouds show them."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import IDENTITY
 from kbr_filter.sensors.cloud.decoder import usual_range
-from kbr_filter.sensors.cloud.locating import best_of, novelty
+from kbr_filter.sensors.cloud.locating import ON_SURFACES, best_of, log_likelihood, novelty
 from kbr_filter.sensors.cloud.planes import planes_of
 from kbr_filter.sensors.cloud.scans import scan_of
 from kbr_filter.sensors.cloud.voxels import voxels_of
@@ -15,6 +15,8 @@ from kbr_filter.sensors.cloud.voxels import voxels_of
 VOXEL_SHARE, MATCHED_POINTS = 0.07, 2000
 # The speed between clouds that are more seconds apart says little of that in a sweep.
 LONGEST_GAP = 0.6
+# Clouds are compared if their points' speeds differ by so many voxels a second; until this lead.
+CHANGE, CLEAR_LEAD = 5.0, 9.0
 _STILL = np.array(IDENTITY)
 
 
@@ -51,3 +53,44 @@ class CloudSpeed:
         if is_matched := novelty(found.fit) < 1:
             self.twist = se3.twist_of(found.pose * units, gap)
         return is_matched
+
+
+class SkewTest:
+    """Whether a lidar's clouds need deskewing, or its driver has done that.
+
+    Two clouds that were swept at different speeds overlap better under the right treatment. `lead`
+    sums the log likelihood that deskewing has gained.
+    """
+
+    def __init__(self) -> None:
+        self.lead = 0.0
+        self._last: tuple[Array, Array, Array] | None = None
+        self._seconds, self._pose, self._since = 0.0, _STILL, 0.0
+
+    @property
+    def verdict(self) -> bool | None:
+        return None if abs(self.lead) < CLEAR_LEAD else self.lead > 0
+
+    def take(self, raw: Array, deskewed: Array, twist: Array, seconds: float) -> None:
+        """The next cloud, which was swept at that body velocity."""
+        gap, self._seconds = seconds - self._seconds, seconds
+        own = raw[:MATCHED_POINTS], deskewed[:MATCHED_POINTS], twist
+        if self._last is None or not 0 < seconds - self._since < 2 * LONGEST_GAP:
+            self._last, self._pose, self._since = own, _STILL, seconds
+            return
+        self._pose = se3.compose(self._pose, se3.at_twist(twist, np.array([gap]))[0])
+        size = VOXEL_SHARE * usual_range(raw)
+        change = (twist - self._last[2]) * np.repeat([1, usual_range(raw)], 3)
+        if np.linalg.norm(change) > CHANGE * size:
+            start = self._pose / np.repeat([size, 1.0], [3, 4])
+            fits = [_overlap(self._last[at] / size, own[at] / size, start) for at in (0, 1)]
+            if max(fits) > ON_SURFACES / 2:
+                self.lead += float(np.clip(fits[1] - fits[0], -CLEAR_LEAD / 3, CLEAR_LEAD / 3))
+            self._last, self._pose, self._since = own, _STILL, seconds
+
+
+def _overlap(old: Array, new: Array, start: Array) -> float:
+    if (scan := scan_of(new, np.eye(3))) is None:
+        return 0.0
+    found = best_of(planes_of(voxels_of([old], 1.0, np.zeros(3))), scan, [start, _STILL])
+    return log_likelihood(found.fit)

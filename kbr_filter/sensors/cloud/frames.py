@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -31,7 +32,8 @@ class Frames:
 
     `axes` are the places in the state of x, y and z, or of x, y and yaw if it `is_planar`. Voxels
     have `size` metres, and are counted from `origin`. The truth drifts against any one map: near
-    the `anchors` (n, 3) it is ahead by the `shifts`.
+    the `anchors` (n, 3) it is ahead by the `shifts`. If there are `offsets`, each lidar's points
+    are first moved by its own, to agree with the first lidar's.
     """
 
     sensors: tuple[int, ...]
@@ -42,6 +44,7 @@ class Frames:
     size: float
     anchors: Array = field(default_factory=lambda: np.empty((0, 3)))
     shifts: Array = field(default_factory=lambda: np.empty((0, 3)))
+    offsets: tuple[tuple[float, ...], ...] = ()
 
     @classmethod
     def of(cls, layout: Layout, origin: Array, size: float) -> "Frames":
@@ -57,6 +60,7 @@ class Frames:
         )
         is_whole = self.axes.dtype == np.int64 and sorted(self.axes) == [0, 1, 2] and self.size > 0
         is_own = self.sensors == layout.of_kind(CLOUD_KIND)
+        is_own &= [*map(len, self.offsets)] in ([], [len(IDENTITY)] * len(self.sensors))
         if not (is_whole and is_own and layout.space.dim == (3 if self.is_planar else 7)):
             raise KbrError("the 3-D lidars do not fit the observation and the state")
 
@@ -76,8 +80,11 @@ class Frames:
         return (steps * self.units)[..., self.tangent]
 
     def points(self, observation: Array) -> Array:
-        measured = filter(None, (measurement_of(observation, at) for at in self.sensors))
-        points = np.vstack(clouds := [np.empty((0, 3)), *(each.value for each in measured)])
+        clouds = [np.empty((0, 3))]
+        for at, offset in zip_longest(self.sensors, self.offsets):
+            if measured := measurement_of(observation, at):
+                clouds.append(se3.apply(offset, measured.value) if offset else measured.value)
+        points = np.vstack(clouds)
         if len(clouds) > 2:
             # The lidars take turns, so that any first few points are of them all.
             turns = np.concatenate([np.arange(len(each)) for each in clouds])

@@ -200,7 +200,10 @@ class CloudKernel(MapKernel):
         if not isinstance(saved, SavedCloud):
             return None
         kernel = saved_kernel(saved, layout, self.headroom)
-        return replace(kernel, frames=replace(kernel.frames, mount=self.frames.mount))
+        return replace(
+            kernel,
+            frames=replace(kernel.frames, mount=self.frames.mount, offsets=self.frames.offsets),
+        )
 
     def located(self, drive: Drives, truth: Array | None) -> Array:
         from kbr_filter.sensors.cloud.revising import located

@@ -24,6 +24,7 @@ from kbr_filter.sensors.cloud.kernel import MAP_SIGMA, RADII, CloudKernel
 from kbr_filter.sensors.cloud.locating import Match, Site, novelty
 from kbr_filter.sensors.cloud.mapping import least_size, mapped
 from kbr_filter.sensors.cloud.revising import revised, thinned_path
+from kbr_filter.sensors.cloud.rigs import alone, with_offsets
 from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan, levelling, scan_of, tilting
 from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.sensors.learner import Correction, Drives, Learner, Pairs
@@ -157,6 +158,21 @@ def _mounted(frames: Frames, drives: Drives, keys: Array) -> Frames:
     return _levelled(replace(frames, mount=mount), drives, keys)
 
 
+def _rigged(frames: Frames, drives: Drives, keys: Array, site: Site | None = None) -> Frames:
+    """With each lidar's mount. A saved map's `site` holds the first one where it is."""
+    first = alone(frames, frames.sensors[0])
+    keys = keys[[len(first.points(drives.observations[row])) >= FEWEST_POINTS for row in keys]]
+    if site is None and len(keys):
+        frames = replace(frames, mount=(first := _mounted(first, drives, keys)).mount)
+    if len(frames.sensors) == 1 or not len(keys := keys[:MOUNTING_SCANS]):
+        return frames
+    poses = frames.poses(drives.states[keys])
+    if site is None:
+        voxels = mapped(first, first.clouds(poses, drives.observations, keys), len(keys))
+        site = Site(voxels, poses[:, :3], _usual_tilt(poses))
+    return with_offsets(frames, site, poses, drives.observations[keys])
+
+
 def _followed(frames: Frames, drives: Drives, keys: Array, found: Corrected) -> Array:
     """All the states. Each moves as its keyframe did, and then to where its own scan fits."""
     given, states = frames.poses(drives.states), frames.states(found.poses)
@@ -181,6 +197,11 @@ def _note(layout: Layout, frames: Frames) -> str:
     way, turn = np.linalg.norm(frames.mount[:3]), Rotation.from_quat(frames.mount[3:]).magnitude()
     if way > 0.01 or turn > 0.02:
         note += f"; it sits {way:.2f} m and {np.degrees(turn):.1f} deg from where the log puts it"
+    for at, offset in zip(frames.sensors, frames.offsets, strict=False):
+        if turn := Rotation.from_quat(offset[3:]).magnitude():
+            note += (
+                f"; {layout.sensors[at].name} is turned by {np.degrees(turn):.1f} deg against tf"
+            )
     return note
 
 
@@ -200,8 +221,10 @@ def cloud_learner(
     given, states = frames.poses(drives.states), drives.states
     keys = rows[key_rows(given[rows])]
     poses, sigma, moved, notes = given[keys], MAP_SIGMA, None, ["found in the map, by the smoother"]
-    if not saved:
-        frames = _mounted(frames, drives, keys)
+    frames = _rigged(frames, drives, keys, saved.site if saved else None)
+    if saved:
+        saved = replace(saved, frames=frames)
+    else:
         scan_at = _scans(frames, drives, keys, upright := _usual_tilt(poses))
         found = corrected(scan_at, poses, drives.logs[keys], upright, frames.is_planar)
         poses, sigma = found.poses, np.clip(found.sigma, MAP_SIGMA, MOST_SIGMA)

@@ -174,7 +174,7 @@ class Site:
         near = place[2] if covariance[2, 2] < SAME_STOREY**2 else None
         starts = [
             (mean, LEVELS - 1),
-            *((self.lifted(scan, level, *each, near), 2) for each in nearby),
+            *((self.lifted(scan, level, x, y, turn, near), 2) for x, y, turn in nearby),
         ]
         poses = (descended(planes, scan, each, mean, wide, own).pose for each, own in starts)
         other = max((judged(planes, scan, each, mean, wide) for each in poses), key=lambda m: m[2])

@@ -1,5 +1,6 @@
 """A 3-D lidar's messages as points on the robot, as they would have been at their step's stamp."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from kbr_filter.sensors.alignment.motions import TwistStream, poses_around
 from kbr_filter.sensors.alignment.sweeps import Placing, SweptStream
 from kbr_filter.sensors.alignment.ticks import SECOND
 from kbr_filter.sensors.cloud.decoder import PointDecoder
-from kbr_filter.sensors.cloud.deskew import CloudSpeed
+from kbr_filter.sensors.cloud.deskew import CLEAR_LEAD, CloudSpeed, SkewTest
 from kbr_filter.sensors.source import Feed, header_frame
 
 # A gyro is in the robot's frame if it misses the clouds' turns by under this share of those.
@@ -38,7 +39,9 @@ class PointStream(SweptStream):
         self._gyro = next((each for each in gyros if each.is_gyro), None)
         super().__init__(feed, placing, self._is_linked)
         self._waits |= self._gyro is not None
-        if not self._wheels and (self._decoder.is_timed or placing.delay):
+        self._test = SkewTest()
+        is_moving = self._decoder.is_timed or placing.delay
+        if self._decoder.is_unsettled or (is_moving and not self._wheels):
             CloudSpeed.compile()
 
     def clear(self) -> None:
@@ -55,8 +58,22 @@ class PointStream(SweptStream):
     def observed(self, samples: list[Measurement], stamp_ns: int) -> Measurement:
         (points, own), times = samples[0].value, self._times(samples[0], stamp_ns)
         if len(own) > 1 or self._delay or (times.any() and self._wheels):
-            points = se3.apply(self._poses(points, times + 0 * points[:, 0], stamp_ns), points)
+            poses = self._poses(points, times + 0 * points[:, 0], stamp_ns)
+            raw, points = points, se3.apply(poses, points)
+            if len(own) > 1 and self._decoder.is_unsettled:
+                points = self._tested(raw, points, poses, times, stamp_ns)
         return samples[0]._replace(value=points.astype(np.float32))
+
+    def _tested(
+        self, raw: Array, points: Array, poses: Array, times: Array, stamp_ns: int
+    ) -> Array:
+        """The deskewed `points`, unless the clouds so far speak for the `raw` ones."""
+        ends = se3.between(poses[times.argmin()], poses[times.argmax()])
+        self._test.take(raw, points, se3.twist_of(ends, np.ptp(times)), stamp_ns / SECOND)
+        if self._test.verdict is not None:
+            self._decoder = replace(self._decoder, is_skewed=self._test.verdict)
+            self.feed = replace(self.feed, decoder=self._decoder)
+        return raw if self._test.lead < -CLEAR_LEAD / 3 else points
 
     def _poses(self, points: Array, times: Array, stamp_ns: int) -> Array:
         """The robot's at those times, in its frame at the stamp."""

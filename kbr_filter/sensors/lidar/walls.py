@@ -7,6 +7,7 @@ the local mean of the hits and the direction in which they line up.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Final
 
 import numpy as np
 
@@ -27,7 +28,9 @@ NO_PATCH = -1
 # patches; each one's way along its normal to the middle of its wall; how deep the surface lies in
 # a wall; and how unsure that is. Compiled code takes a plain tuple more quickly than a named one.
 Grid = tuple[Array, Array, Array, Array, Array, float, float]
-HALVES, DEPTH, SMEAR = 4, 5, 6
+HALVES: Final = 4
+DEPTH: Final = 5
+SMEAR: Final = 6
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
+from kbr_filter.geometry import se3
 from kbr_filter.sensors.camera.decoder import SAME_ASPECT
 from kbr_filter.sensors.camera.learner import CameraLearner
 from kbr_filter.sensors.camera.points.body import places_and_turns, stated_axes
@@ -22,12 +23,21 @@ VISIT, SAME_FACING = 20, 0.25
 MOST_VIEWS = 3000
 
 
+def _heads(learner: CameraLearner, drives: Drives, rows: Array) -> tuple[Array, Array]:
+    """The states' places and turns, moved as tf says that the camera has moved on the robot."""
+    places, turns = places_and_turns(learner.space, drives.states[rows])
+    for at, measured in enumerate(drives.observations.measurements[rows, learner.sensors[0]]):
+        if measured and (move := measured.extrinsic) is not None:
+            places[at], turns[at] = places[at] + turns[at] @ move[:3], turns[at] @ se3.matrix(move)
+    return places, turns
+
+
 def _truth(learner: CameraLearner, drives: Drives, rows: Array) -> Truth:
     earlier, later = (np.clip(rows + step, 0, len(drives.t) - 1) for step in (-1, 1))
     ends = [
         np.where(drives.logs[each] == drives.logs[rows], each, rows) for each in (earlier, later)
     ]
-    own, first, last = (places_and_turns(learner.space, drives.states[at]) for at in (rows, *ends))
+    own, first, last = (_heads(learner, drives, at) for at in (rows, *ends))
     turned = Rotation.from_matrix(last[1] @ first[1].transpose(0, 2, 1)).as_rotvec()
     seconds = (drives.t[ends[1]] - drives.t[ends[0]])[:, None]
     return Truth(

@@ -3,27 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-import cv2
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points.optics import Optics
+from kbr_filter.sensors.camera.refocusing import FISHEYE, unit_pixels
 from kbr_filter.sensors.camera.snapshots import Size
-
-FISHEYE = "equidistant"
-
-
-def _unit_pixels(rays: Array, model: str, distortion: list[float]) -> Array:
-    """At a focal length of 1, around the centre."""
-    if model == FISHEYE:
-        angles = np.arccos(rays[..., 2:])
-        radii = angles * np.polyval([*distortion[::-1], 1], angles**2)
-        return rays[..., :2] * radii / np.sin(angles)
-    terms, still = np.pad(distortion, (0, 14 - len(distortion))), np.zeros(3)
-    found = cv2.projectPoints(rays.reshape(-1, 3), still, still, np.eye(3), terms)[0]
-    return found.reshape(*rays.shape[:-1], 2)
 
 
 def stated_optics(lens: dict[str, Any], full: Size, size: Size) -> Optics | None:
@@ -37,7 +24,7 @@ def stated_optics(lens: dict[str, Any], full: Size, size: Size) -> Optics | None
     widest = min(2 * np.hypot(*size / focal / 2), 1.8 if is_fisheye else 1.4)
     off, around = np.meshgrid(np.linspace(0, widest, 61)[1:], np.arange(0, 6.28, 0.2))
     rays = np.dstack([np.sin(off) * np.cos(around), np.sin(off) * np.sin(around), np.cos(off)])
-    offsets = focal * _unit_pixels(rays, lens.get("model", ""), lens.get("distortion", []))
+    offsets = focal * unit_pixels(rays, lens.get("model", ""), lens.get("distortion", []))
     # A polynomial may fold back into the picture.
     is_growing = np.diff(np.linalg.norm(offsets, axis=2), prepend=0) > 0
     is_inside = ((offsets + centre >= 0) & (offsets + centre <= size)).all(axis=2)
