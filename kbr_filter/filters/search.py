@@ -205,24 +205,24 @@ class Search:
         offsets = self._space.minus(states, state) / self._radii
         return np.einsum("ij,ij->i", offsets, offsets) > SAME_PLACE**2
 
-    def follow(self, readings: Readings, track: Array, left: Array | None) -> None:
+    def follow(self, readings: Readings, track: Array, left: Array | None, novelty: float) -> None:
         """The track after a step, and the one that it has replaced, if any.
 
-        One that has long been a misfit may have been carried off, and its trail with it.
+        One that is a misfit may have been carried off, and then its trail would mislead.
         """
         kernel, trail = self._kernels[-1], self._trail
-        if self.is_settled or self._misfits > SHAKEN_READINGS or not isinstance(kernel, MapKernel):
+        if self.is_settled or novelty > 1 or not isinstance(kernel, MapKernel):
             self._trail, self._doubt = None, 0.0
             return
         trail = trail or Trail(self._space, kernel, (), np.empty((0, len(track))))
         trail = trail if left is None else trail.moved(left, track)
         self._trail = trail.with_step(readings[-1], track)
 
-    def proposals(self, readings: Readings, track: Array) -> tuple[Array, Array | None]:
+    def proposals(self, readings: Readings, known: Array) -> tuple[Array, Array | None]:
         """The states (n, dim) that the sensors find, and their log weights if there is a trail."""
         turn, self.turn = self.turn, self.turn + 1
         if self._trail and len(self._trail.readings) > 1:
-            states, leads = self._trail.proposals(turn, track[0], ENTRY_PENALTY)
+            states, leads = self._trail.proposals(turn, known, ENTRY_PENALTY)
             order = np.argsort(-leads, kind="stable")
             return states[order], leads[order]
         heard = [at for at in self.seekers if readings[at] is not None]

@@ -16,7 +16,8 @@ from kbr_filter.sensors.kernel import SensorKernel
 KEYFRAMES, SPACING, DOUBT = 24, 10.0, 1.5
 # Keyframes see much the same things, so each counts by this share, up to a gap in log likelihood.
 WORTH, MOST_GAP = 0.25, 15.0
-SEARCHED = 8
+# So many of them are searched for. A place within so many radii of a hypothesis is that one.
+SEARCHED, SAME = 8, 3.0
 
 
 class Trail(NamedTuple):
@@ -28,8 +29,7 @@ class Trail(NamedTuple):
     states: Array
 
     def with_step(self, reading: Any, state: Array) -> "Trail":
-        ways = self.space.minus(self.states[:1], state) / self.kernel.radii
-        if reading is None or (len(ways) and np.linalg.norm(ways) < SPACING):
+        if reading is None or (self._ways(self.states[:1], state) < SPACING).any():
             return self
         readings, states = (reading, *self.readings), np.vstack([state, self.states])
         return self._replace(readings=readings[:KEYFRAMES], states=states[:KEYFRAMES])
@@ -37,6 +37,9 @@ class Trail(NamedTuple):
     def moved(self, old: Array, new: Array) -> "Trail":
         """For a track that has leapt from one state to another."""
         return self._replace(states=self._carried(old, new, self.states))
+
+    def _ways(self, states: Array, state: Array) -> Array:
+        return np.linalg.norm(self.space.minus(states, state) / self.kernel.radii, axis=1)
 
     def _carried(self, old: Array, new: Array, states: Array) -> Array:
         group, axes = rigid_part(self.space)
@@ -48,13 +51,16 @@ class Trail(NamedTuple):
         """The keyframes that a search takes in turn."""
         return range(0, len(self.readings), -(-len(self.readings) // SEARCHED))
 
-    def proposals(self, turn: int, track: Array, hopeless: float) -> tuple[Array, Array]:
-        """Where the robot may be, and each place's lead over the `track` along the trail.
+    def proposals(self, turn: int, known: Array, hopeless: float) -> tuple[Array, Array]:
+        """Where the robot may be, and each place's lead over the track along the trail.
 
-        One that falls `hopeless`ly far behind is left out.
+        Left out are those that fall `hopeless`ly far behind, and the `known` (h, dim), of which the
+        track is the first.
         """
         rounds, at = divmod(turn, len(self.searched))
         found = self.kernel.propose(self.readings[at := self.searched[at]], rounds)
+        now = self._carried(self.states[at], found, track := known[0])
+        found = found[[self._ways(known, each).min() > SAME for each in now]]
         states, leads = self._matched(self.readings[at], np.vstack([self.states[at], found]))
         for keyframes in (range(at + 1, len(self.readings)), range(at - 1, -1, -1)):
             ends, last = states, at

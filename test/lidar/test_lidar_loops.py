@@ -37,7 +37,7 @@ def test_every_point_finds_its_own_cell(generator, extent):
 
 @given(GENERATORS)
 def test_a_cell_knows_its_nearest_patch(generator):
-    directory, nearest, _, patches = mapped()[1].grid
+    directory, nearest, _, patches = mapped()[1].grid[:4]
     points = (generator.integers(0, (280, 180), (20, 2)) + 0.5) * tiles.CELL
     distances = cdist(points, patches[:, :2])
     for point, row in zip(points, distances, strict=True):

@@ -174,7 +174,7 @@ class GaussianBelief(Belief):
         # So many rivals may have crowded out another.
         is_open = has_changed or len(ages) > KEPT_IN_SEARCH // 2 or ages.min(initial=3) < 3
         lead = search.note_rivals(len(ages) > 0, is_open)
-        search.follow(readings, bank.states[0], before.states[0] if has_changed else None)
+        search.follow(readings, bank.states[0], before.states[0] if has_changed else None, novelty)
         leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]
         verdict = verdict._replace(lead=leads)
         order = 1 + np.lexsort((bank.ages[1:], -weights[1:]))
@@ -183,7 +183,7 @@ class GaussianBelief(Belief):
     def _sought(self, readings: Readings) -> Bank:
         """The sensors' proposals. One that the guide rules out is far behind, and no newcomer."""
         search, space = self._search, self._model.space
-        states, leads = search.proposals(readings, self._bank.states[:1])
+        states, leads = search.proposals(readings, self._bank.states[:KEPT_IN_SEARCH])
         rivals = self._steps.start(states, -search.entry_penalty if leads is None else leads)
         if leads is not None:
             # Having been tried on the trail, they are no newcomers.
