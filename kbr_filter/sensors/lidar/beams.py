@@ -150,6 +150,12 @@ def hits_of(observation: Array, channels: Array, beams: Array, most: int) -> Arr
     return hits
 
 
+def reweigh(hits: Array, roughness: float) -> None:
+    """For a map that is so many times rougher, in which as many more near hits say the same."""
+    ranges = np.hypot(hits[:, X] - hits[:, FROM_X], hits[:, Y] - hits[:, FROM_Y])
+    hits[:, SHARE] = np.minimum(ranges / (roughness * FULL_SHARE_RANGE), 1.0)
+
+
 @compiled
 def turned(x: float, y: float, angle: float) -> tuple[float, float]:
     cos, sin = math.cos(angle), math.sin(angle)

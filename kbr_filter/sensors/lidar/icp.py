@@ -71,6 +71,12 @@ def novelty(fit: Fit) -> float:
     return fit.through / MOST_THROUGH + fit.unseen + ((1 - fit.on_walls) / MOST_OFF) ** 4
 
 
+@inlined
+def roughness(smear: float) -> float:
+    """How many times wider a wall is than in a sharp map."""
+    return math.hypot(1.0, smear / ON_WALL)
+
+
 @compiled
 def _crossing(grid: Grid, x: float, y: float, cos: float, sin: float, length: float) -> float:
     """How far off a beam goes through a wall, or 0.
@@ -113,6 +119,7 @@ def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> F
         on_walls += hits[n, SHARE] * similarity
         unseen += hits[n, SHARE] * (similarity < 0.1 and not is_free(grid[2], cell))
         count += hits[n, SHARE]
+    rough = roughness(grid[SMEAR])
     soundness = (on_walls / count - DOUBTFUL_FIT) / (SOUND_FIT - DOUBTFUL_FIT)
     through, followed, excused = 0.0, 1e-9, EXCUSED * min(max(soundness, 0.0), 1.0)
     for n in range(0, len(hits) if traced else 0, max(len(hits) // max(traced, 1), 1)):
@@ -124,12 +131,11 @@ def measure(grid: Grid, hits: Array, pose: Triple, beams: int, traced: int) -> F
         crossing = _crossing(grid, x, y, along_x, along_y, length)
         if crossing > 0:
             # An open door beside the scanner takes many beams, as a thing there does.
-            share = min(crossing / FULL_SHARE_RANGE, 1.0)
+            share = min(crossing / FULL_SHARE_RANGE / rough, 1.0)
             through += share * (1 - excused * _landing(grid, hits, n, pose, cos, sin)[1])
         followed += hits[n, SHARE]
     # A rough map is less sure that a wall is there at all.
-    through *= ON_WALL / math.hypot(ON_WALL, grid[SMEAR])
-    return Fit(on_walls / count, unseen / count, through / followed)
+    return Fit(on_walls / count, unseen / count, through / followed / rough)
 
 
 @inlined

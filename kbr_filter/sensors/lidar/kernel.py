@@ -18,7 +18,7 @@ from kbr_filter.registration.correlation import Field
 from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar import drawing, tracking
-from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of
+from kbr_filter.sensors.lidar.beams import MOST_HITS, Laser, beam_table, hits_of, reweigh
 from kbr_filter.sensors.lidar.depth import half_thicknesses, matched_depth
 from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
@@ -27,6 +27,7 @@ from kbr_filter.sensors.lidar.icp import (
     TRACED_BEAMS,
     measure,
     novelty,
+    roughness,
 )
 from kbr_filter.sensors.lidar.occupancy import occupancy
 from kbr_filter.sensors.lidar.places import FINALISTS, Places, best_matches
@@ -46,6 +47,8 @@ MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
 # A correlative search has cells of so many metres, and takes so many blocks at a time.
 FIELD_CELL, BLOCKS_PER_TURN = 0.3, 8
+# A mapper that smears a wall to both sides of its surface is as unsure where that is.
+SMEAR_PER_DEPTH = 2.0
 # The depth is a mean over so many trusted scans: the first ones, and then one in so many.
 FIRST_SCANS = 10
 
@@ -119,9 +122,10 @@ class LidarKernel(MapKernel):
         hits = hits_of(np.asarray(observation), *beams, MOST_HITS)
         if len(hits) < FEWEST_HITS:
             return None
-        if previous is None:
-            return Scan(hits, self.learns * self._thickness / 2, 0)
-        return Scan(hits, previous.depth, previous.trusted)
+        depth, trusted = previous[1:] if previous else (self.learns * self._thickness / 2, 0)
+        if depth:
+            reweigh(hits, roughness(SMEAR_PER_DEPTH * depth))
+        return Scan(hits, depth, trusted)
 
     def learned(self, reading: Scan, state: Array) -> Scan:
         hits, depth, count = reading
@@ -192,8 +196,7 @@ class LidarKernel(MapKernel):
         return float(np.median(np.abs(self._halves))) if len(self._halves) else 0.0
 
     def _grid(self, scan: Scan) -> Grid:
-        # A mapper that smears a wall to both sides of its surface is as unsure where that is.
-        return *self.walls.grid[:HALVES], self._halves, scan.depth, 2 * scan.depth
+        return *self.walls.grid[:HALVES], self._halves, scan.depth, SMEAR_PER_DEPTH * scan.depth
 
     @cached_property
     def _beams(self) -> tuple[Array, Array]:
