@@ -143,6 +143,11 @@ class Search:
         )
 
     @property
+    def _has_trail(self) -> bool:
+        """Whether the track has come far enough, unsettled, for its way to judge the rivals."""
+        return self._trail is not None and len(self._trail.readings) > 1
+
+    @property
     def is_settled(self) -> bool:
         return self._alone >= self._sweep
 
@@ -166,7 +171,7 @@ class Search:
         if self.is_settled and not self._shaken:
             losses[1:] += FADING * (losses[0] == 0)
             losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))
-        elif self._trail:
+        elif self._has_trail:
             losses += WORTH * np.minimum(best - fits, margin) * min(way / SPACING, 1.0)
         return -losses
 
@@ -211,7 +216,9 @@ class Search:
         One that is a misfit may have been carried off, and then its trail would mislead.
         """
         kernel, trail = self._kernels[-1], self._trail
-        if self.is_settled or novelty > 1 or not isinstance(kernel, MapKernel):
+        # A trail would overrule what other sensors have said against a place.
+        is_alone = len(self.seekers) == 1 and self.guide is None
+        if self.is_settled or novelty > 1 or not (is_alone and isinstance(kernel, MapKernel)):
             self._trail, self._doubt = None, 0.0
             return
         trail = trail or Trail(self._space, kernel, (), np.empty((0, len(track))))
@@ -221,8 +228,8 @@ class Search:
     def proposals(self, readings: Readings, known: Array) -> tuple[Array, Array | None]:
         """The states (n, dim) that the sensors find, and their log weights if there is a trail."""
         turn, self.turn = self.turn, self.turn + 1
-        if self._trail and len(self._trail.readings) > 1:
-            states, leads = self._trail.proposals(turn, known, ENTRY_PENALTY)
+        if self._trail and self._has_trail:
+            states, leads = self._trail.proposals(turn, known, self._doubt, ENTRY_PENALTY)
             order = np.argsort(-leads, kind="stable")
             return states[order], leads[order]
         heard = [at for at in self.seekers if readings[at] is not None]

@@ -51,28 +51,32 @@ class Trail(NamedTuple):
         """The keyframes that a search takes in turn."""
         return range(0, len(self.readings), -(-len(self.readings) // SEARCHED))
 
-    def proposals(self, turn: int, known: Array, hopeless: float) -> tuple[Array, Array]:
+    def proposals(
+        self, turn: int, known: Array, margin: float, hopeless: float
+    ) -> tuple[Array, Array]:
         """Where the robot may be, and each place's lead over the track along the trail.
 
         Left out are those that fall `hopeless`ly far behind, and the `known` (h, dim), of which the
-        track is the first.
+        track is the first. A gap beyond the `margin` counts in full.
         """
         rounds, at = divmod(turn, len(self.searched))
         found = self.kernel.propose(self.readings[at := self.searched[at]], rounds)
         now = self._carried(self.states[at], found, track := known[0])
         found = found[[self._ways(known, each).min() > SAME for each in now]]
-        states, leads = self._matched(self.readings[at], np.vstack([self.states[at], found]))
+        states, leads = self._matched(
+            self.readings[at], np.vstack([self.states[at], found]), margin
+        )
         for keyframes in (range(at + 1, len(self.readings)), range(at - 1, -1, -1)):
             ends, last = states, at
             for other in keyframes:
                 if len(states) > 1:
                     starts = self._carried(self.states[last], ends, self.states[other])
-                    ends, gains = self._matched(self.readings[other], starts)
+                    ends, gains = self._matched(self.readings[other], starts, margin)
                     kept, last = leads + gains > -hopeless, other
                     states, ends, leads = states[kept], ends[kept], (leads + gains)[kept]
         return self._carried(self.states[0], ends[1:], track), leads[1:]
 
-    def _matched(self, reading: Any, states: Array) -> tuple[Array, Array]:
+    def _matched(self, reading: Any, states: Array, margin: float) -> tuple[Array, Array]:
         """The matches, and each one's lead over the first."""
         spread = np.diag((DOUBT * self.kernel.radii) ** 2)
         found = self.kernel.refine(reading, states, np.tile(spread, (len(states), 1, 1)))
@@ -82,4 +86,5 @@ class Trail(NamedTuple):
         )
         # The prior is left out, as it is the track's own.
         fits = self.kernel.score(reading, states).log_likelihood
-        return states, WORTH * np.clip(fits - fits[0], -MOST_GAP, MOST_GAP)
+        gaps = np.clip(fits - fits[0], -MOST_GAP, MOST_GAP)
+        return states, gaps - (1 - WORTH) * np.clip(gaps, -margin, margin)

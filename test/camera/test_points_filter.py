@@ -208,3 +208,24 @@ def test_a_camera_that_is_moved_follows_tf(tmp_path):
     check_exact(
         errors(model, write_flight(tmp_path / "second", flight(3, 0), moved, moved)), 0.03, 1
     )
+
+
+@slow
+def test_a_head_may_pan_in_training_too(tmp_path):
+    log = write_flight(tmp_path / "first", flight(4, 0), FISHEYE, FISHEYE, pan=0.3)
+    model = trained(log, "/truth", "/eye/image_raw")
+    check_exact(
+        errors(model, write_flight(tmp_path / "second", flight(3, 0), FISHEYE, FISHEYE)), 0.03, 1
+    )
+
+
+@slow
+def test_a_camera_follows_its_camera_info(tmp_path):
+    model = trained(
+        write_flight(tmp_path / "first", flight(4, 0), FISHEYE, FISHEYE), "/truth", "/eye/image_raw"
+    )
+    longer = replace(FISHEYE, focal=110, model="plumb_bob", distortion=DRONE.distortion)
+    for at, lens in enumerate([longer, replace(FISHEYE, focal=150, size=(400, 240))]):
+        check_exact(
+            errors(model, write_flight(tmp_path / f"{at}", flight(3, 0), lens, lens)), 0.03, 1
+        )

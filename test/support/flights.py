@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from kbr_filter.geometry.se3 import compose
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
 from kbr_filter.sensors.alignment.ticks import SECOND
 
@@ -114,21 +115,24 @@ def write_table(folder, poses, lenses, room=0, light=lambda row, grey: grey):
     return folder / "log.csv"
 
 
-def write_flight(path, poses, lens, stated=None):
-    """A bag, whose CameraInfo and tf describe the `stated` lens."""
+def write_flight(path, poses, lens, stated=None, pan=0.0):
+    """A bag, whose CameraInfo and tf describe the `stated` lens. Its head may `pan` so far."""
     generator, (width, height) = np.random.default_rng(0), lens.size
     with write_bag(path) as bag:
         for row, pose in enumerate(poses):
             stamp_ns = SECOND + row * SECOND // RATE
             header, shape = bag.header(stamp_ns, "eye"), {"width": width, "height": height}
-            if stated and not row:
-                mount = pose_fields([*stated.shift, *stated.mount.as_quat()])
+            head = np.r_[0, 0, 0, Rotation.from_rotvec([0, 0, pan * np.sin(row / 7)]).as_quat()]
+            if stated and (pan or not row):
+                mount = pose_fields(
+                    compose(head, [*stated.shift, *stated.mount.as_quat()]).tolist()
+                )
                 link = {"translation": mount["position"], "rotation": mount["orientation"]}
-                edge = {"header": bag.header(0, "base_link"), "child_frame_id": "eye"}
+                edge = {"header": bag.header(stamp_ns, "base_link"), "child_frame_id": "eye"}
                 static = bag.message(
                     "tf2_msgs/msg/TFMessage", transforms=[edge | {"transform": link}]
                 )
-                bag.write("/tf_static", static, stamp_ns)
+                bag.write("/tf" if pan else "/tf_static", static, stamp_ns)
             if stated:
                 known = {"k": stated.matrix.ravel(), "d": np.array(stated.distortion, float)}
                 info = bag.message(
@@ -144,7 +148,7 @@ def write_flight(path, poses, lens, stated=None):
             pixels = {
                 "encoding": "mono8",
                 "step": width,
-                "data": _noisy(lens.film(pose)[0], generator),
+                "data": _noisy(lens.film(compose(pose, head))[0], generator),
             }
             image = bag.message("sensor_msgs/msg/Image", header=header, **shape, **pixels)
             bag.write("/eye/image_raw", image, stamp_ns + 1)

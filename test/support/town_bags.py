@@ -40,11 +40,13 @@ def cloud_at(poses, beams, stamp_ns, times=None, boxes=None):
 
 def write_drive(
     path, seconds=11.0, period=0.25, beams=SPINNING, mount=IDENTITY, on_tf=False, sweep=0.0,
-    spoil=None, boxes=None, covered=(), late=0.0, **way,
+    spoil=None, boxes=None, covered=(), late=0.0, deskewed=False, uptime=False, gyro=None,
+    rear=None, **way,
 ):  # fmt: skip
     """/points, /truth, /odom and /imu. `spoil` changes the true poses (n, 7).
 
-    The clouds are stamped `late` by so many seconds.
+    The clouds are stamped `late` by so many seconds, or by the lidar's `uptime`. The `gyro` may be
+    turned, as tf says. A `rear` lidar has that mount, though tf puts it at the base.
     """
     t, times = np.arange(0, seconds, period), np.linspace(0, sweep, len(beams))
     truth, ticks = (spoil or np.copy)(weaving(t, **way)), np.arange(0, seconds + 0.2, 0.05)
@@ -52,10 +54,13 @@ def write_drive(
     rates = (
         turns.inv() * Rotation.from_quat(weaving(ticks + 0.01, **way)[:, 3:])
     ).as_rotvec() / 0.02
-    events = []
+    events, gyro = [], gyro or Rotation.identity()
+    rates = gyro.inv().apply(rates)
     with write_bag(path) as bag:
         if on_tf:
             events.append((0, "/tf_static", transform_message(0, "base_link", "lidar", mount)))
+        imu = transform_message(0, "base_link", "imu", [0, 0, 0, *gyro.as_quat()])
+        events.append((0, "/tf_static", imu))
 
         def add(at, topic, kind, frame, **fields):
             header = bag.header(START * 10**9 + round(at * 1e9), frame)
@@ -70,16 +75,18 @@ def write_drive(
                 at,
                 "/imu",
                 "sensor_msgs/msg/Imu",
-                "base_link",
+                "imu",
                 angular_velocity=dict(zip("xyz", rate, strict=True)),
             )
         for row, (at, pose) in enumerate(zip(t, truth.tolist(), strict=True)):
             add(at, "/truth", "geometry_msgs/msg/PoseStamped", "map", pose=pose_fields(pose))
-            poses = weaving(at - late + (times if sweep else times[:1]), **way)
+            poses = weaving(at - late + (times if sweep and not deskewed else times[:1]), **way)
             poses = compose(poses, np.tile(mount, (len(poses), 1)))
             own = (boxes or town.boxes_near)(poses[0])
             own = town.boxes_near(poses[0] + 200) - [200, 200, 20] if row in covered else own
-            stamp_ns = START * 10**9 + round(at * 1e9)
+            stamp_ns = (813 if uptime else START) * 10**9 + round(at * 1e9)
+            if rear is not None:
+                events.append((at, "/rear", cloud_at(compose(poses, rear), beams, stamp_ns)))
             events.append((at + sweep, "/points", cloud_at(poses, beams, stamp_ns, times, own)))
         for at, topic, message in sorted(events, key=lambda each: each[0]):
             bag.write(topic, message, START * 10**9 + round(at * 1e9))

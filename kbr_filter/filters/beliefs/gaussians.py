@@ -142,8 +142,7 @@ class GaussianBelief(Belief):
         before, search, steps = self._bank, self._search, self._steps
         search.allow_for_a_lift(readings)
         if search.is_open:
-            kept = take(before, np.arange(min(len(before.ages), KEPT_IN_SEARCH)))
-            before = steps.admit(kept, self._sought(readings), SEARCHING[0])
+            before = self._with_sought(readings)
         way = 0.0
         if len(before.ages) > 1 or search.unproven_way > 0:
             velocity = steps.motion.velocity(before.hidden[0])
@@ -180,14 +179,22 @@ class GaussianBelief(Belief):
         order = 1 + np.lexsort((bank.ages[1:], -weights[1:]))
         return take(bank._replace(log_weights=weights), np.r_[0, order]), verdict
 
-    def _sought(self, readings: Readings) -> Bank:
+    def _with_sought(self, readings: Readings) -> Bank:
+        bank, steps = self._bank, self._steps
+        kept = np.arange(min(len(bank.ages), KEPT_IN_SEARCH))
+        alive = kept[bank.log_weights[kept] > -ALIVE]
+        states, leads = self._search.proposals(readings, bank.states[alive])
+        if leads is None:
+            return steps.admit(take(bank, kept), self._newcomers(states), SEARCHING[0])
+        # A rival that is out by one bad match must not bar a place that ties all along the trail.
+        kept = alive if (leads > -TIED).any() else kept
+        tried = steps.start(states, leads)._replace(ages=np.ones(len(leads)))
+        return steps.admit(take(bank, kept), tried, SEARCHING[0])
+
+    def _newcomers(self, states: Array) -> Bank:
         """The sensors' proposals. One that the guide rules out is far behind, and no newcomer."""
         search, space = self._search, self._model.space
-        states, leads = search.proposals(readings, self._bank.states[:KEPT_IN_SEARCH])
-        rivals = self._steps.start(states, -search.entry_penalty if leads is None else leads)
-        if leads is not None:
-            # Having been tried on the trail, they are no newcomers.
-            rivals = rivals._replace(ages=rivals.ages + 1)
+        rivals = self._steps.start(states, -search.entry_penalty)
         if search.guide is None or not len(self._bank.ages):
             return rivals
         (mean, covariance), radii = search.guide.moments(), self._steps.radii
@@ -195,7 +202,7 @@ class GaussianBelief(Belief):
         spread = covariance + np.diag((SAME_PLACE * radii) ** 2)
         is_out = (offsets * np.linalg.solve(spread, offsets.T).T).sum(axis=1) > RULED_OUT
         weights = np.where(is_out, -ENTRY_PENALTY, rivals.log_weights)
-        return rivals._replace(log_weights=weights, ages=np.maximum(rivals.ages, is_out))
+        return rivals._replace(log_weights=weights, ages=is_out.astype(float))
 
     def _update_by_guide(self, readings: Readings) -> tuple[Bank, Verdict]:
         """The guide has seen these readings, so its rivals join after them."""

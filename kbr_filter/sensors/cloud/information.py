@@ -9,9 +9,16 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry.manifold import rotation_matrix
-from kbr_filter.sensors.cloud.icp import FINE_POINTS, TOLERATED, equations, measure, residuals
-from kbr_filter.sensors.cloud.planes import Planes
-from kbr_filter.sensors.cloud.scans import Scan
+from kbr_filter.sensors.cloud.icp import (
+    FINE_POINTS,
+    TOLERATED,
+    equations,
+    fits_along,
+    measure,
+    residuals,
+)
+from kbr_filter.sensors.cloud.planes import LEVELS, Planes
+from kbr_filter.sensors.cloud.scans import FEWEST_POINTS, Scan
 
 # This share of a plane's wobble is taken for noise in its normal; and this much in any case.
 WOBBLE_SHARE, LEAST_WOBBLE = 0.25, 0.001
@@ -19,8 +26,12 @@ WOBBLE_SHARE, LEAST_WOBBLE = 0.25, 0.001
 MOST_WOBBLE = 0.15
 # A direction is held if so many points are on planes that face it by this cosine.
 FEWEST_FACING, FACING = 8, 0.6
+# If every direction is, this share of what might be noise is kept.
+LEAST_KEPT = 0.1
 # Among trees and poles it is held too: a slide of so many voxels takes this share off them.
 SLIDE, LEAST_FALL = 3.0, 0.1
+# A scan rests at the lowest of so many voxels where it fits by this share; give or take so many.
+DROP, RESTING, FEET = 12, 0.95, 1.0
 
 
 class Hold(NamedTuple):
@@ -37,25 +48,46 @@ class Hold(NamedTuple):
 
 def hold_at(planes: Planes, scan: Scan, pose: Array) -> Hold:
     rows = residuals(planes, points := scan.points[:FINE_POINTS], pose, 0)
-    information, stiffness = _beyond_noise(rows.copy(), points @ rotation_matrix(tuple(pose[3:])).T)
-    ways = np.linalg.eigh(stiffness)[1].T[:2]
-    if (counts := _facing(rows, ways)).min() >= FEWEST_FACING:
-        return Hold(information, ways[:0])
+    doubted = rows.copy()
+    doubted[:, 7] *= (1 + (rows[:, 8] / MOST_WOBBLE) ** 2) ** 2
+    system, weights = equations(doubted, 0.0)
+    whole, ways = system[:6], np.linalg.eigh(system[:3, :3])[1].T[:2]
     # Where the map is sparse, only the coarser planes are sound.
-    counts += _facing(residuals(planes, points, pose, 1), ways)
-    ways = ways[counts < FEWEST_FACING]
+    for level in range(LEVELS - 1):
+        if len(ways):
+            own = residuals(planes, points, pose, level) if level else rows
+            ways = ways[_facing(own, ways) < FEWEST_FACING]
+    kept = 0.0 if len(ways) else LEAST_KEPT
     ways = ways[np.array([_fall(planes, scan, pose, each) < LEAST_FALL for each in ways], bool)]
     for way in ways:
-        pull = information[:, :3] @ way
-        information = information - np.outer(pull, pull) / max(way @ pull[:3], 1e-9)
-    return Hold(information, ways)
-
-
-def _beyond_noise(rows: Array, turned: Array) -> tuple[Array, Array]:
-    """The information less what the noise in the normals gives, and the whole (3, 3) on a move."""
-    rows[:, 7] *= (1 + (rows[:, 8] / MOST_WOBBLE) ** 2) ** 2
-    system, weights = equations(rows, 0.0)
+        pull = whole[:, :3] @ way
+        whole = whole - np.outer(pull, pull) / max(way @ pull[:3], 1e-9)
     noise = weights * (LEAST_WOBBLE + WOBBLE_SHARE * rows[:, 8])
+    turned = points @ rotation_matrix(tuple(pose[3:])).T
+    return Hold(kept * whole + (1 - kept) * _beyond_noise(whole, noise, turned), ways)
+
+
+def grounded(planes: Planes, scan: Scan, pose: Array, hold: Hold) -> tuple[Array, Hold]:
+    """A map without its ground leaves the height loose. The scan then rests on the walls' feet."""
+    turned = scan.points[:FINE_POINTS] @ rotation_matrix(tuple(pose[3:])).T
+    is_upright = scan.is_upright[:FINE_POINTS]
+    if not len(hold.loose) or min(is_upright.sum(), (~is_upright).sum()) < FEWEST_POINTS:
+        return pose, hold
+    ground = turned[~is_upright]
+    normal = np.linalg.eigh(np.cov(ground.T))[1][:, 0]
+    at = np.abs(hold.loose @ normal).argmax()
+    if abs(hold.loose[at] @ normal) < FACING:
+        return pose, hold
+    up = -hold.loose[at] * np.sign(np.median(ground @ hold.loose[at]))
+    fits = fits_along(planes, turned[is_upright], pose[:3] - DROP * up, up, 2 * DROP + 1)
+    step = np.r_[up, 0, 0, 0]
+    place = pose[:3] + (np.argmax(fits >= RESTING * fits.max()) - DROP) * up
+    rested = Hold(hold.information + np.outer(step, step) / FEET**2, np.delete(hold.loose, at, 0))
+    return np.r_[place, pose[3:]], rested
+
+
+def _beyond_noise(information: Array, noise: Array, turned: Array) -> Array:
+    """Less what the `noise` in each point's normal would give."""
     (x, y, z), spread = noise @ turned, (turned.T * noise) @ turned
     # The information that normals would give if they pointed anywhere.
     floor, cross = np.diag([noise.sum() + 1e-9] * 6), [[0, -z, y], [z, 0, -x], [-y, x, 0]]
@@ -63,8 +95,8 @@ def _beyond_noise(rows: Array, turned: Array) -> tuple[Array, Array]:
     floor[3:, 3:] = (spread.trace() + 1e-6) * np.eye(3) - spread
     root = np.linalg.cholesky(floor + 1e-6 * np.diag(floor.diagonal()))
     back = np.linalg.inv(root)
-    values, axes = np.linalg.eigh(back @ system[:6] @ back.T)
-    return (axes := root @ axes) * np.maximum(values - 1, 0.0) @ axes.T, system[:3, :3]
+    values, axes = np.linalg.eigh(back @ information @ back.T)
+    return (axes := root @ axes) * np.maximum(values - 1, 0.0) @ axes.T
 
 
 def _facing(rows: Array, ways: Array) -> Array:

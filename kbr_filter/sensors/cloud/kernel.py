@@ -20,7 +20,7 @@ from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.cloud.deskew import CloudSpeed
 from kbr_filter.sensors.cloud.frames import Frames
 from kbr_filter.sensors.cloud.icp import KINDS, residuals
-from kbr_filter.sensors.cloud.information import hold_at
+from kbr_filter.sensors.cloud.information import grounded, hold_at
 from kbr_filter.sensors.cloud.locating import (
     GATE,
     ON_SURFACES,
@@ -125,9 +125,10 @@ class CloudKernel(MapKernel):
                 scan, match = min((scan, match), clear, key=lambda each: novelty(each[1].fit))
             scores[at], novelties[at] = match.log_posterior, novelty(match.fit)
             if novelties[at] < GATE:
-                hold = hold_at(self.site.planes, scan, match.pose)
+                pose, hold = match.pose, hold_at(planes := self.site.planes, scan, match.pose)
+                pose, hold = grounded(planes, scan, pose, hold)
                 information[at] = own = self._on_state(hold.information)
-                step = self.frames.in_metres(se3.minus(hold.kept(match.pose, mean), mean))
+                step = self.frames.in_metres(se3.minus(hold.kept(pose, mean), mean))
                 # This gradient puts the posterior's mean at the match.
                 gradient[at] = (own + np.linalg.inv(covariance)) @ step
         # A prior that is too wide to invert gives NaN.

@@ -17,7 +17,7 @@ from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import from_matrix
 from kbr_filter.sensors.cloud.clutter import background, clutter_reach, usual_reach
 from kbr_filter.sensors.cloud.gravity import map_levelling
-from kbr_filter.sensors.cloud.icp import LEVER, Fit, descend, fits_along, measure
+from kbr_filter.sensors.cloud.icp import LEVER, Fit, descend, fits_along, measure, size_of
 from kbr_filter.sensors.cloud.information import hold_at
 from kbr_filter.sensors.cloud.places import Places, places_of
 from kbr_filter.sensors.cloud.planes import LEVELS, Planes, planes_of
@@ -218,7 +218,11 @@ class Site:
         return poses
 
     def _best(self, scan: Scan, poses: list[Array]) -> tuple[list[Array], float]:
-        """Those that fit, and the first one's novelty."""
+        """The distinct ones that fit, and the first one's novelty."""
         misfits = np.array([novelty(measure(self.planes, *scan, pose, 0)) for pose in poses])
-        best = np.argsort(misfits, kind="stable")[:PROPOSED]
-        return [poses[at] for at in best if misfits[at] < GATE or at == best[0]], misfits[best[0]]
+        first, *others = np.argsort(misfits, kind="stable")
+        best = [poses[first]]
+        for at in (at for at in others if misfits[at] < GATE and len(best) < PROPOSED):
+            if size_of(se3.minus(np.array(best), poses[at])).min() > 1:
+                best.append(poses[at])
+        return best, misfits[first]
