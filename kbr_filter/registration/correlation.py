@@ -31,7 +31,7 @@ class Field:
     scores: Array
 
     @classmethod
-    def of(cls, points: Array, is_wall: Array | slice = np.s_[:]) -> "Field":
+    def of(cls, points: Array, is_wall: Array | slice) -> "Field":
         """It covers all the `points` (n, 2)."""
         cells, margin = np.floor(points).astype(np.int64), REACH + 2 * BLOCK
         corner = cells.min(axis=0) - margin

@@ -5,13 +5,11 @@ Roughness must not seem to hold it.
 
 import math
 
-import numpy as np
-
 from kbr_filter.base.arrays import Array
-from kbr_filter.compiled.jit import compiled, inlined
-from kbr_filter.sensors.lidar.beams import MOST_HITS
-from kbr_filter.sensors.lidar.residuals import WIDEST, Symmetric, Triple, pair
-from kbr_filter.sensors.lidar.walls import SMEAR, Grid
+from kbr_filter.compiled.jit import inlined
+from kbr_filter.sensors.lidar.beams import X, Y
+from kbr_filter.sensors.lidar.residuals import WIDEST, Symmetric, Triple
+from kbr_filter.sensors.lidar.walls import NORMAL_X, NORMAL_Y, SMEAR, Grid, patch_at, surface_at
 
 # A direction with under this share of the information needs hits on walls that face it by a cosine.
 WEAK, FACING = 0.15, 0.7
@@ -29,14 +27,22 @@ def weakest_way(information: Symmetric) -> tuple[float, float, float]:
     return math.cos(angle), math.sin(angle), weakest / tt
 
 
-@compiled
-def facing(grid: Grid, hits: Array, pose: Triple, u: float, v: float) -> int:
-    """How many hits are on walls that face that way."""
-    table, count = np.empty((9, MOST_HITS)), 0
-    for k in range(pair(grid, hits, pose, 1, table)):
-        is_on = table[2, k] ** 2 + table[3, k] ** 2 < WIDEST**2 + grid[SMEAR] ** 2
-        count += is_on and abs(u * table[4, k] + v * table[5, k]) > FACING
-    return count
+@inlined
+def is_faced(grid: Grid, hits: Array, pose: Triple, u: float, v: float) -> bool:
+    """Whether a hit is on a wall that faces that way."""
+    directory, nearest, patches = grid[0], grid[1], grid[3]
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    for step in range(len(hits)):
+        # Such a wall is most often straight ahead.
+        n = (len(hits) // 2 + step) % len(hits)
+        x = pose[0] + cos * hits[n, X] - sin * hits[n, Y]
+        y = pose[1] + sin * hits[n, X] + cos * hits[n, Y]
+        patch = patch_at(directory, nearest, x, y)
+        if patch >= 0 and abs(u * patches[patch, NORMAL_X] + v * patches[patch, NORMAL_Y]) > FACING:
+            at_x, at_y = surface_at(grid, patch)
+            if (at_x - x) ** 2 + (at_y - y) ** 2 < WIDEST**2 + grid[SMEAR] ** 2:
+                return True
+    return False
 
 
 @inlined

@@ -14,7 +14,6 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import PLACEMENT, Layout
 from kbr_filter.data.maps import AnyMap, GridMap, Occupancy, SavedMap
-from kbr_filter.registration.correlation import Field
 from kbr_filter.sensors.answers import Evidence, Scores
 from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.lidar import drawing, tracking
@@ -30,7 +29,8 @@ from kbr_filter.sensors.lidar.icp import (
     roughness,
 )
 from kbr_filter.sensors.lidar.occupancy import occupancy
-from kbr_filter.sensors.lidar.places import FINALISTS, Places, best_matches
+from kbr_filter.sensors.lidar.places import Places, best_matches
+from kbr_filter.sensors.lidar.squares import Squares
 from kbr_filter.sensors.lidar.tiles import CELL
 from kbr_filter.sensors.lidar.tracking import CLEAR_FIT
 from kbr_filter.sensors.lidar.walls import HALVES, Grid, Walls
@@ -45,8 +45,6 @@ DRAWN_NOISE = 0.03
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 
-# A correlative search has cells of so many metres, and takes so many blocks at a time.
-FIELD_CELL, BLOCKS_PER_TURN = 0.3, 8
 # A mapper that smears a wall to both sides of its surface is as unsure where that is.
 SMEAR_PER_DEPTH = 2.0
 # The depth is a mean over so many trusted scans: the first ones, and then one in so many.
@@ -144,13 +142,7 @@ class LidarKernel(MapKernel):
         grid, hits = self._grid(reading), reading.hits
         poses = self.places.propose(grid, hits, turn)
         if novelty(measure(grid, hits, tuple(poses[0]), COARSE_BEAMS, TRACED_BEAMS)) > CLEAR_FIT:
-            # The views stop at drawn walls that beams may pass, such as glass.
-            field, blocks = self._field
-            parts = -(-len(blocks) // BLOCKS_PER_TURN)
-            found = field.within(blocks[turn % parts :: parts], hits[:, :2] / FIELD_CELL, FINALISTS)
-            poses = best_matches(
-                grid, hits, np.vstack([poses, found * [FIELD_CELL, FIELD_CELL, 1]])
-            )
+            poses = best_matches(grid, hits, np.vstack([poses, self._squares.search(hits, turn)]))
         return poses.take(self.pose_axes, axis=1)
 
     def rules_out(self, reading: Scan, state: Array) -> bool:
@@ -180,10 +172,8 @@ class LidarKernel(MapKernel):
         return self._thickness > CELL
 
     @cached_property
-    def _field(self) -> tuple[Field, Array]:
-        """With the blocks that have a place."""
-        field = Field.of(self.walls.points / FIELD_CELL)
-        return field, np.unique(field.blocks_at(self.places.points / FIELD_CELL), axis=0)
+    def _squares(self) -> Squares:
+        return Squares(self.walls.points, self.places.points)
 
     @cached_property
     def _halves(self) -> Array:
@@ -196,6 +186,8 @@ class LidarKernel(MapKernel):
         return float(np.median(np.abs(self._halves))) if len(self._halves) else 0.0
 
     def _grid(self, scan: Scan) -> Grid:
+        if not self.learns:
+            return self.walls.grid
         return *self.walls.grid[:HALVES], self._halves, scan.depth, SMEAR_PER_DEPTH * scan.depth
 
     @cached_property

@@ -37,7 +37,7 @@ INDEPENDENT_BEAMS = 180.0
 
 
 @inlined
-def pair(grid: Grid, hits: Array, pose: Triple, stride: int, table: Array) -> int:
+def _pair(grid: Grid, hits: Array, pose: Triple, stride: int, table: Array) -> int:
     """Give each hit that has a patch a column of `table`, and return their count.
 
     Its rows are the arm from the robot to the hit, the way on to the patch and the patch's normal,
@@ -87,7 +87,7 @@ def normal_equations(
 ) -> tuple[Symmetric, Triple]:
     """JᵀWJ and −JᵀWr of every `stride`-th hit. `widening` is from 0 to 1, for the widest kernel."""
     table = np.empty((9, MOST_HITS))
-    count = pair(grid, hits, pose, stride, table)
+    count = _pair(grid, hits, pose, stride, table)
     _terms(table, count, widening, grid[SMEAR])
     xx = xy = yy = xt = yt = tt = gx = gy = gt = 0.0
     for k in range(count):

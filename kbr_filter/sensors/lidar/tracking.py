@@ -6,7 +6,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
-from kbr_filter.sensors.lidar.corridors import facing, weakest_way, without_way
+from kbr_filter.sensors.lidar.corridors import is_faced, weakest_way, without_way
 from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
     COARSE_STEPS,
@@ -33,7 +33,7 @@ from kbr_filter.sensors.lidar.residuals import (
     inverse,
     times,
 )
-from kbr_filter.sensors.lidar.walls import DEPTH, Grid, at_depth
+from kbr_filter.sensors.lidar.walls import Grid, at_depth
 
 # One descent finds a pose from this many metres and radians away.
 BASIN, BASIN_TURN = 0.3, 0.12
@@ -174,10 +174,10 @@ def evidence(
         mean, covariance = _prior(means, covariances, axes, h)
         parts = 4 * min(count - 1, NEAREST_RIVALS) if h else min(count, 2)
         starts = MOST_STARTS // parts if h <= NEAREST_RIVALS else 0
-        walls = at_depth(grid, depths[h] if len(depths) else grid[DEPTH])
+        walls = at_depth(grid, depths[h]) if len(depths) else grid
         pose, own, fit, score = match(walls, hits, mean, covariance, starts, count == 1)
         u, v, weakest = weakest_way(own)
-        is_loose = weakest > 0 and not facing(walls, hits, pose, u, v)
+        is_loose = weakest > 0 and not is_faced(walls, hits, pose, u, v)
         _note(out, h, fit, score)
         if accepted[h]:
             # This gradient puts the posterior's mean at the matched pose.

@@ -81,7 +81,7 @@ def with_least_stray(motion: Motion, period: float) -> Motion:
     constants, is_turn = motion.constants.copy(), motion.kinds >= manifold.HEADING
     noise, least = constants[:, kinematics.ODOMETRY_NOISE], np.where(is_turn, *LEAST_STRAY[::-1])
     np.maximum(noise, (noise > 0) * least**2 / period, out=noise)
-    swerves = noise == 0
+    swerves = (noise == 0) & ~is_turn
     swerves[np.argmax(constants[:, kinematics.SPEED_VARIANCE] * ~is_turn)] = False
     constants[swerves, kinematics.SPEED_VARIANCE : kinematics.ODOMETRY_NOISE] *= FASTER**2
     return replace(motion, constants=constants)
