@@ -32,14 +32,19 @@ def _gaussians() -> None:
 
 
 def _laser() -> None:
-    from kbr_filter.data.maps import FREE, OCCUPIED, GridMap, SavedMap
+    from kbr_filter.data.maps import FREE, OCCUPIED, UNKNOWN, GridMap, SavedMap
     from kbr_filter.messages.specs import Selection
     from kbr_filter.model.config import Config
     from kbr_filter.model.from_map import unrecorded_model
 
-    cells = np.pad(np.full((60, 40), FREE, np.int8), 2, constant_values=OCCUPIED)
+    cells = np.pad(np.full((60, 40), FREE, np.int8), 1, constant_values=OCCUPIED)
+    cells = np.pad(cells, 1, constant_values=UNKNOWN)
     room = SavedMap("room", GridMap(cells, (0.0, 0.0, 0.0), 0.05), cells == FREE)
-    unrecorded_model(room, Selection("", ["/scan"]), Config()).filter()
+    model = unrecorded_model(room, Selection("", ["/scan"]), Config())
+    # A step searches first, so the other process can compile that meanwhile.
+    (kernel,), ranges = model.maps, np.ones(model.layout.observation_width)
+    kernel.refine(kernel.read(ranges, None), np.ones((1, 3)), np.eye(6)[None])
+    model.filter()
 
 
 def _tracker() -> None:
