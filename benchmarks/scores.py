@@ -20,7 +20,7 @@ SETTLING_STEPS = 10
 TIMED_SECONDS = 1.0
 
 
-def _with_truth_beside(bag: Path, model: Model) -> Run:
+def with_truth_beside(bag: Path, model: Model) -> Run:
     """The truth is in a table beside the bag, with a row for each step."""
     steps = list(kbr_filter.read_log(bag, model))
     table = np.genfromtxt(bag.with_suffix(".truth.csv"), delimiter=",", names=True)
@@ -39,7 +39,7 @@ def errors(model: Model, logs: list[Path], options: dict[str, Any]) -> dict[str,
     try:
         evaluation = kbr_filter.evaluate(model, logs, jobs=1, **options)
     except KbrError:
-        runs = [_with_truth_beside(each, model) for each in logs]
+        runs = [with_truth_beside(each, model) for each in logs]
         evaluation = kbr_filter.evaluate(model, runs, jobs=1, **options)
     space, found = model.layout.space, {}
     for kind, tracks in evaluation.tracks.items():

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.accuracy import UNTUNED_BASELINES, runs_in
 from benchmarks.datasets import CASES
+from benchmarks.drawn import thickened_scores, wean_scores
 from benchmarks.field import FIELD, LASER, field_scores
 from benchmarks.learning import other_log_rmses
 from benchmarks.sites import SITES, site_scores
@@ -47,11 +48,27 @@ def test_a_slow_plant(data_folder):
     assert scores.lost <= 0.1
 
 
-@pytest.mark.parametrize("name", ["flat_cloud", "flipped_start"])
+@pytest.mark.parametrize("name", SITES)
 def test_a_site(data_folder, name):
     scores = site_scores(SITES[name], data_folder)
     assert scores.wrong == 0
     assert np.all(np.less_equal((*scores[:2], scores.lost), SITES[name].limits))
+    if name == "tunnel":
+        assert scores.in_ellipse >= 0.9
+        assert scores.expected <= 1.5
+
+
+@pytest.mark.parametrize("drive", ["drive1", "drive2"])
+def test_a_stranger_s_map(data_folder, drive):
+    given, unaided = (wean_scores(data_folder, drive, is_given) for is_given in (True, False))
+    assert max(given.lost, unaided.lost_at_the_end) <= 0.1
+    assert max(given.wrong, unaided.wrong) <= 0.01
+
+
+def test_thickened_walls_cost_little(data_folder):
+    clean, thick = (thickened_scores(data_folder, each) for each in (0, 0.1))
+    assert thick.rmse <= 2 * clean.rmse
+    assert thick.in_ellipse >= 0.9
 
 
 def test_in_a_part_that_the_map_lacks_the_pose_stays_with_the_odometry(data_folder):

@@ -29,9 +29,12 @@ def playlist(
     log: Path, layout: Layout, features: Features | None
 ) -> tuple[dict[str, str], Iterator[Item]]:
     """The topics with their types, and a stream of their messages."""
-    if topics := Aligner(layout, features).topics:
-        return topics, _bag_items(log, list(topics))
-    return {ROW: ARRAY_TYPE}, _rows(log, layout, features)
+    if not (aligner := Aligner(layout, features)).topics:
+        return {ROW: ARRAY_TYPE}, _rows(log, layout, features)
+    with Bag(log) as bag:
+        recorded = {(absolute(name), kind) for name, kind in bag.types.items()}
+    topics = aligner.topics | dict(recorded & aligner.side_topics.items())
+    return topics, _bag_items(log, list(topics))
 
 
 def _bag_items(log: Path, topics: list[str]) -> Iterator[Item]:
