@@ -11,7 +11,7 @@ from kbr_filter import Config, KbrError, KbrWarning, read_log, train
 from kbr_filter.geometry import se3
 from kbr_filter.logs.maps.clouds import write_cloud
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 QUICK, SURVEY = Config(effort=0), weaving(np.arange(0, 11, 0.25))
 SWEPT = {"sweep": 0.1, "period": 0.1, "swing": 0.5, "on_tf": True, "speed": 8.0}
 
@@ -149,7 +149,6 @@ def test_after_a_ride_in_a_lift_it_is_never_ok_on_the_wrong_floor(tmp_path, floo
     assert np.linalg.norm(places - poses[:, :3], axis=1)[~lost].max() < 0.3
 
 
-@slow
 @pytest.mark.parametrize("motion", [None, "/odom"])
 @pytest.mark.parametrize("deskewed", [True, False])
 def test_training_finds_whether_the_driver_has_deskewed(tmp_path, motion, deskewed):
@@ -183,14 +182,12 @@ def test_a_lidar_on_its_own_clock_is_put_on_the_odometry_s(tmp_path):
         np.testing.assert_array_equal(step.motion, other.motion)
 
 
-@slow
 def test_a_gyro_follows_tf(tmp_path):
     first, second = Rotation.from_euler("xz", [[90, 0], [180, 90]], degrees=True)
     model = trained(write_drive(tmp_path / "a.mcap", 4.0, gyro=first, **SWEPT), motion="/imu")
     assert_tracks(model, write_drive(tmp_path / "b.mcap", 1.7, seed=2, gyro=second, **SWEPT))
 
 
-@slow
 def test_training_refines_each_lidar_s_mount(tmp_path):
     rear = np.r_[0.1, 0, 0.05, Rotation.from_euler("zy", [4, 2], degrees=True).as_quat()]
     model = trained(write_drive(tmp_path / "a.mcap", rear=rear), ["/points", "/rear"])
