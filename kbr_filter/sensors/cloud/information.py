@@ -26,7 +26,7 @@ WOBBLE_SHARE, LEAST_WOBBLE = 0.25, 0.001
 MOST_WOBBLE = 0.15
 # A direction is held if so many points are on planes that face it by this cosine.
 FEWEST_FACING, FACING = 8, 0.6
-# If every direction is, this share of what might be noise is kept.
+# If every direction is, at least this share of the information is kept.
 LEAST_KEPT = 0.1
 # Among trees and poles it is held too: a slide of so many voxels takes this share off them.
 SLIDE, LEAST_FALL = 3.0, 0.1
@@ -64,7 +64,7 @@ def hold_at(planes: Planes, scan: Scan, pose: Array) -> Hold:
         whole = whole - np.outer(pull, pull) / max(way @ pull[:3], 1e-9)
     noise = weights * (LEAST_WOBBLE + WOBBLE_SHARE * rows[:, 8])
     turned = points @ rotation_matrix(tuple(pose[3:])).T
-    return Hold(kept * whole + (1 - kept) * _beyond_noise(whole, noise, turned), ways)
+    return Hold(_beyond_noise(whole, noise, turned, kept), ways)
 
 
 def grounded(planes: Planes, scan: Scan, pose: Array, hold: Hold) -> tuple[Array, Hold]:
@@ -86,8 +86,8 @@ def grounded(planes: Planes, scan: Scan, pose: Array, hold: Hold) -> tuple[Array
     return np.r_[place, pose[3:]], rested
 
 
-def _beyond_noise(information: Array, noise: Array, turned: Array) -> Array:
-    """Less what the `noise` in each point's normal would give."""
+def _beyond_noise(information: Array, noise: Array, turned: Array, kept: float) -> Array:
+    """Less what the `noise` in each point's normal would give, but at least the share `kept`."""
     (x, y, z), spread = noise @ turned, (turned.T * noise) @ turned
     # The information that normals would give if they pointed anywhere.
     floor, cross = np.diag([noise.sum() + 1e-9] * 6), [[0, -z, y], [z, 0, -x], [-y, x, 0]]
@@ -96,7 +96,7 @@ def _beyond_noise(information: Array, noise: Array, turned: Array) -> Array:
     root = np.linalg.cholesky(floor + 1e-6 * np.diag(floor.diagonal()))
     back = np.linalg.inv(root)
     values, axes = np.linalg.eigh(back @ information @ back.T)
-    return (axes := root @ axes) * np.maximum(values - 1, 0.0) @ axes.T
+    return (axes := root @ axes) * np.maximum(values - 1, kept * values) @ axes.T
 
 
 def _facing(rows: Array, ways: Array) -> Array:

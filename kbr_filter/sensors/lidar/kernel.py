@@ -148,7 +148,7 @@ class LidarKernel(MapKernel):
     def rules_out(self, reading: Scan, state: Array) -> bool:
         pose = tuple(state[self.axes])
         fit = measure(self._grid(reading), reading.hits, pose, COARSE_BEAMS, TRACED_BEAMS)
-        return fit.through > MOST_THROUGH / 2
+        return fit.through > MOST_THROUGH / 4
 
     def refine(self, reading: Scan, means: Array, covariances: Array) -> Evidence:
         grid, hits, depths = self._grid(reading), reading.hits, _NO_DEPTHS

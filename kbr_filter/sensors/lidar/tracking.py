@@ -11,7 +11,6 @@ from kbr_filter.sensors.lidar.icp import (
     COARSE_BEAMS,
     COARSE_STEPS,
     FINE_STEPS,
-    ON_WALLS,
     THROUGH_WALLS,
     TRACED_BEAMS,
     Fit,
@@ -51,8 +50,8 @@ LEAST_WIDENING = 0.4
 # A narrow hypothesis without rivals first tries that one, and traces only so many beams. That will
 # do if none goes through a wall, and this share of the scan is on walls.
 GLANCED_BEAMS, GLANCE_ON_WALLS = 8, 0.85
-# The second search's match must be this much better, in log posterior; more if it fits badly too.
-LEAST_GAIN, GAIN_PER_MISFIT = 2.0, 0.8
+# The second search's match must be this much better, in log posterior.
+LEAST_GAIN = 2.0
 # A match is used if it has these shares of its beams on walls, and at most through them.
 GATE_ON_WALLS, GATE_THROUGH = 0.15, 0.25
 
@@ -133,8 +132,7 @@ def match(
         other, other_information = descend(grid, hits, other, mean, inverse(spread), FINE_STEPS)
         other_fit = measure(grid, hits, other, 2 * COARSE_BEAMS, TRACED_BEAMS)
         other_score = log_posterior(other_fit, other, mean, precision)
-        doubt = 0.0 if is_wide else GAIN_PER_MISFIT * (ON_WALLS - log_likelihood(other_fit))
-        if other_score > score + LEAST_GAIN + doubt:
+        if other_score > score + LEAST_GAIN:
             return other, other_information, other_fit, other_score
     return pose, information, fit, score
 
