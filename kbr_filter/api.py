@@ -37,6 +37,7 @@ from kbr_filter.parallel.jobs import require_jobs
 from kbr_filter.sensors.own.learner import with_own_sensors
 from kbr_filter.sensors.source import state_frames
 from kbr_filter.sensors.unrecorded import state_in_cloud
+from kbr_filter.training.pairs.checks import NO_COMMANDS
 from kbr_filter.training.pairs.teaching import Teacher
 from kbr_filter.training.trainer import fit, helpers_for
 
@@ -79,6 +80,10 @@ def _joined(names: Names) -> str:
     return names if isinstance(names, str) else ",".join(names or ())
 
 
+def _listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
 def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_map: bool) -> Layout:
     paths = [log for log in logs if isinstance(log, Path)]
     if not paths:
@@ -87,7 +92,7 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
             selection = selection._replace(state="x,y,yaw", angles=f"yaw,{selection.angles}")
         return with_own_sensors(array_layout(logs[0], selection), config.sensors)
     needed = [
-        *(selection.observations or [""]),
+        *([*selection.observations, *selection.controls] or [""]),
         *[selection.state] * (not (has_map or selection.space)),
     ]
     if not all(spec.strip(", ") for spec in needed):
@@ -163,6 +168,7 @@ def train(
     state: Names = None,
     observation: Names = None,
     motion: Names = None,
+    control: Names = None,
     angles: Names = None,
     time: str | None = None,
     key: str | None = None,
@@ -176,6 +182,7 @@ def train(
     """Learn a model from CSV files, bags or Runs that hold the true state, or from a map.
 
     The names are the command line's SPECs; a list as `observation` has a SPEC for each sensor.
+    `control` names known commands in the same way; with it, there need be no `observation`.
     For Runs they name the arrays' columns, and default to x0, x1, ... and y0, y1, ...
     `key` names a long table's column of ids. `state_offset` seconds are added to the truth's
     stamps; by default they are estimated.
@@ -188,8 +195,10 @@ def train(
     settings = _config(config, method=method or None, tolerance=tolerance)
     # Another process may not find the user's classes.
     jobs = 1 if settings.sensors else jobs
-    observations = [observation] if isinstance(observation, str) else list(observation or ())
-    selection = Selection(_joined(state), observations, _joined(motion), _joined(angles), time, key)
+    named = _joined(state), _listed(observation), _joined(motion), _joined(angles), time, key
+    selection = Selection(*named, controls=_listed(control))
+    if selection.controls and (selection.motion or map is not None):
+        raise KbrError(NO_COMMANDS)
     given = _logs(logs, lambda log: state_file(log, selection.state))
     if (settings.features or settings.cameras) and not any(isinstance(log, Path) for log in given):
         raise KbrError(

@@ -7,7 +7,6 @@ from kbr_filter import api
 from kbr_filter.cli import options
 from kbr_filter.logs.maps.sources import map_files
 from kbr_filter.model.config import METHODS
-from kbr_filter.model.description import describe
 from kbr_filter.model.model import Model
 from kbr_filter.training.trainer import helpers_for
 
@@ -23,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--map", metavar="MAP", help="a nav2 .yaml, a .pcd, a .ply or a topic, in place of truth")
     add("--teacher", metavar="MODEL", help="a model whose estimates take the truth's place")
     add("--state", metavar="SPEC", help="the ground truth")
-    add("--observation", required=True, action="append", metavar="SPEC", help="one for each sensor")
+    add("--observation", action="append", metavar="SPEC", help="one for each sensor")
+    add("--control", action="append", metavar="SPEC", help="known commands, which drive the state")
     add("--motion", action="append", metavar="SPEC", help="odometry, a gyro, or vx=A,vy=B,wz=C")
     add("--angles", action="append", metavar="SPEC", help="the values that wrap")
     add("--time", metavar="COLUMN", help="a CSV's time (default: t, time, timestamp or stamp)")
@@ -38,14 +38,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _advice(model: Model, output: str) -> str:
     path = shlex.quote(output)
+    check = f"check it on another {'drive' if model.is_located else 'log'}"
     commands = {
-        "check it on another drive": f"kbr-filter evaluate {path} LOG --report report.html",
+        check: f"kbr-filter evaluate {path} LOG --report report.html",
         "run it": f"ros2 launch kbr_filter filter.launch.xml model:={path}",
     }
     if any(each.is_flat for each in model.maps):
         commands["or with nav2"] = f"ros2 launch kbr_filter localization.launch.xml model:={path}"
     if not (model.layout.source.get("state") or model.layout.source.get("has_teacher")):
-        commands["check it on another drive"] += " --state TRUTH"
+        commands[check] += " --state TRUTH"
     return "\n".join(["Next:", *(f"  {text:27}{each}" for text, each in commands.items())])
 
 
@@ -68,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
             state=arguments.state,
             observation=arguments.observation,
             motion=arguments.motion,
+            control=arguments.control,
             angles=arguments.angles,
             time=arguments.time,
             key=arguments.key,
@@ -78,6 +80,6 @@ def run(arguments: argparse.Namespace) -> int:
             progress=not arguments.quiet,
         )
     model.save(arguments.output)
-    print(describe(model.layout, model.summary, model.update, _advice(model, arguments.output)))
+    print(model.describe(_advice(model, arguments.output)))
     print(f"Wrote {arguments.output}")
     return 0

@@ -1,17 +1,19 @@
 """The layout, which names the values of a log's steps."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from kbr_filter.base.errors import KbrError
-from kbr_filter.base.limits import MAX_OBSERVATION_WIDTH
+from kbr_filter.base.limits import MAX_COMMANDS, MAX_OBSERVATION_WIDTH
 from kbr_filter.inference.spaces import StateSpace
 
 VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
 POSE_WIDTHS = {"planar": 3, "spatial": 7}
 SCAN_KIND, CLOUD_KIND, CAMERA_KIND, OWN_KIND = "scan", "cloud", "camera", "own"
+# Known inputs. They are the last channels of an observation.
+COMMAND_KIND = "command"
 # Where a scanner is on the robot, its first beam's angle there, and the step between its beams.
 PLACEMENT = ("x", "y", "first", "step")
 
@@ -63,6 +65,16 @@ class Sensor:
     uniform: bool = False
     geometry: dict[str, Any] = field(default_factory=dict, hash=False)
 
+    @property
+    def kind(self) -> str:
+        """Empty for a plain vector."""
+        return str(self.geometry.get("kind", ""))
+
+    def as_command(self) -> "Sensor":
+        if self.uniform or self.geometry or not 0 < self.width <= MAX_COMMANDS:
+            raise KbrError(f"--control takes up to {MAX_COMMANDS} numbers, and {self.name} is more")
+        return replace(self, geometry={"kind": COMMAND_KIND})
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -91,6 +103,19 @@ class Layout:
     def observation_width(self) -> int:
         return sum(sensor.width for sensor in self.sensors)
 
+    @property
+    def may_be_located(self) -> bool:
+        """Whether the state may be where a robot is, by its names, its sensors or its odometry."""
+        is_seen = any(each.kind not in ("", COMMAND_KIND) for each in self.sensors)
+        is_named = self.space.has_position or self.space.quaternion or self.motion != "none"
+        return bool(is_named or is_seen) and not self.of_kind(COMMAND_KIND)
+
+    @cached_property
+    def reading_width(self) -> int:
+        """Of the channels before the commands."""
+        commands = sum(self.sensors[at].width for at in self.of_kind(COMMAND_KIND))
+        return self.observation_width - commands
+
     @cached_property
     def channels(self) -> list[slice]:
         """Each sensor's."""
@@ -103,9 +128,7 @@ class Layout:
         return any(not each.width for each in self.sensors) or bool(self.of_kind(OWN_KIND))
 
     def of_kind(self, kind: str) -> tuple[int, ...]:
-        return tuple(
-            at for at, each in enumerate(self.sensors) if each.geometry.get("kind") == kind
-        )
+        return tuple(at for at, each in enumerate(self.sensors) if each.kind == kind)
 
     @cached_property
     def placements(self) -> dict[int, int]:

@@ -22,22 +22,31 @@ class Step(NamedTuple):
 class Run:
     """One unbroken recording, a row per step. NaN marks what was not measured.
 
-    `t` is in seconds and defaults to one step a second.
+    `t` is in seconds and defaults to one step a second. The `control` becomes the last `commands`
+    channels of the `observations`.
     """
 
     def __init__(
         self,
         states: Any,
-        observations: Any,
+        observations: Any = None,
         *,
         t: Any = None,
         motion: Any = None,
+        control: Any = None,
         name: str = "run",
     ) -> None:
         self.name = name
         self.states = _rows(f"{name}: states", states, None)
         count = len(self.states)
-        self.observations = _rows(f"{name}: observations", observations, count)
+        if observations is None and control is None:
+            raise KbrError(f"{name}: give observations, or a control")
+        observations = np.empty((count, 0)) if observations is None else observations
+        self.observations, self.commands = _rows(f"{name}: observations", observations, count), 0
+        if control is not None:
+            commands = _rows(f"{name}: control", control, count)
+            self.observations = np.hstack([self.observations, commands])
+            self.commands = commands.shape[1]
         self.motion = None if motion is None else _rows(f"{name}: motion", motion, count)
         self.t = np.arange(count, dtype=np.float64) if t is None else as_floats(f"{name}: t", t)
         require_shape(f"{name}: t", self.t, count)
@@ -49,17 +58,16 @@ class Run:
 
     def __getitem__(self, rows: slice | Array) -> "Run":
         motion = None if self.motion is None else self.motion[rows]
-        return Run(
-            self.states[rows],
-            self.observations[rows],
-            t=self.t[rows],
-            motion=motion,
-            name=self.name,
-        )
+        return self._like(self.states[rows], self.observations[rows], self.t[rows], motion)
 
     def at(self, states: Any) -> "Run":
         """The same readings, at other states."""
-        return Run(states, self.observations, t=self.t, motion=self.motion, name=self.name)
+        return self._like(states, self.observations, self.t, self.motion)
+
+    def _like(self, states: Any, observations: Any, t: Array, motion: Array | None) -> "Run":
+        run = Run(states, observations, t=t, motion=motion, name=self.name)
+        run.commands = self.commands
+        return run
 
     def __iter__(self) -> Iterator[Step]:
         for row, t in enumerate(self.t.tolist()):

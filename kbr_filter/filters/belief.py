@@ -33,13 +33,15 @@ class Verdict(NamedTuple):
     `novelty` is at least 0, and grows with the mismatch; calibration finds its scale. `lead` is how
     much likelier the reading was on the predicted track than elsewhere, as a logarithm.
     `accepted` is False when the outlier gate left the observation unused. `left` is the track as it
-    was predicted, if a rival has taken its place and it may yet be right.
+    was predicted, if a rival has taken its place and it may yet be right. Commands alone
+    do not make a step one that `is_observed`, unless the model has no sensor.
     """
 
     novelty: Sequence[float]
     lead: Sequence[float]
     accepted: bool = True
     left: Moments | None = None
+    is_observed: bool = True
 
 
 class Belief(ABC):

@@ -82,12 +82,13 @@ class Filter:
         period: float,
         calibration: Calibration,
         initial_spread: Array,
-        motion: Motion,
+        motion: Motion | None,
     ) -> None:
         self.space = layout.space
         self._belief = belief
         self._outward = np.argsort(self.space.canonical_order)
         self._widths = layout.observation_width, layout.placed_width
+        self._readings = layout.reading_width
         self._motion_kind, self._sensors = layout.motion, len(layout.sensors)
         self._is_plain = all(sensor.width for sensor in layout.sensors)
         self._takes_measurements = layout.needs_measurements
@@ -111,8 +112,8 @@ class Filter:
         """Forget the past, and start from `state` or from nothing."""
         self._belief.reset(None if state is None else self._checked_prior(state, covariance))
         self._odometer = Odometer(self._motion_kind)
-        self._lag = Lag(self._motion, self._delay) if self._delay else None
-        self._watch = OdometryWatch(self._motion) if self._is_watched else None
+        self._lag = Lag(self._motion, self._delay) if self._motion and self._delay else None
+        self._watch = OdometryWatch(self._motion) if self._motion and self._is_watched else None
         self._last_time: float | None = None
         searchers = [bool(kernel.search_turns) for kernel in self._kernels]
         self._monitor = Monitor(self._calibration.novelty_limits, state is not None, searchers)
@@ -133,22 +134,28 @@ class Filter:
             raise KbrError(f"the tolerance must be a number above 0, not {value!r}")
         self._tolerance = float(value)
 
-    def predict(self, dt: float | None = None, motion: Any = None) -> Estimate:
-        """Advance by `dt` seconds (default: the training log's period), with odometry if any."""
+    def predict(self, dt: float | None = None, motion: Any = None, control: Any = None) -> Estimate:
+        """Advance by `dt` seconds (default: the training log's period), with odometry if any.
+
+        `control` are the commands at the end of that time. Without them, the last ones hold.
+        """
+        commands = self._read(None, control)
         self._predict(self._period if dt is None else dt, motion)
+        self._update(commands)
         return self.estimate
 
     def update(self, observation: Any) -> Estimate:
         """Use an observation. NaN channels are missing; None is no observation at all."""
-        if observation is not None:
-            self._update(self._read(observation))
+        self._update(self._read(observation))
         return self.estimate
 
-    def step(self, t: float, observation: Any = None, motion: Any = None) -> Estimate:
+    def step(
+        self, t: float, observation: Any = None, motion: Any = None, control: Any = None
+    ) -> Estimate:
         """Predict up to time `t` in seconds, then update. An earlier `t` takes no time."""
         if not math.isfinite(t):
             raise KbrError(f"the time must be finite, not {t}")
-        readings = None if observation is None else self._read(observation)
+        readings = self._read(observation, control)
         if self._last_time is None:
             self._odometer.advance(0.0, motion)
         else:
@@ -157,14 +164,34 @@ class Filter:
         self._update(readings)
         return self.estimate
 
-    def forecast(self, steps: int = 1, dt: float | None = None, motion: Any = None) -> Estimate:
-        """The estimate after `steps` calls of `predict(dt, motion)`; the filter is unchanged."""
+    def forecast(
+        self,
+        steps: int | None = None,
+        dt: float | None = None,
+        motion: Any = None,
+        control: Any = None,
+    ) -> Estimate:
+        """The estimate after `steps` calls of `predict`; the filter is unchanged.
+
+        `control` is one row of commands for all the steps, or a row for each. By default there is
+        one step, or one for each row.
+        """
+        plan: Any = [None] if control is None else self._plan(control)
+        steps = len(plan) if steps is None else steps
         if steps < 0:
             raise KbrError(f"steps must be 0 or more, not {steps}")
+        if len(plan) not in (1, steps):
+            raise KbrError(f"the control has {len(plan)} rows, but there are {steps} steps")
         ahead = self.fork()
-        for _ in range(steps):
+        for at in range(steps):
             ahead._predict(self._period if dt is None else dt, motion)
+            ahead._update(self._read(None, plan[at % len(plan)]))
         return ahead.estimate
+
+    def _plan(self, control: Any) -> Array:
+        plan = as_floats("the control", control)
+        is_one_command = self._widths[0] - self._readings == 1
+        return plan.reshape(-1, 1) if is_one_command and plan.ndim < 2 else np.atleast_2d(plan)
 
     def fork(self) -> "Filter":
         """A cheap copy that goes on by itself, in the same thread."""
@@ -199,7 +226,7 @@ class Filter:
     @property
     def estimate(self) -> Estimate:
         mean, covariance = self._belief.moments()
-        if self._reckoned:
+        if self._reckoned and self._motion:
             apart = self._motion.minus(mean, self._reckoned[0])
             mean, covariance = self._reckoned[0], self._reckoned[1] + np.outer(apart, apart)
         return self._judged(mean, covariance, self._signs())
@@ -233,15 +260,19 @@ class Filter:
             self._lag, move = self._lag.after(move)
         self._belief.predict(*move)
         self._increment = move[1]
-        if self._reckoned:
+        if self._reckoned and self._motion:
             self._reckoned = self._motion.carried(*self._reckoned, [move])
         if self._watch:
             self._watch.move(move[1])
         self._monitor.wait(dt)
         self._unused = status.NO_OBSERVATION
 
-    def _read(self, observation: Any) -> Readings | None:
-        values = as_floats("the observation", observation)
+    def _read(self, observation: Any, control: Any = None) -> Readings | None:
+        if observation is None and control is None:
+            return None
+        values = as_floats("the observation", () if observation is None else observation)
+        if control is not None or values.size == self._readings < self._widths[0]:
+            values = self._commanded(values.ravel(), control)
         if values.size not in self._widths:
             raise KbrError(
                 f"the observation has {values.size} values, "
@@ -253,13 +284,25 @@ class Filter:
             measurements = getattr(observation, "measurements", ())
             if len(measurements) == self._sensors:
                 values = Observation.beside(values, measurements)
-            elif not self._is_plain:
+            elif not self._is_plain and observation is not None:
                 raise KbrError(NEEDS_MEASUREMENTS)
         readings, is_heard = [], False
         for at, kernel in enumerate(self._kernels):
             readings.append(reading := kernel.read(values, self._previous[at]))
             is_heard = is_heard or reading is not None
         return tuple(readings) if is_heard else None
+
+    def _commanded(self, values: Array, control: Any) -> Array:
+        """The readings among the `values`, and then the commands. Those that are NaN hold."""
+        width, count = self._readings, self._widths[0] - self._readings
+        commands = as_floats("the control", [np.nan] * count if control is None else control)
+        if commands.size != count:
+            raise KbrError(
+                f"the control has {commands.size} values, but the model was trained on {count}"
+            )
+        if not len(values):
+            values = np.full(width, np.nan)
+        return np.r_[values[:width] if len(values) == self._widths[0] else values, commands.ravel()]
 
     def _update(self, readings: Readings | None) -> None:
         if readings is not None and self._remembering:
@@ -277,7 +320,8 @@ class Filter:
             self._reckoned = self._reckoned or verdict.left
         if self._watch and self._watch.is_due:
             self._watch.observe(*self._belief.moments(), self._monitor.novelty < 1)
-        self._unused = "" if verdict.accepted else status.OUTLIER
+        if verdict.is_observed:
+            self._unused = "" if verdict.accepted else status.OUTLIER
 
     def _learn(self, readings: Readings) -> None:
         previous, state = list(self._previous), self._belief.moments()[0]

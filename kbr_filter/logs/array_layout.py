@@ -20,14 +20,16 @@ def _names(spec: str, width: int, what: str, prefix: str) -> list[str]:
 def array_layout(run: Run, selection: Selection) -> Layout:
     """With a name for every column, the model can also read CSV logs that have those columns."""
     state = _names(selection.state, run.states.shape[1], "state", "x")
-    specs = selection.observations
-    observed = _names(",".join(specs), run.observations.shape[1], "observation", "y")
-    groups = [split_spec(spec) for spec in specs] or [observed]
-    angles = select_angles(selection.angles, state + observed)
-    sensors = tuple(
-        column_sensor(name, names, angles)
-        for name, names in zip(specs or ["observation"], groups, strict=True)
-    )
+    specs, controls = selection.observations, selection.controls
+    count = run.commands or len(split_spec(",".join(controls)))
+    observed = _names(",".join(specs), run.observations.shape[1] - count, "observation", "y")
+    commands = _names(",".join(controls), count, "control", "u")
+    angles = select_angles(selection.angles, state + observed + commands)
+    named = [(spec, split_spec(spec)) for spec in specs] or [("observation", observed)]
+    named = [each for each in (*named, (",".join(controls) or "control", commands)) if each[1]]
+    sensors, groups = [column_sensor(*each, angles) for each in named], [own for _, own in named]
+    if count:
+        sensors[-1] = sensors[-1].as_command()
     kind, motion = "none", split_spec(selection.motion)
     if run.motion is not None:
         names = _names(selection.motion or "", run.motion.shape[1], "motion", "u")
@@ -40,7 +42,7 @@ def array_layout(run: Run, selection: Selection) -> Layout:
     elif motion:
         raise KbrError(f"motion is named, but {run.name} has none")
     entries = [{"columns": names, "camera": None} for names in groups]
-    is_named = specs and (motion or kind == "none")
+    is_named = (specs or not observed) and (controls or not count) and (motion or kind == "none")
     source = column_source(selection.time or "t", entries, motion) if is_named else {}
     space = StateSpace(tuple(state), tuple(name for name in state if name in angles))
-    return Layout(space, sensors, kind, source)
+    return Layout(space, tuple(sensors), kind, source)

@@ -72,6 +72,8 @@ def with_delays(layout: Layout, runs: Sequence[Run]) -> Layout:
 
     Only a lidar, or odometry, can carry a late reading on to its stamp. A table has one delay.
     """
+    if not layout.may_be_located:
+        return layout
     entries = [*layout.source["observations"]]
     longest, is_bag = max(runs, key=len), layout.source["kind"] == BAG
     delays, lags = np.zeros((2, len(entries)))

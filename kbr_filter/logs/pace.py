@@ -28,10 +28,15 @@ def timing(stamps: Iterable[int], stamped: bool) -> dict[str, Any]:
     }
 
 
-def choose_pace(periods_ns: Sequence[int], is_wide: Sequence[bool]) -> int:
-    """The fastest camera or scanner, or else the fastest sensor that is not too fast."""
-    every = range(len(periods_ns))
+def choose_pace(periods_ns: Sequence[int], is_wide: Sequence[bool], commands: int = 0) -> int:
+    """The fastest camera or scanner, or else the fastest sensor that is not too fast.
+
+    The last few are `commands`, which set the pace only if there is nothing else.
+    """
+    every = range(len(periods_ns) - commands or commands)
     moderate = [at for at in every if periods_ns[at] >= SHORTEST_PERIOD_NS]
-    choices = [at for at in every if is_wide[at]] or moderate or [int(np.argmax(periods_ns))]
+    choices = (
+        [at for at in every if is_wide[at]] or moderate or [max(every, key=periods_ns.__getitem__)]
+    )
     fastest = min(periods_ns[at] for at in choices)
     return next(at for at in choices if periods_ns[at] <= 1.2 * fastest)

@@ -9,7 +9,7 @@ from typing import Any
 
 from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.base.functions import Features
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import COMMAND_KIND, Layout
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.delays import earlier, with_delays
 from kbr_filter.logs.motion_fit import values_in_degrees
@@ -46,7 +46,7 @@ def _is_worth_jobs(layout: Layout, features: Features | None) -> bool:
     """Images and scans are. A function that was given as an object may not survive being sent."""
     if features:
         return all(isinstance(each, str) for each in features.values())
-    return any(each.uniform or each.geometry for each in layout.sensors)
+    return any(each.uniform or each.kind not in ("", COMMAND_KIND) for each in layout.sensors)
 
 
 def read_training_logs(

@@ -38,6 +38,7 @@ class Selection(NamedTuple):
     key: str | None = None
     space: StateSpace | None = None
     flat: Sequence[str] = ()
+    controls: Sequence[str] = ()
 
 
 def split_spec(text: str | None) -> list[str]:

@@ -35,6 +35,7 @@ RANGES: dict[str, dict[str, tuple[float, float]]] = {
         "pairs": (16, 1024),
         "rounds": (1, 16),
     },
+    "plant": {"memory": (0, 10_000), "lags": (0, 16)},
     "baselines": {
         **dict.fromkeys(("length", "ridge", "caution", "agility"), (1e-9, 1e6)),
         "alpha": (1e-3, 1.0),
@@ -123,7 +124,7 @@ def _sensor(name: str, given: Any) -> type[SensorModel]:
 
 @dataclass(frozen=True)
 class Config:
-    """See docs/cli.md. `local`, `paper` and `baselines` map constants to fixed values."""
+    """See docs/cli.md. `local`, `paper`, `plant` and `baselines` map constants to fixed values."""
 
     method: str = "auto"
     belief: str = "auto"
@@ -140,10 +141,15 @@ class Config:
     headroom: float = HEADROOM
     cameras: dict[str, Any] = field(default_factory=dict)
     sensors: dict[str, Any] = field(default_factory=dict)
+    plant: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {}
-        for name, options in (("method", METHODS), ("belief", ("auto", *BELIEFS)), ("rule", RULES)):
+        for name, options in (
+            ("method", METHODS),
+            ("belief", ("auto", *BELIEFS, "plant")),
+            ("rule", RULES),
+        ):
             clean[name] = str(value := getattr(self, name)).lower()
             if clean[name] not in options:
                 raise KbrError(f"{name} is one of {', '.join(options)}, not {value!r}")

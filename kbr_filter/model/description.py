@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import COMMAND_KIND, Layout
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.sensors.source import is_swept, model_topics
 
@@ -23,6 +23,22 @@ CAUSES = {
     "ambiguous": "Many places read alike, so more passes will not help. Add odometry, or a sensor "
     "that tells them apart.",
 }
+# For a state that is no robot's place.
+OF_SYSTEMS = {
+    **dict.fromkeys(
+        ("unexplained", "inconsistent", "ambiguous"),
+        "The readings and commands, with their history, leave much of the state open. Check that "
+        "all its inputs are named, add a sensor, or record longer logs.",
+    ),
+    "rare": "The sensors report on very few steps. Check the columns or topics.",
+    "noise": "The readings are noise. Check that --observation names the right values.",
+    "coverage": "Held-out parts lie far from all other training data. Record longer logs, which "
+    "pass each range of the state several times.",
+}
+ONCE = (
+    "The logs pass most states only once, so training could not check another run. Expect larger "
+    "errors. To measure them, evaluate on a second log."
+)
 SWEEPS = {
     1: " sweeps for {:.3f} s, and the robot's motion in that time is undone",
     -1: " sweeps for {:.3f} s from its last beam to its first, and that motion is undone",
@@ -61,8 +77,8 @@ def _constants(constants: dict[str, Any]) -> str:
     return ", ".join(f"{name} {_constant(value)}" for name, value in constants.items())
 
 
-def _unit(space: StateSpace) -> str:
-    if space.has_position:
+def _unit(space: StateSpace, is_located: bool) -> str:
+    if space.has_position and is_located:
         return "m"
     names = ", ".join(space.names[axis] for axis in space.position)
     return f"units of {names}" if names else "rad"
@@ -98,8 +114,10 @@ def _weakest(places: dict[str, Any]) -> str:
     )
 
 
-def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
-    unit, cause = _unit(space), CAUSES.get(summary.get("cause") or "", "")
+def _verdict(space: StateSpace, summary: dict[str, Any], is_located: bool) -> list[str]:
+    unit = _unit(space, is_located)
+    cause = (CAUSES if is_located else OF_SYSTEMS).get(summary.get("cause") or "", "")
+    when = "Once it has found the robot on a drive" if is_located else "On a log"
     if summary["validation"]["kbr"]["poor"]:
         guess = f"a blind guess is off by {summary['spread']:.3g} {unit}"
         return [f"This model is poor, so it will say `lost`: {guess}. {cause}"]
@@ -107,7 +125,7 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
     if (forecast := summary.get("forecast")) and forecast["errors"]:
         median, most = forecast["errors"]
         paragraphs.append(
-            f"Once it has found the robot on a drive like these, expect `lost` on "
+            f"{when} like these, expect `lost` on "
             f"{forecast['lost']:.0%} of the steps. Of the rest, half should be within {median:.2g} "
             f"{unit}, and 95% within {most:.2g} {unit}."
         )
@@ -115,6 +133,8 @@ def _verdict(space: StateSpace, summary: dict[str, Any]) -> list[str]:
             paragraphs.append(NO_TRUTH)
         elif truth and truth["moved"] > median:
             paragraphs.append(ROUGH_TRUTH.format(truth["moved"]))
+    if not is_located:
+        return paragraphs + [ONCE] * bool(summary.get("one_pass"))
     if summary.get("one_pass"):
         paragraphs.append(ONE_PASS)
     elif summary.get("new_places"):
@@ -163,6 +183,12 @@ def _channels(groups: dict[str, str]) -> Iterator[str]:
         yield _indented(title, text)
 
 
+def _memory(summary: dict[str, Any]) -> Iterator[str]:
+    if (steps := summary["constants"]["kbr"].get("memory")) is not None:
+        span = f"time constants of up to {steps:g} steps, or {steps * summary['period']:.3g} s"
+        yield f"memory       {span if steps else 'none'}"
+
+
 def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float) -> list[str]:
     topics = model_topics(layout)
     motion = "a decaying velocity" if layout.motion == "none" else "odometry, with a safe noise"
@@ -191,14 +217,16 @@ def describe_update(updates: dict[str, Any]) -> str:
     return "\n".join(_indented(*each) for each in lines.items())
 
 
-def describe(layout: Layout, summary: dict[str, Any], update: str, advice: str = "") -> str:
+def describe(
+    layout: Layout, summary: dict[str, Any], update: str, is_located: bool, advice: str = ""
+) -> str:
     """What to expect comes first. Any `advice` follows, and the constants are then left out."""
     if "map" in summary:
         verdict, facts = [NO_LOG], _of_a_map(layout, update, **summary["map"])
     else:
         verdict, facts = (
-            _verdict(layout.space, summary),
-            _of_logs(layout, summary, update, not advice),
+            _verdict(layout.space, summary, is_located),
+            _of_logs(layout, summary, update, is_located, not advice),
         )
     later = summary.get("updates", {})
     parts = [
@@ -211,12 +239,12 @@ def describe(layout: Layout, summary: dict[str, Any], update: str, advice: str =
 
 
 def _of_logs(
-    layout: Layout, summary: dict[str, Any], update: str, has_constants: bool
+    layout: Layout, summary: dict[str, Any], update: str, is_located: bool, has_constants: bool
 ) -> list[str]:
     own, baselines = (_constants(summary["constants"][name]) for name in ("kbr", "baselines"))
-    sensors = ", ".join(
-        each.name + f" ({each.width})" * bool(each.width) for each in layout.sensors
-    )
+    names = [each.name + f" ({each.width})" * bool(each.width) for each in layout.sensors]
+    first = len(names) - len(layout.of_kind(COMMAND_KIND))
+    sensors, commands = ", ".join(names[:first]) or "none", ", ".join(names[first:])
     corrections = (summary.get("truth") or {}).get("notes", ())
     return [
         f"state        {', '.join(layout.space.names)}",
@@ -224,8 +252,10 @@ def _of_logs(
         f"observation  {sensors}"
         + f", as {summary['features']} features" * bool(summary["features"]),
         *(f"             {note}" for note in summary.get("notes", ())),
-        *(_indented("", note) for note in _timing_notes(layout)),
+        *(_indented("", note) for note in _timing_notes(layout) if is_located),
         *_channels(summary.get("channels", {})),
+        *[f"control      {commands}"] * bool(commands),
+        *_memory(summary),
         f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "
         f"one per {summary['period']:.3g} s",
@@ -233,8 +263,8 @@ def _of_logs(
         f"method       {summary['method']}" + f": {own}" * has_constants,
         *[f"baselines    {baselines}"] * has_constants,
         "",
-        f"Errors in {_unit(layout.space)}, on {summary['folds']} held-out parts of the logs, "
-        "with each search from nothing:",
+        f"Errors in {_unit(layout.space, is_located)}, on {summary['folds']} held-out parts of the logs, "
+        f"with each {'search' if is_located else 'start'} from nothing:",
         "",
         *_table(summary["validation"]),
     ]

@@ -22,6 +22,7 @@ from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.filter import Filter
 from kbr_filter.filters.paper.markov import PaperModel
+from kbr_filter.filters.plant.model import PlantModel
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.model.updates import update_in_words
@@ -45,8 +46,8 @@ class Model:
     method: str
     summary: dict[str, Any]
     kernels: tuple[AnyKernel, ...]
-    kbr: SampleModel | GaussianModel | ParticleModel | PaperModel
-    baseline: BaselineModel
+    kbr: SampleModel | GaussianModel | ParticleModel | PaperModel | PlantModel
+    baseline: BaselineModel | None
     calibrations: tuple[Calibration, ...]
     initial_spread: Array
 
@@ -54,13 +55,13 @@ class Model:
         # Compiled code checks no bounds, so the parts must agree on every size.
         space, width = self.layout.space.canonical, self.vectors.encoder.width
         spaces = [self.kbr.space]
-        spaces += [
-            part.space
-            for part in (self.baseline.motion, self.baseline.observation, self.baseline.flow)
-            if part
-        ]
+        if baseline := self.baseline:
+            parts = baseline.motion, baseline.observation, baseline.flow
+            spaces += [part.space for part in parts if part]
+            require_shape("the baselines' noise", baseline.noise, width, width)
         if (
-            any(each != space for each in spaces)
+            (baseline is None) != isinstance(self.kbr, PlantModel)
+            or any(each != space for each in spaces)
             or len(self.calibrations) != len(FILTERS)
             or self.period <= 0
         ):
@@ -72,7 +73,8 @@ class Model:
                 require_shape("the kept states", sampled.sample_states, *self.kbr.states.shape)
         if isinstance(self.kbr, PaperModel):
             require_shape("the features", self.kbr.features, None, width)
-        require_shape("the baselines' noise", self.baseline.noise, width, width)
+        if isinstance(self.kbr, PlantModel):
+            require_shape("the plant's inputs", self.kbr.inputs.wraps, width)
         require_shape("the initial spread", self.initial_spread, space.tangent_dim)
         self.describe()  # fails on a damaged summary
         for calibration in self.calibrations:
@@ -91,9 +93,14 @@ class Model:
     def save(self, path: PathLike) -> None:
         write_model(path, self)
 
-    def describe(self) -> str:
-        """How good the model is, in a few lines."""
-        return describe(self.layout, self.summary, self.update)
+    def describe(self, advice: str = "") -> str:
+        """How good the model is, in a few lines. Any `advice` takes the constants' place."""
+        return describe(self.layout, self.summary, self.update, self.is_located, advice)
+
+    @property
+    def is_located(self) -> bool:
+        """Whether it finds a robot in a place, and is not of some other system."""
+        return self.layout.may_be_located and not isinstance(self.kbr, PlantModel)
 
     @property
     def update(self) -> str:
@@ -135,7 +142,7 @@ class Model:
             self.period,
             calibration,
             self.initial_spread,
-            self.baseline.motion,
+            self.baseline.motion if self.baseline else None,
         )
         if tolerance is not None:
             ready.tolerance = tolerance
@@ -189,12 +196,24 @@ class Model:
             return self.kbr.belief(self.kernels)
         # filterpy takes a second to import, which the KBR filter's users are spared.
         from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
+        from kbr_filter.filters.baselines.plant import FUSIONS, KnownSteps
 
-        if dynamics is None:
-            return KALMAN_BELIEFS[kind](self.baseline, self.kernels)
-        baseline, function = self.baseline, import_function(dynamics)
-        scales = baseline.observation.scales
-        known = KnownDynamics(
-            function, self.layout.space, scales, baseline.transitions, self.period
-        )
-        return KALMAN_BELIEFS[kind](baseline, self.kernels, known)
+        def known(scales: Array, transitions: Array) -> KnownDynamics | None:
+            if dynamics is None:
+                return None
+            function = import_function(dynamics)
+            return KnownDynamics(function, self.layout.space, scales, transitions, self.period)
+
+        if isinstance(plant := self.kbr, PlantModel):
+            steps = known(plant.chart.scales, plant.transitions)
+            own = KnownSteps.of(plant, steps) if steps else plant.dynamics
+            return plant.belief(fusion=FUSIONS[kind](own))
+        baseline = self.fitted_baseline
+        steps = known(baseline.observation.scales, baseline.transitions)
+        return KALMAN_BELIEFS[kind](baseline, self.kernels, steps)
+
+    @property
+    def fitted_baseline(self) -> BaselineModel:
+        """Of any model but a plant's, whose baselines share its own parts. It is internal."""
+        assert self.baseline
+        return self.baseline

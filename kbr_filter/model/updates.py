@@ -6,6 +6,7 @@ from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.paper.markov import PaperModel
+from kbr_filter.filters.plant.model import PlantModel
 from kbr_filter.sensors.kernel import SensorKernel
 
 FORMULAS = {"paper": "the paper's formula", "weighted": "the importance-weighted formula"}
@@ -14,12 +15,15 @@ INSTEAD = "; --method paper applies the rule itself"
 
 
 def update_in_words(
-    model: SampleModel | GaussianModel | ParticleModel | PaperModel, kernels: Sequence[SensorKernel]
+    model: SampleModel | GaussianModel | ParticleModel | PaperModel | PlantModel,
+    kernels: Sequence[SensorKernel],
 ) -> str:
     if isinstance(model, PaperModel):
         return f"the Kernel Bayes' Rule on all training pairs, by {FORMULAS[model.settings.rule]}"
     if model.rule:
         return f"the Kernel Bayes' Rule on pairs near the belief, by {FORMULAS[model.rule.formula]}"
+    if isinstance(model, PlantModel):
+        return f"a Kalman update on what the memory reads, not the Kernel Bayes' Rule{INSTEAD}"
     if isinstance(model, ParticleModel):
         return LIMIT.format("particles") + INSTEAD
     if isinstance(model, GaussianModel):

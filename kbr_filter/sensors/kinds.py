@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.layout import Layout
+from kbr_filter.data.layout import COMMAND_KIND, Layout
 from kbr_filter.data.maps import AnyMap, SavedCloud
 from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.camera.points.kernel import PointKernel
@@ -97,4 +97,4 @@ def needs_own_kernel(layout: Layout) -> bool:
     """Whether a scanner or a camera is to give a pose, which it does poorly as a plain vector."""
     space = layout.space
     is_pose = space.is_planar_pose or space.is_spatial_pose
-    return is_pose and any(sensor.geometry.get("kind") for sensor in layout.sensors)
+    return is_pose and any(sensor.kind not in ("", COMMAND_KIND) for sensor in layout.sensors)

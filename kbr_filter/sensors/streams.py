@@ -1,7 +1,8 @@
 """Each kind of sensor's stream in the aligner."""
 
 from kbr_filter.base.functions import Features
-from kbr_filter.data.layout import Sensor
+from kbr_filter.data.layout import COMMAND_KIND, Sensor
+from kbr_filter.sensors.alignment.commands import CommandStream
 from kbr_filter.sensors.alignment.streams import Stream
 from kbr_filter.sensors.alignment.sweeps import Placing
 from kbr_filter.sensors.camera.streams import FrameStream
@@ -14,6 +15,8 @@ from kbr_filter.sensors.source import Feed
 
 
 def stream_for(feed: Feed, sensor: Sensor, features: Features | None, placing: Placing) -> Stream:
+    if sensor.kind == COMMAND_KIND:
+        return CommandStream(feed)
     if isinstance(feed.decoder, ScanDecoder | AnyScanDecoder) and "angle_min" in sensor.geometry:
         return ScanStream(feed, sensor, placing)
     if isinstance(feed.decoder, PointDecoder):

@@ -20,7 +20,7 @@ from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
 from kbr_filter.sensors.learner import Learner
 from kbr_filter.sensors.source import has_own_truth
 from kbr_filter.training.fitting.motion import fit_motion, with_least_stray
-from kbr_filter.training.pairs.checks import check_runs
+from kbr_filter.training.pairs.checks import check_runs, require_plant
 from kbr_filter.training.pairs.corpus import build_corpus
 from kbr_filter.training.pairs.drives import corrected, correction_of, drives_of
 from kbr_filter.training.pairs.encoding import fit_vectors
@@ -33,8 +33,10 @@ from kbr_filter.training.pairs.folds import (
 from kbr_filter.training.pairs.labelling import found_in_map
 from kbr_filter.training.pairs.own_kernels import kernel_folds
 from kbr_filter.training.pairs.screening import channel_summary, screen
+from kbr_filter.training.plant.choice import may_be_plant, must_be_plant, plant_or_other
+from kbr_filter.training.plant.trainer import Plant
 from kbr_filter.training.progress import trial_counter
-from kbr_filter.training.summary.figures import summarise
+from kbr_filter.training.summary.figures import block_errors, summarise
 from kbr_filter.training.tuning.baselines import for_baselines, tune_baselines
 from kbr_filter.training.tuning.calibration import calibrate_all, initial_spread, with_trust
 from kbr_filter.training.tuning.methods import tune_kbr
@@ -42,6 +44,8 @@ from kbr_filter.training.tuning.trials import Candidate, Tuning
 from kbr_filter.training.tuning.validation import Outcome
 
 VALIDATION_STEPS, QUICK_VALIDATION_STEPS = 7000, 1000
+# A plant takes this share of the usual trials.
+PLANT_EFFORT = 0.03
 
 
 def helpers_for(config: Config, jobs: int, forks: bool = False) -> Helpers:
@@ -65,6 +69,10 @@ def fit(
     require_jobs(jobs)
     later, threads = _needed_later(layout) * (jobs != 1), threads_for(jobs)
     check_runs(runs, layout, config)
+    if must_be_plant(layout, config):
+        require_plant(layout, config)
+        with one_blas_thread(), trial_counter(PLANT_EFFORT, progress) as tick:
+            return Plant(runs, layout, config).learn(tick)
     jobs, helpers = jobs if config.effort else 1, helpers_for(config, jobs)
     ahead = compiling_ahead(*later, helpers=helpers)
     with (
@@ -78,13 +86,16 @@ def fit(
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
             learners = find_learners(layout, drives_of(runs, layout), config, drawn)
-        learn = partial(_learn, runs, layout, config, jobs, helpers, tick)
+        tuned = partial(_learn, runs, layout, jobs, helpers, tick)
+        if not learners and may_be_plant(layout, config):
+            return plant_or_other(runs, layout, config, tick, lambda own: tuned(own, ()))
+        learn = partial(tuned, config)
         return _without_complaints(learn(learners), learners, learn)
 
 
 def _needed_later(layout: Layout) -> list[str]:
     """The rehearsals of what tuning will run."""
-    kinds = {sensor.geometry.get("kind") for sensor in layout.sensors}
+    kinds = {sensor.kind for sensor in layout.sensors}
     if not any(kinds):
         return ["gaussians", "tracker"]
     return ["gaussians", *["laser"] * (SCAN_KIND in kinds)]
@@ -93,10 +104,10 @@ def _needed_later(layout: Layout) -> list[str]:
 def _learn(
     runs: list[Run],
     layout: Layout,
-    config: Config,
     jobs: int,
     helpers: Helpers,
     tick: Callable[[], None],
+    config: Config,
     learners: Sequence[Learner],
 ) -> Model:
     runs = corrected(runs, layout, learners)
@@ -112,17 +123,21 @@ def _learn(
     tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners, helpers)
     tuning = replace(tuning, has_unused_kernels=not learners and needs_own_kernel(layout))
     fairer: Tuning | None = tuning
+    blocks: list[float] = []
     while fairer:
         tuning = fairer
         with helpers.started(tune_baselines, for_baselines(tuning)) as baselines:
             tuned = tune_kbr(tuning)
+            blocks = blocks or block_errors(
+                Outcome.join((tuned.basis or tuned).outcomes).distances(corpus.space)
+            )
             if not (fairer := _fairer(tuning, tuned, steps)):
                 (kbr, kernels), (baseline, others) = tuned.build(), baselines()
     candidates = {"kbr": tuned, **others}
     calibrations = calibrate_all(tuning, candidates, kernels)
 
     summary = summarise(tuning, len(runs), candidates, calibrations)
-    summary["channels"] = channel_summary(layout, screening, taken)
+    summary |= {"channels": channel_summary(layout, screening, taken), "blocks": blocks}
     return Model(
         layout=layout,
         period=corpus.period,

@@ -40,7 +40,7 @@ def drift_in(model: Model, runs: list[Run]) -> Array:
     samples = corpus.samples[cKDTree(points[0]).query(points[1])[0] < KNOWN_CELLS * design.cell]
     expected = smoothed_features(corpus, samples, design, field)
     residuals = residuals_of(samples.features, expected, corpus.wraps)
-    variances = model.baseline.noise.diagonal()
+    variances = model.fitted_baseline.noise.diagonal()
     for channel, column, variance in zip(encoder.direct, residuals.T, variances, strict=False):
         drift[channel] = _level(column, variance) / encoder.gains[channel]
     return drift

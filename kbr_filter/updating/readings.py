@@ -53,7 +53,7 @@ def field_of(model: Model, corpus: Corpus, old: Samples) -> FittedField:
             field.groups, own.scales, own.voxel, field.constants, own.noise, {}
         ), field
     groups, chosen = channel_groups(corpus.samples.features), model.summary["constants"]["kbr"]
-    design = FieldDesign.of(corpus.space, model.baseline.observation.scales, groups, chosen)
+    design = FieldDesign.of(corpus.space, model.fitted_baseline.observation.scales, groups, chosen)
     return design, build_field(corpus, old, design)
 
 

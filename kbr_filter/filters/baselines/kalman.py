@@ -42,7 +42,7 @@ def _definite(covariance: Array) -> tuple[Array, Array]:
     return repaired, np.linalg.cholesky(repaired)
 
 
-def _square_root(covariance: Array) -> Array:
+def square_root(covariance: Array) -> Array:
     return _definite(covariance)[1].T
 
 
@@ -249,7 +249,7 @@ class UnscentedBelief(KalmanBelief):
             alpha=self._alpha,
             beta=2.0,
             kappa=max(3 - self._size, 0),
-            sqrt_method=_square_root,
+            sqrt_method=square_root,
         )
         self._ukf = UnscentedKalmanFilter(
             self._size, max(len(self._noise), 1), 1.0, None, None, self._points

@@ -7,11 +7,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from kbr_filter.base.arrays import Array, require_shape
+from kbr_filter.filters.plant.regression import LEAST_EXPONENT
 from kbr_filter.geometry.manifold import coordinate_kinds, embed
 from kbr_filter.inference.spaces import StateSpace
-
-# Smaller bumps add nothing, and their products would be subnormal numbers, which are slow.
-LEAST_EXPONENT = -80.0
 
 
 def _bumps(squares: Array, length: float) -> Array:

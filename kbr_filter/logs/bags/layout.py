@@ -183,9 +183,9 @@ def _observation(
     return replace(feed, partial=True, frame="") if "" in keys else feed
 
 
-def _pace(feeds: Sequence[Feed]) -> int:
+def _pace(feeds: Sequence[Feed], commands: int) -> int:
     is_wide = [isinstance(feed.decoder, Camera) or is_uniform(feed) for feed in feeds]
-    return choose_pace([feed.period_ns for feed in feeds], is_wide)
+    return choose_pace([feed.period_ns for feed in feeds], is_wide, commands)
 
 
 def _sensor(feed: Feed, angles: set[int], geometry: dict[str, Any]) -> Sensor:
@@ -205,7 +205,7 @@ def _frames(state: State, selection: Selection) -> tuple[str, str]:
 
 def bag_layout(paths: Sequence[Path], selection: Selection, features: Features | None) -> Layout:
     """The first bag shows the sensors; all of them decide whether the state is planar."""
-    observed = [parse_topic_spec(text) for text in selection.observations]
+    observed = [parse_topic_spec(text) for text in (*selection.observations, *selection.controls)]
     moved = motion_specs(selection.motion)
     keyed = partial(_keyed, paths, key=selection.key)
     with Bag(paths[0]) as bag:
@@ -242,9 +242,11 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "state": state.to_json(),
         "frames": list(_frames(state, selection)),
         "observations": [feed.to_json() for feed in feeds],
-        "pace": _pace(feeds),
+        "pace": _pace(feeds, len(selection.controls)),
         "motion": replace(motion[0], follows_tf=is_on_tf).to_json() if motion else None,
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
     geometries = [geometry_of(*each, space) for each in zip(feeds, mounts, lenses, strict=True)]
-    return Layout(space, tuple(map(_sensor, feeds, channels, geometries)), kind, source)
+    sensors = [*map(_sensor, feeds, channels, geometries)]
+    first = len(sensors) - len(selection.controls)
+    return Layout(space, (*sensors[:first], *map(Sensor.as_command, sensors[first:])), kind, source)

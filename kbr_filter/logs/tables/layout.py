@@ -1,7 +1,7 @@
 """From the SPECs that a user typed to the layout of a model trained on columns."""
 
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import asdict
 from functools import cache
 from itertools import islice
@@ -137,7 +137,8 @@ def _align(logs: Sequence[Path], tables: Tables, source: Entry, parts: list[list
     for entry in sensors + source["motion_parts"]:
         entry["timing"] = _timing(tables(entry["file"]), source, entry["columns"])
     is_wide = [bool(entry["camera"]) or len(entry["columns"]) >= WIDE for entry in sensors]
-    source["pace"] = choose_pace([entry["timing"]["period_ns"] for entry in sensors], is_wide)
+    periods = [entry["timing"]["period_ns"] for entry in sensors]
+    source["pace"] = choose_pace(periods, is_wide, sum("is_command" in each for each in sensors))
     for entry in sensors:
         if key and not entry["camera"] and tables(entry["file"]).has(key):
             entry["keys"] = _keys(logs, source, entry)
@@ -156,6 +157,8 @@ def _warn_of_unused(paths: Sequence[Path], selection: Selection, first: Table) -
 
 
 def _sensor(entry: Entry, angles: Collection[str], space: StateSpace) -> Sensor:
+    if entry.pop("is_command", False):
+        return _sensor(entry, angles, space).as_command()
     name = entry.pop("name")
     if not entry["camera"]:
         return column_sensor(name, entry["columns"] * (len(entry.get("keys", ())) or 1), angles)
@@ -223,11 +226,16 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
         taken(value.source).append(value.label)
     kind, parts = plan_motion(values)
     source["motion"] = [value.label for part in parts for value in part]
-    for spec in selection.observations:
-        for name, file, items in _observed_files(log, spec):
+
+    def entries_of(specs: Sequence[str]) -> Iterator[Entry]:
+        for name, file, items in (each for spec in specs for each in _observed_files(log, spec)):
             columns = [each.name for each in select_columns(tables(file), items, taken(file))]
-            source["observations"] += _sensors(tables(file), file, name, columns, features)
-    entries = source["observations"]
+            yield from _sensors(tables(file), file, name, columns, features)
+
+    commands = [each | {"is_command": True} for each in entries_of(selection.controls)]
+    for entry in commands:
+        taken(entry["file"]).extend(entry["columns"])
+    entries = source["observations"] = [*entries_of(selection.observations), *commands]
     require_used(features, [entry["name"] for entry in entries if entry["camera"]])
     observed = [name for entry in entries for name in entry["columns"]]
     if "pace" in source or (time and state and _has_own_rows(tables(""), state, observed)):

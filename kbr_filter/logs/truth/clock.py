@@ -170,4 +170,7 @@ def estimate_offset(
         or by_readings(best) > OVERRULING * by_readings(usual)
     ):
         return usual
+    if not layout.may_be_located:
+        # The readings would add the system's own lag, which arrival times do not hold.
+        best = min(hints, key=lambda hint: abs(best - hint))
     return 0.0 if abs(best) < smallest else best

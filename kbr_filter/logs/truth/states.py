@@ -71,7 +71,9 @@ def _in_radians(log: str, truth: Truth, layout: Layout) -> tuple[Array, tuple[st
 
 
 def _gaps(run: Run, layout: Layout, truth: Truth, steps: Times, increments: Array) -> Array:
-    """A mask of the samples that cannot be true."""
+    """A mask of the samples that cannot be true. Only a robot's pace is known to be even."""
+    if not (layout.may_be_located or layout.space.has_position):
+        return np.zeros(len(truth.states), bool)
     moves = (
         np.nan_to_num(travel(increments))
         if increments.shape[1]

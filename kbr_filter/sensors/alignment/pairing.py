@@ -14,6 +14,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.measurements import Measurement, Observation
+from kbr_filter.sensors.alignment.commands import CommandStream
 from kbr_filter.sensors.alignment.motions import MotionStream
 from kbr_filter.sensors.alignment.streams import QUEUE_LENGTH, Stream
 from kbr_filter.sensors.alignment.ticks import SECOND
@@ -42,6 +43,14 @@ class Pairing:
         self._pace = pace
         self._motions = motions
         self._others = [stream for stream in sensors if stream is not pace]
+        # A command that comes only now and then holds meanwhile, so no step waits for it.
+        self._awaited = [
+            each
+            for each in self._others
+            if not (
+                isinstance(each, CommandStream) and each.feed.period_ns > 2 * pace.feed.period_ns
+            )
+        ]
         self.streams = [*sensors, *motions]
         self._period_ns = pace.feed.period_ns
         # A sample older than this at a step is too stale for it.
@@ -84,7 +93,7 @@ class Pairing:
             return self._stand_in(oldest, now_ns)
         if paced is None:
             return None
-        needs = [(stream, paced.stamp_ns + self._reach(stream)) for stream in self._others]
+        needs = [(stream, paced.stamp_ns + self._reach(stream)) for stream in self._awaited]
         return paced if self._are_in(needs, paced, now_ns) else None
 
     def _oldest_other(self) -> Measurement | None:
@@ -103,7 +112,7 @@ class Pairing:
         end_ns = oldest.stamp_ns + 3 * self._period_ns // 4
         window = [each for s in self._others for each in s.samples if each.stamp_ns <= end_ns]
         lead = max(window, key=lambda sample: sample.stamp_ns)
-        needs = [(stream, end_ns + self._reach(stream)) for stream in self._others]
+        needs = [(stream, end_ns + self._reach(stream)) for stream in self._awaited]
         return lead if self._are_in(needs, lead, now_ns) else None
 
     def _is_pace_missed(self, sample: Measurement, now_ns: int | None) -> bool:

@@ -14,6 +14,23 @@ from kbr_filter.data.measurements import NEEDS_MEASUREMENTS, Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.motion_fit import require_pose, values_in_degrees
 from kbr_filter.model.config import Config
+from kbr_filter.sensors.kinds import needs_own_kernel
+
+NO_COMMANDS = (
+    "--control and the belief `plant` do not go with odometry, a map, or a lidar or a camera that "
+    "gives a pose; name commanded speeds as --motion"
+)
+
+
+def require_plant(layout: Layout, config: Config) -> None:
+    """Commands drive a plant's transition, and no other."""
+    if layout.motion != "none" or needs_own_kernel(layout):
+        raise KbrError(NO_COMMANDS)
+    if config.belief not in ("auto", "plant") or config.sensors or not config.uses_own_kernels:
+        raise KbrError(
+            "commands and memory need the belief `plant`, the default or paper method, and no "
+            "model under `sensors`"
+        )
 
 
 def _require_suited_state(layout: Layout) -> None:

@@ -118,9 +118,10 @@ def build_corpus(
     """By default the `period` is the runs' own."""
     space = layout.space.canonical
     steps = _join(runs, layout, vectors, keep_observations)
-    _require_truth(steps)
+    observed = np.isfinite(steps.features).any(axis=1) | steps.observations.have_values()
+    require_truth(steps.states, observed)
     steps = _without_standstills(space, steps)
-    period = period or _typical_interval(_intervals(steps.t, steps.stretch))
+    period = period or period_of(steps.t, steps.stretch)
     samples = _samples(space, steps, period)
     sensors = layout.sensors if keep_observations else ()
     corpus = Corpus(space, vectors, period, _scales(space, samples), steps, samples, sensors)
@@ -147,17 +148,16 @@ def _join(runs: list[Run], layout: Layout, vectors: PlainKernel, keep_observatio
     )
 
 
-def _require_truth(steps: Steps) -> None:
-    known = steps.has_truth
-    observed = np.isfinite(steps.features).any(axis=1) | steps.observations.have_values()
+def require_truth(states: Array, observed: Array) -> None:
+    known = np.isfinite(states[:, 0])
     usable = int((known & observed).sum())
     if usable < MIN_SAMPLES:
         raise KbrError(
-            f"only {usable} of {len(steps)} rows have both a state and an observation; "
+            f"only {usable} of {len(states)} rows have both a state and an observation; "
             f"training needs at least {MIN_SAMPLES}"
         )
-    if not np.ptp(steps.states[known], axis=0).any():
-        raise KbrError("the state never changes; train on a log in which the robot moves")
+    if not np.ptp(states[known], axis=0).any():
+        raise KbrError("the state never changes; train on a log in which it does")
 
 
 def _intervals(t: Array, stretch: Array) -> Array:
@@ -171,7 +171,8 @@ def _gap_limit(intervals: Array) -> float:
     return 1.5 * float(np.percentile(intervals, 90))
 
 
-def _typical_interval(intervals: Array) -> float:
+def period_of(t: Array, stretch: Array) -> float:
+    intervals = _intervals(t, stretch)
     return float(intervals[intervals <= _gap_limit(intervals)].mean())
 
 

@@ -38,7 +38,7 @@ def fit_vectors(
         start += sensor.width
         if at in taken:
             continue
-        if sensor.geometry.get("kind") == CAMERA_KIND:
+        if sensor.kind == CAMERA_KIND:
             projections += _camera_keys(Observations.join([run.observations for run in runs]), at)
             continue
         channels = channels[spreads[channels] > 1e-12 * np.abs(offsets[channels])]

@@ -72,8 +72,8 @@ def _separates(ids: Array, others: Array) -> bool:
 
 
 class _Judge:
-    def __init__(self, runs: Sequence[Run], layout: Layout) -> None:
-        self._runs, self._space = runs, layout.space
+    def __init__(self, runs: Sequence[Run], layout: Layout, is_plant: bool) -> None:
+        self._runs, self._space, self._is_plant = runs, layout.space, is_plant
         states = layout.space.normalise(np.concatenate([run.states for run in runs]))
         self._states, self._has_truth = states, np.isfinite(states).all(axis=1)
         self._revisits: tuple[bytes, Array] = b"", np.empty(0)
@@ -91,10 +91,18 @@ class _Judge:
             return CONSTANT
         verdicts = {_follows_time(run.observations[:, channel]) for run in self._runs}
         is_whole = _is_whole(values)
-        if verdicts - {None} == {True} or (is_whole and CLOCK_WORDS.fullmatch(word)):
+        is_steady = is_whole or not self._is_plant or self._is_straight(channel)
+        if (verdicts - {None} == {True} and is_steady) or (
+            is_whole and CLOCK_WORDS.fullmatch(word)
+        ):
             return CLOCK
         if not is_whole:
             return ""
+        if self._is_plant:
+            # A switch or a count may tell nothing by itself, and much by its history.
+            return (
+                CODE if CODE_WORDS.fullmatch(word) else ID if others and is_key_name(name) else ""
+            )
         count = len(np.unique(values))
         may_be_id = others and count <= min(MOST_IDS, len(values) / 5)
         if may_be_id and (is_key_name(name) or _separates(values, self.column(others)[known])):
@@ -103,12 +111,21 @@ class _Judge:
         return CODE if is_code or CODE_WORDS.fullmatch(word) else ""
 
     def movers(self, channels: range, names: list[str], angles: Sequence[int]) -> list[int]:
-        if len(channels) > MOST_LANDMARK_CHANNELS or not self._has_truth.any():
+        if self._is_plant or len(channels) > MOST_LANDMARK_CHANNELS or not self._has_truth.any():
             return []
         states, readings = self._states[self._has_truth], self.column([*channels])[self._has_truth]
         return [
             channels[at] for at in moving_channels(self._space, states, readings, names, angles)
         ]
+
+    def _is_straight(self, channel: int) -> bool:
+        """A plant's reading may fall all through a log, but not in proportion to the time."""
+        run = max(self._runs, key=len)
+        known = np.isfinite(column := run.observations[:, channel])
+        with np.errstate(invalid="ignore"):
+            return bool(
+                known.sum() < 3 or abs(np.corrcoef(run.t[known], column[known])[0, 1]) > 0.9999
+            )
 
     def _is_unrelated(self, column: Array, known: Array) -> bool:
         rows = np.flatnonzero(known)
@@ -125,9 +142,11 @@ def _warn(text: str) -> None:
     warnings.warn(text, KbrWarning, stacklevel=3)
 
 
-def screen(runs: Sequence[Run], layout: Layout, taken: Collection[int]) -> Screening:
+def screen(
+    runs: Sequence[Run], layout: Layout, taken: Collection[int], is_plant: bool = False
+) -> Screening:
     """The sensors whose indices are `taken` have a kernel of their own, and are not judged."""
-    judge, every = _Judge(runs, layout), channel_names(layout)
+    judge, every = _Judge(runs, layout, is_plant), channel_names(layout)
     names = [name for own in every for name in own]
     left_out, degrees, start, is_any_kept = dict[int, str](), [], 0, False
     for at, sensor in enumerate(layout.sensors):

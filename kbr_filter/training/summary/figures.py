@@ -7,6 +7,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.filters.calibration import Calibration
+from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.training.pairs.drives import correction_of
 from kbr_filter.training.pairs.folds import is_one_pass, spread_and_gap
 from kbr_filter.training.summary.causes import cause_of_errors
@@ -68,6 +69,42 @@ def _after_first_fix(outcome: Outcome, is_bad: Array) -> Array:
     return np.concatenate([np.arange(len(good)) >= np.argmax(good) for good in stretches])
 
 
+def block_errors(distances: Array) -> list[float]:
+    """The RMSE and the median on held-out blocks, by which two kinds of model are compared."""
+    return [float(np.sqrt(np.nanmean(distances**2))), float(np.nanmedian(distances))]
+
+
+def scores_of(
+    outcome: Outcome, calibration: Calibration, space: StateSpace, poor: bool
+) -> dict[str, Any]:
+    known = np.isfinite(distances := outcome.distances(space))
+    is_localised = localised(outcome, calibration, space) & known
+    return {
+        "rmse": _rms(distances[known]),
+        "rmse_covered": _rms(distances[outcome.scored]),
+        "rmse_localised": _rms(distances[is_localised]),
+        "median": float(np.median(distances[known])),
+        "lost": float(1 - is_localised[known].mean()),
+        "tolerance": calibration.tolerance,
+        "steps": len(distances),
+        "poor": poor,
+    }
+
+
+def forecast_of(
+    outcome: Outcome, calibration: Calibration, space: StateSpace, sigma: Array
+) -> dict[str, Any]:
+    """What to expect once the state is found, against a truth that is off by `sigma`."""
+    errors, is_lost = outcome.distances(space), ~localised(outcome, calibration, space)
+    is_bad = is_lost | (errors > calibration.tolerance)
+    counted = np.isfinite(errors) & _after_first_fix(outcome, is_bad)
+    found = errors[counted & ~is_lost]
+    return {
+        "lost": float(is_lost[counted].mean()) if counted.any() else 1.0,
+        "errors": widened_percentiles(found, [50, 95], sigma).tolist() if len(found) else None,
+    }
+
+
 def summarise(
     tuning: Tuning, runs: int, candidates: dict[str, Candidate], calibrations: Sequence[Calibration]
 ) -> dict[str, Any]:
@@ -78,35 +115,18 @@ def summarise(
         median = np.nanmedian(outcome.distances(space))
         return bool(median > max(POOR_SHARE * spread, POOR_GAPS * gap))
 
-    def scores(outcome: Outcome, calibration: Calibration, poor: bool) -> dict[str, Any]:
-        known = np.isfinite(distances := outcome.distances(space))
-        is_localised = localised(outcome, calibration, space) & known
-        return {
-            "rmse": _rms(distances[known]),
-            "rmse_covered": _rms(distances[outcome.scored]),
-            "rmse_localised": _rms(distances[is_localised]),
-            "median": float(np.median(distances[known])),
-            "lost": float(1 - is_localised[known].mean()),
-            "tolerance": calibration.tolerance,
-            "steps": len(distances),
-            "poor": poor,
-        }
-
     shared = zip(_on_shared_steps(candidates).items(), calibrations, strict=True)
     validation = {
-        name: scores(outcome, calibration, is_poor(Outcome.join(candidates[name].outcomes)))
+        name: scores_of(
+            outcome, calibration, space, is_poor(Outcome.join(candidates[name].outcomes))
+        )
         for (name, outcome), calibration in shared
     }
     whole = Outcome.join(outcomes)
     errors, is_lost = whole.distances(space), ~localised(whole, calibrations[0], space)
     is_bad = is_lost | (errors > calibrations[0].tolerance)
-    counted = np.isfinite(errors) & _after_first_fix(whole, is_bad)
-    found, correction = errors[counted & ~is_lost], correction_of(tuning.learners)
+    correction = correction_of(tuning.learners)
     sigma = correction.sigma[space.error_axes] if correction else np.zeros(1)
-    forecast = {
-        "lost": float(is_lost[counted].mean()) if counted.any() else 1.0,
-        "errors": widened_percentiles(found, [50, 95], sigma).tolist() if len(found) else None,
-    }
     is_weak = is_lost[whole.scored].mean() > WEAK_LOST or np.nanmedian(errors) > WEAK_SHARE * spread
     return {
         "method": candidates["kbr"].method,
@@ -122,7 +142,7 @@ def summarise(
         "new_places": is_one_pass(spread, gap),
         "folds": len(tuning.folds),
         "validation": validation,
-        "forecast": forecast,
+        "forecast": forecast_of(whole, calibrations[0], space, sigma),
         "cause": cause_of_errors(tuning, whole, gap) if is_weak or is_poor(whole) else None,
         "places": _places(tuning, outcomes, is_bad),
         "constants": {"kbr": candidates["kbr"].constants, "baselines": candidates["ekf"].constants},

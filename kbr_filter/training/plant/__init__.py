@@ -1,0 +1,1 @@
+"""Fits and validates a plant's model. `trainer.py` lists the stages."""
