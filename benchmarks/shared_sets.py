@@ -31,6 +31,13 @@ _MAPPED = {"map": "map.yaml", "observation": "/scan", "motion": "/odom"}
 _FIXED = {"state": f"/truth:{_POSE}", "observation": "/fix", "motion": "/imu"}
 _FROM_TRUTH = {"initial": "truth"}
 
+PLANTS = {
+    "battery": {"state": "charge", "observation": "voltage,temperature", "control": "current"},
+    "sideslip": {"state": "beta", "observation": "ax,ay,yaw_rate,speed", "control": "steer"},
+    "tanks": {"state": "level", "control": "pump"},
+    "pendulum": {"state": "lower", "observation": "upper"},
+}
+
 SETS = {name: SharedSet(*case) for name, case in CASES.items()}
 SETS["woods+odometry"] = SETS["woods+odometry"]._replace(scoring=_FROM_TRUTH)
 SETS |= {
@@ -53,13 +60,8 @@ SETS |= {
     "car_outages": SharedSet("car_outages", _FIXED, scoring=_FROM_TRUTH),
     "berlin": SharedSet("berlin", _FIXED | {"state": "/truth:x,y,yaw", "motion": "/odom"}),
     "uwb_walk": SharedSet("uwb_walk", _FIXED | {"observation": "/uwb"}),
-    # Their commands count as observations.
-    "battery": SharedSet(
-        "battery", {"state": "charge", "observation": "voltage,temperature,current"}
+    **{name: SharedSet(name, options) for name, options in PLANTS.items()},
+    "field/slow_plant": SharedSet(
+        "field/slow_plant", {"state": "x,y", "observation": "u_*"}, "train.csv", "test.csv"
     ),
-    "sideslip": SharedSet(
-        "sideslip", {"state": "beta", "observation": "ax,ay,yaw_rate,speed,steer"}
-    ),
-    "tanks": SharedSet("tanks", {"state": "level", "observation": "pump"}),
-    "pendulum": SharedSet("pendulum", {"state": "lower", "observation": "upper"}),
 }

@@ -36,8 +36,11 @@ class Tree:
     def train(
         self, data: Path, case: str, *more: str, to: str = "model.npz", is_new_machine: bool = False
     ) -> float:
-        """The seconds that it takes to write the model."""
-        words = "-m", "kbr_filter", "train", *SETS[case].train_words(data), *more, "-o", to
+        """The seconds that it takes to write the model. A tree without commands observes them."""
+        given = SETS[case].train_words(data)
+        if not (self.root / "kbr_filter/filters/plant").exists():
+            given = [each.replace("--control=", "--observation=") for each in given]
+        words = "-m", "kbr_filter", "train", *given, *more, "-o", to
         began = time.perf_counter()
         self.python(*words, is_new_machine=is_new_machine)
         return time.perf_counter() - began

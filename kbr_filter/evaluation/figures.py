@@ -23,7 +23,9 @@ INK, COVERAGE, LOST = "#1c2430", "#d5dae1", "#d55e00"
 MAP_COLOURS = ListedColormap(["#ffffff", "#eef3f8", "#566070"])
 WIDTH_INCHES = 11.0
 MOST_POINTS = 5000
-MOST_COORDINATES = 6
+TALLEST_INCHES = 60.0
+# In standard deviations.
+BAND = 1.96
 
 
 def _label(text: str) -> str:
@@ -64,9 +66,10 @@ def _draw_walls(axes: Axes, grid: Occupancy, pixel: float) -> None:
     )
 
 
-def _maps(
+def trajectories(
     space: StateSpace, tracks: Mapping[str, Track], training: Array | None, grid: Occupancy | None
 ) -> Figure:
+    """A map for each filter."""
     plane = space.position[:2]
     covered = np.empty((0, 2)) if training is None else training[:, plane]
     first = next(iter(tracks.values()))
@@ -91,32 +94,35 @@ def _maps(
     return figure
 
 
-def _coordinates(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
-    count = min(space.dim, MOST_COORDINATES)
-    figure, panels = _grid(count, 1, 1.6 * count + 0.8)
+def coordinates(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
+    """Each against time, with the first filter's 95% band. A quaternion's values have none."""
+    figure, panels = _grid(space.dim, 1, min(1.8 * space.dim, TALLEST_INCHES) + 0.8)
+    first = next(iter(tracks.values()))
+    rows = _thinned(len(first.t))
     for index, axes in enumerate(panels):
-        if training is not None:
-            axes.axhspan(training[:, index].min(), training[:, index].max(), color=COVERAGE, lw=0)
-        for (name, track), colour in zip(tracks.items(), cycle(COLOURS)):
-            rows = _thinned(len(track.t))
-            axes.plot(
-                track.t[rows], track.means[rows, index], color=colour, lw=1, label=_label(name)
+        for (name, track), colour in reversed([*zip(tracks.items(), cycle(COLOURS))]):
+            own = _thinned(len(track.t))
+            axes.plot(track.t[own], track.means[own, index], color=colour, lw=1, label=_label(name))
+        axes.plot(first.t[rows], first.truth[rows, index], color=INK, lw=1, label="truth")
+        # A start from nothing has a band that would dwarf the rest.
+        axes.set_ylim(_padded(*axes.get_ylim()))
+        if index in space.scalars:
+            at, means = space.scalars.index(index), first.means[rows, index]
+            reach = BAND * np.sqrt(np.maximum(first.covariances[rows, at, at], 0.0))
+            axes.fill_between(
+                first.t[rows], means - reach, means + reach, color=COLOURS[0], alpha=0.2, lw=0
             )
-        axes.plot(track.t[rows], track.truth[rows, index], color=INK, linewidth=1.2, zorder=1.5)
+        for end in () if training is None else (training[:, index].min(), training[:, index].max()):
+            axes.axhline(end, color=COVERAGE, lw=1.5, linestyle="--", zorder=0)
         axes.set_ylabel(_label(space.names[index]))
-    panels[0].legend(ncol=len(tracks), loc="upper right")
+        axes.margins(x=0)
+    panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=len(tracks) + 1, frameon=False)
     panels[-1].set_xlabel("time (s)")
     return figure
 
 
-def trajectories(
-    space: StateSpace, tracks: Mapping[str, Track], training: Array | None, grid: Occupancy | None
-) -> Figure:
-    """A map for each filter; a state without two position axes is drawn against time."""
-    is_plane = space.has_position or len(space.position) == 2
-    return (
-        _maps(space, tracks, training, grid) if is_plane else _coordinates(space, tracks, training)
-    )
+def _padded(low: float, high: float) -> tuple[float, float]:
+    return low - (high - low) / 10, high + (high - low) / 10
 
 
 def weak_places(
@@ -185,13 +191,13 @@ def _error_range(errors: list[Errors]) -> tuple[float, float]:
     return np.percentile(values, 2) / 2, 2 * max(values.max(), bounds)
 
 
-def error_history(space: StateSpace, tracks: Mapping[str, Track]) -> Figure:
+def error_history(space: StateSpace, tracks: Mapping[str, Track], in_metres: bool) -> Figure:
     figure, panels = _grid(len(tracks), 1, 1.5 * len(tracks) + 0.6)
     errors = [errors_of(space, track) for track in tracks.values()]
     low, high = _error_range(errors)
     for axes, (name, track), each, colour in zip(panels, tracks.items(), errors, cycle(COLOURS)):
         t = track.t - track.t[:1]
-        axes.set(yscale="log", ylim=(low, high), ylabel="error" + " (m)" * space.has_position)
+        axes.set(yscale="log", ylim=(low, high), ylabel="error" + " (m)" * in_metres)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.fill_between(t, low, np.maximum(each.bound, low), color=colour, alpha=0.2, lw=0)

@@ -1,7 +1,7 @@
 """Errors of estimates against the truth, from plain arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -98,7 +98,8 @@ def _cell(key: str, value: float | None) -> str:
 class Evaluation:
     """Each filter's tracks, over the same logs in the same order.
 
-    `places` are the model's held-out results by place, as `Model.summary` has them.
+    `places` are the model's held-out results by place, as `Model.summary` has them. Unless it
+    `is_located`, the state is no robot's place, whatever its names.
     """
 
     space: StateSpace
@@ -106,6 +107,11 @@ class Evaluation:
     training_states: Array | None = None
     occupancy: Occupancy | None = None
     places: Mapping[str, Any] | None = None
+    is_located: bool = True
+
+    @property
+    def in_metres(self) -> bool:
+        return self.is_located and self.space.has_position
 
     @cached_property
     def scores(self) -> dict[str, Scores]:
@@ -114,13 +120,13 @@ class Evaluation:
 
     def by_log(self) -> list[tuple[str, "Evaluation"]]:
         return [
-            (each[0].log, Evaluation(self.space, dict(zip(self.tracks, zip(each), strict=True))))
+            (each[0].log, replace(self, tracks=dict(zip(self.tracks, zip(each), strict=True))))
             for each in zip(*self.tracks.values(), strict=True)
         ]
 
     def cells(self) -> list[list[str]]:
         """The table's headings, then a row for each filter."""
-        unit = " m" if self.space.has_position else ""
+        unit = " m" if self.in_metres else ""
         words = dict(zip(STATISTICS, ("RMSE", "median", "95th", "max"), strict=True))
         headings = {key: word + unit for key, word in words.items()}
         if self.space.angular or self.space.quaternion:

@@ -109,5 +109,7 @@ def replay_logs(model: Model, logs: Sequence[Path | Run], replay: Replay, jobs: 
 
 
 def evaluation_of(model: Model, tracks: Mapping[str, Sequence[Track]]) -> Evaluation:
-    space, places = model.layout.space, model.summary.get("places")
-    return Evaluation(space, tracks, model.training_states, model.occupancy(), places)
+    space, places = model.layout.space, model.summary.get("places") if model.is_located else None
+    return Evaluation(
+        space, tracks, model.training_states, model.occupancy(), places, model.is_located
+    )

@@ -10,20 +10,24 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from kbr_filter.base.files import PathLike, atomic_write
-from kbr_filter.evaluation.figures import error_history, trajectories, weak_places
+from kbr_filter.evaluation.figures import coordinates, error_history, trajectories, weak_places
 from kbr_filter.evaluation.metrics import Evaluation
 
 # A fleet's other logs get their table alone.
 PLOTTED_LOGS = 12
 KEY = (
     "Errors are distances from the truth, over the steps that have it; “deg” columns are rotation "
-    "errors. “In ellipse” is the share of steps whose 95% position ellipse holds the truth, and "
+    "errors. “In ellipse” is the share of steps whose 95% ellipse holds the truth, and "
     "should be near 95%. “Step µs” is the median time of a step. "
     "The row with the lowest RMSE is shaded."
 )
 TRAJECTORY_CAPTION = (
     "The truth (black) and each filter’s estimate (colour), over the states that training covers "
-    "(grey). On a map, crosses mark estimates whose status is lost."
+    "(grey). Crosses mark estimates whose status is lost."
+)
+COORDINATES_CAPTION = (
+    "The truth (black), each filter’s estimate (colour), and the first filter’s 95% band. Dashed "
+    "lines are the ends of the range that training covers."
 )
 WALLS_CAPTION = " Behind them are the learned walls (dark) and free space (pale)."
 PLACES_CAPTION = (
@@ -31,7 +35,7 @@ PLACES_CAPTION = (
     "Red rings mark where it was often lost or out of tolerance. Drive those places again."
 )
 ERROR_CAPTION = (
-    "Position error (line) and the reach of the filter’s own 95% ellipse (band), on a logarithmic "
+    "The error (line) and the reach of the filter’s own 95% ellipse (band), on a logarithmic "
     "scale. A red strip at the top marks the stretches where the status is lost."
 )
 
@@ -69,12 +73,17 @@ def _sections(evaluation: Evaluation) -> Iterator[str]:
             yield _table(one)
         tracks = {kind: each[0] for kind, each in one.tracks.items() if len(each[0].t)}
         if tracks and index < PLOTTED_LOGS:
-            paths = trajectories(
-                one.space, tracks, evaluation.training_states, evaluation.occupancy
-            )
-            caption = TRAJECTORY_CAPTION + WALLS_CAPTION * (evaluation.occupancy is not None)
-            yield figure_html(paths, "Trajectories", caption)
-            yield figure_html(error_history(one.space, tracks), "Error over time", ERROR_CAPTION)
+            if evaluation.in_metres:
+                paths = trajectories(
+                    one.space, tracks, evaluation.training_states, evaluation.occupancy
+                )
+                caption = TRAJECTORY_CAPTION + WALLS_CAPTION * (evaluation.occupancy is not None)
+                yield figure_html(paths, "Trajectories", caption)
+            else:
+                lines = coordinates(one.space, tracks, evaluation.training_states)
+                yield figure_html(lines, "Each coordinate over time", COORDINATES_CAPTION)
+            history = error_history(one.space, tracks, evaluation.in_metres)
+            yield figure_html(history, "Error over time", ERROR_CAPTION)
     if places := evaluation.places:
         yield "<h2>Where the model is weak</h2>"
         figure = weak_places(

@@ -19,7 +19,7 @@ from kbr_filter.inference.checks import (
     require_positive,
 )
 from kbr_filter.inference.gram import Gram, build_gram, reweigh
-from kbr_filter.inference.kernels import Kernel, fit_kernel
+from kbr_filter.inference.kernels import AnyKernel, fit_kernel
 from kbr_filter.inference.rules import has_mass, settle_delta
 from kbr_filter.inference.selection import best_pair
 from kbr_filter.inference.weighted_sample import WeightedSample, as_prior
@@ -40,8 +40,8 @@ class KernelBayes:
         y: Any,
         *,
         prior: Any = None,
-        x_kernel: Kernel | None = None,
-        y_kernel: Kernel | None = None,
+        x_kernel: AnyKernel | None = None,
+        y_kernel: AnyKernel | None = None,
         rule: str = "paper",
         epsilon: float | None = None,
         delta: float | None = None,
@@ -133,8 +133,8 @@ class KernelBayes:
         epsilons: Sequence[float] = (1e-5, 1e-4, 1e-3),
         seed: int = 0,
         prior: Any = None,
-        x_kernel: Kernel | None = None,
-        y_kernel: Kernel | None = None,
+        x_kernel: AnyKernel | None = None,
+        y_kernel: AnyKernel | None = None,
         rule: str = "paper",
         delta: float | None = None,
         rank: int | None = None,

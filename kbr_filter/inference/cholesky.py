@@ -6,7 +6,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
-from kbr_filter.inference.kernels import Kernel
+from kbr_filter.inference.kernels import Similarity
 
 # Below this share of the diagonal, what is left of G is rounding error.
 RESIDUAL_FLOOR = 1e-13
@@ -29,7 +29,7 @@ class Cholesky:
             raise KbrError("the Cholesky pivots are not rows of the factor")
 
 
-def incomplete_cholesky(kernel: Kernel, coordinates: Array, rank: int) -> Cholesky:
+def incomplete_cholesky(kernel: Similarity, coordinates: Array, rank: int) -> Cholesky:
     """A factor of at most `rank` columns; each step takes the row that is explained worst."""
     residual = kernel.diagonal(coordinates)
     floor = RESIDUAL_FLOOR * residual.max()

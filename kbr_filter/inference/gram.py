@@ -15,7 +15,7 @@ from kbr_filter.base.limits import MAX_DENSE_SAMPLES
 from kbr_filter.inference import rules
 from kbr_filter.inference.checks import require_count
 from kbr_filter.inference.cholesky import Cholesky, incomplete_cholesky
-from kbr_filter.inference.kernels import Kernel
+from kbr_filter.inference.kernels import Similarity
 
 # Of a factor: 4 GB.
 MAX_FACTOR_VALUES = 500_000_000
@@ -28,7 +28,7 @@ class DenseGram:
 
     cholesky = None
 
-    def __init__(self, kernel: Kernel, coordinates: Array) -> None:
+    def __init__(self, kernel: Similarity, coordinates: Array) -> None:
         if len(coordinates) > MAX_DENSE_SAMPLES:
             raise KbrError(
                 f"the dense method takes at most {MAX_DENSE_SAMPLES} samples, "
@@ -72,7 +72,7 @@ class DenseGram:
 class LowRankGram:
     """G ≈ ΓΓᵀ. No method forms an n × n matrix."""
 
-    def __init__(self, kernel: Kernel, coordinates: Array, cholesky: Cholesky) -> None:
+    def __init__(self, kernel: Similarity, coordinates: Array, cholesky: Cholesky) -> None:
         require_shape("the Cholesky factor", cholesky.factor, len(coordinates), None)
         self.kernel = kernel
         self.coordinates = coordinates
@@ -130,14 +130,14 @@ def reweigh(gram: Gram, coordinates: Array, weights: Array, epsilon: float) -> A
     return gram.regress(np.asarray(described), epsilon)
 
 
-def restore_gram(kernel: Kernel, coordinates: Array, cholesky: Cholesky | None) -> Gram:
+def restore_gram(kernel: Similarity, coordinates: Array, cholesky: Cholesky | None) -> Gram:
     """The Gram matrix whose `cholesky` was stored."""
     if cholesky is None:
         return DenseGram(kernel, coordinates)
     return LowRankGram(kernel, coordinates, cholesky)
 
 
-def build_gram(kernel: Kernel, coordinates: Array, rank: int | None) -> Gram:
+def build_gram(kernel: Similarity, coordinates: Array, rank: int | None) -> Gram:
     """The Gram matrix of embedded points, of at most `rank`; None is dense."""
     if rank is None:
         return DenseGram(kernel, coordinates)

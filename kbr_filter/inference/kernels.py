@@ -1,23 +1,26 @@
-"""The Gaussian and trace kernels, each with the geometry of the space that it lives on.
+"""The Gaussian, the trace and a caller's kernel, each with the geometry of its space.
 
 A kernel works in two stages, so that training points are prepared only once: `embed` turns points
 into rows of Euclidean coordinates, and `between` gives the kernel's values on such rows.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 from scipy.spatial.transform import Rotation
 
-from kbr_filter.base.arrays import Array
+from kbr_filter.base.arrays import Array, as_floats
 from kbr_filter.base.errors import KbrError
-from kbr_filter.inference.checks import require_count, require_positive
+from kbr_filter.inference.checks import require_count, require_finite, require_positive
 from kbr_filter.inference.spaces import wrap
 
 MEDIAN_POINTS = 500
 MAX_BANDWIDTH = 1e150
+CHECKED_POINTS = 64
 PREIMAGE_STARTS = 10
 PREIMAGE_ITERATIONS = 200
 PREIMAGE_TOLERANCE = 1e-7
@@ -174,13 +177,94 @@ class TraceKernel:
         return self.mean(points, weights)
 
 
-Kernel = GaussianKernel | TraceKernel
+@dataclass(frozen=True)
+class FunctionKernel:
+    """A caller's function, which gives the matrix k(aᵢ, bⱼ) of two samples a and b.
+
+    Their points have this `shape`. Estimates are plain weighted means.
+    """
+
+    function: Callable[[Array, Array], Any]
+    shape: tuple[int, ...] | None = None
+
+    def fitted(self, points: Array) -> "FunctionKernel":
+        """This kernel, once it proves symmetric and positive semi-definite on a few `points`."""
+        if self.shape == points.shape[1:]:
+            return self
+        own = replace(self, shape=points.shape[1:])
+        some = own.embed(points[:: len(points) // CHECKED_POINTS + 1])
+        gram = own.between(some, some)
+        slack = 1e-5 * np.abs(gram).max()
+        if not slack or np.abs(gram - gram.T).max() > slack or np.linalg.eigvalsh(gram)[0] < -slack:
+            raise KbrError(
+                "the kernel's matrix must be symmetric, positive semi-definite and not zero; "
+                "a distance is no kernel, but exp(-distance) often is"
+            )
+        return own
+
+    def scaled(self, factor: float) -> "FunctionKernel":
+        """It has no bandwidth that is known."""
+        return self
+
+    def embed(self, points: Array) -> Array:
+        return points.reshape(len(points), -1)
+
+    def between(self, left: Array, right: Array) -> Array:
+        if self.shape is None or left.shape[1] != math.prod(self.shape):
+            raise KbrError("a kernel of your own takes whole points; give all channels, or none")
+        samples = [each.reshape(-1, *self.shape).copy() for each in (left, right)]
+        try:
+            found = self.function(*samples)
+        except Exception as error:
+            raise KbrError(f"the kernel failed when called as k(a, b): {error!r}") from error
+        values = np.array(as_floats("the kernel's result", found))
+        if values.shape != (len(left), len(right)):
+            raise KbrError(
+                f"given {len(left)} and {len(right)} points, the kernel must return a matrix of "
+                f"that shape, not {values.shape}"
+            )
+        require_finite("the kernel's result", values)
+        return values
+
+    def diagonal(self, coordinates: Array) -> Array:
+        blocks = np.array_split(coordinates, len(coordinates) // CHECKED_POINTS + 1)
+        return np.concatenate([self.between(each, each).diagonal() for each in blocks])
+
+    def mean(self, points: Array, weights: Array) -> Array:
+        return GaussianKernel().mean(points, weights)
+
+    def offsets(self, points: Array, origin: Array) -> Array:
+        return GaussianKernel().offsets(points, origin)
+
+    def preimage(self, points: Array, weights: Array) -> Array:
+        """Of the heaviest points, the one whose kernel function is nearest to the kernel mean."""
+        coordinates, heaviest = self.embed(points), np.argsort(weights)[-CHECKED_POINTS:]
+        some = coordinates[heaviest]
+        nearness = 2 * self.between(some, coordinates) @ weights - self.diagonal(some)
+        return points[heaviest[nearness.argmax()]]
+
+
+class Similarity(Protocol):
+    """All that a Gram matrix needs of a kernel."""
+
+    def between(self, left: Array, right: Array) -> Array: ...
+    def diagonal(self, coordinates: Array) -> Array: ...
+
+
+Kernel = GaussianKernel | TraceKernel | FunctionKernel
+# What a caller may give.
+AnyKernel = Kernel | Callable[[Array, Array], Any]
 
 
 def fit_kernel(name: str, kernel: Any, points: Array) -> Kernel:
     """A caller's kernel, by default the Gaussian one, made ready for `points`."""
     if kernel is None:
         kernel = GaussianKernel()
+    if callable(kernel) and not isinstance(kernel, type):
+        kernel = FunctionKernel(kernel)
     if not isinstance(kernel, Kernel):
-        raise KbrError(f"{name} must be GaussianKernel(...) or TraceKernel(), not {kernel!r}")
+        raise KbrError(
+            f"{name} must be GaussianKernel(...), TraceKernel() or a function k(a, b), "
+            f"not {kernel!r}"
+        )
     return kernel.fitted(points)

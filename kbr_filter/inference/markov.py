@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.inference.driven import DrivenTransfer
 from kbr_filter.inference.gram import Gram, reweigh
 from kbr_filter.inference.rules import normalised
 
@@ -26,13 +27,14 @@ class Stage(NamedTuple):
     """A belief, `periods` after the one before.
 
     It is not `informed` while it knows nothing, and not `linked` if it owes nothing to an
-    informed belief before it.
+    informed belief before it. The `command` is the one that led to it, if there are any.
     """
 
     weights: Array
     periods: float = 0.0
     informed: bool = True
     linked: bool = True
+    command: Array | None = None
 
 
 class MarkovModel:
@@ -42,7 +44,7 @@ class MarkovModel:
         self,
         states: Gram,
         observations: Gram,
-        transfer: Array,
+        transfer: Array | DrivenTransfer,
         rule: str,
         epsilon: float,
         delta: float,
@@ -56,7 +58,7 @@ class MarkovModel:
         count = len(states.coordinates)
         self.ignorance = Stage(np.full(count, 1 / count), informed=False, linked=False)
         self._patterns: dict[bytes, Gram] = {}
-        pattern_bytes = 8 * count * (len(transfer) + observations.coordinates.shape[1])
+        pattern_bytes = 8 * count * (states.rank + observations.coordinates.shape[1])
         self._pattern_limit = max(1, min(CACHED_PATTERNS, CACHE_BYTES // pattern_bytes))
 
     def start(self, coordinates: Array, weights: Array) -> Stage:
@@ -64,14 +66,14 @@ class MarkovModel:
         prior = normalised(reweigh(self._states, coordinates, weights, self._epsilon))
         return self.ignorance if prior is None else Stage(prior)
 
-    def predict(self, stage: Stage, periods: float = 1.0) -> Stage:
+    def predict(self, stage: Stage, periods: float = 1.0, command: Array | None = None) -> Stage:
         """μ = Kα for each whole period; part of a period mixes α and Kα."""
         if periods > MAX_PERIODS:
             return self.ignorance
         if not stage.informed:
-            return self.ignorance._replace(periods=periods, linked=True)
-        weights = normalised(self._carry(self._transfer, stage.weights, periods))
-        return self.ignorance if weights is None else Stage(weights, periods)
+            return self.ignorance._replace(periods=periods, linked=True, command=command)
+        weights = normalised(self._carry(stage.weights, periods, command))
+        return self.ignorance if weights is None else Stage(weights, periods, command=command)
 
     def update(self, stage: Stage, observation: Array) -> Stage | None:
         """Condition on the coordinates of an embedded observation that are not NaN.
@@ -88,7 +90,9 @@ class MarkovModel:
         weights = normalised(gram.regress(described, self._epsilon))
         if weights is None:
             return None
-        return Stage(weights, stage.periods, linked=stage.linked and not stage.informed)
+        return Stage(
+            weights, stage.periods, True, stage.linked and not stage.informed, stage.command
+        )
 
     def measured(self, observation: Array) -> tuple[Gram, Array]:
         """The Gram matrix on the measured coordinates, and those as one row."""
@@ -116,23 +120,31 @@ class MarkovModel:
         smoothed = stages[-1].weights
         yield smoothed
         for stage, later in zip(stages[-2::-1], stages[:0:-1], strict=True):
-            revised = self._revise(stage, later.periods, smoothed) if later.linked else None
+            revised = self._revise(stage, later, smoothed) if later.linked else None
             smoothed = stage.weights if revised is None else revised
             yield smoothed
 
-    def _revise(self, stage: Stage, periods: float, later: Array) -> Array | None:
-        predicted = self.predict(stage, periods).weights
-        ratio = np.divide(later, predicted, out=np.zeros_like(later), where=predicted > 0)
-        message = self._carry(self._transfer.T, ratio, periods)
+    def _revise(self, stage: Stage, later: Stage, smoothed: Array) -> Array | None:
+        predicted = self.predict(stage, later.periods, later.command).weights
+        ratio = np.divide(smoothed, predicted, out=np.zeros_like(smoothed), where=predicted > 0)
+        message = self._carry(ratio, later.periods, later.command, backwards=True)
         return normalised(stage.weights * np.maximum(message, 0.0))
 
-    def _carry(self, transfer: Array, weights: Array, periods: float) -> Array:
-        """Kᵖw, up to a positive factor."""
+    def _carry(
+        self, weights: Array, periods: float, command: Array | None, backwards: bool = False
+    ) -> Array:
+        """Kᵖw, or that with Kᵀ, up to a positive factor."""
+
+        def once(own: Array) -> Array:
+            if isinstance(transfer := self._transfer, DrivenTransfer):
+                return transfer.carry(own, np.asarray(command), backwards)
+            return self._states.carry(transfer.T if backwards else transfer, own)
+
         whole = int(periods + WHOLE_PERIOD_TOLERANCE)
         for done in range(whole):
             if done:
                 weights = weights / (np.abs(weights).sum() or 1.0)
-            weights = self._states.carry(transfer, weights)
+            weights = once(weights)
         if (part := periods - whole) > WHOLE_PERIOD_TOLERANCE:
-            weights = (1 - part) * weights + part * self._states.carry(transfer, weights)
+            weights = (1 - part) * weights + part * once(weights)
         return weights

@@ -7,36 +7,26 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
-from kbr_filter.inference.checks import as_pairs, as_points_like, require_count
+from kbr_filter.inference.checks import as_points_like, require_count, require_finite
+from kbr_filter.inference.driven import DrivenTransfer
 from kbr_filter.inference.gram import build_gram
-from kbr_filter.inference.kernels import Kernel, fit_kernel
+from kbr_filter.inference.kernels import AnyKernel, fit_kernel
 from kbr_filter.inference.markov import MarkovModel, Stage
 from kbr_filter.inference.rules import settle_delta
+from kbr_filter.inference.runs import Runs
 from kbr_filter.inference.selection import best_pair
 from kbr_filter.inference.weighted_sample import WeightedSample, as_prior
 
 
-def _as_one_run(states: Any, observations: Any, least: int) -> tuple[Array, Array]:
-    """A stack of runs has their length where a run has a point's first size."""
-    states, observations = as_pairs(("states", "observations"), states, observations, 1)
-    if states.ndim > 1 and states.shape[1:2] == observations.shape[1:2]:
-        length = states.shape[1]
-        if length > (states.shape[2] if states.ndim > 2 else len(states)):
-            raise KbrError(
-                f"the states have shape {states.shape}, which looks like {len(states)} runs of "
-                f"{length} steps; give one run, with a row for each step"
-            )
-    return as_pairs(("states", "observations"), states, observations, least)
-
-
 class KernelFilter:
-    """A state-space model learned from one evenly sampled run of states and observations.
+    """A state-space model learned from an evenly sampled run, or from a list of such runs.
 
-    `rule` is "weighted" or "paper". `epsilon` regularises the transfer, and `delta` the rule
-    (default 2ε for the paper's, and its root for the weighted). A `rank` of None is dense.
+    A row of the `control` holds the commands that acted since the row before. `rule` is "weighted"
+    or "paper". `epsilon` regularises the transfer, and `delta` the rule (default 2ε for the
+    paper's, and its root for the weighted). A `rank` of None is dense.
 
-    The methods take a whole sequence of observations, in which NaN is a missing value, and
-    optionally a `prior` of its first state: a `WeightedSample` or plain draws.
+    `step` takes one observation, and the other methods a whole sequence. NaN is a missing value.
+    A `prior` is of the first state: a `WeightedSample` or plain draws.
     """
 
     def __init__(
@@ -44,31 +34,44 @@ class KernelFilter:
         states: Any,
         observations: Any,
         *,
-        state_kernel: Kernel | None = None,
-        observation_kernel: Kernel | None = None,
+        control: Any = None,
+        state_kernel: AnyKernel | None = None,
+        observation_kernel: AnyKernel | None = None,
+        control_kernel: AnyKernel | None = None,
         rule: str = "weighted",
         epsilon: float = 1e-4,
         delta: float | None = None,
         rank: int | None = 100,
     ) -> None:
-        states, observations = _as_one_run(states, observations, least=3)
-        self._states, self._observations = states[:-1], observations[:-1]
-        self.state_kernel = fit_kernel("state_kernel", state_kernel, states)
-        self.observation_kernel = fit_kernel("observation_kernel", observation_kernel, observations)
+        runs = Runs.of(states, observations, control, least=3)
+        rows = np.delete(np.arange(len(runs.states)), runs.ends - 1)
+        self._states, self._observations = runs.states[rows], runs.observations[rows]
+        self.state_kernel = fit_kernel("state_kernel", state_kernel, runs.states)
+        self.observation_kernel = fit_kernel(
+            "observation_kernel", observation_kernel, runs.observations
+        )
         self.epsilon = epsilon
         self.delta = settle_delta(rule, epsilon, delta)
-        self._rule = rule
-        coordinates = self.state_kernel.embed(states)
-        state_gram = build_gram(self.state_kernel, coordinates[:-1], rank)
+        self._rule, self._control = rule, runs.control
+        coordinates = self.state_kernel.embed(runs.states)
+        state_gram = build_gram(self.state_kernel, coordinates[rows], rank)
+        transfer: Array | DrivenTransfer
+        if runs.control is None:
+            transfer = state_gram.transfer(coordinates[rows + 1], epsilon)
+        else:
+            self.control_kernel = kernel = fit_kernel(
+                "control_kernel", control_kernel, runs.control
+            )
+            commands = kernel.embed(runs.control[rows + 1])
+            transfer = DrivenTransfer(
+                state_gram, coordinates[rows + 1], kernel, commands, epsilon, rank
+            )
         observed = self.observation_kernel.embed(self._observations)
+        observation_gram = build_gram(self.observation_kernel, observed, rank)
         self._markov = MarkovModel(
-            state_gram,
-            build_gram(self.observation_kernel, observed, rank),
-            state_gram.transfer(coordinates[1:], epsilon),
-            rule,
-            epsilon,
-            self.delta,
+            state_gram, observation_gram, transfer, rule, epsilon, self.delta
         )
+        self.reset()
 
     def __repr__(self) -> str:
         return (
@@ -77,21 +80,38 @@ class KernelFilter:
             f"epsilon={self.epsilon:.3g}, delta={self.delta:.3g})"
         )
 
-    def filter(self, observations: Any, prior: Any = None) -> WeightedSample:
+    def reset(self, prior: Any = None) -> None:
+        """Have `step` start again."""
+        self._stage, self._has_stepped = self._start(prior), False
+
+    def step(self, observation: Any = None, control: Any = None) -> WeightedSample:
+        """The state after one more step. The first one needs no `control`."""
+        (row,) = [None] if observation is None else self._embedded(observation, only_one=True)
+        stage = self._stage
+        if self._has_stepped:
+            stage = self._markov.predict(stage, 1.0, *self._commands(control, 1))
+        self._stage, self._has_stepped = self._updated(stage, row), True
+        return WeightedSample(self._states, self._stage.weights, kernel=self.state_kernel)
+
+    def filter(self, observations: Any, prior: Any = None, control: Any = None) -> WeightedSample:
         """The state at each step, given the observations up to it."""
-        return self._result(stage.weights for stage in self._stages(observations, prior))
+        return self._result(stage.weights for stage in self._stages(observations, prior, control))
 
-    def smooth(self, observations: Any, prior: Any = None) -> WeightedSample:
+    def smooth(self, observations: Any, prior: Any = None, control: Any = None) -> WeightedSample:
         """The state at each step, given all the observations."""
-        return self._result(list(self._markov.smooth(self._stages(observations, prior)))[::-1])
+        stages = self._stages(observations, prior, control)
+        return self._result(list(self._markov.smooth(stages))[::-1])
 
-    def forecast(self, observations: Any, steps: int = 1, prior: Any = None) -> WeightedSample:
-        """The state at each of the `steps` steps after the last observation."""
+    def forecast(
+        self, observations: Any, steps: int = 1, prior: Any = None, control: Any = None
+    ) -> WeightedSample:
+        """The state at each of the `steps` steps after the last observation.
+
+        The `control` has a row for each observation, and then one for each of those steps.
+        """
         require_count("steps", steps)
-        stages = self._stages(observations, prior)[-1:]
-        for _ in range(steps):
-            stages.append(self._markov.predict(stages[-1]))
-        return self._result(stage.weights for stage in stages[1:])
+        stages = self._stages(observations, prior, control, steps)
+        return self._result(stage.weights for stage in stages[-steps:])
 
     @classmethod
     def validated(
@@ -99,56 +119,80 @@ class KernelFilter:
         states: Any,
         observations: Any,
         *,
+        control: Any = None,
         scales: Sequence[float] = (0.125, 0.25, 0.5, 1.0, 2.0),
         epsilons: Sequence[float] = (1e-5, 1e-4, 1e-3),
         validation_steps: int = 500,
-        state_kernel: Kernel | None = None,
-        observation_kernel: Kernel | None = None,
+        state_kernel: AnyKernel | None = None,
+        observation_kernel: AnyKernel | None = None,
+        control_kernel: AnyKernel | None = None,
         rule: str = "weighted",
         delta: float | None = None,
         rank: int | None = 100,
     ) -> "KernelFilter":
-        """Choose a common scale β of both bandwidths, and ε, then fit to the whole run.
+        """Choose a common scale β of the bandwidths, and ε, then fit to all the steps.
 
-        Each candidate is fitted to the run's first half, and scored by its mean squared error on
-        at most `validation_steps` of the second.
+        Each candidate is fitted to the first half of each run, and scored by its mean squared
+        error on at most `validation_steps` of the second halves.
         """
         require_count("validation_steps", validation_steps)
-        states, observations = _as_one_run(states, observations, least=6)
-        state_kernel = fit_kernel("state_kernel", state_kernel, states)
-        observation_kernel = fit_kernel("observation_kernel", observation_kernel, observations)
-        half = len(states) // 2
-        held = slice(half, half + validation_steps)
+        runs = Runs.of(states, observations, control, least=6)
+        given = {
+            "state": state_kernel,
+            "observation": observation_kernel,
+            "control": control_kernel,
+        }
+        kernels = {
+            f"{name}_kernel": fit_kernel(f"{name}_kernel", kernel, points)
+            for (name, kernel), points in zip(given.items(), runs, strict=False)
+            if points is not None
+        }
+        starts, embed = np.r_[0, runs.ends[:-1]], kernels["state_kernel"].embed
+        halves, count = (starts + runs.ends) // 2, -(-validation_steps // len(starts))
 
-        def fit(rows: slice, scale: float, epsilon: float) -> "KernelFilter":
-            return cls(
-                states[rows],
-                observations[rows],
-                state_kernel=state_kernel.scaled(scale),
-                observation_kernel=observation_kernel.scaled(scale),
-                rule=rule,
-                epsilon=epsilon,
-                delta=delta,
-                rank=rank,
-            )
+        def fit(ends: Array, scale: float, epsilon: float) -> "KernelFilter":
+            scaled: Any = {name: kernel.scaled(scale) for name, kernel in kernels.items()}
+            some = runs.parts(starts, ends)
+            return cls(some, None, rule=rule, epsilon=epsilon, delta=delta, rank=rank, **scaled)
 
         def loss(scale: float, epsilon: float) -> float:
-            estimates = fit(slice(half), scale, epsilon).filter(observations[held]).mean()
-            errors = state_kernel.embed(estimates) - state_kernel.embed(states[held])
-            return float(np.mean(errors**2))
+            model, total = fit(halves, scale, epsilon), 0.0
+            for start, end in zip(halves, np.minimum(halves + count, runs.ends), strict=True):
+                held = runs.parts([start], [end])
+                estimates = model.filter(held.observations, control=held.control).mean()
+                total += np.sum((embed(estimates) - embed(held.states)) ** 2)
+            return total
 
-        return fit(slice(None), *best_pair(loss, scales, epsilons))
+        return fit(runs.ends, *best_pair(loss, scales, epsilons))
 
-    def _stages(self, observations: Any, prior: Any) -> list[Stage]:
+    def _embedded(self, observations: Any, only_one: bool = False) -> Array:
         points, _ = as_points_like("observations", observations, self._observations)
-        stage = self._start(prior)
-        stages: list[Stage] = []
-        for row in self.observation_kernel.embed(np.where(np.isfinite(points), points, np.nan)):
-            if stages:
-                stage = self._markov.predict(stage)
-            if np.isfinite(row).any():
-                stage = self._markov.update(stage, row) or stage
-            stages.append(stage)
+        if only_one and len(points) > 1:
+            raise KbrError(f"step takes one observation, not {len(points)}; `filter` takes many")
+        return self.observation_kernel.embed(np.where(np.isfinite(points), points, np.nan))
+
+    def _commands(self, control: Any, count: int) -> Any:
+        if (control is None) != (self._control is None):
+            trained = "with commands, so give it a" if control is None else "without, so give it no"
+            raise KbrError(f"this filter was trained {trained} control")
+        if self._control is None:
+            return [None] * count
+        points, _ = as_points_like("control", control, self._control)
+        require_finite("control", points)
+        if len(points) != count:
+            raise KbrError(f"control has {len(points)} rows, but there are {count} steps")
+        return self.control_kernel.embed(points)
+
+    def _updated(self, stage: Stage, row: Array | None) -> Stage:
+        if row is None or not np.isfinite(row).any():
+            return stage
+        return self._markov.update(stage, row) or stage
+
+    def _stages(self, observations: Any, prior: Any, control: Any, ahead: int = 0) -> list[Stage]:
+        rows = [*self._embedded(observations), *[None] * ahead]
+        stages = [self._updated(self._start(prior), rows[0])]
+        for row, command in zip(rows[1:], self._commands(control, len(rows))[1:], strict=True):
+            stages.append(self._updated(self._markov.predict(stages[-1], 1.0, command), row))
         return stages
 
     def _start(self, prior: Any) -> Stage:

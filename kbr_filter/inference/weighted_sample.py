@@ -8,7 +8,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array, as_floats
 from kbr_filter.base.errors import KbrError
 from kbr_filter.inference.checks import as_points_like, as_sample, require_finite
-from kbr_filter.inference.kernels import Kernel, fit_kernel
+from kbr_filter.inference.kernels import AnyKernel, Kernel, fit_kernel
 from kbr_filter.inference.rules import has_mass
 from kbr_filter.inference.spaces import nearest_psd
 
@@ -21,7 +21,9 @@ class WeightedSample:
     their sum. `kernel` says which columns are angles, or that the points are rotations.
     """
 
-    def __init__(self, points: Any, weights: Any = None, *, kernel: Kernel | None = None) -> None:
+    def __init__(
+        self, points: Any, weights: Any = None, *, kernel: AnyKernel | None = None
+    ) -> None:
         self.points = as_sample("points", points)
         self.weights = _checked_weights(weights, len(self.points))
         self._kernel = fit_kernel("kernel", kernel, self.points)

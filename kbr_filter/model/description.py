@@ -263,8 +263,8 @@ def _of_logs(
         f"method       {summary['method']}" + f": {own}" * has_constants,
         *[f"baselines    {baselines}"] * has_constants,
         "",
-        f"Errors in {_unit(layout.space, is_located)}, on {summary['folds']} held-out parts of the logs, "
-        f"with each {'search' if is_located else 'start'} from nothing:",
+        f"Errors in {_unit(layout.space, is_located)}, on {summary['folds']} held-out parts of the "
+        f"logs, with each {'search' if is_located else 'start'} from nothing:",
         "",
         *_table(summary["validation"]),
     ]

@@ -210,7 +210,8 @@ def _to_version_4(model: Tree, arrays: dict[str, Array]) -> Tree:
     """
     model["kernels"] = _renamed(model["kernels"])
     _unpacked(model, arrays)
-    model["kbr"].setdefault("rule", None)
+    if rule := model["kbr"].setdefault("rule", None):
+        rule["errors"] = None
     summary, source = model["summary"], model["layout"]["source"]
     scores = summary.get("validation", {}).values()
     for calibration, own in zip(model["calibrations"], scores, strict=False):

@@ -20,6 +20,9 @@ def update_in_words(
 ) -> str:
     if isinstance(model, PaperModel):
         return f"the Kernel Bayes' Rule on all training pairs, by {FORMULAS[model.settings.rule]}"
+    if model.rule and model.rule.errors is not None:
+        pairs = "pairs of predicted states and readings with held-out errors"
+        return f"the Kernel Bayes' Rule on {pairs}, by {FORMULAS[model.rule.formula]}"
     if model.rule:
         return f"the Kernel Bayes' Rule on pairs near the belief, by {FORMULAS[model.rule.formula]}"
     if isinstance(model, PlantModel):

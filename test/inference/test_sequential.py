@@ -3,7 +3,7 @@ import pytest
 from filterpy.kalman import KalmanFilter
 from scipy.spatial.transform import Rotation
 
-from kbr_filter import GaussianKernel, KbrError, KernelFilter, TraceKernel
+from kbr_filter import GaussianKernel, KbrError, KernelBayes, KernelFilter, TraceKernel
 from kbr_filter.simulation.systems import SYSTEM_B
 
 DECAY, PROCESS_NOISE, SENSOR_NOISE = 0.9, 0.4, 0.7
@@ -98,7 +98,93 @@ def test_bad_input_is_named():
 
 
 @pytest.mark.parametrize("shape", [(4, 50), (4, 50, 2)])
-def test_a_stack_of_runs_is_refused(shape):
+def test_a_stack_is_several_runs(shape):
     states = np.random.default_rng(0).normal(size=shape)
-    with pytest.raises(KbrError, match="looks like 4 runs of 50 steps"):
-        KernelFilter(states, states + 0.1)
+    assert "196 transitions" in repr(KernelFilter(states, states + 0.1))
+
+
+def test_no_transition_leads_from_one_run_to_the_next():
+    runs = [np.linspace(0, 1, length) for length in (5, 6, 7) * 10]
+    model = KernelFilter(runs, runs, rank=20)
+    assert model.forecast([0.7, 0.85, 1.0]).mean() > 0.8
+    joined = np.concatenate(runs)
+    assert KernelFilter(joined, joined, rank=20).forecast([0.7, 0.85, 1.0]).mean() < 0.4
+
+
+def driven_run(steps, seed):
+    generator = np.random.default_rng(seed)
+    control = generator.uniform(-1, 1, steps)
+    states = control + generator.normal(0, 0.05, steps)
+    for step in range(1, steps):
+        states[step] += 0.6 * states[step - 1]
+    return states, generator.normal(states, SENSOR_NOISE), control
+
+
+@pytest.mark.parametrize(("rank", "steps"), [(60, 1000), (None, 150)])
+def test_commands_drive_the_transfer(rank, steps):
+    states, observations, control = zip(driven_run(steps, 1), driven_run(steps + 9, 2), strict=True)
+    truth, seen, planned = driven_run(60, 0)
+    model = KernelFilter.validated(
+        states,
+        observations,
+        control=control,
+        scales=(0.4, 2),
+        epsilons=(1e-5,),
+        validation_steps=40,
+        rank=rank,
+    )
+    blind = rms(KernelFilter(states, observations, rank=30).filter(seen).mean() - truth)
+    for method in (model.filter, model.smooth):
+        assert rms((method(seen, control=planned).mean() - truth)[5:]) < blind / 3
+    assert rms(model.forecast(seen[:50], 10, control=planned).mean() - truth[50:]) < blind / 3
+    with pytest.raises(KbrError, match="trained with commands"):
+        model.filter(seen)
+    with pytest.raises(KbrError, match="control has 50 rows, but there are 60 steps"):
+        model.forecast(seen[:50], 10, control=planned[:50])
+
+
+def test_steps_give_what_the_whole_sequence_gives():
+    *training, control = driven_run(300, 1)
+    model, (_, seen, planned) = KernelFilter(*training, control=control, rank=30), driven_run(9, 0)
+    seen[4] = np.nan
+    whole = model.filter(seen, prior=[-0.2, 0.3], control=planned).weights
+    for _ in range(2):
+        model.reset([-0.2, 0.3])
+        stepped = [model.step(*each).weights for each in zip(seen, planned, strict=True)]
+        np.testing.assert_allclose(stepped, whole)
+    with pytest.raises(KbrError, match="step takes one observation"):
+        model.step(seen, planned[0])
+
+
+def bell(a, b):
+    return np.exp(-(np.subtract.outer(a, b) ** 2) / 2)
+
+
+@pytest.mark.parametrize("rank", [None, 12])
+def test_a_function_serves_as_a_kernel(rank):
+    (states, observations), seen = linear_run(200, seed=1), linear_run(20, seed=0)[1]
+    found = []
+    for kernel in (bell, GaussianKernel(1.0)):
+        model = KernelFilter(
+            states, observations, state_kernel=kernel, observation_kernel=kernel, rank=rank
+        )
+        bayes = KernelBayes(states, observations, x_kernel=kernel, y_kernel=kernel, rank=rank)
+        found.append([model.filter(seen), bayes.posterior(seen)])
+    for own, built_in in zip(*found, strict=True):
+        np.testing.assert_allclose(own.mean(), built_in.mean(), atol=1e-5)
+        np.testing.assert_allclose(own.covariance(), built_in.covariance(), atol=1e-5)
+        np.testing.assert_allclose(own.preimage(), built_in.preimage(), atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "text"),
+    [
+        (lambda a, b: np.abs(np.subtract.outer(a, b)), "a distance is no kernel"),
+        (lambda a, b: a * b, "must return a matrix"),
+        (lambda a: a, "failed when called as k"),
+        (lambda a, b: bell(a, b) * np.nan, "not finite"),
+    ],
+)
+def test_a_bad_kernel_is_named(kernel, text):
+    with pytest.raises(KbrError, match=text):
+        KernelFilter(*linear_run(50, seed=1), observation_kernel=kernel)

@@ -12,9 +12,10 @@ from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Belief, Moments, Verdict, with_shared_errors
 from kbr_filter.filters.beliefs.bank import Bank, take
 from kbr_filter.filters.beliefs.gaussian_smoother import smooth_tracks
-from kbr_filter.filters.beliefs.hypotheses import Hypotheses, TrackRecord
+from kbr_filter.filters.beliefs.hypotheses import Hypotheses, Refiner, TrackRecord
 from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
+from kbr_filter.filters.paper.factorised import Factorised, LinearisedPairs
 from kbr_filter.filters.paper.pairs import DrawnPairs, Rule
 from kbr_filter.filters.search import ALIVE, ENTRY_PENALTY, SAME_PLACE, TIED, Search
 from kbr_filter.sensors.answers import Readings
@@ -25,6 +26,8 @@ from kbr_filter.sensors.sample_kernel import sample_kernels
 SEARCHING, SETTLED = (16, 6), (2, 1)
 # Those that stay when a sensor's own search brings new ones.
 KEPT_IN_SEARCH = 8
+# A rival of fewer steps keeps the search open.
+YOUNG = 3
 # How quickly the running share of gated observations follows them. It serves as their novelty.
 GATED_RATE = 0.2
 # The guide rules out a place from this squared Mahalanobis distance on.
@@ -52,6 +55,13 @@ class GaussianModel(Route):
     def belief(self, kernels: Sequence[SensorKernel]) -> "GaussianBelief":
         return GaussianBelief(self, kernels)
 
+    def refiner(self, kernel: SensorKernel) -> Refiner:
+        if self.rule is None:
+            return kernel.refine
+        if self.rule.errors is None:
+            return DrawnPairs(kernel, self.space, self.rule).refine
+        return LinearisedPairs(kernel, Factorised(self.rule)).refine
+
 
 class GaussianBelief(Belief):
     _move: tuple[float, Array | None]
@@ -64,10 +74,7 @@ class GaussianBelief(Belief):
         self._search = Search(model.space, kernels, guide)
         self._limits = [kernel.novelty_limit or 1.0 for kernel in kernels]
         self._bounded = sample_kernels(kernels) if all(each.is_bounded for each in kernels) else []
-        refiners = [
-            DrawnPairs(each, model.space, model.rule).refine if model.rule else each.refine
-            for each in kernels
-        ]
+        refiners = [model.refiner(each) for each in kernels]
         self._steps = Hypotheses(model.motion, refiners, model.radii, self._search.is_decisive)
         self.reset(None)
 
@@ -171,7 +178,7 @@ class GaussianBelief(Belief):
         weights = np.maximum(bank.log_weights, lifted)
         ages = bank.ages[apart & (weights > -ALIVE)]
         # So many rivals may have crowded out another.
-        is_open = has_changed or len(ages) > KEPT_IN_SEARCH // 2 or ages.min(initial=3) < 3
+        is_open = has_changed or len(ages) > KEPT_IN_SEARCH // 2 or (ages < YOUNG).any()
         lead = search.note_rivals(len(ages) > 0, is_open)
         search.follow(readings, bank.states[0], before.states[0] if has_changed else None, novelty)
         leads = [lead if at in seekers else own for at, own in enumerate(verdict.lead)]

@@ -57,6 +57,7 @@ class Rule:
     A Gaussian gets `count` pairs in each of so many `rounds`. Their kernel is the sum over the
     channels of Gaussians, each `width` times as wide as that channel's spread among the pairs.
     Training samples are pairs already, and their own kernel is made `width` times as wide.
+    With `errors`, the sizes of held-out ones, the rule is the quick one of `factorised`.
     """
 
     formula: str
@@ -64,6 +65,7 @@ class Rule:
     width: float
     count: int
     rounds: int
+    errors: Array | None = None
 
     def __post_init__(self) -> None:
         rules.require_rule(self.formula)
@@ -71,11 +73,13 @@ class Rule:
         require_positive("the pairs' width", self.width)
         if not (16 <= self.count <= MOST_PAIRS and 1 <= self.rounds <= MOST_ROUNDS):
             raise KbrError(f"the rule takes 16 to {MOST_PAIRS} pairs, in 1 to {MOST_ROUNDS} rounds")
+        if self.errors is not None and not (self.errors.ndim == 1 and self.errors.any()):
+            raise KbrError("the rule has no errors to draw from")
 
     @classmethod
-    def of(cls, formula: str, constants: dict[str, float]) -> "Rule":
+    def of(cls, formula: str, constants: dict[str, float], errors: Array | None = None) -> "Rule":
         counts = int(constants.get("pairs", 48)), int(constants.get("rounds", 1))
-        return cls(formula, constants["delta"], constants["width"], *counts)
+        return cls(formula, constants["delta"], constants["width"], *counts, errors)
 
     def weigh(self, prior: Array, gram: Array, similarity: Array) -> Array:
         formula = rules.paper_rule if self.formula == "paper" else rules.weighted_rule

@@ -14,6 +14,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.base.errors import KbrError
 from kbr_filter.filters.belief import Moments
+from kbr_filter.filters.paper.factorised import Factorised
 from kbr_filter.filters.plant.reader import Reading
 from kbr_filter.filters.plant.regression import KernelMeans
 
@@ -145,11 +146,15 @@ class Dynamics:
         return moved
 
 
-class Fusion:
-    """With a Kalman update, which is the rule's limit under a linear kernel."""
+def _linear_posterior(share: Array, miss: Array) -> tuple[Array, Array]:
+    return np.sqrt(share) * miss, share
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+
+class Fusion:
+    """Without a `rule` the update is Kalman's, which is the rule's limit under a linear kernel."""
+
+    def __init__(self, dynamics: Dynamics, rule: Factorised | None = None) -> None:
+        self.dynamics, self._posterior = dynamics, rule.posterior if rule else _linear_posterior
 
     def after(self, track: Track | None, reading: Reading, prior: Moments | None = None) -> Track:
         """One step on. Without a `track` it is the first, which may have a `prior`."""
@@ -180,10 +185,3 @@ class Fusion:
                 covariance - (shared * narrowing[..., None])[..., None] * shared[..., None, :]
             )
         return Track(mean, (covariance + covariance.swapaxes(-1, -2)) / 2, slow, white)
-
-    def _posterior(self, share: Array, miss: Array) -> tuple[Array, Array]:
-        """The mean of a standard normal x, and the variance that it loses, given y = `miss`.
-
-        y has unit variance, of which x makes up the `share`.
-        """
-        return np.sqrt(share) * miss, share

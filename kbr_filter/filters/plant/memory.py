@@ -128,7 +128,7 @@ class Memory:
         """One step on, with these values (..., channels). None is the start."""
         (step, shift, noise, feed), count = self._moves, len(self.offset)
         if recall is None:
-            mean, covariance, is_free = self.mean, self.covariance, True
+            mean, covariance, is_free = self.mean, self.covariance, np.ones(count, bool)
         else:
             mean, is_free = recall.mean @ step + shift, recall.gated
             covariance = noise

@@ -232,7 +232,7 @@ def table_layout(logs: Sequence[Path], selection: Selection, features: Features 
             columns = [each.name for each in select_columns(tables(file), items, taken(file))]
             yield from _sensors(tables(file), file, name, columns, features)
 
-    commands = [each | {"is_command": True} for each in entries_of(selection.controls)]
+    commands: list[Entry] = [each | {"is_command": True} for each in entries_of(selection.controls)]
     for entry in commands:
         taken(entry["file"]).extend(entry["columns"])
     entries = source["observations"] = [*entries_of(selection.observations), *commands]

@@ -18,7 +18,7 @@ from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND, Tick
 from kbr_filter.sensors.source import header_frame
 from kbr_filter.sensors.wire import from_numbers
 
-OBSERVATION, ROW, ODOM = "observation", "stamped_observation", "odom"
+OBSERVATION, ROW, ODOM, CONTROL = "observation", "stamped_observation", "odom", "control"
 ARRAY_TYPE, ODOMETRY_TYPE = "std_msgs/msg/Float64MultiArray", "nav_msgs/msg/Odometry"
 # A ROS stamp counts seconds in 32 bits.
 MAX_SECONDS = 2**31 - 1
@@ -44,13 +44,17 @@ class ColumnAligner:
         self._strays: Strays[Row] = Strays()
         self.topics = {OBSERVATION: ARRAY_TYPE, ROW: ARRAY_TYPE}
         self.motion_topics = [] if layout.motion == "none" else [ODOM]
+        self.side_topics: dict[str, str] = {}
         if self.motion_topics:
             self.topics[ODOM] = ODOMETRY_TYPE
+        self._commands = layout.observation_width - layout.reading_width
+        if self._commands:
+            self.topics[CONTROL] = ARRAY_TYPE
         self._layout = layout
         self._period = period
         self._is_regular = is_regular
         self._warn = warn
-        self._has_warned = False
+        self._has_warned, self._control = False, np.full(self._commands, np.nan)
         self.reset()
 
     @property
@@ -69,9 +73,18 @@ class ColumnAligner:
             self._take_odometry(message, receive_ns)
             return []
         values = np.array(message.data, dtype=np.float64)
+        if topic == CONTROL:
+            self._require_size(CONTROL, values, self._commands)
+            self._control = values
+            return [] if self._layout.reading_width else self._take_observation(values, receive_ns)
+        if self._commands and len(values) == self._layout.reading_width + (topic == ROW):
+            values = np.r_[values, self._control]
         if topic == ROW:
             return self._take_row(values, receive_ns)
         return self._take_observation(values, receive_ns)
+
+    def describe(self, topic: str, message: Any) -> None:
+        """Arrays have no side topics."""
 
     def poll(self, now_ns: int) -> list[Tick]:
         """No step waits for another topic, but a row after a gap waits for the next."""

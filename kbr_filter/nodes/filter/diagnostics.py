@@ -8,7 +8,7 @@ from rclpy.node import Node
 
 from kbr_filter.compiled.progress import Compiling
 from kbr_filter.filters.status import COASTING, LOST, OK
-from kbr_filter.nodes.filter.columns import OBSERVATION, ROW
+from kbr_filter.nodes.filter.columns import CONTROL, OBSERVATION, ROW
 from kbr_filter.nodes.filter.estimator import Estimator
 from kbr_filter.nodes.filter.inbox import Inbox
 
@@ -104,6 +104,9 @@ class Diagnostics:
         self._counts, self._measured = counts.copy(), self._measured + elapsed
         # A row stands for an observation and its odometry together.
         expected = [ROW] if counts[ROW] and not counts[OBSERVATION] else set(topics) - {ROW}
+        # Commands hold, and may also come with the observations.
+        is_driven = CONTROL in topics and not estimator.layout.reading_width and counts[CONTROL]
+        expected = [CONTROL] if is_driven else [each for each in expected if each != CONTROL]
         patience = round(max(SILENCE_SECONDS, estimator.timeout) / REPORT_SECONDS)
         for topic in expected:
             self._silences[topic] = 0 if self._rates.get(topic) else self._silences[topic] + 1

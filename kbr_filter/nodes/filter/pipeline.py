@@ -27,7 +27,6 @@ from kbr_filter.nodes.filter.tf_odometry import odometry_in
 from kbr_filter.nodes.filter.transforms import tf_class
 from kbr_filter.nodes.filter.waiting import NodeTime
 from kbr_filter.nodes.throttling import ThrottledWarnings
-from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.source import header_frame
 
@@ -90,7 +89,7 @@ class Pipeline:
         # Without a model the odometry's topic is a guess, and tf stands in until it is heard.
         is_guess = not estimator.settings.model and TF not in inputs
         self._unheard = next(iter(estimator.aligner.motion_topics), "") if is_guess else ""
-        described = estimator.aligner.side_topics if isinstance(estimator.aligner, Aligner) else {}
+        described = estimator.aligner.side_topics
         sides = {topic: message_class(name) for topic, name in described.items()}
         quiet = (tf | sides).keys() - inputs.keys() - ({TF} if self._unheard else set())
         self._inbox.listen(tf | sides | inputs, quiet, absolute_topics(estimator.settings))
@@ -169,7 +168,7 @@ class Pipeline:
             self.tree.add(
                 message.transforms, topic == TF_STATIC, frames_of(estimator).map.strip("/")
             )
-        if isinstance(estimator.aligner, Aligner) and topic in estimator.aligner.side_topics:
+        if topic in estimator.aligner.side_topics:
             estimator.aligner.describe(topic, message)
         if topic == INITIAL_POSE:
             self._start_from(estimator, message)

@@ -1,7 +1,7 @@
 """Fits a memory of a given length, and runs it over the pieces."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -45,9 +45,9 @@ class Replays(NamedTuple):
         return self.in_pieces([each.mean for each in self.recalls(memory)])
 
 
-def _padded(parts: list[Array], **how: object) -> Array:
+def _padded(parts: list[Array], **how: Any) -> Array:
     longest = max(map(len, parts))
-    return np.stack([np.pad(each, [(0, longest - len(each)), (0, 0)], **how) for each in parts], 1)  # type: ignore[call-overload]
+    return np.stack([np.pad(each, [(0, longest - len(each)), (0, 0)], **how) for each in parts], 1)
 
 
 def replays_of(series: Series, length: float) -> Replays:

@@ -81,7 +81,7 @@ class Design:
 
 @dataclass(frozen=True)
 class Fit:
-    """`weights` (folds, rows, outputs) each left out one fold, whose `held_out` values they give."""
+    """`weights` (folds, rows, outputs) each left out a fold, and gave its `held_out` values."""
 
     design: Design
     ridge: float

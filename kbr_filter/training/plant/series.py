@@ -111,7 +111,7 @@ def _filled(points: Array) -> Array:
     return np.where((gaps <= LONGEST_FILL)[:, None], between, points)
 
 
-def _stretches(t: Array, points: Array, features: Array, period: float) -> Iterator[Stretch]:
+def _stretches(period: float, t: Array, points: Array, features: Array) -> Iterator[Stretch]:
     slots = _slots(t, period)
     ends = np.flatnonzero((np.diff(slots) > LONGEST_GAP) | (np.diff(t) < -LONGEST_GAP * period))
     for rows in np.split(np.arange(len(t)), ends + 1):
@@ -124,7 +124,7 @@ def _mixing(stretches: Sequence[Stretch], count: int) -> Array:
     values, targets = [], []
     for points, own in stretches:
         rows = np.arange(0, len(own), sum(len(each.points) for each in stretches) // MOST_ROWS + 1)
-        near = np.clip(rows[:, None] + [0, 0, -2, 2, -8, 8], 0, len(own) - 1)
+        near = (rows[:, None] + np.array([0, 0, -2, 2, -8, 8])).clip(0, len(own) - 1)
         values.append(np.nan_to_num(own[rows, :count]))
         targets.append(np.nan_to_num(points[near].reshape(len(rows), -1)))
     readings, states = np.vstack(values), np.vstack(targets)
@@ -174,7 +174,7 @@ def series_of(runs: list[Run], layout: Layout, vectors: PlainKernel) -> Series:
     points, known = np.full((len(t), len(chart.centre)), np.nan), np.isfinite(states[:, 0])
     points[known] = chart.points(states[known])
     parts = (np.split(each, np.cumsum(lengths)[:-1]) for each in (t, points, features))
-    stretches = [each for own in zip(*parts, strict=True) for each in _stretches(*own, period)]
+    stretches = [each for own in zip(*parts, strict=True) for each in _stretches(period, *own)]
     inputs = _inputs(layout, vectors, stretches)
     for at, (own, raw) in enumerate(stretches):
         values = inputs.of(raw)

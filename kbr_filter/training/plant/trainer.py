@@ -48,7 +48,7 @@ def _final(series: Series, blend: Blend, transition: Transition, found: Validati
     step = stacked([transition.fit.final(steps)], steps.points.shape[1])
     dynamics = transition._replace(dynamics=replace(dynamics, step=step)).of_folds(0)
     parts = series.chart, series.period, series.inputs, reader, dynamics
-    return PlantModel(*parts, found.rule, found.errors, _transitions(series))
+    return PlantModel(*parts, found.rule, _transitions(series))
 
 
 class Plant:
@@ -85,7 +85,7 @@ class Plant:
         }
         rule = {"rule": found.rule.formula, "delta": found.rule.delta} if found.rule else {}
         constants = {"kbr": {"belief": "plant", **rule, **shared}, "baselines": shared}
-        method = "paper" if found.rule else "local"
+        method = "paper" if config.method == "paper" else "local"
         channels = channel_summary(self._layout, self._screening, ())
         facts = {"method": method, "constants": constants, "runs": self._runs, "channels": channels}
         return Model(

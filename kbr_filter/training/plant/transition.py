@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -150,11 +150,18 @@ def tune_transition(
         errors = fit_errors(held_out, DISCORD_SHARES[: 1 if is_even else None])
         return _scored(held_out, pairs, fit, lags, errors)
 
-    choice = {"lags": int(fixed or 0), "has_readings": False, "is_curved": False, "is_even": False}
+    choice: dict[str, Any] = {
+        "lags": int(fixed or 0),
+        "has_readings": False,
+        "is_curved": False,
+        "is_even": False,
+    }
     best = tried(**choice)
     if best is None:
         raise KbrError("too few rows with a state follow each other, so motion cannot be learned")
-    changes = [{"is_even": True}] * bool(best.dynamics.errors.by_discord.any())
+    changes: list[dict[str, Any]] = [{"is_even": True}] * bool(
+        best.dynamics.errors.by_discord.any()
+    )
     changes += [{"lags": LAGS}] * (fixed is None and e * (LAGS + 2) <= MOST_VALUES)
     changes += [{"is_curved": True}] + [{"has_readings": True}] * bool(inputs.readings)
     for change in changes if effort else ():

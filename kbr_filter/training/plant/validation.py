@@ -1,6 +1,7 @@
 """Runs a plant's three filters on held-out pieces: to check the rule, to calibrate, to report."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,11 @@ from scipy.special import chdtri
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.filters.calibration import Calibration
+from kbr_filter.filters.paper.factorised import Factorised, rule_on_errors
 from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.filters.plant.chart import Chart
 from kbr_filter.filters.plant.fusion import Fusion
 from kbr_filter.filters.plant.reader import Reading
-from kbr_filter.filters.plant.rule import ON_PLANTS, Factorised, RuleFusion
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS
@@ -21,12 +22,11 @@ from kbr_filter.training.plant.series import Series
 from kbr_filter.training.plant.transition import HeldOut, Transition, tracks
 from kbr_filter.training.summary.figures import block_errors, forecast_of, scores_of
 from kbr_filter.training.tuning.calibration import calibrate, initial_spread, mahalanobis_squares
-from kbr_filter.training.tuning.drawn import RULE_MARGIN
+from kbr_filter.training.tuning.local import RULE_MARGIN
 from kbr_filter.training.tuning.validation import Outcome
 
-# Each filter itself runs so many steps, over the values in a track; its Kalman limit runs them all.
+# The three filters are compared on so many steps, over the values in a track.
 COMPARED_STEPS, FEWEST_STEPS = 6000, 40
-QUANTILES = 256
 # The 95% band holds this share of the held-out steps. A fold's model lacks a fifth of the logs, and
 # so often has to extrapolate where the final one does not.
 COVERAGE = 0.9
@@ -37,10 +37,7 @@ WEAK_SHARE, POOR_SHARE = 0.6, 0.9
 
 
 class Validation(NamedTuple):
-    """`errors` are quantiles of the readings' own."""
-
     rule: Rule | None
-    errors: Array
     calibrations: tuple[Calibration, ...]
     initial_spread: Array
     summary: dict[str, Any]
@@ -69,18 +66,7 @@ def _outcome(
     return Outcome(errors, spreads, novelty[:count, None], lead, intervals, known)
 
 
-def _error_quantiles(held_out: HeldOut, transition: Transition) -> Array:
-    """Of what is new in each step's error, and alike on both sides, lest a bias add up."""
-    errors = held_out.readings.state - held_out.points
-    fresh = errors[1:] - transition.dynamics.errors.kept * errors[:-1]
-    fresh = fresh[np.isfinite(fresh[..., 0])]
-    fresh = (fresh / (fresh.std(axis=0) + 1e-12)).ravel()
-    return np.quantile(np.r_[fresh, -fresh], (np.arange(QUANTILES) + 0.5) / QUANTILES)
-
-
-def _compared(
-    series: Series, held_out: HeldOut, transition: Transition, kind: Any, *more: Any
-) -> Outcome:
+def _compared(series: Series, held_out: HeldOut, transition: Transition, kind: Any) -> Outcome:
     """The first steps of a piece of each fold, from nothing."""
     replays = np.unique(held_out.folds, return_index=True)[1]
     steps = max(COMPARED_STEPS // transition.dynamics.sensor.shape[1] // len(replays), FEWEST_STEPS)
@@ -88,7 +74,7 @@ def _compared(
     for at in replays:
         first = int(np.argmax(np.isfinite(held_out.points[:, at, 0])))
         rows = slice(first, first + steps), at
-        fusion = kind(transition.of_folds(held_out.folds[at]), *more)
+        fusion = kind(transition.of_folds(held_out.folds[at]))
         found = _filtered(fusion, Reading(*(each[rows] for each in held_out.readings)))
         outcomes.append(_outcome(series, *found, held_out.points[rows], held_out.novelty[rows]))
     return Outcome.join(outcomes)
@@ -116,9 +102,32 @@ def _gain(outcome: Outcome, space: StateSpace) -> float:
     return float(wanted ** (independent / (independent + 1)))
 
 
-def _rule(config: Config) -> Rule | None:
-    formula = "paper" if config.rule == "auto" else config.rule
-    return None if config.method == "local" else Rule.of(formula, ON_PLANTS[formula] | config.paper)
+def _rule(held_out: HeldOut, transition: Transition, config: Config) -> Rule:
+    """It draws from what is new in each step's error."""
+    errors = held_out.readings.state - held_out.points
+    fresh = errors[1:] - transition.dynamics.errors.kept * errors[:-1]
+    return rule_on_errors(config.rule, config.paper, fresh.reshape(-1, fresh.shape[-1]))
+
+
+def _whole(series: Series, held_out: HeldOut, found: tuple[Array, Array]) -> list[Outcome]:
+    parts = (each.swapaxes(0, 1) for each in (*found, held_out.points, held_out.novelty))
+    return [_outcome(series, *each) for each in zip(*parts, strict=True)]
+
+
+def _chosen_update(
+    held_out: HeldOut, transition: Transition, config: Config
+) -> tuple[Rule | None, tuple[Array, Array]]:
+    """The rule, unless it does clearly worse than a Kalman update; and what that update gave."""
+    dynamics, rule = transition.of_folds(held_out.folds), _rule(held_out, transition, config)
+    options: list[Rule | None] = [rule] * (config.method != "local")
+    options += [None] * (config.method != "paper")
+    found = [
+        _filtered(Fusion(dynamics, Factorised(each) if each else None), held_out.readings)
+        for each in options
+    ]
+    losses = [np.nanmean(np.linalg.norm(means - held_out.points, axis=-1)) for means, _ in found]
+    best = 0 if losses[0] <= RULE_MARGIN * losses[-1] else -1
+    return options[best], found[best]
 
 
 def validate(
@@ -128,19 +137,11 @@ def validate(
     from kbr_filter.filters.baselines.plant import FUSIONS
 
     chart, setting = series.chart, (series, held_out, transition)
-    space, scales, errors = chart.space, chart.scales, _error_quantiles(held_out, transition)
-    compared = {name: _compared(*setting, FUSIONS.get(name, Fusion)) for name in FILTERS}
-    if rule := _rule(config):
-        ruled = _compared(*setting, RuleFusion, Factorised.of(rule, errors))
-        if config.method == "paper" or ruled.loss(scales) <= RULE_MARGIN * compared["kbr"].loss(
-            scales
-        ):
-            compared["kbr"] = ruled
-        else:
-            rule = None
-    found = _filtered(Fusion(transition.of_folds(held_out.folds)), held_out.readings)
-    parts = (each.swapaxes(0, 1) for each in (*found, held_out.points, held_out.novelty))
-    outcomes = [_outcome(series, *each) for each in zip(*parts, strict=True)]
+    space, scales = chart.space, chart.scales
+    rule, found = _chosen_update(held_out, transition, config)
+    kinds = {"kbr": partial(Fusion, rule=Factorised(rule) if rule else None), **FUSIONS}
+    compared = {name: _compared(*setting, kind) for name, kind in kinds.items()}
+    outcomes = _whole(series, held_out, found)
     whole, spread = Outcome.join(outcomes), _spread(chart, held_out.points)
     share = float(np.sqrt(np.nanmean(whole.distances(space) ** 2))) / spread
     fitted = calibrate(whole, space, scales, [vectors], spread, False, 0 * scales)
@@ -164,6 +165,4 @@ def validate(
         "forecast": forecast_of(whole, fitted, space, np.zeros(1)),
         "cause": "unexplained" if share > WEAK_SHARE else None,
     }
-    return Validation(
-        rule, errors, (fitted,) * len(FILTERS), initial_spread(whole, scales), summary
-    )
+    return Validation(rule, (fitted,) * len(FILTERS), initial_spread(whole, scales), summary)

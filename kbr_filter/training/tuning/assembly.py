@@ -12,6 +12,8 @@ from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel, Sampling
 from kbr_filter.filters.beliefs.transitions import Transfer
+from kbr_filter.filters.paper.factorised import rule_on_errors
+from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.geometry import manifold
 from kbr_filter.motion.model import Motion
 from kbr_filter.sensors.vectors.encoder import Encoder
@@ -47,6 +49,7 @@ class Basis:
 
     `mismatch` is each channel's usual difference from the nearest sample's, `gaps` each
     coordinate's, and `spacing` and `reach` are usual and extreme distances to that sample.
+    The `rule` draws from those differences.
     """
 
     period: float
@@ -57,6 +60,7 @@ class Basis:
     gaps: Array
     spacing: float
     reach: float
+    rule: Rule
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,10 @@ def assemble(
         return SampleModel(*route, moves), (VectorKernel(basis.encoder, features),)
     is_turn = basis.motion.kinds >= manifold.ANGLE
     radii = np.where(is_turn, np.minimum(radii, WIDEST_TURN), radii)
-    return GaussianModel(*route, moves, radii), (VectorKernel(basis.encoder, features, likelihood),)
+    rule = basis.rule if constants.get("ruled") else None
+    return GaussianModel(*route, moves, radii, rule), (
+        VectorKernel(basis.encoder, features, likelihood),
+    )
 
 
 def try_on_fold(
@@ -175,6 +182,7 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
         gaps,
         spacing,
         reach,
+        rule_on_errors(tuning.config.rule, {}, np.concatenate(residuals)),
     )
 
 

@@ -16,8 +16,6 @@ CHOICES = {
 }
 # The paper's own formula is kept unless the weighted one has less than this share of its loss.
 CLEARLY_BETTER = 0.67
-# The rule is the default unless it has over so many times the loss of the update that it replaces.
-RULE_MARGIN = 1.03
 
 
 def _with_rule(model: Any, formula: str, constants: Constants) -> Any:

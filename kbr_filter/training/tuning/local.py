@@ -48,6 +48,10 @@ AMBIGUOUS_NOISE = 0.1
 WORTH_THE_TIME = 0.03
 # It is tuned if it starts with less than so many times the loss.
 PROMISING = 1.4
+# The rule is the default unless it has over so many times the loss of the update that it replaces.
+RULE_MARGIN = 1.03
+# With a ridge of 2, it acts as its limit does with a kernel that is so many times narrower.
+SHARPENED = 1.1
 
 
 def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
@@ -63,20 +67,25 @@ def tune_local(tuning: Tuning, design: FieldDesign) -> Candidate:
     return Candidate("local", constants, scorers[belief].outcomes(best), build, on_folds)
 
 
-def _tune_samples(tuning: Tuning, scorer: Scorer) -> Constants:
+def _tune_samples(tuning: Tuning, scorer: Scorer) -> tuple[Constants, Constants]:
+    """The constants for the other beliefs to beat, and the best of those that apply the rule."""
     fixed = tuning.config.local
     best = descend(scorer.beats, SAMPLE_START, SAMPLE_CHOICES, fixed, tuning.trials(22))
-    if "ridge" in fixed or not tuning.trials(7):
-        return best
+    if "ridge" in fixed:
+        return best, best
     start = best | {"ridge": 0.1, "bandwidth": 2 * best["bandwidth"]}
     ruled = descend(scorer.beats, start, RULE_CHOICES, fixed, tuning.trials(7))
-    return ruled if scorer.beats(ruled, best, 1 - WORTH_THE_TIME) else best
+    if tuning.trials(7) and scorer.beats(ruled, best, 1 - WORTH_THE_TIME):
+        return ruled, ruled
+    return best, with_fixed(
+        best | {"ridge": 2.0, "bandwidth": SHARPENED * best["bandwidth"]}, fixed
+    )
 
 
 def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]:
     """The best belief and its constants, trying the beliefs from the quickest to the slowest."""
     space, fixed, wanted = tuning.corpus.space, tuning.config.local, tuning.config.belief
-    on_samples = _tune_samples(tuning, scorers["samples"])
+    on_samples, ruled = _tune_samples(tuning, scorers["samples"])
     belief, best = "samples", on_samples
     # The belief over samples takes only the distance from odometry, and stays on the path.
     # So while the choice is open, another has nothing to beat.
@@ -100,4 +109,8 @@ def _choose(tuning: Tuning, scorers: dict[str, Scorer]) -> tuple[str, Constants]
             tuned = search(AMBIGUOUS_NOISE, scorer.foresee) if is_ambiguous else search()
             if is_open or scorer.beats(tuned, best, 1 - WORTH_THE_TIME, holder):
                 belief, best, is_open = rival, tuned, False
+    if belief == "tracker":
+        ruled = best | {"ruled": 1.0}
+    if belief != "cloud" and tuning.config.method == "auto" and ruled != best:
+        best = ruled if scorers[belief].beats(ruled, best, RULE_MARGIN) else best
     return belief, best
