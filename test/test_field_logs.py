@@ -44,7 +44,7 @@ def test_a_frozen_camera(data_folder):
 
 def test_a_slow_plant(data_folder):
     scores = field_scores(FIELD["slow_plant"], data_folder / "field/slow_plant")
-    assert scores.rmse <= 0.092
+    assert scores.rmse <= 0.05
     assert scores.lost <= 0.1
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from launch_files import launched
 from manual import PAGES, ROOT, commands
 from manual_files import write_files
@@ -71,6 +72,10 @@ class Terminal:
                 assert self._client.report()[name] == value
             case ["ros2", "topic", "echo", "/diagnostics"]:
                 assert self._running().report()["status"]
+            case ["ros2", "topic", "pub", *_, topic, kind, fields]:
+                self._client.probe.send(topic, message_class(kind)(**yaml.safe_load(fields)))
+            case ["ros2", "topic", "echo", "/kbr_node/state"]:
+                assert 40 < self._client.probe.wait(lambda: self._client.states)[0].data[0] < 80
             case _:
                 pytest.fail(f"run {words}, or list it with its reason")
 
@@ -90,6 +95,8 @@ class Terminal:
             Path("report.html").unlink(missing_ok=True)
             assert last.process.wait(300) == 0, last.log
             assert "run2" in Path("report.html").read_text()
+        elif "heater.npz" in " ".join(nodes[-1][1]):
+            self._client = Client(probe, last).listen(pose=False)
         else:
             self._client = Client(probe, last).listen()
             self._drive(self._client, probe)

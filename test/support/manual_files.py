@@ -1,6 +1,7 @@
 """Small made-up files under the names that the docs' commands use."""
 
 import numpy as np
+from heaters import write_heater_table
 from scan_bags import SENSOR_HEIGHT, cloud_scanner, room_points, transform_message
 from scipy.spatial.transform import Rotation
 from warehouse import box
@@ -10,6 +11,7 @@ from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields
 from kbr_filter.logs.maps.nav2 import write_map
 from kbr_filter.simulation import laser
+from kbr_filter.simulation.plants import heater
 from kbr_filter.simulation.recording import START_NS, record
 from kbr_filter.simulation.robot import drive
 
@@ -126,6 +128,8 @@ def write_files(folder):
     write_map(folder / "map.yaml", laser.room_map())
     _write_site(folder / "site.pcd", lap.poses[::20])
     _write_tables(folder, lap)
+    write_heater_table(folder / "heater.csv", heater(500, 0))
+    write_heater_table(folder / "heater2.csv", heater(200, 1))
     _write_day(folder / "day1", lap)
     _write_day(folder / "day2", short)
     return short

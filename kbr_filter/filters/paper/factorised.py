@@ -23,7 +23,7 @@ ON_ERRORS = {
 # The widths: the logarithm of the prediction's variance over the reading's, in whole numbers.
 WIDEST = 8
 # The pairs reach this many standard deviations. Beyond them the posterior goes on in proportion.
-REACH = 2.5
+REACH = 2.0
 QUANTILES = 128
 
 

@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
-from kbr_filter.base.errors import KbrWarning
+from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.data.layout import COMMAND_KIND, Layout
 from kbr_filter.data.runs import Run
 from kbr_filter.model.config import Config
@@ -47,17 +48,16 @@ def plant_or_other(
     learn: Callable[[Config], Model],
 ) -> Model:
     """The likelier kind is tuned first, and the other only if a glance at it is promising."""
-    first = config if layout.may_be_located else replace(config, effort=0)
-    other = learn(first)
+    is_located = layout.may_be_located
+    other, plant = learn(config if is_located else replace(config, effort=0)), None
     with warnings.catch_warnings():
         # They have been given.
         warnings.simplefilter("ignore", KbrWarning)
-        logs = Plant(runs, layout, config)
-        if layout.may_be_located:
-            if IN_A_PLACE * logs.rough_error() > other.summary["blocks"][0]:
-                return other
-            return plant if _beats(plant := logs.learn(tick), other, IN_A_PLACE) else other
-        if _beats(plant := logs.learn(tick), other, 1 / PROMISING):
-            return plant
-        other = learn(config) if config.effort else other
-    return plant if _beats(plant, other, 1.0) else other
+        # Logs that are too broken up for a memory still suit the other.
+        with suppress(KbrError):
+            logs = Plant(runs, layout, config)
+            if not is_located or IN_A_PLACE * logs.rough_error() < other.summary["blocks"][0]:
+                plant = logs.learn(tick)
+        if not is_located and config.effort and not (plant and _beats(plant, other, 1 / PROMISING)):
+            other = learn(config)
+    return plant if plant and _beats(plant, other, IN_A_PLACE if is_located else 1.0) else other
