@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
-from worlds import replay, rms
+from worlds import planar_run, replay, rms, train_planar
 
 from benchmarks.accuracy import UNTUNED_BASELINES
 from experiments.known_dynamics import track
-from kbr_filter import Config, KbrError, Run, train
+from kbr_filter import Config, KbrError, Run, evaluate, train
 from kbr_filter.simulation.systems import SYSTEM_B
 
 DECAY, PROCESS_NOISE, SENSOR_NOISE = 0.9, 0.3, 0.6
@@ -77,3 +77,9 @@ def test_on_system_b_it_beats_the_ekf_that_knows_the_dynamics():
     runs = [SYSTEM_B.simulate(1000, seed) for seed in (1, 2, 3)]
     own = rms([means_of(replay(model.filter(), run)) - run.states for run in runs])
     assert own < rms([track("EKF", SYSTEM_B, run.observations) - run.states for run in runs])
+
+
+def test_smoothing_does_not_follow_the_samples_that_only_the_floor_reached():
+    model, run = train_planar(Config(effort=0, belief="samples"), 300), planar_run(400, 4)
+    scores = evaluate(model, run, filters="kbr", smooth=True).scores["kbr"]
+    assert scores["median"] < 0.12

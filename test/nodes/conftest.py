@@ -57,7 +57,7 @@ def model_file(tmp_path_factory):
             model = api.train([bag()], state="/truth", **QUICK | BAG_MODELS[name])
         elif name == "vector":
             run = Run(poses[:, :1], beacons(poses), t=t)
-            model = api.train([run], state="level", **QUICK)
+            model = api.train([run], state="level", config=Config(effort=0, belief="samples"))
         else:
             run = Run(poses, beacons(poses), t=t, motion=motions[name])
             model = api.train([run], state="x,y,yaw", angles="yaw", **QUICK)

@@ -95,7 +95,7 @@ class Terminal:
             Path("report.html").unlink(missing_ok=True)
             assert last.process.wait(300) == 0, last.log
             assert "run2" in Path("report.html").read_text()
-        elif "heater.npz" in " ".join(nodes[-1][1]):
+        elif "heater.npz" in " ".join(command):
             self._client = Client(probe, last).listen(pose=False)
         else:
             self._client = Client(probe, last).listen()

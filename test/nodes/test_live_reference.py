@@ -44,6 +44,8 @@ def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_fi
         listed = {name: cells[:2] for name, cells in table(heading).items()}
         # Only a 3-D lidar's model has it, so test_live_cloud.py checks its row.
         listed.pop("~/map_cloud", None)
+        # Only a plant's has this, and test_live_plant.py sends to it.
+        listed.pop("control", None)
         assert endpoints(node, *queries) == listed
     services = graph.get_service_names_and_types_by_node("kbr_node", node.namespace)
     assert {

@@ -47,6 +47,7 @@ def test_a_command_topic_holds_between_its_messages(tmp_path):
         model = train(
             training, state="/core:temperature", observation="/case", control="/power", config=QUICK
         )
+    with pytest.warns(KbrWarning, match="/power has no header stamps"):
         read = [step.observation for step in read_log(test, model)]
         error = rmse(model, test)
     np.testing.assert_allclose(read, TEST.observations)

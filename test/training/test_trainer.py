@@ -84,7 +84,8 @@ def test_the_papers_filters_are_selectable_with_fixed_constants(method):
     assert evaluate(model, planar_run(80, 7), filters="kbr").scores["kbr"]["median"] < 0.3
 
 
-def test_a_wide_sensor_is_reduced_and_survives_missing_channels():
+@pytest.mark.parametrize(("belief", "features"), [("samples", 32), ("plant", 16)])
+def test_a_wide_sensor_is_reduced_and_survives_missing_channels(belief, features):
     mixing = np.random.default_rng(0).normal(size=(5, 300))
 
     def wide(run, share):
@@ -92,8 +93,9 @@ def test_a_wide_sensor_is_reduced_and_survives_missing_channels():
         values[np.random.default_rng(1).random(values.shape) < share] = np.inf
         return Run(run.states[:, :2], values, t=run.t)
 
-    model = train([wide(planar_run(300, seed), 0.05) for seed in (1, 2, 3)], config=QUICK)
-    assert model.summary["features"] == 32
+    config = Config(effort=0, belief=belief)
+    model = train([wide(planar_run(300, seed), 0.05) for seed in (1, 2, 3)], config=config)
+    assert model.summary["features"] == features
     assert (
         evaluate(model, wide(planar_run(100, 7), 0.6), filters="kbr").scores["kbr"]["median"] < 0.25
     )
@@ -175,6 +177,6 @@ def test_a_long_log_keeps_its_sparse_places_and_thins_its_crowded_ones():
     t = np.arange(40_000.0)
     states = np.where(t < 39_000, np.sin(t / 20), (t - 39_000) / 100)
     run = Run(states, np.random.default_rng(0).normal(states, 0.05))
-    kept = train(run, config=QUICK).training_states
+    kept = train(run, config=Config(effort=0, belief="samples")).training_states
     assert len(kept) < 25_000
     assert np.sum(kept > 1.5) == np.sum(states > 1.5)

@@ -90,10 +90,10 @@ class _Record(NamedTuple):
     owed: Leg
 
 
-def pull_back(earlier: Weights, matrix: Matrix, later: Weights) -> Weights:
+def pull_back(earlier: Weights, matrix: Matrix, later: Weights, floor: float) -> Weights:
     """One backward step of smoothing: w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j).
 
-    α are the `earlier` masses, A is the `matrix`, and μ = αA. Mass from the floor goes back as α.
+    α are the `earlier` masses, A is the `matrix`, and μ = αA + `floor`. Mass from that goes back as α.
     """
     lines, targets, shares = matrix
     targets, flows = targets[lines], earlier.masses[:, None] * shares[lines]
@@ -101,7 +101,7 @@ def pull_back(earlier: Weights, matrix: Matrix, later: Weights) -> Weights:
     ends = slots[len(later.rows) :].reshape(flows.shape)
     predicted = np.bincount(ends.ravel(), flows.ravel(), len(reached))
     wanted = np.bincount(slots[: len(later.rows)], later.masses, len(reached))
-    pulled = (flows * (wanted / np.maximum(predicted, 1e-300))[ends]).sum(axis=1)
+    pulled = (flows * (wanted / (predicted + floor))[ends]).sum(axis=1)
     return earlier._replace(masses=pulled + max(1 - pulled.sum(), 0.0) * earlier.masses)
 
 
@@ -195,7 +195,8 @@ class SampleBelief(Belief):
         for leg in later.legs[:-1]:
             path.append(self._pushed(path[-1], leg, self._next_phase()))
         for earlier, leg in reversed(list(zip(path, later.legs, strict=False))):
-            weights = pull_back(earlier, self._transition.matrix(earlier.rows, leg), weights)
+            matrix = self._transition.matrix(earlier.rows, leg)
+            weights = pull_back(earlier, matrix, weights, FLOOR / len(self._sums))
         return weights
 
     def _pushed(self, weights: Weights, leg: Leg, phase: float) -> Weights:

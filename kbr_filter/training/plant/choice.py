@@ -26,7 +26,8 @@ def must_be_plant(layout: Layout, config: Config) -> bool:
 
 def may_be_plant(layout: Layout, config: Config) -> bool:
     """Constants of another belief ask for that one."""
-    is_open = config.belief == "auto" and not (config.local or config.paper or config.dynamics)
+    is_fixed = config.local or config.paper or config.baselines or config.dynamics
+    is_open = config.belief == "auto" and not is_fixed
     is_plain = layout.motion == "none" and not any(each.kind for each in layout.sensors)
     is_worthwhile = (config.effort > 0 and layout.space.has_position) or not layout.may_be_located
     return is_open and is_plain and is_worthwhile and config.uses_own_kernels
