@@ -12,7 +12,9 @@ from kbr_filter.simulation.systems import SYSTEM_B
 
 DECAY, PROCESS_NOISE, SENSOR_NOISE = 0.9, 0.3, 0.6
 NEAR_EXACT = Config(
-    effort=0, local={"inertia": 0, "bandwidth": 1, "drift": 2, "active": 1000, "cell": 0.3}
+    effort=0,
+    method="local",
+    local={"inertia": 0, "bandwidth": 1, "drift": 2, "active": 1000, "cell": 0.3},
 )
 
 

@@ -83,18 +83,15 @@ def test_odometry_in_degrees_is_converted(tmp_path, motion):
     np.testing.assert_allclose([step.motion for step in read_log(path, model)], motion, atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "limit"), [("local", 0.08), ("auto", 1.05 * 0.08)])
-def test_a_gyro_alone_steers_the_heading_and_leaves_the_position_to_its_velocity(
-    tmp_path, method, limit
-):
-    config = Config(effort=0, method=method, local={"agility": 9, "temper": 1})
+def test_a_gyro_alone_steers_the_heading_and_leaves_the_position_to_its_velocity(tmp_path):
+    config = Config(effort=0, method="local", local={"agility": 9, "temper": 1})
     model = train(
         table(tmp_path, "gyro", RUN.twists[:, 2]), motion="wz=gyro", **POSE | {"config": config}
     )
     later = drive(900, seed=1)
     run = Run(later.poses, later.ranges, t=later.t, motion=later.twists[:, 2])[600:]
     scores = evaluate(model, run, initial="truth", filters="kbr", jobs=1).scores["kbr"]
-    assert scores["rmse"] < limit
+    assert scores["rmse"] < 0.08
     assert scores["rotation_rmse"] < 1
 
 

@@ -49,6 +49,7 @@ def test_a_command_topic_holds_between_its_messages(tmp_path):
         )
     with pytest.warns(KbrWarning, match="/power has no header stamps"):
         read = [step.observation for step in read_log(test, model)]
+    with pytest.warns(KbrWarning, match="/power has no header stamps"):
         error = rmse(model, test)
     np.testing.assert_allclose(read, TEST.observations)
     assert error == pytest.approx(rmse(heater_model(), TEST), rel=0.02)

@@ -93,7 +93,7 @@ class _Record(NamedTuple):
 def pull_back(earlier: Weights, matrix: Matrix, later: Weights, floor: float) -> Weights:
     """One backward step of smoothing: w(i) = α(i) Σⱼ A(i, j) w⁺(j) / μ(j).
 
-    α are the `earlier` masses, A is the `matrix`, and μ = αA + `floor`. Mass from that goes back as α.
+    α are the `earlier` masses, A is the `matrix`, and μ = αA + `floor`, whose mass goes back as α.
     """
     lines, targets, shares = matrix
     targets, flows = targets[lines], earlier.masses[:, None] * shares[lines]
