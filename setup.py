@@ -47,6 +47,7 @@ setup(
         "numba>=0.55.1",
         "numpy>=1.21.5",
         "opencv-python-headless>=4.5.4",
+        "pyproj>=3.3",
         "PyYAML",
         "rosbags>=0.11",
         "scipy>=1.8",

@@ -66,11 +66,14 @@ def step_us(model: Model, log: Path) -> float:
     return 1e6 * float(np.median(np.min(replays, axis=0)))
 
 
-def main(measure: str, path: str, test: str, options: str) -> None:
-    model, folder = Model.load(path), Path(test)
+def logs_in(folder: Path) -> list[Path]:
     logs = [folder] if folder.is_file() else sorted(folder.glob("*/metadata.yaml"))
     logs = [each.parent if folder.is_dir() else each for each in logs]
-    logs = logs or sorted(folder.glob("*.csv"))
+    return logs or sorted(folder.glob("*.csv"))
+
+
+def main(measure: str, path: str, test: str, options: str) -> None:
+    model, logs = Model.load(path), logs_in(Path(test))
     if measure == "errors":
         print(json.dumps(errors(model, logs, json.loads(options) or {})))
     else:

@@ -43,6 +43,7 @@ SETS["woods+odometry"] = SETS["woods+odometry"]._replace(scoring=_FROM_TRUTH)
 SETS |= {
     "kitchen": SharedSet("kitchen", _FILMED),
     "tum_rpy": SharedSet("tum_rpy", _FILMED),
+    "tum_rpy/depth": SharedSet("tum_rpy", _FILMED | {"observation": ["image", "depth"]}),
     "tum_rpy/attitude": SharedSet("tum_rpy", _FILMED | {"state": "qx,qy,qz,qw"}),
     "nclt": SharedSet("nclt", _SCANNED),
     "nclt/planar": SharedSet("nclt", _SCANNED | {"state": "/truth:x,y,yaw"}),

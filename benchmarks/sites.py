@@ -68,6 +68,11 @@ SITES = {
             "initial.txt",
             left_out=3,
         ),
+        Site(
+            "sites/poor_gnss",
+            f"train --state /truth {_LASER} --observation /fix",
+            (0.005, 0.1, 0.1),
+        ),
         Site("sites/tilted_map", _CLOUD, (0.012, 0.1, 0.1)),
         Site("sites/tiled_map", "--map site --observation /points", (0.012, 0.1, 0.1)),
     )

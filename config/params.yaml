@@ -8,6 +8,11 @@
     # is silent, tf is the odometry.
     scan_topic: ""
     odom_topic: odom
+    # With no model and no map: the satellite fixes, an IMU, and the origin as "LAT,LON,ALT"
+    # (empty: the first fix). odom_topic then names the wheels, and may be empty.
+    fix_topic: ""
+    imu_topic: ""
+    datum: ""
     # nav2's parameter file, from which such a node takes amcl's topic and frames.
     nav2_file: ""
 

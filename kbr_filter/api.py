@@ -16,6 +16,7 @@ from kbr_filter.data.maps import AnyMap, SavedCloud
 from kbr_filter.data.runs import Run, Step
 from kbr_filter.evaluation.metrics import Evaluation
 from kbr_filter.evaluation.replay import Replay, replay_logs
+from kbr_filter.geometry.geodesy import checked_datum
 from kbr_filter.logs.array_layout import array_layout
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.logs.maps.sources import find_map
@@ -31,6 +32,7 @@ from kbr_filter.logs.tables.folders import state_file
 from kbr_filter.logs.training_logs import read_training_logs, read_unlabelled_logs
 from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config, load_config
+from kbr_filter.model.from_datum import datum_model
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
 from kbr_filter.parallel.jobs import require_jobs
@@ -165,6 +167,7 @@ def train(
     *,
     map: PathLike | None = None,  # noqa: A002
     teacher: Model | PathLike | None = None,
+    datum: str | Sequence[float] | None = None,
     state: Names = None,
     observation: Names = None,
     motion: Names = None,
@@ -190,6 +193,8 @@ def train(
     `map` is a nav2 map's YAML file, a PCD or PLY file, or a topic of the first log. The logs are
     then localised in it, and a `state` only names the truth for `evaluate`. A lidar needs no log.
     A `teacher` is a model that finds the logs' states with its own sensors, in the same way.
+    `datum` is the latitude, longitude and altitude of the origin of a state in east, north and up.
+    With it, satellite fixes need no log.
     """
     require_jobs(jobs)
     settings = _config(config, method=method or None, tolerance=tolerance)
@@ -207,9 +212,16 @@ def train(
         )
     if teacher is not None and (map is not None or state_offset):
         raise KbrError("a teacher gives the states, so leave out the map and the state offset")
+    origin = None if datum is None else checked_datum(datum)
     if not given and teacher is None:
+        if map is None and origin:
+            return datum_model(origin, selection, settings)
         if map is None:
-            raise KbrError("no log was given, and no map")
+            raise KbrError("no log was given, and no map or datum")
+        if origin:
+            raise KbrError(
+                "only a drive shows where a map lies on the earth; give one, or leave out the datum"
+            )
         return _without_logs(map, selection, settings)
     saved = None if map is None else find_map(map, [log for log in given if isinstance(log, Path)])
     # The helpers start while the logs are read.
@@ -218,6 +230,8 @@ def train(
             layout, runs = _taught(teacher, given, selection, settings)
         else:
             layout, runs = _read(given, saved, selection, settings, state_offset, jobs)
+        if origin:
+            layout = replace(layout, source=layout.source | {"datum": [*origin]})
         return fit(runs, layout, settings, jobs=jobs, progress=progress, saved=saved)
 
 
@@ -251,7 +265,7 @@ def update(
         else:
             runs += read_unlabelled(log, model.layout, features)
     updated, changes = updater.update(model, runs, bool(state), redraw)
-    if report is not None:
+    if report is not None and updated is not model:
         from kbr_filter.updating.report import write_changes
 
         write_changes(updated, changes, report)

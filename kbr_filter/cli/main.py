@@ -47,7 +47,9 @@ def _with_signed_values(words: Sequence[str]) -> list[str]:
     """argparse takes the -1,2 of `--initial -1,2` for an option."""
     joined: list[str] = []
     for word in words:
-        if joined[-1:] in (["--initial"], ["--state-offset"]) and re.match(r"-[\d.]", word):
+        if joined[-1:] in (["--initial"], ["--state-offset"], ["--datum"]) and re.match(
+            r"-[\d.]", word
+        ):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

@@ -45,5 +45,5 @@ def run(arguments: argparse.Namespace) -> int:
     )
     estimates = (smoothed if arguments.smooth else filtered)(running, ticks)
     with one_blas_thread():
-        WRITERS[kind](Path(arguments.output), model.layout, estimates)
+        WRITERS[kind](Path(arguments.output), model.layout, estimates, model.georeference)
     return 0

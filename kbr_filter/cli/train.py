@@ -21,10 +21,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("logs", nargs="*", metavar="LOG", help="CSV files, folders or bags, each one unbroken run")
     add("--map", metavar="MAP", help="a nav2 .yaml, a .pcd, a .ply or a topic, in place of truth")
     add("--teacher", metavar="MODEL", help="a model whose estimates take the truth's place")
+    add(
+        "--datum",
+        metavar="LAT,LON,ALT",
+        help="the origin of east, north and up; fixes then need no log",
+    )
     add("--state", metavar="SPEC", help="the ground truth")
     add("--observation", action="append", metavar="SPEC", help="one for each sensor")
     add("--control", action="append", metavar="SPEC", help="known commands, which drive the state")
-    add("--motion", action="append", metavar="SPEC", help="odometry, a gyro, or vx=A,vy=B,wz=C")
+    add("--motion", action="append", metavar="SPEC", help="odometry, an IMU, or vx=A,vy=B,wz=C")
     add("--angles", action="append", metavar="SPEC", help="the values that wrap")
     add("--time", metavar="COLUMN", help="a CSV's time (default: t, time, timestamp or stamp)")
     add("--key", metavar="COLUMN", help="the id that says what each row or message is about")
@@ -66,6 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.logs,
             map=arguments.map,
             teacher=arguments.teacher,
+            datum=arguments.datum,
             state=arguments.state,
             observation=arguments.observation,
             motion=arguments.motion,

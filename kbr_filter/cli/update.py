@@ -38,6 +38,9 @@ def run(arguments: argparse.Namespace) -> int:
         redraw=arguments.redraw,
     )
     model.save(output)
-    print(describe_update(model.summary["updates"]))
+    if "updates" in model.summary:
+        print(describe_update(model.summary["updates"]))
+    else:
+        report = None
     print(f"Wrote {' and '.join(filter(None, (output, report)))}")
     return 0

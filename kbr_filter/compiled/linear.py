@@ -1,6 +1,7 @@
 """Dense algebra on matrices so small that a call into BLAS would cost more than the work."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,28 @@ def sandwich(outer: Array, inner: Array) -> Array:
 
 
 @compiled
-def assign(target: Array, source: Array) -> None:
+def propagate(covariance: Array, jacobian: Array, noise: Array) -> None:
+    """P ← FPFᵀ + Q, in place. The rows that a `jacobian` (m, k) lacks are the identity's."""
+    (m, k), size = jacobian.shape, len(covariance)
+    half = np.zeros((m, size))
+    for i in range(m):
+        for n in range(k):
+            slope = jacobian[i, n]
+            if slope != 0:
+                for j in range(size):
+                    half[i, j] += slope * covariance[n, j]
+    for i in range(m):
+        for j in range(i + 1):
+            total = 0.0
+            for n in range(k):
+                total += half[i, n] * jacobian[j, n]
+            covariance[i, j] = covariance[j, i] = total + noise[i, j]
+        for j in range(m, size):
+            covariance[i, j] = covariance[j, i] = half[i, j]
+
+
+@compiled
+def assign(target: Array, source: Any) -> None:
     """Copy a vector; slice assignment takes numba seconds to compile."""
     for i in range(len(target)):
         target[i] = source[i]

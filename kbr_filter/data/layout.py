@@ -10,6 +10,9 @@ from kbr_filter.base.limits import MAX_COMMANDS, MAX_OBSERVATION_WIDTH
 from kbr_filter.inference.spaces import StateSpace
 
 VELOCITIES = ("vx", "vy", "vz", "wx", "wy", "wz")
+# An accelerometer's specific force. It and the velocities are the axes of a motion reading.
+FORCES = ("ax", "ay", "az")
+AXES = VELOCITIES + FORCES
 POSE_WIDTHS = {"planar": 3, "spatial": 7}
 SCAN_KIND, CLOUD_KIND, CAMERA_KIND, OWN_KIND = "scan", "cloud", "camera", "own"
 # Known inputs. They are the last channels of an observation.
@@ -19,7 +22,11 @@ PLACEMENT = ("x", "y", "first", "step")
 
 
 class MotionForm(NamedTuple):
-    """A motion reading holds a pose of `pose` values, then the `VELOCITIES` at `axes`."""
+    """A motion reading holds a pose of `pose` values, then the `AXES` at `axes`.
+
+    An IMU's values are means over the step. Three more may follow, which say how far the force's
+    changes within the step moved the robot, per second.
+    """
 
     pose: int
     axes: tuple[int, ...]
@@ -34,7 +41,15 @@ class MotionForm(NamedTuple):
 
     @property
     def has_turn(self) -> bool:
-        return bool(self.pose) or any(axis >= 3 for axis in self.axes)
+        return bool(self.pose) or any(3 <= axis < 6 for axis in self.axes)
+
+    @property
+    def is_inertial(self) -> bool:
+        return any(axis >= 6 for axis in self.axes)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return (self.width, self.width + 3)[: 1 + self.is_inertial]
 
 
 @cache
@@ -42,12 +57,13 @@ def motion_form(kind: str) -> MotionForm:
     names = {"none": [], "twist": ["vx", "wz"]}.get(kind, kind.split(","))
     pose = POSE_WIDTHS.get(names[0], 0) if names else 0
     velocities = names[bool(pose) :]
-    if not set(velocities) <= set(VELOCITIES) or len(set(velocities)) < len(velocities):
+    if not set(velocities) <= set(AXES) or len(set(velocities)) < len(velocities):
         raise KbrError(
-            f"motion is none, twist, planar, spatial or some of {','.join(VELOCITIES)}, "
-            f"not {kind!r}"
+            f"motion is none, twist, planar, spatial or some of {','.join(AXES)}, not {kind!r}"
         )
-    return MotionForm(pose, tuple(map(VELOCITIES.index, velocities)))
+    if {*FORCES} & {*velocities} and not {*AXES[3:]} <= {*velocities}:
+        raise KbrError(f"an accelerometer needs a whole IMU: name all of {','.join(AXES[3:])}")
+    return MotionForm(pose, tuple(map(AXES.index, velocities)))
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,7 @@ class Sensor:
     `angles` are the indices, among those channels, of the ones that wrap. `uniform` says that
     all channels have one unit, as pixels and laser beams do. `geometry` is JSON data for a kind of
     sensor that has a kernel of its own: its "kind", and what the log says of its beams or pixels.
+    One that measures the state has no kind, but the "roles" of its channels.
     """
 
     name: str
@@ -70,8 +87,12 @@ class Sensor:
         """Empty for a plain vector."""
         return str(self.geometry.get("kind", ""))
 
+    @property
+    def roles(self) -> list[str]:
+        return list(self.geometry.get("roles", ()))
+
     def as_command(self) -> "Sensor":
-        if self.uniform or self.geometry or not 0 < self.width <= MAX_COMMANDS:
+        if self.uniform or self.kind or not 0 < self.width <= MAX_COMMANDS:
             raise KbrError(f"--control takes up to {MAX_COMMANDS} numbers, and {self.name} is more")
         return replace(self, geometry={"kind": COMMAND_KIND})
 
@@ -82,8 +103,8 @@ class Layout:
 
     `motion` is "none", "twist" (speed, turn rate), "planar" (an odometry pose x, y, yaw),
     "spatial" (x, y, z, qx, qy, qz, qw), or a list of body velocities that may follow such a pose:
-    "vx,vy,wz", "planar,wx,wy,wz". `source` is JSON data that says how to get the arrays from rows
-    or messages; only `sensors` and `logs` look inside it.
+    "vx,vy,wz", "planar,wx,wy,wz", "ax,ay,az,wx,wy,wz". `source` is JSON data that says how to get
+    the arrays from rows or messages; only `sensors` and `logs` look inside it.
     """
 
     space: StateSpace
@@ -125,7 +146,12 @@ class Layout:
     @cached_property
     def needs_measurements(self) -> bool:
         """Whether the channels leave out something that a sensor's model takes."""
-        return any(not each.width for each in self.sensors) or bool(self.of_kind(OWN_KIND))
+        return any(not each.width or each.roles or each.kind == OWN_KIND for each in self.sensors)
+
+    @property
+    def navigates(self) -> bool:
+        """Whether it has an IMU, or a sensor that measures the state."""
+        return self.motion_form.is_inertial or any(each.roles for each in self.sensors)
 
     def of_kind(self, kind: str) -> tuple[int, ...]:
         return tuple(at for at, each in enumerate(self.sensors) if each.kind == kind)

@@ -14,6 +14,7 @@ class Measurement(NamedTuple):
 
     The `covariance` is as the message states it, if it does. The `extrinsic` says where tf has the
     sensor, if that is not where training had it: as a pose (7,), or as a scanner's PLACEMENT.
+    It was taken `age` seconds before its step.
     """
 
     value: Any
@@ -22,6 +23,7 @@ class Measurement(NamedTuple):
     covariance: Array | None = None
     extrinsic: Any = None
     receive_ns: int = 0
+    age: float = 0.0
 
 
 Measurements = Sequence[Measurement | None]
@@ -44,7 +46,7 @@ class Observation(np.ndarray):
             if each is None or own.start == own.stop:
                 continue
             channels[own] = each.value
-            if each.extrinsic is not None:
+            if each.extrinsic is not None and at in layout.placements:
                 channels = np.r_[channels, [np.nan] * (layout.placed_width - len(channels))]
                 channels[layout.placements[at] :][: len(each.extrinsic)] = each.extrinsic
         return cls.beside(channels, measurements)

@@ -47,6 +47,11 @@ class Verdict(NamedTuple):
 class Belief(ABC):
     """A distribution over states in canonical order. A new one knows nothing."""
 
+    # The tangent axis of a heading that only motion may show; and an error that is no reason to
+    # say lost, as the sensor is no better.
+    heading_axis: int | None = None
+    tolerated = 0.0
+
     @abstractmethod
     def reset(self, prior: Moments | None) -> None:
         """Start from a mean and tangent covariance, or from nothing."""
@@ -62,6 +67,10 @@ class Belief(ABC):
     @abstractmethod
     def moments(self) -> Moments:
         """The mean and its tangent covariance: finite, and never changed afterwards."""
+
+    def velocity(self) -> Moments | None:
+        """The body velocity along the tangent axes, and its covariance, if it estimates those."""
+        return None
 
     def remoteness(self) -> float:
         """Distance from the area that training covers; above 1 is outside."""

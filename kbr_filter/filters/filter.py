@@ -19,7 +19,7 @@ from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.status import COASTING, LOST, OK, Monitor
 from kbr_filter.motion.lag import Lag
 from kbr_filter.motion.model import Motion
-from kbr_filter.motion.odometry import Odometer, travel
+from kbr_filter.motion.odometry import odometer_for, travel
 from kbr_filter.motion.watch import OdometryWatch
 from kbr_filter.sensors.answers import Readings, latest
 from kbr_filter.sensors.kernel import SensorKernel
@@ -28,6 +28,8 @@ from kbr_filter.sensors.source import step_delay
 
 # A robot stands if its odometry moves by fewer metres in a step.
 STANDING = 1e-3
+# A heading is unknown from this variance on, in square radians.
+ANY_HEADING = 0.25
 
 
 class _EstimateFields(NamedTuple):
@@ -64,8 +66,8 @@ class Estimate(_EstimateFields):
 
 # All that decides a step's status, apart from the belief's width: the novelty, the monitor's fault,
 # whether the state is outside the trained area, and why no observation was used. Then how far the
-# belief is behind.
-_Signs = tuple[float, str, bool, str, Lag | None]
+# belief is behind, and what error it tolerates.
+_Signs = tuple[float, str, bool, str, Lag | None, float]
 
 
 class Filter:
@@ -111,7 +113,7 @@ class Filter:
     def reset(self, state: Any = None, covariance: Any = None) -> None:
         """Forget the past, and start from `state` or from nothing."""
         self._belief.reset(None if state is None else self._checked_prior(state, covariance))
-        self._odometer = Odometer(self._motion_kind)
+        self._odometer = odometer_for(self._motion_kind)
         self._lag = Lag(self._motion, self._delay) if self._motion and self._delay else None
         self._watch = OdometryWatch(self._motion) if self._motion and self._is_watched else None
         self._last_time: float | None = None
@@ -231,6 +233,14 @@ class Filter:
             mean, covariance = self._reckoned[0], self._reckoned[1] + np.outer(apart, apart)
         return self._judged(mean, covariance, self._signs())
 
+    @property
+    def velocity(self) -> tuple[Array, Array] | None:
+        """In the body frame, along the covariance's axes, with its own covariance.
+
+        None unless the model has an IMU, or a sensor that measures the state.
+        """
+        return self._belief.velocity()
+
     def _signs(self) -> _Signs:
         fault = self._monitor.fault if self._calibration.trusted else status.POOR_MODEL
         if self._is_adrift and not fault:
@@ -238,14 +248,24 @@ class Filter:
         elif fault in _BY_WRONG_ODOMETRY and self._watch and self._watch.disagrees:
             fault = status.ODOMETRY_DISAGREES
         is_outside = not fault and self._belief.remoteness() > 1
-        return self._monitor.novelty, fault, is_outside, self._unused, self._lag
+        return (
+            self._monitor.novelty,
+            fault,
+            is_outside,
+            self._unused,
+            self._lag,
+            self._belief.tolerated,
+        )
 
     def _judged(self, mean: Array, covariance: Array, signs: _Signs) -> Estimate:
-        novelty, fault, is_outside, unused, lag = signs
+        novelty, fault, is_outside, unused, lag, tolerated = signs
         if lag:
             mean, covariance = lag.caught_up(mean, covariance)
         covariance, expected = self._calibration.correct(covariance, novelty, self._error_axes)
-        if not fault and expected > self._tolerance:
+        if (at := self._belief.heading_axis) is not None and covariance[at, at] > ANY_HEADING:
+            unused = unused or status.NO_HEADING
+        is_set = self._tolerance != self._calibration.tolerance
+        if not fault and expected > self._tolerance and (is_set or expected > tolerated):
             fault = status.TOO_WIDE
         elif is_outside:
             fault = status.OUTSIDE

@@ -16,6 +16,7 @@ OK, COASTING, LOST = "ok", "coasting", "lost"
 
 # The reasons for coasting.
 NO_OBSERVATION, OUTLIER = "no observation", "outlier"
+NO_HEADING = "heading unknown"
 # A node's alone: it took longer than `max_lag` over the step.
 LATE = "late"
 # For coasting on odometry, and for being lost without it.

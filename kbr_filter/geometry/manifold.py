@@ -4,6 +4,7 @@
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,22 @@ def exponential(x: float, y: float, z: float) -> Quaternion:
     angle = math.sqrt(x * x + y * y + z * z)
     scale = math.sin(angle / 2) / angle if angle > 1e-12 else 0.5
     return x * scale, y * scale, z * scale, math.cos(angle / 2)
+
+
+@compiled
+def logarithm(quaternion: Quaternion) -> tuple[float, float, float]:
+    x, y, z, w = quaternion
+    sine = math.sqrt(x * x + y * y + z * z)
+    scale = math.copysign(2 * math.atan2(sine, abs(w)) / max(sine, 1e-300), w)
+    return x * scale, y * scale, z * scale
+
+
+@compiled
+def turned(quaternion: Quaternion, vector: Any) -> tuple[float, float, float]:
+    """Its first three values."""
+    x, y, z, w = quaternion
+    half = product(quaternion, (vector[0], vector[1], vector[2], 0.0))
+    return product(half, (-x, -y, -z, w))[:3]
 
 
 @compiled
@@ -80,10 +97,7 @@ def minus(states: Array, rows: Array, origin: Array, kinds: Array) -> Array:
         for n in range(len(rows)):
             r = rows[n]
             end = states[r, last - 3], states[r, last - 2], states[r, last - 1], states[r, last]
-            x, y, z, w = product(end, inverse)
-            sine = math.sqrt(x * x + y * y + z * z)
-            scale = math.copysign(2 * math.atan2(sine, abs(w)) / max(sine, 1e-300), w)
-            out[d - 3, n], out[d - 2, n], out[d - 1, n] = x * scale, y * scale, z * scale
+            out[d - 3, n], out[d - 2, n], out[d - 1, n] = logarithm(product(end, inverse))
     return out
 
 
@@ -156,3 +170,15 @@ def coordinate_kinds(space: StateSpace) -> Array:
     elif space.is_spatial_pose:
         kinds[space.to_tangent(space.position)] = BODY_X, BODY_Y, BODY_Z
     return kinds
+
+
+def pose_axes(space: StateSpace) -> Array:
+    """The tangent coordinate of x, y, z and the turn about each; −1 where the state has none."""
+    axes, d = np.full(6, -1, np.int64), space.tangent_dim
+    if space.has_position:
+        axes[: len(space.position[:3])] = space.to_tangent(space.position[:3])
+    if space.quaternion:
+        axes[3:] = range(d - 3, d)
+    elif space.heading is not None:
+        axes[5:] = space.to_tangent([space.heading])
+    return axes

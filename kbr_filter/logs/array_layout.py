@@ -27,7 +27,11 @@ def array_layout(run: Run, selection: Selection) -> Layout:
     angles = select_angles(selection.angles, state + observed + commands)
     named = [(spec, split_spec(spec)) for spec in specs] or [("observation", observed)]
     named = [each for each in (*named, (",".join(controls) or "control", commands)) if each[1]]
-    sensors, groups = [column_sensor(*each, angles) for each in named], [own for _, own in named]
+    space = StateSpace(tuple(state), tuple(name for name in state if name in angles))
+    sensors, groups = (
+        [column_sensor(*each, angles, space) for each in named],
+        [own for _, own in named],
+    )
     if count:
         sensors[-1] = sensors[-1].as_command()
     kind, motion = "none", split_spec(selection.motion)
@@ -44,5 +48,4 @@ def array_layout(run: Run, selection: Selection) -> Layout:
     entries = [{"columns": names, "camera": None} for names in groups]
     is_named = (specs or not observed) and (controls or not count) and (motion or kind == "none")
     source = column_source(selection.time or "t", entries, motion) if is_named else {}
-    space = StateSpace(tuple(state), tuple(name for name in state if name in angles))
     return Layout(space, tuple(sensors), kind, source)

@@ -71,6 +71,7 @@ def with_delays(layout: Layout, runs: Sequence[Run]) -> Layout:
     """The layout with the `delays` that are made up for, and the `lags` that are left alone.
 
     Only a lidar, or odometry, can carry a late reading on to its stamp. A table has one delay.
+    A direct sensor's model has its own.
     """
     if not layout.may_be_located:
         return layout
@@ -80,9 +81,9 @@ def with_delays(layout: Layout, runs: Sequence[Run]) -> Layout:
     for at, entry in enumerate(entries):
         if is_swept(entry):
             entries[at], delays[at] = _of_lidar(layout, runs, entry, at)
-        elif is_bag:
+        elif is_bag and (layout.sensors[at].kind or not layout.navigates):
             lags[at] = _by_readings(layout, longest, [at])
-    if not is_bag:
+    if not (is_bag or layout.navigates):
         lags[:] = _by_readings(layout, longest, range(len(entries)))
     if layout.motion_width:
         delays, lags = delays + np.maximum(lags, 0), np.minimum(lags, 0)
@@ -96,7 +97,9 @@ def earlier(run: Run, layout: Layout, seconds: float) -> Run:
         return run
     wanted, form = _times(run.t).earlier(seconds), layout.motion_form
     pose = pose_space(PLANAR if form.pose == len(PLANAR) else SPATIAL)
-    speeds = StateSpace(tuple(f"speed_{axis}" for axis in form.axes or (0,)))
+    speeds = StateSpace(
+        tuple(f"speed_{axis}" for axis in range(run.motion.shape[1] - form.pose or 1))
+    )
     parts = zip((pose, speeds), np.hsplit(run.motion, [form.pose]), strict=True)
     motion = np.hstack([_series(space, run.t, own)(wanted) for space, own in parts if own.size])
     states = _series(layout.space, run.t, run.states)(wanted)

@@ -52,7 +52,7 @@ def _windows(runs: Sequence[Run], layout: Layout) -> tuple[Array, Array]:
         ends = (each.reshape(-1, space.dim) for each in (states[:, :-1], states[:, 1:]))
         steps = body_increments(space, *ends).reshape(len(rows), WINDOW, space.tangent_dim)
         velocities.append(steps / np.diff(run.t[rows])[..., None])
-        readings.append(run.motion[rows])
+        readings.append(run.motion[rows][..., : layout.motion_width])
     return np.concatenate(velocities), np.concatenate(readings)
 
 
@@ -101,7 +101,7 @@ def values_in_degrees(runs: Sequence[Run], layout: Layout) -> list[int]:
     truth = np.linalg.norm(velocities[..., turning].mean(axis=1), axis=1)
     brisk = truth >= np.percentile(truth, 75)
     measured = []
-    if rates := [form.pose + at for at, axis in enumerate(form.axes) if axis >= 3]:
+    if rates := [form.pose + at for at, axis in enumerate(form.axes) if 3 <= axis < 6]:
         measured.append((rates, np.linalg.norm(readings[:, 1:, rates].mean(axis=1), axis=1)))
     if form.pose == 3:
         period = np.median(np.concatenate([np.diff(run.t) for run in runs])) or 1.0

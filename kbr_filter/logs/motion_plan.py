@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.layout import POSE_WIDTHS, VELOCITIES
+from kbr_filter.data.layout import AXES, POSE_WIDTHS
 from kbr_filter.geometry.states import PLANAR, SPATIAL
 from kbr_filter.logs.roles import is_inertial_or_magnetic, pose_role, velocity_role
 
@@ -23,10 +23,13 @@ class Value(NamedTuple):
 
 def _unnamed_roles(labels: list[str]) -> Sequence[str]:
     """By their names where these are plain, and else by their count."""
+    if sorted(labels) == sorted(AXES[3:]):
+        return labels
     if sensed := [label for label in labels if is_inertial_or_magnetic(label)]:
         raise KbrError(
             f"--motion: {sensed[0]} is named as an accelerometer's or a magnetometer's, which is "
-            "no odometry; give it as an --observation, or say what it is, as in vx=A,wz=B"
+            "no odometry; give it as an --observation, or say what it is, as in vx=A,wz=B "
+            "or, for a whole IMU, ax=A,ay=B,az=C,wx=D,wy=E,wz=F"
         )
     velocities = [velocity_role(label) for label in labels]
     if all(velocities) and (len(set(velocities)) > 1 or velocities == ["wz"]):
@@ -47,9 +50,10 @@ def _unnamed_roles(labels: list[str]) -> Sequence[str]:
 
 def _with_roles(values: list[Value]) -> list[Value]:
     for value in values:
-        if value.role not in ("", *VELOCITIES, *SPATIAL, "yaw"):
+        if value.role not in ("", *AXES, *SPATIAL, "yaw"):
             raise KbrError(
-                f"--motion: {value.role!r} is neither a body velocity ({', '.join(VELOCITIES)}) "
+                f"--motion: {value.role!r} is neither a body velocity or a force "
+                f"({', '.join(AXES)}) "
                 "nor a part of a pose"
             )
     named = [value.role for value in values if value.role]
@@ -66,9 +70,9 @@ def plan_motion(values: Sequence[Value]) -> tuple[str, list[list[Value]]]:
     Of two sources for one velocity a gyro is taken, and else the later one.
     """
     sources = [_with_roles(list(own)) for _, own in groupby(values, attrgetter("source"))]
-    sources.sort(key=lambda own: all(value.role.startswith("w") for value in own))
+    sources.sort(key=lambda own: all(value.role.startswith(("w", "a")) for value in own))
     every = [value for own in sources for value in own]
-    pose = [value for value in every if value.role not in VELOCITIES]
+    pose = [value for value in every if value.role not in AXES]
     latest = {value.role: value for value in every}
     velocities = [value for value in every if value not in pose and latest[value.role] is value]
     kinds = [value.role for value in velocities]

@@ -116,5 +116,6 @@ def with_truth(layout: Layout, path: PathLike, spec: str) -> Layout:
         )
     # Fixes keep the model's origin. The clock that training measured was another source's.
     if entry.get("origin"):
-        entry["origin"] = layout.source.get("state", {}).get("origin") or entry["origin"]
+        known = layout.source.get("state", {}).get("origin") or layout.source.get("datum")
+        entry["origin"] = known or entry["origin"]
     return replace(layout, source=layout.source | {"state": entry, "unseen_offset": 0.0})

@@ -10,8 +10,12 @@ from kbr_filter.base.errors import KbrError
 from kbr_filter.base.files import atomic_write
 from kbr_filter.data.layout import Layout
 from kbr_filter.filters.filter import Estimate
+from kbr_filter.filters.status import LOST
+from kbr_filter.geometry.geodesy import GEODETIC, Georeference
 from kbr_filter.geometry.states import to_pose, to_pose_covariance
+from kbr_filter.messages.fixes import fix_fields
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick, seconds_text
+from kbr_filter.sensors.decoders import FIX
 from kbr_filter.sensors.source import state_frames
 
 Results = Iterable[tuple[Tick, Estimate]]
@@ -23,7 +27,9 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
 
 
-def _write_csv(path: Path, layout: Layout, results: Results) -> None:
+def _write_csv(
+    path: Path, layout: Layout, results: Results, where: Georeference | None = None
+) -> None:
     tangent = layout.space.tangent_names
     upper = np.triu_indices(len(tangent))
     covariances = [f"cov_{tangent[a]}_{tangent[b]}" for a, b in zip(*upper, strict=True)]
@@ -33,14 +39,26 @@ def _write_csv(path: Path, layout: Layout, results: Results) -> None:
         for count, (tick, estimate) in enumerate(results):
             label = [tick.label] if tick.label else []
             if count == 0:
-                writer.writerow(names + ["log_time"] * len(label) + ["reason"])
+                writer.writerow(
+                    names + ["log_time"] * len(label) + ["reason"] + [*GEODETIC] * bool(where)
+                )
             values = [*estimate.mean.tolist(), *estimate.covariance[upper].tolist()]
+            fix = where.to_geodetic(estimate.mean[layout.space.position]).tolist() if where else []
             writer.writerow(
-                [seconds_text(tick.stamp_ns), *values, estimate.status, *label, estimate.reason]
+                [
+                    seconds_text(tick.stamp_ns),
+                    *values,
+                    estimate.status,
+                    *label,
+                    estimate.reason,
+                    *fix,
+                ]
             )
 
 
-def _write_tum(path: Path, layout: Layout, results: Results) -> None:
+def _write_tum(
+    path: Path, layout: Layout, results: Results, where: Georeference | None = None
+) -> None:
     space = layout.space
     if not (space.quaternion or space.has_position or 2 <= len(space.position) <= 3):
         raise KbrError(
@@ -52,7 +70,9 @@ def _write_tum(path: Path, layout: Layout, results: Results) -> None:
             print(seconds_text(tick.stamp_ns), *to_pose(space, estimate.mean).tolist(), file=file)
 
 
-def _write_bag(path: Path, layout: Layout, results: Results) -> None:
+def _write_bag(
+    path: Path, layout: Layout, results: Results, where: Georeference | None = None
+) -> None:
     from kbr_filter.logs.bags.writer import pose_fields, write_bag
 
     space, frame = layout.space, state_frames(layout)[0] or "map"
@@ -74,6 +94,11 @@ def _write_bag(path: Path, layout: Layout, results: Results) -> None:
                         "pose": pose_fields(to_pose(space, mean).tolist()),
                         "covariance": to_pose_covariance(space, covariance),
                     },
+                )
+            if where:
+                header = bag.header(tick.stamp_ns, state_frames(layout)[1] or "base_link")
+                messages["fix"] = bag.message(
+                    FIX, header=header, **fix_fields(where, space, mean, covariance, status == LOST)
                 )
             for name, message in messages.items():
                 bag.write(f"/kbr_filter/{name}", message, tick.stamp_ns)

@@ -32,3 +32,16 @@ def stated_covariance(message: Any, message_type: str) -> Array | None:
     if not (blocks and is_known and getattr(message, "position_covariance_type", True)):
         return None
     return block_diag(*blocks) if blocks[1:] else blocks[0]
+
+
+def stated_variances(message: Any) -> Array | None:
+    """Of the six axes of a pose or a fix, and then of a twist's; 0 for one that is unknown."""
+    variances = np.zeros(12)
+    if getattr(message, "position_covariance_type", 0):
+        variances[:3] = message.position_covariance[::4]
+    for start, name in ((0, "pose"), (6, "twist")):
+        for part in (message, getattr(message, name, None)):
+            if part is not None and hasattr(part, name) and hasattr(part, "covariance"):
+                variances[start : start + 6] = part.covariance[::7]
+    variances[~((variances > 0) & (variances < np.inf))] = 0.0
+    return variances if variances.any() else None

@@ -63,6 +63,11 @@ NO_LOG = (
     "errors will be: they are mostly the map's. "
     "Train with a drive and this map to fit the odometry, and to add what the map lacks."
 )
+NO_DRIVE = (
+    "This model takes each fix at its stated error, and the sensors where tf has them. Without a "
+    "log, training cannot tell how large the errors will be. Train with a drive to learn how the "
+    "sensors err."
+)
 NEW_PLACES = (
     "The logs pass most places only once, so these errors are at places that training did not "
     "see. It could not check another day."
@@ -202,6 +207,19 @@ def _of_a_map(layout: Layout, update: str, size: list[float], resolution: float)
     ]
 
 
+def _of_a_datum(
+    layout: Layout, update: str, latitude: float, longitude: float, altitude: float
+) -> list[str]:
+    topics = model_topics(layout)
+    origin = f"latitude {latitude:.8f}, longitude {longitude:.8f}, altitude {altitude:g} m"
+    return [
+        f"state        {', '.join(layout.space.names)}",
+        _indented("", f"in metres east, north and up of {origin}"),
+        _indented("types", ", ".join(f"{topic} is a {kind}" for topic, kind in topics.items())),
+        _indented("update", update),
+    ]
+
+
 def describe_update(updates: dict[str, Any]) -> str:
     """What the latest one changed."""
     (used, steps), (lost, now_lost), misfits = (updates[key] for key in ("steps", "lost", "misfit"))
@@ -221,7 +239,9 @@ def describe(
     layout: Layout, summary: dict[str, Any], update: str, is_located: bool, advice: str = ""
 ) -> str:
     """What to expect comes first. Any `advice` follows, and the constants are then left out."""
-    if "map" in summary:
+    if "datum" in summary:
+        verdict, facts = [NO_DRIVE], _of_a_datum(layout, update, *summary["datum"])
+    elif "map" in summary:
         verdict, facts = [NO_LOG], _of_a_map(layout, update, **summary["map"])
     else:
         verdict, facts = (
@@ -245,26 +265,35 @@ def _of_logs(
     names = [each.name + f" ({each.width})" * bool(each.width) for each in layout.sensors]
     first = len(names) - len(layout.of_kind(COMMAND_KIND))
     sensors, commands = ", ".join(names[:first]) or "none", ", ".join(names[first:])
+    motion = "learned" if layout.motion == "none" else f"odometry ({layout.motion})"
+    parts = (
+        f"{summary['folds']} held-out parts of the logs, with each "
+        f"{'search' if is_located else 'start'} from nothing"
+    )
+    parts = (
+        "held-out steps in the middle of a log, from the true pose"
+        if summary.get("from_truth")
+        else parts
+    )
     corrections = (summary.get("truth") or {}).get("notes", ())
     return [
         f"state        {', '.join(layout.space.names)}",
         *(_indented("", note) for note in (*_truth_notes(layout.source), *corrections)),
         f"observation  {sensors}"
         + f", as {summary['features']} features" * bool(summary["features"]),
-        *(f"             {note}" for note in summary.get("notes", ())),
+        *(_indented("", note) for note in summary.get("notes", ())),
         *(_indented("", note) for note in _timing_notes(layout) if is_located),
         *_channels(summary.get("channels", {})),
         *[f"control      {commands}"] * bool(commands),
         *_memory(summary),
-        f"motion       {'learned' if layout.motion == 'none' else f'odometry ({layout.motion})'}",
+        _indented("motion", summary.get("motion") or motion),
         f"training     {summary['samples']} samples from {summary['runs']} run(s), "
         f"one per {summary['period']:.3g} s",
         _indented("update", update),
         f"method       {summary['method']}" + f": {own}" * has_constants,
         *[f"baselines    {baselines}"] * has_constants,
         "",
-        f"Errors in {_unit(layout.space, is_located)}, on {summary['folds']} held-out parts of the "
-        f"logs, with each {'search' if is_located else 'start'} from nothing:",
+        f"Errors in {_unit(layout.space, is_located)}, on {parts}:",
         "",
         *_table(summary["validation"]),
     ]

@@ -15,6 +15,7 @@ from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.paper.pairs import ON_GAUSSIANS, Rule
 from kbr_filter.geometry.manifold import HEADING, coordinate_kinds
+from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config
 from kbr_filter.model.model import FILTERS, Model
@@ -52,9 +53,13 @@ INITIAL_METRES, INITIAL_RADIANS = 0.25, 0.2
 SHOWN_PLACES = 2000
 
 
-def _safe_motion(layout: Layout, kernel: MapKernel) -> Motion:
+def initial_spread(space: StateSpace) -> Array:
+    return np.where(coordinate_kinds(space) >= HEADING, INITIAL_RADIANS, INITIAL_METRES)
+
+
+def safe_motion(layout: Layout, rows: Array) -> Motion:
+    """With those `rows` of `MOTION` or `FREE_MOTION`."""
     space, form = layout.space.canonical, layout.motion_form
-    rows = (MOTION if kernel.is_flat else FREE_MOTION)[kernel.pose_axes]
     kinds = coordinate_kinds(space)
     constants = np.hstack([rows, nominal_gains(kinds)])
     is_blind = np.where(kinds >= HEADING, not form.has_turn, not form.has_speed)
@@ -84,7 +89,8 @@ def _baseline(motion: Motion, states: Array, has_odometry: bool) -> BaselineMode
 def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None) -> Model:
     """The `kernel` has the map, and the layout's scanners. Other sensors go unused."""
     states, sigma, size, resolution = kernel.extent(SHOWN_PLACES)
-    states, motion = np.ascontiguousarray(states), _safe_motion(layout, kernel)
+    states = np.ascontiguousarray(states)
+    motion = safe_motion(layout, (MOTION if kernel.is_flat else FREE_MOTION)[kernel.pose_axes])
     least = max(TOLERANCE, TOLERATED_SIGMAS * float(sigma[motion.space.error_axes].max()))
     calibration = Calibration(
         gain=np.full((len(sigma), len(sigma)), GAIN),
@@ -104,7 +110,7 @@ def map_model(layout: Layout, kernel: MapKernel, tolerance: float | None = None)
         kbr=GaussianModel(motion, states, np.zeros((len(states), len(sigma))), None, kernel.radii),
         baseline=_baseline(motion, states, layout.motion_form.has_speed),
         calibrations=(calibration,) * len(FILTERS),
-        initial_spread=np.where(motion.kinds >= HEADING, INITIAL_RADIANS, INITIAL_METRES),
+        initial_spread=initial_spread(motion.space),
     )
 
 

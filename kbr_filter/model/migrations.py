@@ -212,6 +212,7 @@ def _to_version_4(model: Tree, arrays: dict[str, Array]) -> Tree:
     _unpacked(model, arrays)
     if rule := model["kbr"].setdefault("rule", None):
         rule["errors"] = None
+    model["kbr"]["imu"] = model["baseline"]["imu"] = None
     summary, source = model["summary"], model["layout"]["source"]
     scores = summary.get("validation", {}).values()
     for calibration, own in zip(model["calibrations"], scores, strict=False):

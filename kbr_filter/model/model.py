@@ -21,8 +21,10 @@ from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel
 from kbr_filter.filters.calibration import Calibration
 from kbr_filter.filters.filter import Filter
+from kbr_filter.filters.navigation.model import NavigationModel
 from kbr_filter.filters.paper.markov import PaperModel
 from kbr_filter.filters.plant.model import PlantModel
+from kbr_filter.geometry.geodesy import Georeference
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.model.updates import update_in_words
@@ -46,7 +48,7 @@ class Model:
     method: str
     summary: dict[str, Any]
     kernels: tuple[AnyKernel, ...]
-    kbr: SampleModel | GaussianModel | ParticleModel | PaperModel | PlantModel
+    kbr: SampleModel | GaussianModel | ParticleModel | PaperModel | PlantModel | NavigationModel
     baseline: BaselineModel | None
     calibrations: tuple[Calibration, ...]
     initial_spread: Array
@@ -60,7 +62,7 @@ class Model:
             spaces += [part.space for part in parts if part]
             require_shape("the baselines' noise", baseline.noise, width, width)
         if (
-            (baseline is None) != isinstance(self.kbr, PlantModel)
+            (baseline is None) != isinstance(self.kbr, PlantModel | NavigationModel)
             or any(each != space for each in spaces)
             or len(self.calibrations) != len(FILTERS)
             or self.period <= 0
@@ -68,9 +70,17 @@ class Model:
             raise KbrError("the parts of the model do not belong together")
         for kernel in self.kernels:
             kernel.require_sizes(self.layout, len(self.kbr.states))
-        for sampled in () if isinstance(self.kbr, GaussianModel) else sample_kernels(self.kernels):
+        has_gaussians = isinstance(self.kbr, GaussianModel | NavigationModel)
+        for sampled in () if has_gaussians else sample_kernels(self.kernels):
             if sampled.sample_states is not None:
                 require_shape("the kept states", sampled.sample_states, *self.kbr.states.shape)
+        is_direct = [each.is_direct for each in self.kernels[1:]]
+        if (
+            not all(is_direct)
+            if isinstance(self.kbr, NavigationModel)
+            else any(is_direct) and not isinstance(self.kbr, GaussianModel)
+        ):
+            raise KbrError("the sensors do not suit the belief")
         if isinstance(self.kbr, PaperModel):
             require_shape("the features", self.kbr.features, None, width)
         if isinstance(self.kbr, PlantModel):
@@ -106,6 +116,13 @@ class Model:
     def update(self) -> str:
         """Which update the KBR filter runs, in plain words."""
         return update_in_words(self.kbr, self.kernels)
+
+    @property
+    def georeference(self) -> Georeference | None:
+        """Between the state's frame and latitude and longitude; None without satellite fixes."""
+        return next(
+            filter(None, (getattr(each, "georeference", None) for each in self.kernels)), None
+        )
 
     def shares_frame_with(self, other: "Model") -> bool:
         """Whether updates lead from one of the two to the other, or from a third to both."""
@@ -195,8 +212,21 @@ class Model:
         if kind == "kbr":
             return self.kbr.belief(self.kernels)
         # filterpy takes a second to import, which the KBR filter's users are spared.
+        from kbr_filter.filters.baselines.aided import AIDED
         from kbr_filter.filters.baselines.kalman import KALMAN_BELIEFS
         from kbr_filter.filters.baselines.plant import FUSIONS, KnownSteps
+
+        if dynamics is not None and (
+            self.layout.navigates
+            and (
+                not self.baseline
+                or self.baseline.imu
+                or any(each.is_direct for each in self.kernels)
+            )
+        ):
+            raise KbrError("this model moves by its own IMU or odometry, and takes no `dynamics`")
+        if isinstance(self.kbr, NavigationModel):
+            return self.kbr.belief(self.kernels, AIDED[kind])
 
         def known(scales: Array, transitions: Array) -> KnownDynamics | None:
             if dynamics is None:
@@ -214,6 +244,6 @@ class Model:
 
     @property
     def fitted_baseline(self) -> BaselineModel:
-        """Of any model but a plant's, whose baselines share its own parts. It is internal."""
+        """Of any model whose baselines do not share its own parts. It is internal."""
         assert self.baseline
         return self.baseline

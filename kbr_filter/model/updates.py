@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from kbr_filter.filters.beliefs.gaussians import GaussianModel
 from kbr_filter.filters.beliefs.particles import ParticleModel
 from kbr_filter.filters.beliefs.samples import SampleModel
+from kbr_filter.filters.navigation.model import NavigationModel
 from kbr_filter.filters.paper.markov import PaperModel
 from kbr_filter.filters.plant.model import PlantModel
 from kbr_filter.sensors.kernel import SensorKernel
@@ -15,7 +16,7 @@ INSTEAD = "; --method paper applies the rule itself"
 
 
 def update_in_words(
-    model: SampleModel | GaussianModel | ParticleModel | PaperModel | PlantModel,
+    model: SampleModel | GaussianModel | ParticleModel | PaperModel | PlantModel | NavigationModel,
     kernels: Sequence[SensorKernel],
 ) -> str:
     if isinstance(model, PaperModel):
@@ -29,7 +30,7 @@ def update_in_words(
         return f"a Kalman update on what the memory reads, not the Kernel Bayes' Rule{INSTEAD}"
     if isinstance(model, ParticleModel):
         return LIMIT.format("particles") + INSTEAD
-    if isinstance(model, GaussianModel):
+    if isinstance(model, GaussianModel | NavigationModel):
         refinements = dict.fromkeys(filter(None, (each.refinement for each in kernels)))
         return f"{' and '.join(refinements)}, not the Kernel Bayes' Rule{INSTEAD}"
     if model.sampling.ridge:

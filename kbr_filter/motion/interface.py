@@ -14,6 +14,10 @@ from kbr_filter.inference.spaces import StateSpace
 Move = tuple[float, Array | None]
 # h states (h, dim), their hidden parts (h, k), and the covariances over both (h, d + k, d + k).
 Gaussians = tuple[Array, Array, Array]
+# For h Gaussians of size n, m scalar measurements (h, m, n + 2): the slopes, the innovation and
+# the noise's variance. One whose variance is 0 is left out.
+Rows = Array
+INNOVATION, VARIANCE = -2, -1
 _FIRST_ROW = np.zeros(1, np.int64)
 
 
@@ -24,6 +28,9 @@ class MotionModel(ABC):
     """
 
     space: StateSpace
+    # If the hidden part has a specific force after the body velocity, this turns it into an
+    # acceleration.
+    gravity: Array = np.empty(0)
 
     @property
     @abstractmethod
@@ -34,7 +41,10 @@ class MotionModel(ABC):
     def advance(
         self, state: Array, hidden: Array, dt: float, increment: Array | None
     ) -> tuple[Array, Array]:
-        """Move both parts in place; return the Jacobian and the noise over both."""
+        """Move both parts in place; return the Jacobian and the noise over both.
+
+        They may leave out the last values, which then stay as they are.
+        """
 
     def hidden_at(self, velocities: Array) -> Array:
         """The hidden parts (h, k) of robots that have these body velocities (h, d)."""
@@ -49,6 +59,13 @@ class MotionModel(ABC):
         for state, hidden, covariance in zip(*gaussians, strict=True):
             jacobian, noise = self.advance(state, hidden, dt, increment)
             covariance[:] = jacobian @ covariance @ jacobian.T + noise
+
+    def settle(self, gaussians: Gaussians, dt: float, increment: Array | None) -> Rows | None:
+        """After that move: add any noise that depends on the covariance, in place.
+
+        Returns what is known of the velocity, apart from any sensor's readings.
+        """
+        return None
 
     def carried(self, mean: Array, covariance: Array, moves: Iterable[Move]) -> tuple[Array, Array]:
         """A Gaussian over the user's state after these moves, by dead reckoning."""

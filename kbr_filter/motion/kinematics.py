@@ -9,7 +9,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.compiled.linear import sandwich
+from kbr_filter.compiled.linear import propagate, sandwich
 from kbr_filter.geometry.manifold import (
     ANGLE,
     BODY_X,
@@ -137,9 +137,5 @@ def predict(
     """P ← FPFᵀ + Q."""
     states, velocities, covariances = gaussians
     for h in range(len(states)):
-        covariance = covariances[h]
         jacobian, noise = advance(states[h], velocities[h], dt, increment, kinds, constants)
-        moved = sandwich(jacobian, covariance)
-        for i in range(len(moved)):
-            for j in range(len(moved)):
-                covariance[i, j] = moved[i, j] + noise[i, j]
+        propagate(covariances[h], jacobian, noise)

@@ -12,13 +12,16 @@ from scipy.spatial.transform import Rotation
 
 from kbr_filter.base.arrays import Array, as_floats
 from kbr_filter.base.errors import KbrError
-from kbr_filter.data.layout import motion_form
+from kbr_filter.data.layout import MotionForm, motion_form
 from kbr_filter.data.runs import Run
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.motion import preintegration
 from kbr_filter.motion.resets import TURN_METRES, ResetDetector
 
 # How long the last velocity stands in for readings that are missing.
 HOLD_SECONDS = 1.0
+# The same for an IMU's.
+IMU_HOLD_SECONDS = 0.25
 # No robot's odometry reads more; a larger value is garbage that would overflow a covariance.
 READING_LIMIT = 1e9
 
@@ -60,21 +63,21 @@ def travel(increments: Array) -> Array:
     """How much increments (..., 6) move the robot, in metres."""
     squares = increments * increments
     return np.sqrt(squares[..., :3].sum(axis=-1)) + TURN_METRES * np.sqrt(
-        squares[..., 3:].sum(axis=-1)
+        squares[..., 3:6].sum(axis=-1)
     )
 
 
 def periods_travelled(increment: Array, usual_travel: float) -> float:
     """Odometry as a clock, for a belief that moves in periods of the training log."""
     step = increment.tolist()
-    return (math.hypot(*step[:3]) + TURN_METRES * math.hypot(*step[3:])) / max(usual_travel, 1e-12)
+    return (math.hypot(*step[:3]) + TURN_METRES * math.hypot(*step[3:6])) / max(usual_travel, 1e-12)
 
 
 class Odometer:
     """Turns successive readings into increments. It bridges resets, and short silences."""
 
-    def __init__(self, kind: str) -> None:
-        self._form = motion_form(kind)
+    def __init__(self, form: MotionForm) -> None:
+        self._form = form
         self._width = self._form.width
         self._pose: list[float] | None = None
         self._rate: Array | None = None
@@ -151,12 +154,64 @@ class Odometer:
         return None if form.pose == 7 and math.hypot(*values[3:7]) < 1e-9 else values
 
 
-def increments_of(run: Run, kind: str) -> Array:
-    """(n, 6), with NaN where the odometry is unknown; (n, 0) for a run without any."""
+class ImuOdometer:
+    """The same for an IMU, and for any wheels beside it. `preintegration` has its increments."""
+
+    def __init__(self, form: MotionForm) -> None:
+        wheels = MotionForm(form.pose, tuple(axis for axis in form.axes if axis < 3))
+        places = [form.pose + form.axes.index(axis) for axis in (*wheels.axes, *range(3, 9))]
+        self._wheels, self._form = Odometer(wheels) if wheels.width else None, form
+        self._of_wheels, self._of_imu = [*range(form.pose), *places[:-6]], places[-6:]
+        self._rates: list[float] | None = None
+        self._silence = 0.0
+
+    def fork(self) -> "ImuOdometer":
+        twin = copy.copy(self)
+        twin._wheels = self._wheels and self._wheels.fork()
+        return twin
+
+    def advance(self, dt: float, reading: Any) -> Array | None:
+        width = self._form.width
+        values = [math.nan] * width
+        if reading is not None:
+            values = as_floats("the motion", reading).ravel().tolist()
+        if len(values) not in (width, width + 3):
+            raise KbrError(
+                f"the motion has {len(values)} values, but the model was trained on {width}"
+            )
+        rates = [values[at] for at in self._of_imu] + (values[width:] or [0.0] * 3)
+        self._silence += dt
+        if math.hypot(*rates) < READING_LIMIT:
+            self._rates, self._silence = rates, 0.0
+        elif self._silence > IMU_HOLD_SECONDS:
+            self._rates = None
+        own = [values[at] for at in self._of_wheels]
+        wheels = self._wheels.advance(dt, own) if self._wheels else None
+        if self._rates is None:
+            # Speeds alone would claim that the robot did not turn.
+            if wheels is None or not self._form.pose:
+                return None
+            return np.r_[wheels, np.zeros(preintegration.WHEEL_SECONDS - 6), dt, 0.0]
+        increment = np.array([0.0, 0.0, 0.0, *self._rates, wheels is not None, 1.0]) * dt
+        if wheels is not None:
+            increment[:3] = wheels[:3]
+        return increment
+
+
+def odometer_for(kind: str) -> Odometer | ImuOdometer:
+    return ImuOdometer(form) if (form := motion_form(kind)).is_inertial else Odometer(form)
+
+
+def increments_of(run: Run, kind: str, with_imu: bool = False) -> Array:
+    """(n, 6), with NaN where the odometry is unknown; (n, 0) for a run without any.
+
+    `with_imu`, an IMU's increments are whole.
+    """
     if run.motion is None:
         return np.empty((len(run), 0))
-    increments, odometer = np.full((len(run), 6), np.nan), Odometer(kind)
+    width = preintegration.WIDTH if with_imu and motion_form(kind).is_inertial else 6
+    increments, odometer = np.full((len(run), width), np.nan), odometer_for(kind)
     for row, dt in enumerate(np.maximum(np.diff(run.t, prepend=run.t[:1]), 0).tolist()):
         if (increment := odometer.advance(dt, run.motion[row])) is not None:
-            increments[row] = increment
+            increments[row] = increment[:width]
     return increments

@@ -65,6 +65,8 @@ TWIST_FIELDS = {
     "geometry_msgs/msg/TwistWithCovarianceStamped": "twist.twist.",
     ODOMETRY: "twist.twist.",
 }
+GYRO_PATHS = {f"w{axis}": f"angular_velocity.{axis}" for axis in "xyz"}
+IMU_PATHS = {f"a{axis}": f"linear_acceleration.{axis}" for axis in "xyz"} | GYRO_PATHS
 OBSERVED_FIELDS = {
     IMU: ("angular_velocity", "linear_acceleration"),
     "sensor_msgs/msg/MagneticField": ("magnetic_field",),

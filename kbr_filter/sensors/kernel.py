@@ -2,15 +2,19 @@
 
 Bayes' rule needs no sensor model, only a measure of how well a reading suits a state. A kernel is
 that measure, fitted to pairs of states and readings. There are four questions: `score`, `refine`,
-`draw` and `propose`. All else that a filter needs to know is data.
+`draw` and `propose`. All else that a filter needs to know is data. A sensor that measures the state
+`is_direct`, and answers by its `rows` alone.
 """
 
 import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.layout import Layout
+from kbr_filter.motion.interface import Gaussians, Rows
 from kbr_filter.sensors.answers import Evidence, Scores
 
 
@@ -20,6 +24,7 @@ class SensorKernel(ABC):
     novelty_limit: float | None = None
     # False if no state is too far from training's.
     is_bounded = True
+    is_direct = False
     # From the first log likelihood on, places that look alike cannot be ranked by small
     # differences in it. The second is that of a perfect fit.
     alike_fits = math.inf, math.inf
@@ -35,24 +40,38 @@ class SensorKernel(ABC):
         `previous` is its last reading since the filter started, as `learned`, or None.
         """
 
-    @abstractmethod
     def score(self, reading: Any, states: Array) -> Scores:
         """How likely is this reading at these states (n, dim)?"""
+        raise NotImplementedError
 
-    @abstractmethod
     def refine(self, reading: Any, means: Array, covariances: Array) -> Evidence:
         """What does it say near these Gaussians? Each covariance starts with the state's."""
+        raise NotImplementedError
 
-    @abstractmethod
     def draw(self, reading: Any, states: Array, noise: Array) -> Array:
         """What would be read at these states? Less the real reading, as (channels, n).
 
         `noise` has a row of standard normal numbers for each channel that there may be.
         """
+        raise NotImplementedError
 
     def propose(self, reading: Any, turn: int) -> Array:
         """Where might it have been taken? States (n, dim), best first, if it has `search_turns`."""
         raise NotImplementedError
+
+    def rows(
+        self, reading: Any, gaussians: Gaussians, axes: Array, gravity: Array, first: int
+    ) -> Rows:
+        """The reading as scalar measurements. Its `drifts` are in the hidden part from `first` on.
+
+        `axes` are the state's `pose_axes`, and `gravity` is the motion model's.
+        """
+        raise NotImplementedError
+
+    @property
+    def drifts(self) -> Array:
+        """The time constant of each slow error that a filter estimates for it, in seconds."""
+        return np.empty(0)
 
     @property
     def learns(self) -> bool:

@@ -10,6 +10,8 @@ from kbr_filter.data.maps import AnyMap, SavedCloud
 from kbr_filter.sensors.camera.kernel import CameraKernel
 from kbr_filter.sensors.camera.points.kernel import PointKernel
 from kbr_filter.sensors.cloud.kernel import CloudKernel
+from kbr_filter.sensors.direct.kernel import DirectKernel
+from kbr_filter.sensors.direct.untrained import untrained_kernel
 from kbr_filter.sensors.learner import Drives, Learner
 from kbr_filter.sensors.lidar.kernel import LidarKernel
 from kbr_filter.sensors.map_kernel import MapKernel
@@ -19,7 +21,9 @@ from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.kernel import VectorKernel
 
 # A model file chooses among these types, and no others.
-AnyKernel = VectorKernel | LidarKernel | CloudKernel | CameraKernel | PointKernel | OwnKernel
+AnyKernel = (
+    VectorKernel | LidarKernel | CloudKernel | CameraKernel | PointKernel | OwnKernel | DirectKernel
+)
 # That of the sensors which have no kernel of their own.
 PlainKernel = VectorKernel
 
@@ -50,6 +54,7 @@ def find_learners(
     from kbr_filter.sensors.camera.learner import camera_learners
     from kbr_filter.sensors.camera.points.learner import with_points
     from kbr_filter.sensors.cloud.learner import cloud_learner
+    from kbr_filter.sensors.direct.learner import direct_learners
     from kbr_filter.sensors.lidar.learner import lidar_learner
 
     saved = drawn if isinstance(drawn, CloudKernel) else None
@@ -64,11 +69,20 @@ def find_learners(
         cameras = [each for each in cameras if each.reaches_far]
     # Kernels are asked from the last to the first, so the most exact one leads.
     cameras.sort(key=lambda each: each.reaches_far)
-    return [*own_learners(layout, config.sensors), *cameras, *filter(None, [lidar, cloud])]
+    found = [*own_learners(layout, config.sensors), *cameras, *filter(None, [lidar, cloud])]
+    # Beside a camera that only repeats a route, a fix too is a sign of the places on it.
+    if found and is_tracked and found[-1].reaches_far:
+        return [*direct_learners(layout, _corrected(drives, lidar)), *found]
+    return found
 
 
 def no_vectors(layout: Layout) -> PlainKernel:
     return VectorKernel(Encoder.of_nothing(layout.observation_width))
+
+
+def fix_kernels(layout: Layout, datum: Sequence[float]) -> list[DirectKernel]:
+    """Of sensors that are all satellite fixes, and of which there is no log."""
+    return [untrained_kernel(layout, at, datum) for at in range(len(layout.sensors))]
 
 
 def map_kernel(saved: AnyMap, layout: Layout, observations: Array, config: Settings) -> MapKernel:

@@ -1,6 +1,6 @@
 """What a log's first messages say of each kind of sensor: its decoder, and its geometry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,10 +14,12 @@ from kbr_filter.data.layout import CLOUD_KIND
 from kbr_filter.geometry import se3
 from kbr_filter.geometry.se3 import IDENTITY
 from kbr_filter.inference.spaces import StateSpace
+from kbr_filter.messages.poses import POSE_FIELDS
 from kbr_filter.sensors.camera.decoder import Camera
 from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.cloud.frames import is_pose
-from kbr_filter.sensors.decoders import Decoder
+from kbr_filter.sensors.decoders import FIX, TWIST_FIELDS, Decoder
+from kbr_filter.sensors.direct.roles import OF_COLUMNS, OF_FIELDS, roles_of
 from kbr_filter.sensors.lidar.clouds import FROM_OPTICAL, CloudDecoder, is_thin
 from kbr_filter.sensors.lidar.scans import ScanDecoder
 from kbr_filter.sensors.source import Feed
@@ -80,6 +82,18 @@ def geometry_of(
         return decoder.geometry | {"mount": [x, y, 0.0], "pose": mount.tolist()}
     is_upside_down = se3.matrix(mount)[2, 2] < 0
     return decoder.geometry | {"mount": [x, y, yaw], "upside_down": bool(is_upside_down)}
+
+
+def direct_geometry(feed: Feed, mount: Array | None, space: StateSpace) -> dict[str, Any]:
+    """Of a standard message whose fields measure the state; else nothing."""
+    is_standard = feed.type in (FIX, *POSE_FIELDS, *TWIST_FIELDS) or feed.edge
+    roles = roles_of(feed.decoder.labels, OF_FIELDS, space) if is_standard else []
+    return {"roles": roles} | ({} if mount is None else {"mount": mount.tolist()}) if roles else {}
+
+
+def column_geometry(columns: Sequence[str], space: StateSpace) -> dict[str, Any]:
+    """Of columns that are named as a satellite fix's; else nothing."""
+    return {"roles": roles} if (roles := roles_of(columns, OF_COLUMNS, space)) else {}
 
 
 def cloud_fitter(samples: list[Any], mount: Array | None, is_flat: bool) -> Callable[..., Decoder]:

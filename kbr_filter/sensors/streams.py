@@ -8,6 +8,7 @@ from kbr_filter.sensors.alignment.sweeps import Placing
 from kbr_filter.sensors.camera.streams import FrameStream
 from kbr_filter.sensors.cloud.decoder import PointDecoder
 from kbr_filter.sensors.cloud.streams import PointStream
+from kbr_filter.sensors.direct.streams import DirectStream
 from kbr_filter.sensors.lidar.clouds import CloudDecoder
 from kbr_filter.sensors.lidar.scans import AnyScanDecoder, ScanDecoder
 from kbr_filter.sensors.lidar.streams import CloudStream, ScanStream
@@ -17,6 +18,8 @@ from kbr_filter.sensors.source import Feed
 def stream_for(feed: Feed, sensor: Sensor, features: Features | None, placing: Placing) -> Stream:
     if sensor.kind == COMMAND_KIND:
         return CommandStream(feed)
+    if sensor.roles:
+        return DirectStream(feed, sensor, placing)
     if isinstance(feed.decoder, ScanDecoder | AnyScanDecoder) and "angle_min" in sensor.geometry:
         return ScanStream(feed, sensor, placing)
     if isinstance(feed.decoder, PointDecoder):

@@ -20,6 +20,8 @@ from kbr_filter.sensors.kinds import find_learners, needs_own_kernel
 from kbr_filter.sensors.learner import Learner
 from kbr_filter.sensors.source import has_own_truth
 from kbr_filter.training.fitting.motion import fit_motion, with_least_stray
+from kbr_filter.training.navigation.choice import may_navigate, navigation_or_other
+from kbr_filter.training.navigation.imu import fit_imu, imu_in_words
 from kbr_filter.training.pairs.checks import check_runs, require_plant
 from kbr_filter.training.pairs.corpus import build_corpus
 from kbr_filter.training.pairs.drives import corrected, correction_of, drives_of
@@ -86,29 +88,33 @@ def fit(
         learners: Sequence[Learner] = []
         if config.uses_own_kernels:
             learners = find_learners(layout, drives_of(runs, layout), config, drawn)
-        tuned = partial(_learn, runs, layout, jobs, helpers, tick)
+        tuned = partial(_learn, jobs, helpers, tick)
+        if not learners and may_navigate(layout, config):
+            return navigation_or_other(runs, layout, config, tick, tuned)
         if not learners and may_be_plant(layout, config):
-            return plant_or_other(runs, layout, config, tick, lambda own: tuned(own, ()))
-        learn = partial(tuned, config)
+            return plant_or_other(runs, layout, config, tick, partial(tuned, runs, layout))
+        learn = partial(tuned, runs, layout, config)
         return _without_complaints(learn(learners), learners, learn)
 
 
 def _needed_later(layout: Layout) -> list[str]:
     """The rehearsals of what tuning will run."""
     kinds = {sensor.kind for sensor in layout.sensors}
+    if layout.sensors and all(each.roles for each in layout.sensors):
+        return []
     if not any(kinds):
         return ["gaussians", "tracker"]
     return ["gaussians", *["laser"] * (SCAN_KIND in kinds)]
 
 
 def _learn(
-    runs: list[Run],
-    layout: Layout,
     jobs: int,
     helpers: Helpers,
     tick: Callable[[], None],
+    runs: list[Run],
+    layout: Layout,
     config: Config,
-    learners: Sequence[Learner],
+    learners: Sequence[Learner] = (),
 ) -> Model:
     runs = corrected(runs, layout, learners)
     taken = [sensor for learner in learners for sensor in learner.sensors]
@@ -122,6 +128,8 @@ def _learn(
 
     tuning = Tuning(corpus, folds, motion, config, jobs, tick, learners, helpers)
     tuning = replace(tuning, has_unused_kernels=not learners and needs_own_kernel(layout))
+    if layout.motion_form.is_inertial and learners and learners[-1].reaches_far:
+        tuning = replace(tuning, imu=fit_imu(runs, layout, motion, tuning.effort, True, tick))
     fairer: Tuning | None = tuning
     blocks: list[float] = []
     while fairer:
@@ -138,6 +146,8 @@ def _learn(
 
     summary = summarise(tuning, len(runs), candidates, calibrations)
     summary |= {"channels": channel_summary(layout, screening, taken), "blocks": blocks}
+    if imu := getattr(kbr, "imu", None):
+        summary["motion"] = imu_in_words(imu)
     return Model(
         layout=layout,
         period=corpus.period,

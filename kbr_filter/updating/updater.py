@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from kbr_filter.base.arrays import Array
-from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.base.errors import KbrWarning
 from kbr_filter.data.runs import Run
+from kbr_filter.filters.navigation.model import NavigationModel
 from kbr_filter.filters.plant.model import PlantModel
 from kbr_filter.model.model import Model
 from kbr_filter.parallel.jobs import one_blas_thread
@@ -33,8 +34,10 @@ def update(
     model: Model, runs: Sequence[Run], has_truth: bool, redraws: bool = False
 ) -> tuple[Model, dict[str, Change]]:
     """The new model, and what changed in each part that was not left alone."""
-    if isinstance(model.kbr, PlantModel):
-        raise KbrError("a plant's model keeps no samples to add to; train it again on all the logs")
+    if isinstance(model.kbr, PlantModel | NavigationModel):
+        text = "this model keeps no map or samples, so it is left alone; train on all the logs"
+        warnings.warn(text, KbrWarning, stacklevel=2)
+        return model, {}
     require_shapes(runs, model.layout, may_be_placed=True)
     model, notes, changes = _counted(model), {}, {}
     with one_blas_thread():

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from kbr_filter.base.errors import KbrError, KbrWarning
+from kbr_filter.geometry.geodesy import east_north_up
 from kbr_filter.geometry.states import PLANAR, pose_space
 from kbr_filter.inference.spaces import wrap
 from kbr_filter.logs.bags.writer import build_message, pose_fields
@@ -23,7 +24,6 @@ from kbr_filter.logs.inspection import inspect_bag
 from kbr_filter.logs.reader import plan_layout, read_runs
 from kbr_filter.logs.training_logs import read_training_logs
 from kbr_filter.logs.truth.faults import find_faults
-from kbr_filter.logs.truth.shapes import east_north_up
 from kbr_filter.messages.specs import Selection
 
 pytestmark = pytest.mark.filterwarnings("error::kbr_filter.base.errors.KbrWarning")

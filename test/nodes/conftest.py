@@ -153,6 +153,11 @@ def nav2_environment(tmp_path_factory, tf_environment):
     return _with_interface("nav2_msgs", tmp_path_factory, tf_environment)
 
 
+@pytest.fixture(scope="session")
+def gnss_environment(tmp_path_factory, tf_environment):
+    return _with_interface("robot_localization", tmp_path_factory, tf_environment)
+
+
 @pytest.fixture
 def start_for_nav2(start, nav2_environment, tmp_path):
     arguments = ["-r", "/tf:=tf", "-r", "/tf_static:=tf_static"]

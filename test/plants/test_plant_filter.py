@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from heaters import NAMES, QUICK, heater_model
 
-from kbr_filter import Config, KbrError, Model, Run, evaluate, train, update
+from kbr_filter import Config, KbrError, KbrWarning, Model, Run, evaluate, train, update
 from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.simulation.plants import heater
 
@@ -166,8 +166,8 @@ def test_no_word_of_robots(tmp_path):
 
 def test_what_cannot_be_is_refused():
     run = heater(100, 0)
-    with pytest.raises(KbrError, match="train it again on all the logs"):
-        update(heater_model(), TEST)
+    with pytest.warns(KbrWarning, match="train on all the logs"):
+        assert update(heater_model(), TEST) is heater_model()
     with pytest.raises(KbrError, match="the commands never change"):
         train(Run(run.states, run.observations[:, 0], control=np.ones(100)))
     with pytest.raises(KbrError, match="need the belief `plant`"):

@@ -13,13 +13,16 @@ from typing import Any
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
-from scipy.linalg.lapack import dpotrf
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.filters.baselines.aided import ExtendedAided, UnscentedAided
 from kbr_filter.filters.baselines.dynamics import Dynamics
 from kbr_filter.filters.baselines.model import BaselineModel
+from kbr_filter.filters.baselines.roots import definite, square_root
 from kbr_filter.filters.belief import Belief, Moments, Verdict, with_shared_errors
-from kbr_filter.inference.spaces import nearest_psd, wrap
+from kbr_filter.filters.navigation.aided import Aided, needs_aiding
+from kbr_filter.inference.spaces import wrap
+from kbr_filter.motion.interface import Gaussians
 from kbr_filter.sensors.answers import Readings
 from kbr_filter.sensors.kernel import SensorKernel
 
@@ -31,22 +34,9 @@ PATIENCE = 8
 PASSED_LEAD = 2.0
 
 
-def _definite(covariance: Array) -> tuple[Array, Array]:
-    """The covariance, repaired if rounding has made it indefinite, and its Cholesky factor."""
-    # numpy's own checks would take ten times as long.
-    factor, failure = dpotrf(covariance, lower=True)
-    if not failure:
-        return covariance, factor
-    repaired = nearest_psd(covariance)
-    repaired += np.eye(len(repaired)) * (1e-9 * repaired.max() + 1e-18)
-    return repaired, np.linalg.cholesky(repaired)
-
-
-def square_root(covariance: Array) -> Array:
-    return _definite(covariance)[1].T
-
-
 class KalmanBelief(Belief):
+    _aided_kind: type[Aided]
+
     def __init__(
         self, model: BaselineModel, kernels: Sequence[SensorKernel], known: Dynamics | None = None
     ) -> None:
@@ -62,7 +52,11 @@ class KalmanBelief(Belief):
         self._low, self._high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
         self._motion, self._has_angles = model.motion, bool(observation.wraps.any())
         self._space, self._d = observation.space, observation.space.tangent_dim
-        self._size = self._d + len(dynamics.hidden_variance)
+        self._aided: Aided | None = None
+        if needs_aiding(model.imu, kernels):
+            self._aided = self._aided_kind(model.motion, model.imu, kernels)
+        self._hidden_variance = (self._aided or dynamics).hidden_variance
+        self._size = self._d + len(self._hidden_variance)
         self._expected_at_starts = observation.many(starts)
         self._anywhere = self._space.moments(starts, np.full(len(starts), 1 / len(starts)))
         self._searches = self._restarts = 0
@@ -92,13 +86,16 @@ class KalmanBelief(Belief):
         self._state, covariance = prior or self._anywhere
         self._velocity = np.zeros(self._size - self._d)
         floor = (1e-6 * self._observation.scales) ** 2
-        self._covariance = np.diag(np.concatenate([floor, self._dynamics.hidden_variance]))
+        self._covariance = np.diag(np.concatenate([floor, self._hidden_variance]))
         self._covariance[: self._d, : self._d] += covariance
         self._gated = PATIENCE if prior is None else 0
         self._misfits, self._novelty = self._gated, 0.0
 
     def predict(self, dt: float, increment: Array | None) -> None:
         if dt == 0 and increment is None:
+            return
+        if self._aided:
+            self._aided.predict(self._as_gaussians(), dt, increment)
             return
         moved = self._dynamics.move(self._state, self._velocity, dt, increment)
         error, covariance = self._predict(dt, increment, moved)
@@ -108,7 +105,10 @@ class KalmanBelief(Belief):
     def update(self, readings: Readings) -> Verdict:
         novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
         for at in reversed(range(len(readings))):
-            if readings[at] is not None:
+            if readings[at] is not None and self._aided and at in self._aided.direct:
+                self._aided.update(self._as_gaussians(), at, readings[at])
+                accepted = True
+            elif readings[at] is not None:
                 use = partial(self._use_match, self._kernels[at]) if at else self._use_features
                 restarts = self._restarts
                 novelty[at], was_used = use(readings[at])
@@ -117,6 +117,12 @@ class KalmanBelief(Belief):
         if readings[-1] is not None:
             self._novelty = novelty[-1]
         return Verdict(novelty, lead, accepted)
+
+    def _as_gaussians(self) -> Gaussians:
+        """Views of new copies, to be changed in place."""
+        own = self._state, self._velocity, self._covariance
+        self._state, self._velocity, self._covariance = (each.copy() for each in own)
+        return self._state[None], self._velocity[None], self._covariance[None]
 
     def _use_match(self, kernel: SensorKernel, reading: Any) -> tuple[float, bool]:
         """The sensor's best match near the prediction is a measurement of the state."""
@@ -190,7 +196,7 @@ class KalmanBelief(Belief):
             return
         self._state = self._motion.plus(self._state, error[: self._d])
         self._velocity = self._velocity + error[self._d :]
-        self._covariance = _definite((covariance + covariance.T) / 2)[0]
+        self._covariance = definite((covariance + covariance.T) / 2)[0]
 
     def _keep_within_bounds(self) -> None:
         """Outside the training states' box, the fitted functions can lead further away."""
@@ -212,6 +218,8 @@ class KalmanBelief(Belief):
 
 
 class ExtendedBelief(KalmanBelief):
+    _aided_kind = ExtendedAided
+
     def _build(self) -> None:
         self._ekf = ExtendedKalmanFilter(self._size, max(len(self._noise), 1))
 
@@ -243,6 +251,8 @@ class ExtendedBelief(KalmanBelief):
 
 
 class UnscentedBelief(KalmanBelief):
+    _aided_kind = UnscentedAided
+
     def _build(self) -> None:
         self._points = MerweScaledSigmaPoints(
             self._size,

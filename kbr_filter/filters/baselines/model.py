@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from kbr_filter.base.arrays import Array, require_shape
 from kbr_filter.filters.baselines.dynamics import Dynamics, FittedFlow, Kinematics
 from kbr_filter.filters.baselines.smooth_map import SmoothMap
+from kbr_filter.motion.inertial import Imu
 from kbr_filter.motion.model import Motion
 
 
@@ -12,7 +13,8 @@ from kbr_filter.motion.model import Motion
 class BaselineModel:
     """The observation function with its `noise`, and the motion.
 
-    The motion is the `flow` if there is one, else `motion`. An update takes `caution` times the
+    The motion is the `flow` if there is one, else `motion` and any `imu`.
+    An update takes `caution` times the
     noise, and a `bounded` filter stays in the box of the training states.
     `alpha` spreads the UKF's sigma points.
     `transitions` (n, 2, dim) are where a filter may start, and give known dynamics a noise.
@@ -29,6 +31,7 @@ class BaselineModel:
     flow_noise: Array
     period: float
     transitions: Array
+    imu: Imu | None = None
 
     def __post_init__(self) -> None:
         space, width = self.motion.space, len(self.observation.wraps)

@@ -5,7 +5,7 @@ from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, Unscen
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.filters.baselines.dynamics import KnownDynamics
-from kbr_filter.filters.baselines.kalman import square_root
+from kbr_filter.filters.baselines.roots import square_root
 from kbr_filter.filters.plant.fusion import Dynamics, Fusion, Track
 from kbr_filter.filters.plant.model import PlantModel
 from kbr_filter.filters.plant.reader import Reading

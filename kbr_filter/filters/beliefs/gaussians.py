@@ -15,9 +15,11 @@ from kbr_filter.filters.beliefs.gaussian_smoother import smooth_tracks
 from kbr_filter.filters.beliefs.hypotheses import Hypotheses, Refiner, TrackRecord
 from kbr_filter.filters.beliefs.route import Route
 from kbr_filter.filters.beliefs.samples import SampleBelief, Sampling
+from kbr_filter.filters.navigation.aided import Aided, needs_aiding
 from kbr_filter.filters.paper.factorised import Factorised, LinearisedPairs
 from kbr_filter.filters.paper.pairs import DrawnPairs, Rule
 from kbr_filter.filters.search import ALIVE, ENTRY_PENALTY, SAME_PLACE, TIED, Search
+from kbr_filter.motion.inertial import Imu
 from kbr_filter.sensors.answers import Readings
 from kbr_filter.sensors.kernel import SensorKernel
 from kbr_filter.sensors.sample_kernel import sample_kernels
@@ -39,12 +41,14 @@ class GaussianModel(Route):
     """`radii` are a new hypothesis's standard deviations.
 
     The `guide` proposes them, from the first kernel, unless every sensor has a search of its own.
-    With a `rule`, that updates each hypothesis, on pairs that are drawn near it.
+    With a `rule`, that updates each hypothesis, on pairs that are drawn near it. An `imu` moves
+    them, where it is heard.
     """
 
     guide: Sampling | None
     radii: Array
     rule: Rule | None = None
+    imu: Imu | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,7 +60,7 @@ class GaussianModel(Route):
         return GaussianBelief(self, kernels)
 
     def refiner(self, kernel: SensorKernel) -> Refiner:
-        if self.rule is None:
+        if self.rule is None or kernel.is_direct:
             return kernel.refine
         if self.rule.errors is None:
             return DrawnPairs(kernel, self.space, self.rule).refine
@@ -75,7 +79,9 @@ class GaussianBelief(Belief):
         self._limits = [kernel.novelty_limit or 1.0 for kernel in kernels]
         self._bounded = sample_kernels(kernels) if all(each.is_bounded for each in kernels) else []
         refiners = [model.refiner(each) for each in kernels]
-        self._steps = Hypotheses(model.motion, refiners, model.radii, self._search.is_decisive)
+        is_aided = needs_aiding(model.imu, kernels)
+        motion = Aided(model.motion, model.imu, kernels) if is_aided else model.motion
+        self._steps = Hypotheses(motion, refiners, model.radii, self._search.is_decisive)
         self.reset(None)
 
     def reset(self, prior: Moments | None) -> None:
@@ -98,6 +104,12 @@ class GaussianBelief(Belief):
             guide.update(readings)
         if seekers := [at for at in self._search.seekers if readings[at] is not None]:
             self._bank, verdict = self._update_by_search(readings, seekers)
+        elif readings[0] is None:
+            # Only sensors that measure the state were heard, and those start no track.
+            silence = [math.nan] * len(readings)
+            verdict = Verdict(silence, silence, False)
+            if len(self._bank.ages):
+                self._bank, verdict = self._steps.update(self._bank, readings, self._search)
         else:
             self._bank, verdict = self._update_by_guide(readings)
         self._readings, self._moments = readings, None
@@ -115,6 +127,11 @@ class GaussianBelief(Belief):
                 guide = self._search.guide
                 self._moments = guide.moments() if guide else self._model.anywhere
         return self._moments
+
+    def velocity(self) -> Moments | None:
+        if not (self._model.imu and len(self._bank.ages)):
+            return None
+        return self._bank.hidden[0, :6], self._bank.covariances[0, 6:12, 6:12]
 
     def remoteness(self) -> float:
         states = self._bank.states

@@ -10,8 +10,10 @@ from kbr_filter.base.arrays import Array
 from kbr_filter.filters.belief import Moments, Verdict
 from kbr_filter.filters.beliefs import bank as banks
 from kbr_filter.filters.beliefs.bank import Bank
+from kbr_filter.filters.navigation.aided import Aided
+from kbr_filter.filters.navigation.loops import LOG_LIKELIHOOD
 from kbr_filter.filters.search import Search
-from kbr_filter.motion.interface import MotionModel
+from kbr_filter.motion.interface import Gaussians, MotionModel
 from kbr_filter.sensors.answers import Evidence, Readings
 
 # A kernel's `refine`, or what takes its place.
@@ -39,6 +41,7 @@ class Hypotheses:
     ) -> None:
         self.motion, self.radii, self._refiners = motion, radii, refiners
         self._around_leader = around_leader
+        self._direct = motion.direct if isinstance(motion, Aided) else []
         self._initial = np.diag(np.concatenate([radii**2, motion.hidden_variance]))
         self.none = self.start(np.empty((0, motion.space.dim)))
 
@@ -74,6 +77,11 @@ class Hypotheses:
         """The posterior, and how the observation fitted its leader, which came a `way` in radii."""
         kinds, heard, gaussians = self.motion.kinds, {}, bank.copy_gaussians()
         states, _, covariances = gaussians
+        aid = self._aid(gaussians, readings) if self._direct else None
+        if aid is not None:
+            readings = tuple(
+                None if at in self._direct else each for at, each in enumerate(readings)
+            )
         # The vector sensors come last, to be linearised where the others have put the state.
         for at in range(len(readings) - 1, -1, -1):
             if readings[at] is not None:
@@ -81,14 +89,18 @@ class Hypotheses:
                 banks.condition(gaussians, each.accepted, each.gradient, each.information, kinds)
                 if at:
                     search.note_fit(at, each.log_likelihood.item(0))
-        novelty, lead, accepted = [math.nan] * len(readings), [math.nan] * len(readings), False
+        novelty, lead, accepted = (
+            [math.nan] * len(readings),
+            [math.nan] * len(readings),
+            aid is not None,
+        )
         if len(bank.ages) == 1:
             bank, leader = Bank(_ALONE, bank.ages + _ONE, *gaussians), 0
             for at in heard:
                 lead[at] = math.inf
         else:
             bank = Bank(bank.log_weights, bank.ages, *gaussians)
-            total: Any = 0.0
+            total: Any = 0.0 if aid is None else aid
             for at, each in heard.items():
                 fits = search.forgiving(at, each.log_likelihood, way) if at else each.log_likelihood
                 lead[at] = banks.lead(states, bank.log_weights, fits, kinds, self.radii)
@@ -98,6 +110,13 @@ class Hypotheses:
             novelty[at] = each.novelty.item(leader)
             accepted |= each.accepted.item(leader)
         return bank, Verdict(novelty, lead, accepted)
+
+    def _aid(self, gaussians: Gaussians, readings: Readings) -> Array | None:
+        """The direct sensors' log likelihood. It has little say in a search."""
+        assert isinstance(self.motion, Aided)
+        heard = [at for at in self._direct if readings[at] is not None]
+        fits = [self.motion.update(gaussians, at, readings[at])[:, LOG_LIKELIHOOD] for at in heard]
+        return np.clip(sum(fits) - sum(each[0] for each in fits), -1, 1) if fits else None
 
     def moments(self, bank: Bank) -> Moments:
         if len(bank.ages) == 1:

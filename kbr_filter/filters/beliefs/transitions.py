@@ -123,7 +123,7 @@ class Passes:
         # A gyro alone says nothing of the way.
         if increment is None or leg.metres is None or not self.course.any():
             return periods, None if dt else leg.metres
-        return periods, leg.metres + math.copysign(1, dt) * float(increment @ self.course)
+        return periods, leg.metres + math.copysign(1, dt) * float(increment[:6] @ self.course)
 
     def pace_after(self, leg: Leg, start: int, end: int) -> float:
         """If that leg took the robot from one sample to another."""

@@ -5,12 +5,14 @@ units those pairs depend only on how wide the prediction is, so the rule is solv
 a few widths, and a step evaluates the kernel alone.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtri
 
 from kbr_filter.base.arrays import Array
+from kbr_filter.compiled.jit import compiled
 from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.inference.kernels import GaussianKernel
 from kbr_filter.sensors.answers import Evidence
@@ -25,6 +27,7 @@ WIDEST = 8
 # The pairs reach this many standard deviations. Beyond them the posterior goes on in proportion.
 REACH = 2.0
 QUANTILES = 128
+KALMAN = np.empty((0, 0, 3))
 
 
 def rule_on_errors(formula: str, fixed: dict[str, float], errors: Array) -> Rule:
@@ -37,7 +40,35 @@ def rule_on_errors(formula: str, fixed: dict[str, float], errors: Array) -> Rule
     return Rule.of(formula, ON_ERRORS[formula] | fixed, quantiles)
 
 
+@compiled
+def posterior_of(table: Array, share: float, miss: float) -> tuple[float, float]:
+    """The mean of a standard normal x, and the variance that it loses, given y = `miss`.
+
+    y has unit variance, of which x makes up the `share`. An empty `table` gives Kalman's answer.
+    """
+    if not len(table):
+        return math.sqrt(share) * miss, share
+    logit = math.log(max(share, 1e-300) / max(1 - share, 1e-300))
+    own = table[int(min(max(logit, -WIDEST), WIDEST) + WIDEST + 0.5) if logit == logit else 0]
+    beyond, moment, mass = max(abs(miss) / REACH, 1.0), 0.0, 0.0
+    for n in range(1, len(own)):
+        likeness = math.exp((own[n, 0] - miss / beyond) ** 2 * own[0, 1])
+        moment, mass = moment + likeness * own[n, 1], mass + likeness * own[n, 2]
+    gained = share * own[0, 0]
+    return beyond * math.sqrt(share) * moment / mass, gained / (gained + 1 - share)
+
+
+@compiled
+def _posteriors(table: Array, shares: Array, misses: Array) -> Array:
+    found = np.empty((2, len(shares)))
+    for n in range(len(shares)):
+        found[0, n], found[1, n] = posterior_of(table, shares[n], misses[n])
+    return found
+
+
 class Factorised:
+    """Its `table` has for each width the information and the kernel's exponent, then the pairs."""
+
     def __init__(self, rule: Rule) -> None:
         assert rule.errors is not None
         count, kernel = rule.count // 4, GaussianKernel(rule.width)
@@ -56,20 +87,16 @@ class Factorised:
             factors = np.column_stack([states @ operator, operator.sum(axis=0)])
             moment, mass = (gram @ factors).T
             left = min(np.mean((states - moment / mass) ** 2), 1 - share / 100)
-            rows.append((readings, factors / [np.sqrt(share), 1], (1 / left - 1) * (1 / share - 1)))
-        self._readings, self._factors, self._information = map(np.array, zip(*rows, strict=True))
-        self._edges, self._exponent = expit(logits[1:] - 0.5), -0.5 / rule.width**2
+            head = (1 / left - 1) * (1 / share - 1), -0.5 / rule.width**2, 0.0
+            rows.append(
+                np.vstack([head, np.column_stack([readings, factors / [np.sqrt(share), 1]])])
+            )
+        self.table = np.array(rows)
 
     def posterior(self, share: Array, miss: Array) -> tuple[Array, Array]:
-        """The mean of a standard normal x, and the variance that it loses, given y = `miss`.
-
-        y has unit variance, of which x makes up the `share`. Both may be arrays.
-        """
-        at, beyond = self._edges.searchsorted(share), np.maximum(abs(miss) / REACH, 1.0)
-        likeness = np.exp((self._readings[at] - (miss / beyond)[..., None]) ** 2 * self._exponent)
-        sums, gained = likeness[..., None, :] @ self._factors[at], share * self._information[at]
-        mean = beyond * share**0.5 * sums[..., 0, 0] / sums[..., 0, 1]
-        return mean, gained / (gained + 1 - share)
+        """`posterior_of`, for arrays of one shape."""
+        means, lost = _posteriors(self.table, np.ravel(share), np.ravel(miss))
+        return means.reshape(np.shape(share)), lost.reshape(np.shape(share))
 
 
 class LinearisedPairs:

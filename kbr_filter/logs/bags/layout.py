@@ -21,7 +21,7 @@ from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.cameras import recorded_lens
 from kbr_filter.logs.bags.feeds import pose_names, tf_feed, topic_feed
-from kbr_filter.logs.bags.motion import GYRO_PATHS, motion_feeds, motion_specs
+from kbr_filter.logs.bags.motion import motion_feeds, motion_specs
 from kbr_filter.logs.bags.names import find_angles, state_names
 from kbr_filter.logs.bags.poses import read_poses, split_body, with_body
 from kbr_filter.logs.bags.survey import TopicSurvey, survey, survey_frames
@@ -42,8 +42,14 @@ from kbr_filter.messages.specs import (
 from kbr_filter.sensors import decoders
 from kbr_filter.sensors.alignment.mounts import Mounts
 from kbr_filter.sensors.alignment.tf_tree import TfTree
-from kbr_filter.sensors.decoders import IMAGE_TYPES, Camera
-from kbr_filter.sensors.planning import cloud_fitter, for_state, geometry_of, is_uniform
+from kbr_filter.sensors.decoders import GYRO_PATHS, IMAGE_TYPES, IMU_PATHS, Camera
+from kbr_filter.sensors.planning import (
+    cloud_fitter,
+    direct_geometry,
+    for_state,
+    geometry_of,
+    is_uniform,
+)
 from kbr_filter.sensors.source import BAG, Feed
 
 # So many messages in a row show whether ids take turns.
@@ -139,18 +145,23 @@ def _sources(
             yield spec, found
 
 
+def _own_frame(found: TopicSurvey) -> str:
+    is_in_it = found.type in (*LIDARS, *IMAGE_TYPES, decoders.FIX, *decoders.TWIST_FIELDS)
+    return getattr(found.samples[0], "child_frame_id", found.frame * is_in_it).strip("/")
+
+
 def _mounts(bag: Bag, surveys: Sequence[TopicSurvey | None], state: State) -> list[Array | None]:
-    """Each lidar's and each camera's pose on the robot."""
-    placed = *LIDARS, *IMAGE_TYPES
-    frames = [each.frame if each and each.type in placed else "" for each in surveys]
+    """The pose on the robot of each lidar, camera, antenna and the like."""
+    frames = [_own_frame(each) if each else "" for each in surveys]
     mounts = Mounts(first_transforms(bag) if any(frames) else TfTree(), state.frames[1])
     poses = (mounts.of_frame(frame) if frame else None for frame in frames)
     return [None if pose is None else np.array(pose) for pose in poses]
 
 
 def _with_mount(bag: Bag, feed: Feed, state: State) -> Feed:
-    """A whole gyro, which may lie on its side."""
-    if feed.decoder.labels != tuple(GYRO_PATHS.values()) or not feed.frame:
+    """A whole gyro or IMU, which may lie on its side."""
+    whole = [{*paths.values()} for paths in (GYRO_PATHS, IMU_PATHS)]
+    if {*feed.decoder.labels} not in whole or not feed.frame:
         return feed
     mount = Mounts(first_transforms(bag), state.frames[1]).of_frame(feed.frame)
     return feed if mount is None else replace(feed, mount=tuple(map(float, mount)))
@@ -221,8 +232,7 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
             )
             for (spec, found), mount in zip(sources, mounts, strict=True)
         ]
-        spatial = StateSpace(state.names).is_spatial_pose
-        kind, motion = motion_feeds(bag, moved, surveys, spatial)
+        kind, motion = motion_feeds(bag, moved, surveys, StateSpace(state.names))
         motion = [_with_mount(bag, each, state) for each in motion]
         lenses = [
             recorded_lens(bag, own.topic) if own.type in IMAGE_TYPES else None for own in feeds
@@ -247,6 +257,9 @@ def bag_layout(paths: Sequence[Path], selection: Selection, features: Features |
         "more_motion": [feed.to_json() for feed in motion[1:]],
     }
     geometries = [geometry_of(*each, space) for each in zip(feeds, mounts, lenses, strict=True)]
+    for at, (feed, mount) in enumerate(zip(feeds, mounts, strict=True)):
+        if not (geometries[at] or selection.controls):
+            geometries[at] = direct_geometry(feed, mount, space)
     sensors = [*map(_sensor, feeds, channels, geometries)]
     first = len(sensors) - len(selection.controls)
     return Layout(space, (*sensors[:first], *map(Sensor.as_command, sensors[first:])), kind, source)

@@ -10,13 +10,13 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
+from kbr_filter.geometry.geodesy import east_north_up, origin_of
 from kbr_filter.geometry.se3 import IDENTITY
 from kbr_filter.geometry.states import POSE_NAMES, SPATIAL, pose_space
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.survey import survey
 from kbr_filter.logs.bags.transforms import Link, chain_poses, read_chain
 from kbr_filter.logs.truth.series import Series, Times
-from kbr_filter.logs.truth.shapes import east_north_up, origin_of
 from kbr_filter.messages.keys import fields_of, find_keys, lists_in
 from kbr_filter.messages.paths import Lookup, entries_of, is_void
 from kbr_filter.messages.poses import POSE_FIELDS, raw_pose

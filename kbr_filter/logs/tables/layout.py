@@ -18,6 +18,7 @@ from kbr_filter.geometry.states import PLANAR
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.logs.motion_plan import Value, plan_motion
 from kbr_filter.logs.pace import TIMED_MESSAGES, choose_pace, timing
+from kbr_filter.logs.roles import without_unit
 from kbr_filter.logs.tables.cells import is_numeric
 from kbr_filter.logs.tables.columns import select_angles, select_columns
 from kbr_filter.logs.tables.feeds import filled_rows, key_of
@@ -28,6 +29,7 @@ from kbr_filter.logs.tables.truth import plan_state
 from kbr_filter.messages.keys import is_key_name
 from kbr_filter.messages.specs import Selection, listing, split_spec
 from kbr_filter.sensors.decoders import Camera
+from kbr_filter.sensors.planning import column_geometry
 from kbr_filter.sensors.source import COLUMNS
 
 # So many rows show whether the truth and the sensors share them.
@@ -39,8 +41,13 @@ Entry = dict[str, Any]
 Tables = Callable[[str], Table]
 
 
-def column_sensor(name: str, columns: Sequence[str], angles: Collection[str]) -> Sensor:
-    return Sensor(name, len(columns), tuple(n for n, each in enumerate(columns) if each in angles))
+def column_sensor(
+    name: str, columns: Sequence[str], angles: Collection[str], space: StateSpace
+) -> Sensor:
+    wrapping = tuple(n for n, each in enumerate(columns) if each in angles)
+    return Sensor(
+        name, len(columns), wrapping, geometry=column_geometry([*map(without_unit, columns)], space)
+    )
 
 
 def column_source(time: str | None, observations: list[Entry], motion: Sequence[str]) -> Entry:
@@ -161,7 +168,9 @@ def _sensor(entry: Entry, angles: Collection[str], space: StateSpace) -> Sensor:
         return _sensor(entry, angles, space).as_command()
     name = entry.pop("name")
     if not entry["camera"]:
-        return column_sensor(name, entry["columns"] * (len(entry.get("keys", ())) or 1), angles)
+        return column_sensor(
+            name, entry["columns"] * (len(entry.get("keys", ())) or 1), angles, space
+        )
     entry["camera"] = asdict(camera := Camera(**entry["camera"]).for_state(space))
     return Sensor(name, camera.count, uniform=not camera.custom, geometry=camera.geometry)
 

@@ -9,6 +9,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import Layout
+from kbr_filter.geometry.geodesy import east_north_up, origin_of
 from kbr_filter.geometry.states import POSE_NAMES, SPATIAL, coordinates
 from kbr_filter.inference.spaces import QUATERNION_NAMES, StateSpace
 from kbr_filter.logs.roles import pose_columns, without_unit, words_of
@@ -18,7 +19,7 @@ from kbr_filter.logs.tables.folders import one_file
 from kbr_filter.logs.tables.rows import model_rows, numbers, values_of
 from kbr_filter.logs.tables.table import Table
 from kbr_filter.logs.truth.series import Series, Times
-from kbr_filter.logs.truth.shapes import east_north_up, origin_of, smallest_state
+from kbr_filter.logs.truth.shapes import smallest_state
 from kbr_filter.logs.truth.states import Truth
 from kbr_filter.sensors.source import reading_source
 

@@ -43,7 +43,9 @@ class ColumnAligner:
         self._repeated = self.jumps = 0
         self._strays: Strays[Row] = Strays()
         self.topics = {OBSERVATION: ARRAY_TYPE, ROW: ARRAY_TYPE}
-        self.motion_topics = [] if layout.motion == "none" else [ODOM]
+        self.motion_topics = [ODOM] * (
+            layout.motion != "none" and not layout.motion_form.is_inertial
+        )
         self.side_topics: dict[str, str] = {}
         if self.motion_topics:
             self.topics[ODOM] = ODOMETRY_TYPE
@@ -83,6 +85,9 @@ class ColumnAligner:
             return self._take_row(values, receive_ns)
         return self._take_observation(values, receive_ns)
 
+    def reckoning(self, since_ns: int) -> tuple[int, Array] | None:
+        return self.odometry[:2] if self.odometry and self.odometry.stamp_ns > since_ns else None
+
     def describe(self, topic: str, message: Any) -> None:
         """Arrays have no side topics."""
 
@@ -111,7 +116,9 @@ class ColumnAligner:
         times, last = Times(round(values[:1].sum() * SECOND), receive_ns), self._last
         observation, motion = from_numbers(self._layout, values[1:], times.stamp_ns)
         end = self._layout.observation_width + max(len(values), 1) - len(observation) - len(motion)
-        self._require_size(ROW, values, end, end + self._layout.motion_width)
+        self._require_size(
+            ROW, values, end, *(end + each for each in self._layout.motion_form.widths)
+        )
         if last and last.stamp_ns == times.stamp_ns:
             self._repeated += 1
             return []

@@ -9,11 +9,16 @@ from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.meanwhile import standing_in
 from kbr_filter.data.maps import GridMap
 from kbr_filter.filters.filter import Estimate, Filter
 from kbr_filter.filters.status import COASTING, LOST, NO_OBSERVATION, OK
+from kbr_filter.geometry.geodesy import GEODETIC, Georeference, origin_of
+from kbr_filter.messages.paths import Lookup
+from kbr_filter.model.from_datum import at_datum
 from kbr_filter.nodes.filter.columns import ColumnAligner
 from kbr_filter.nodes.filter.hints import is_overruled
 from kbr_filter.nodes.filter.loading import load
@@ -22,6 +27,7 @@ from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.sensors.alignment.aligner import Aligner
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.alignment.ticks import SECOND, Tick
+from kbr_filter.sensors.decoders import FIX
 from kbr_filter.sensors.source import state_frames
 
 TIMEOUT_PERIODS, SHORTEST_TIMEOUT = 5, 1.0
@@ -37,6 +43,7 @@ class Output(NamedTuple):
     estimate: Estimate
     motion: Array | None
     tick: Tick | None = None
+    velocity: tuple[Array, Array] | None = None
 
 
 class Estimator:
@@ -51,7 +58,8 @@ class Estimator:
         tree: TfTree | None = None,
     ) -> None:
         model, config = load(settings)
-        self.model, self.layout = model, model.layout
+        self.model, self.layout, self._kind = model, model.layout, kind
+        self._awaits_datum = not (settings.model or settings.map or settings.datum)
         # Only a 2-D laser's own step is light enough to run before it is compiled.
         is_alone = len(model.kernels) == 2 and not model.vectors.encoder.width
         is_light = is_alone and any(each.is_flat for each in model.maps)
@@ -90,6 +98,10 @@ class Estimator:
     @cached_property
     def map_points(self) -> Array | None:
         return self.model.point_cloud(SHOWN_POINTS)
+
+    @property
+    def georeference(self) -> Georeference | None:
+        return None if self._awaits_datum else self.model.georeference
 
     @property
     def timeout(self) -> float:
@@ -132,9 +144,11 @@ class Estimator:
 
     def push(self, topic: str, message: Any, receive_ns: int) -> list[Output]:
         """The steps that a message completes. A bad one raises KbrError."""
+        if self._awaits_datum and self.aligner.topics[topic] == FIX:
+            self._take_datum(message)
         jumps, dropped = self.aligner.jumps, self.aligner.dropped
         ticks = self.aligner.push(topic, message, receive_ns)
-        outputs = [self._step(tick, receive_ns) for tick in ticks]
+        outputs = self._steps(ticks, receive_ns)
         if self.aligner.jumps > jumps:
             self._warn(f"the clock of {topic} has jumped, so the filter starts again from nothing")
             if not any(tick.restart for tick in ticks):
@@ -146,15 +160,14 @@ class Estimator:
 
     def follow_odometry(self, now_ns: int) -> list[Output]:
         """The estimate at the newest odometry, if that is later than the last estimate."""
-        odometry = self.aligner.odometry
-        if odometry is None or self._tick is None or odometry.stamp_ns <= self._ahead_ns:
+        if self._tick is None or (reckoning := self.aligner.reckoning(self._ahead_ns)) is None:
             return []
-        self._heard = odometry.stamp_ns, now_ns
-        return [self._advance(self._tick, odometry.stamp_ns, odometry.motion)]
+        self._heard = reckoning[0], now_ns
+        return [self._advance(self._tick, *reckoning)]
 
     def poll(self, now_ns: int) -> list[Output]:
         """The steps that have waited long enough, or a coasting estimate if all is silent."""
-        if outputs := [self._step(tick, now_ns) for tick in self.aligner.poll(now_ns)]:
+        if outputs := self._steps(self.aligner.poll(now_ns), now_ns):
             return outputs
         if self._tick is None:
             return []
@@ -187,8 +200,29 @@ class Estimator:
         self._tick: Tick | None = None
         self._ahead: Filter | None = None
         self._trusted_ns: int | None = None
+        self._shown_ns = 0
         if self.latest_odometry:
             self.latest_odometry.reset()
+
+    def _take_datum(self, fix: Any) -> None:
+        values = [Lookup(fix)(name) for name in GEODETIC]
+        if None not in values and (datum := origin_of(np.array([values]))):
+            self.model, self._awaits_datum = at_datum(self.model, datum), False
+            self.filter = self.model.filter(self._kind)
+            self.use(self.settings)
+            self.start(self.settings.initial_state or None)
+            self._warn(
+                f"the first fix is the origin; to keep it, set datum to {','.join(map(str, datum))}"
+            )
+
+    def _steps(self, ticks: list[Tick], now_ns: int) -> list[Output]:
+        """A step that the motion alone has led is long past, and its time has been published."""
+        outputs = [self._step(tick, now_ns) for tick in ticks]
+        return [
+            each
+            for each in outputs
+            if not (each.tick and each.tick.is_reckoned and each.stamp_ns <= self._shown_ns)
+        ]
 
     def _step(self, tick: Tick, now_ns: int) -> Output:
         if tick.restart:
@@ -207,7 +241,7 @@ class Estimator:
         self._heard = tick.stamp_ns, now_ns
         if self.latest_odometry:
             self.latest_odometry.note_reading(tick.stamp_ns, motion)
-        return Output(tick.stamp_ns, self.latest, motion, tick)
+        return Output(tick.stamp_ns, self.latest, motion, tick, self.filter.velocity)
 
     def _weigh_hint(self, running: Filter, tick: Tick) -> None:
         running.tolerance = self.filter.tolerance
@@ -224,4 +258,5 @@ class Estimator:
         self._ahead = self._ahead or (self._hinted or self.filter).fork()
         t = since.step.t + (stamp_ns - since.stamp_ns) / SECOND
         self.latest, self._ahead_ns = self._ahead.step(t, None, motion), stamp_ns
-        return Output(stamp_ns, self.latest, motion)
+        self._shown_ns = max(self._shown_ns, stamp_ns)
+        return Output(stamp_ns, self.latest, motion, None, self._ahead.velocity)

@@ -4,9 +4,11 @@ import re
 
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.maps import SavedCloud
+from kbr_filter.geometry.geodesy import checked_datum
 from kbr_filter.logs.maps.sources import read_any_map
 from kbr_filter.messages.specs import Selection, absolute, split_spec
 from kbr_filter.model.config import Config, load_config
+from kbr_filter.model.from_datum import datum_model
 from kbr_filter.model.model import Model
 from kbr_filter.nodes.filter.settings import Settings
 
@@ -27,7 +29,8 @@ def map_path(url: str) -> str:
 
 def absolute_topics(settings: Settings) -> set[str]:
     """Those that the user names with a slash in front, which ROS keeps out of a namespace."""
-    named = [] if settings.model else [*split_spec(settings.scan_topic), settings.odom_topic]
+    topics = settings.scan_topic, settings.odom_topic, settings.fix_topic, settings.imu_topic
+    named = [] if settings.model else split_spec(",".join(topics))
     return {absolute(topic) for topic in named if topic.startswith("/")}
 
 
@@ -37,6 +40,14 @@ def load(settings: Settings) -> tuple[Model, Config]:
 
 def _model(settings: Settings) -> Model:
     if not settings.map:
+        if settings.fix_topic and not settings.model:
+            motion = ",".join(
+                filter(
+                    None, [settings.odom_topic, settings.imu_topic and f"imu={settings.imu_topic}"]
+                )
+            )
+            selection = Selection("", split_spec(settings.fix_topic), motion)
+            return datum_model(checked_datum(settings.datum or (0, 0)), selection, Config())
         if not settings.model:
             raise KbrError(
                 "the parameter model is not set, nor is map; add --ros-args -p model:=FILE.npz "

@@ -19,6 +19,17 @@ from kbr_filter.nodes.filter.pipeline import Pipeline, input_classes
 from kbr_filter.nodes.filter.settings import Settings
 from kbr_filter.nodes.filter.waiting import is_simulated
 
+RELOADING = {
+    "model",
+    "map",
+    "scan_topic",
+    "odom_topic",
+    "fix_topic",
+    "imu_topic",
+    "datum",
+    "config",
+}
+
 
 class FilterNode(ManagedNode):
     """Configuring loads the model, and activating subscribes to its topics."""
@@ -111,7 +122,9 @@ class FilterNode(ManagedNode):
         if self._cloud_map:
             self._cloud_map.show(estimator)
         state, settings = ",".join(estimator.layout.space.names), estimator.settings
-        self.get_logger().info(f"estimating {state} with {settings.map or settings.model}")
+        self.get_logger().info(
+            f"estimating {state} with {settings.map or settings.model or settings.fix_topic}"
+        )
 
     def _load_map(self, url: str) -> bool:
         is_active = self._pipeline.is_running
@@ -128,7 +141,7 @@ class FilterNode(ManagedNode):
     def _change(self, values: dict[str, Any]) -> None:
         settings = self._settings.updated(values)
         if self._estimator is not None:
-            if values.keys() & {"model", "map", "scan_topic", "odom_topic", "config"}:
+            if values.keys() & RELOADING:
                 before, self._estimator = self._estimator, self._load_meanwhile(settings)
                 if self._pipeline.is_running:
                     if "initial_state" not in values:

@@ -61,8 +61,11 @@ class LatestOdometry:
         if not form.has_turn:
             twist[3:] = estimated[3:]
         if self._reading is not None:
-            for axis, value in zip(form.axes, self._reading[form.pose :].tolist(), strict=True):
-                twist[axis] = value
+            for axis, value in zip(
+                form.axes, self._reading[form.pose : form.width].tolist(), strict=True
+            ):
+                if axis < len(twist):
+                    twist[axis] = value
         return twist
 
     @property

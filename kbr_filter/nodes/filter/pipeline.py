@@ -87,7 +87,7 @@ class Pipeline:
         inputs, kind = input_classes(estimator), tf_class()
         tf = dict.fromkeys((TF, TF_STATIC), kind) if kind and INITIAL_POSE in inputs else {}
         # Without a model the odometry's topic is a guess, and tf stands in until it is heard.
-        is_guess = not estimator.settings.model and TF not in inputs
+        is_guess = estimator.settings.map and not estimator.settings.model and TF not in inputs
         self._unheard = next(iter(estimator.aligner.motion_topics), "") if is_guess else ""
         described = estimator.aligner.side_topics
         sides = {topic: message_class(name) for topic, name in described.items()}

@@ -13,6 +13,7 @@ from kbr_filter.geometry.se3 import Floats
 from kbr_filter.geometry.states import to_pose
 from kbr_filter.nodes.filter.estimator import Estimator, Output
 from kbr_filter.nodes.filter.frames import frames_of
+from kbr_filter.nodes.filter.geodetic import GeodeticOutputs
 from kbr_filter.nodes.filter.messages import PoseAxes, set_pose, set_stamp, set_vector
 from kbr_filter.nodes.filter.nav2 import Nav2
 from kbr_filter.nodes.filter.transforms import Transforms
@@ -26,7 +27,8 @@ CLOUD_SIZE, CLOUD_SECONDS = 200, 0.1
 
 class PoseOutputs:
     def __init__(self, node: Node, estimator: Estimator, tree: TfTree, nav2: Nav2 | None) -> None:
-        self._nav2 = nav2
+        self._node, self._nav2 = node, nav2
+        self._geodetic: GeodeticOutputs | None = None
         self._poses = node.create_publisher(PoseWithCovarianceStamped, "~/pose", DEPTH)
         self._odometries = node.create_publisher(Odometry, "~/odometry", DEPTH)
         self._clouds = node.create_publisher(PoseArray, "~/particle_cloud", 1)
@@ -43,6 +45,11 @@ class PoseOutputs:
         self.axes = PoseAxes(estimator.layout.space)
         self._speedometer = Speedometer(VELOCITY_SECONDS)
         self._transforms.follow(estimator)
+        if estimator.model.georeference:
+            self._geodetic = self._geodetic or GeodeticOutputs(self._node, estimator)
+        if self._geodetic:
+            self._geodetic.estimator = estimator
+            self._geodetic.serve()
 
     def publish(self, output: Output) -> None:
         estimator = self._estimator
@@ -61,10 +68,13 @@ class PoseOutputs:
         if self._nav2 and output.tick:
             self._nav2.publish(self._pose)
 
+        if self._geodetic:
+            self._geodetic.publish(output)
+
         self._speedometer.add(output.stamp_ns, pose)
         if self._odometries.get_subscription_count():
             self._odometry.child_frame_id = frames.base_link
-            self._publish_odometry(pose, covariance)
+            self._publish_odometry(pose, covariance, output)
         if estimator.settings.publish_tf:
             self._transforms.publish(output, pose)
         if output.tick and self._clouds.get_subscription_count():
@@ -74,14 +84,18 @@ class PoseOutputs:
         if self._estimator.settings.publish_tf:
             self._transforms.refresh()
 
-    def _publish_odometry(self, pose: Floats, covariance: Array) -> None:
+    def _publish_odometry(self, pose: Floats, covariance: Array, output: Output) -> None:
         odometry, twist = self._estimator.latest_odometry, self._odometry.twist
-        velocity = self._speedometer.twist
-        velocity = odometry.twist(velocity) if odometry else velocity
+        if output.velocity and self._estimator.layout.motion_form.is_inertial:
+            velocity, stated = output.velocity[0].tolist(), output.velocity[1].ravel()
+        else:
+            velocity = self._speedometer.twist
+            velocity = odometry.twist(velocity) if odometry else velocity
+            own = odometry.twist_covariance if odometry else None
+            stated = self._difference_noise(pose, covariance) if own is None else own
         set_vector(twist.twist.linear, velocity[:3])
         set_vector(twist.twist.angular, velocity[3:])
-        stated = odometry.twist_covariance if odometry else None
-        twist.covariance[:] = self._difference_noise(pose, covariance) if stated is None else stated
+        twist.covariance[:] = stated
         self._odometries.publish(self._odometry)
 
     def _difference_noise(self, pose: Floats, covariance: Array) -> Array:

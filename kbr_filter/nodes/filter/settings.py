@@ -15,7 +15,14 @@ class Settings:
     model: str = _parameter("", "Path of the model file. Setting it loads the file.")
     map: str = _parameter("", "Path of a nav2 map or a cloud, in place of a model or of its walls.")
     scan_topic: str = _parameter("", "With no model: its topics. Empty: 'scan' or 'points'.")
-    odom_topic: str = _parameter("odom", "With no model. While it is silent, tf is the odometry.")
+    odom_topic: str = _parameter(
+        "odom", "With no model. Beside a map, tf stands in while it is silent."
+    )
+    fix_topic: str = _parameter("", "With no model and no map: the satellite fixes.")
+    imu_topic: str = _parameter("", "With fix_topic: an IMU, if there is one.")
+    datum: tuple[float, ...] = _parameter(
+        (), "With fix_topic: the origin, as 'LAT,LON,ALT'. Empty: the first fix."
+    )
     nav2_file: str = _parameter("", "Path of nav2's parameter file.", read_only=True)
     config: str = _parameter("", "Path of a YAML file that names dynamics or feature functions.")
     autostart: bool = _parameter(True, "Configure and activate at start-up.", read_only=True)

@@ -13,6 +13,7 @@ from kbr_filter.data.layout import Layout
 from kbr_filter.data.measurements import Measurement
 from kbr_filter.data.runs import Step
 from kbr_filter.sensors.alignment.clock import Clock, OwnClocks
+from kbr_filter.sensors.alignment.inertial import InertialStream
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
@@ -34,6 +35,9 @@ from kbr_filter.sensors.source import (
     step_delay,
 )
 from kbr_filter.sensors.streams import stream_for
+
+# A fast IMU gives an estimate no more often.
+SHORTEST_RECKONING_NS = 9 * SECOND // 1000
 
 
 class Odometry(NamedTuple):
@@ -112,10 +116,9 @@ class Aligner:
             if layout.motion_form.pose and not self._motions:
                 self._motions.append(PoseStream(feed, self.mounts))
             else:
-                self._motions.append(
-                    TwistStream(feed, axes[: len(feed.decoder.labels)], self.mounts)
-                )
-                del axes[: len(feed.decoder.labels)]
+                own, axes = axes[: len(feed.decoder.labels)], axes[len(feed.decoder.labels) :]
+                kind = InertialStream if sorted(own) == [*range(3, 9)] and not axes else TwistStream
+                self._motions.append(kind(feed, own, self.mounts))
         sensors: list[Stream] = []
         self._shifts_ns: dict[Stream, int] = {}
         for entry, sensor, delay in zip(
@@ -151,6 +154,20 @@ class Aligner:
             return None
         values = np.concatenate([sample.value for sample in newest])
         return Odometry(newest[0].stamp_ns, values, *self._motion_frames)
+
+    def reckoning(self, since_ns: int) -> tuple[int, Array] | None:
+        """A later stamp that the motion has reached, and its reading for a step up to there.
+
+        An IMU leads on alone, since the wheels' last message is of another moment.
+        """
+        if not (self._motions and isinstance(imu := self._motions[-1], InertialStream)):
+            return (
+                self.odometry[:2] if self.odometry and self.odometry.stamp_ns > since_ns else None
+            )
+        if imu.last is None or imu.last.stamp_ns < since_ns + SHORTEST_RECKONING_NS:
+            return None
+        wheels = (each.missing() for each in self._motions[:-1])
+        return imu.last.stamp_ns, np.concatenate([*wheels, imu.since(since_ns)])
 
     def reset(self) -> None:
         """Forget all samples and stamps, so that older stamps are accepted again."""
@@ -202,12 +219,16 @@ class Aligner:
         for each in self._strays.overdue(now_ns):
             self._add(*each)
         ticks = []
-        for lead, observation, motion in self._pairing.release(now_ns) if self.topics else ():
+        for lead, observation, motion, is_reckoned in (
+            self._pairing.release(now_ns) if self.topics else ()
+        ):
             if self._origin_ns is None:
                 self._origin_ns = lead.stamp_ns
             step = Step((lead.stamp_ns - self._origin_ns) / SECOND, observation, motion)
             stamped = self._clock.stamped
-            ticks.append(Tick(step, lead.stamp_ns, self._restart, lead.receive_ns, stamped))
+            ticks.append(
+                Tick(step, lead.stamp_ns, self._restart, lead.receive_ns, stamped, "", is_reckoned)
+            )
             self._restart = False
         return ticks
 

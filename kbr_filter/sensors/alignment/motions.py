@@ -61,11 +61,13 @@ class MotionStream(Stream):
         taken = self.take(stamp_ns, stamp_ns)
         self._before = taken[0] if taken else self._before
         self._past.extend(reversed(taken))
+        if self._before is None or stamp_ns - self._before.stamp_ns > self._gap_ns:
+            value = self.missing()
+        else:
+            value = self._value(stamp_ns, self._before, taken)
         while len(self._past) > 2 and self._past[1].stamp_ns < stamp_ns - PAST_NS:
             self._past.popleft()
-        if self._before is None or stamp_ns - self._before.stamp_ns > self._gap_ns:
-            return self.missing()
-        return self._value(stamp_ns, self._before, taken)
+        return value
 
     def _value(self, stamp_ns: int, before: Measurement, taken: list[Measurement]) -> Array:
         raise NotImplementedError
@@ -88,7 +90,7 @@ class MotionStream(Stream):
 
 
 class TwistStream(MotionStream):
-    """A step's twist is the mean of those since the step before. `axes` are its VELOCITIES."""
+    """A step's twist is the mean of those since the step before. `axes` are its AXES."""
 
     def __init__(self, feed: Feed, axes: Sequence[int], mounts: Mounts) -> None:
         super().__init__(feed)
@@ -97,16 +99,26 @@ class TwistStream(MotionStream):
         self.planar_axes = tuple(min(axes[at], 2) for at in self._columns)
         self._rates = [axes.index(axis) for axis in (3, 4, 5) if axis in axes]
         self.is_gyro = len(self._rates) == 3
+        forces = [axes.index(axis) for axis in (6, 7, 8) if axis in axes]
+        self._triples = [np.array(each) for each in (self._rates, forces) if each]
+        self._mount: tuple[float, ...] = se3.IDENTITY
+        self._turn = np.eye(3)
 
     def moves(self, stamp_ns: int, times: Array) -> Array:
         return self._integrals(stamp_ns, times, self._columns)
 
     def decode(self, message: Any) -> Array:
-        rates = super().decode(message)
+        values = super().decode(message)
         if not self.feed.mount:
-            return rates
-        mount = self._mounts.of(message)
-        return se3.matrix(self.feed.mount if mount is None else mount) @ rates
+            return values
+        mount = tuple(self.feed.mount if (found := self._mounts.of(message)) is None else found)
+        if mount != self._mount:
+            self._mount, self._turn = mount, se3.matrix(mount)
+        if found is None and self.feed.mount == se3.IDENTITY and header_frame(message):
+            self._mounts.warn_of_unlinked(header_frame(message))
+        for columns in self._triples:
+            values[columns] = self._turn @ values[columns]
+        return values
 
     def turns(self, stamp_ns: int, times: Array) -> Array:
         """As `moves`, about the three axes of one that `is_gyro`."""

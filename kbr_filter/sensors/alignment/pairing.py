@@ -4,6 +4,7 @@ One stream sets the pace: each of its samples is a step, and takes along the nea
 of every other stream. While it is silent the others make steps at about its rate. These choices
 depend on stamps alone, and a step waits until no message that could change it is still to come,
 so the order in which topics arrive does not matter. A topic that has gone silent is not waited for.
+With an IMU or a direct sensor, the motion makes the steps while all sensors are silent.
 """
 
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ class Pair(NamedTuple):
     lead: Measurement
     observation: Array
     motion: Array | None
+    is_reckoned: bool
 
 
 class Pairing:
@@ -53,6 +55,7 @@ class Pairing:
         ]
         self.streams = [*sensors, *motions]
         self._period_ns = pace.feed.period_ns
+        self._reckons = layout.navigates and bool(motions)
         # A sample older than this at a step is too stale for it.
         self._stale_ns = 5 * self._period_ns // 2
         self.clear()
@@ -62,6 +65,7 @@ class Pairing:
             stream.clear()
         self._last_step_ns: int | None = None
         self._first: Measurement | None = None
+        self._is_in_outage = False
 
     @property
     def newest_ns(self) -> int | None:
@@ -83,18 +87,36 @@ class Pairing:
         pairs = []
         while (lead := self._next_lead(now_ns)) is not None:
             pairs.append(self._pair(lead))
-            self._last_step_ns = lead.stamp_ns
+            self._last_step_ns, self._is_in_outage = lead.stamp_ns, pairs[-1].is_reckoned
         return pairs
 
     def _next_lead(self, now_ns: int | None) -> Measurement | None:
         paced = self._pace.samples[0] if self._pace.samples else None
         oldest = self._oldest_other()
+        if self._reckons and (reckoned := self._reckoned(paced, oldest, now_ns)):
+            return reckoned
         if oldest is not None and (not paced or paced.stamp_ns - oldest.stamp_ns > self._stale_ns):
             return self._stand_in(oldest, now_ns)
         if paced is None:
             return None
         needs = [(stream, paced.stamp_ns + self._reach(stream)) for stream in self._awaited]
         return paced if self._are_in(needs, paced, now_ns) else None
+
+    def _reckoned(
+        self, paced: Measurement | None, oldest: Measurement | None, now_ns: int | None
+    ) -> Measurement | None:
+        """The motion's sample that leads a step through an outage of every sensor."""
+        if self._last_step_ns is None:
+            return None
+        ends = [each.stamp_ns for each in (paced, oldest) if each]
+        # Until a sensor is heard again, one of its messages may yet be on the way.
+        may_come = now_ns is not None or not self._is_in_outage
+        end_ns = min(ends, default=(self.newest_ns or 0) - LONGEST_WAIT_NS * may_come)
+        due_ns = self._last_step_ns + self._period_ns
+        if end_ns < due_ns + 3 * self._period_ns // 2:
+            return None
+        lead = next((each for each in self._motions[-1].samples if each.stamp_ns >= due_ns), None)
+        return lead if lead and end_ns - lead.stamp_ns >= 3 * self._period_ns // 2 else None
 
     def _oldest_other(self) -> Measurement | None:
         """The earliest sample that could lead a step; one before the last step can only join."""
@@ -165,4 +187,9 @@ class Pairing:
             fresh = [each for each in fresh if len(each.value)]
             parts.append(stream.observed(fresh, lead.stamp_ns) if fresh else None)
         observation = Observation.of(self._layout, parts)
-        return Pair(lead, observation, np.concatenate(motion) if motion else None)
+        return Pair(
+            lead,
+            observation,
+            np.concatenate(motion) if motion else None,
+            self._reckons and not any(parts),
+        )

@@ -13,7 +13,8 @@ class Tick(NamedTuple):
     """A step whose `t` counts from the log's first step, so that floats keep its length.
 
     `restart` says that the clock jumped before it. `stamped` is False where `stamp_ns` is the
-    receive time. `label` is the time as a CSV spells it, where that is not in seconds.
+    receive time. `label` is the time as a CSV spells it, where that is not in seconds. A step
+    `is_reckoned` if the motion led it, in an outage of every sensor.
     """
 
     step: Step
@@ -22,6 +23,7 @@ class Tick(NamedTuple):
     receive_ns: int = 0
     stamped: bool = True
     label: str = ""
+    is_reckoned: bool = False
 
 
 def seconds_text(stamp_ns: int) -> str:

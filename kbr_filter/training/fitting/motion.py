@@ -94,7 +94,7 @@ def _trimmed_mean(squares: Array) -> Array:
 def _windows(corpus: Corpus) -> tuple[Array, Array, Array]:
     """Per window: the true increment; odometry's and the time; the time, metres and radians."""
     steps, samples = corpus.steps, corpus.samples
-    increments = np.nan_to_num(steps.increments)
+    increments = np.nan_to_num(steps.increments[:, :6])
     dt = np.maximum(np.diff(steps.t, prepend=steps.t[0]), 0)
     sizes = [np.linalg.norm(part, axis=1) for part in (increments[:, :3], increments[:, 3:])]
     unknown = np.isnan(steps.increments[:, 0])

@@ -14,6 +14,7 @@ from kbr_filter.data.measurements import NEEDS_MEASUREMENTS, Observations
 from kbr_filter.data.runs import Run
 from kbr_filter.logs.motion_fit import require_pose, values_in_degrees
 from kbr_filter.model.config import Config
+from kbr_filter.motion.inertial import suits_an_imu
 from kbr_filter.sensors.kinds import needs_own_kernel
 
 NO_COMMANDS = (
@@ -37,6 +38,11 @@ def _require_suited_state(layout: Layout) -> None:
     space, form = layout.space, layout.motion_form
     has_camera = layout.of_kind(CAMERA_KIND)
     names = ",".join(space.names)
+    if form.is_inertial and not suits_an_imu(space):
+        raise KbrError(
+            f"an accelerometer needs the state x,y,z,qx,qy,qz,qw, and not {names}; name the gyro "
+            "alone"
+        )
     if form.has_speed and not (space.heading is not None or space.is_spatial_pose or has_camera):
         remedy = "add the heading to --state and name it in --angles, or leave out --motion"
         if space.quaternion:
@@ -72,7 +78,8 @@ def require_shapes(runs: Sequence[Run], layout: Layout, may_be_placed: bool = Fa
         if not (isinstance(run.observations, Observations) or all(widths)):
             raise KbrError(f"{run.name}: {NEEDS_MEASUREMENTS}")
         motion = np.empty((0, 0)) if run.motion is None else run.motion
-        require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
+        if motion.shape[1] not in layout.motion_form.widths:
+            require_shape(f"{run.name}: motion", motion, None, layout.motion_width)
 
 
 def check_runs(runs: Sequence[Run], layout: Layout, config: Config) -> None:

@@ -143,7 +143,7 @@ def _join(runs: list[Run], layout: Layout, vectors: PlainKernel, keep_observatio
         np.repeat(np.arange(len(runs)), [len(run) for run in runs]),
         true_states(runs, layout),
         np.concatenate([vectors.encoder.encode(run.observations) for run in runs]),
-        np.concatenate([increments_of(run, layout.motion) for run in runs]),
+        np.concatenate([increments_of(run, layout.motion, with_imu=True) for run in runs]),
         Observations.join(kept),
     )
 

@@ -67,7 +67,9 @@ def _covered(learners: Sequence[Learner], fold: Fold) -> Array:
         verdicts = [
             learner.covers(kernel, steps.states[row], reading)
             for learner, kernel in zip(learners, fold.kernels, strict=True)
-            if has_truth and (reading := kernel.read(steps.observations[row], None)) is not None
+            if has_truth
+            and not kernel.is_direct
+            and (reading := kernel.read(steps.observations[row], None)) is not None
         ]
         covered[row] = held = any(verdicts) if verdicts else held
     return covered

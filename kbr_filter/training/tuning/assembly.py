@@ -15,6 +15,7 @@ from kbr_filter.filters.beliefs.transitions import Transfer
 from kbr_filter.filters.paper.factorised import rule_on_errors
 from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.geometry import manifold
+from kbr_filter.motion.inertial import Imu
 from kbr_filter.motion.model import Motion
 from kbr_filter.sensors.vectors.encoder import Encoder
 from kbr_filter.sensors.vectors.field import ObservationField
@@ -61,6 +62,7 @@ class Basis:
     spacing: float
     reach: float
     rule: Rule
+    imu: Imu | None
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,8 @@ def assemble(
     is_turn = basis.motion.kinds >= manifold.ANGLE
     radii = np.where(is_turn, np.minimum(radii, WIDEST_TURN), radii)
     rule = basis.rule if constants.get("ruled") else None
-    return GaussianModel(*route, moves, radii, rule), (
+    imu = basis.imu if constants.get("inertial") else None
+    return GaussianModel(*route, moves, radii, rule, imu), (
         VectorKernel(basis.encoder, features, likelihood),
     )
 
@@ -183,6 +186,7 @@ def _measure(tuning: Tuning, design: FieldDesign, prepared: list[Prepared]) -> B
         spacing,
         reach,
         rule_on_errors(tuning.config.rule, {}, np.concatenate(residuals)),
+        tuning.imu,
     )
 
 

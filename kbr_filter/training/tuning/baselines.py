@@ -16,6 +16,7 @@ from kbr_filter.training.fitting.regression import NO_BUMPS, Pairs, Regression, 
 from kbr_filter.training.pairs.corpus import Samples
 from kbr_filter.training.pairs.folds import Fold, at_most
 from kbr_filter.training.tuning.descent import Constants, descend
+from kbr_filter.training.tuning.local import RULE_MARGIN
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import Outcome, replay
 
@@ -87,7 +88,7 @@ def for_baselines(tuning: Tuning) -> Tuning:
     config = Config(effort=tuning.effort, baselines=tuning.config.baselines)
     short = tuning.shortened(MATCHING_STEPS if tuning.learners else TUNING_STEPS)
     jobs = tuning.jobs if has_cluster() else 1
-    return Tuning(corpus, short.folds, tuning.motion, config, jobs, tuning.tick, ())
+    return Tuning(corpus, short.folds, tuning.motion, config, jobs, tuning.tick, (), imu=tuning.imu)
 
 
 def tune_baselines(tuning: Tuning) -> tuple[BaselineModel, dict[str, Candidate]]:
@@ -120,6 +121,7 @@ def tune_baselines(tuning: Tuning) -> tuple[BaselineModel, dict[str, Candidate]]
             flow_noise=step_noise * np.outer(scales, scales) * constants["agility"],
             period=corpus.period,
             transitions=np.stack([starts.states, starts.successors], axis=1),
+            imu=tuning.imu if constants.get("inertial") else None,
         )
 
     def scorer(kind: str) -> Scorer:
@@ -148,6 +150,8 @@ def tune_baselines(tuning: Tuning) -> tuple[BaselineModel, dict[str, Candidate]]
     for other in starts if tuning.trials(len(starts)) else ():
         start = other if other != start and ekf.beats(other, start, 1.0) else start
     extended = descend(ekf.beats, start, CHOICES, fixed, tuning.trials(10))
+    if tuning.imu and ekf.beats(inertial := extended | {"inertial": 1.0}, extended, RULE_MARGIN):
+        extended = inertial
     unscented = descend(ukf.beats, extended, UKF_CHOICES, fixed, tuning.trials(2))
     constants = sensor.constants | unscented
     return assemble(None, constants), {

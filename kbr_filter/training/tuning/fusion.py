@@ -26,7 +26,7 @@ from kbr_filter.training.tuning.assembly import (
     field_likelihood,
 )
 from kbr_filter.training.tuning.descent import Constants, by_loss, descend, with_fixed
-from kbr_filter.training.tuning.local import SAMPLE_START
+from kbr_filter.training.tuning.local import RULE_MARGIN, SAMPLE_START
 from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import try_filter
 
@@ -55,8 +55,9 @@ def _tracker(tuning: Tuning) -> Candidate:
             at_most(samples, SHOWN_SAMPLES),
             tuning.motion.with_agility(constants["agility"]),
         )
+        imu = tuning.imu if constants.get("inertial") else None
         return GaussianModel(
-            motion, some.states, some.velocities, None, constants["spread"] * radii
+            motion, some.states, some.velocities, None, constants["spread"] * radii, None, imu
         )
 
     if corpus.vectors.encoder.width:
@@ -72,6 +73,11 @@ def _tracker(tuning: Tuning) -> Candidate:
         )
         # In a bare corridor, only the velocity carries a robot that has no odometry.
         constants = _tuned(tuning, scorer, LIDAR_START, AGILITIES, 0 if corpus.has_odometry else 2)
+
+    if tuning.imu and scorer.loss(
+        inertial := constants | {"inertial": 1.0}
+    ) < RULE_MARGIN * scorer.loss(constants):
+        constants = inertial
 
     def build() -> tuple[Any, tuple[SensorKernel, ...]]:
         model, first = (

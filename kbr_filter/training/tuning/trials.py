@@ -9,6 +9,7 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.model.config import Config
+from kbr_filter.motion.inertial import Imu
 from kbr_filter.motion.model import Motion
 from kbr_filter.parallel.helpers import Helpers, Promise
 from kbr_filter.parallel.jobs import has_cluster, in_parallel
@@ -53,6 +54,7 @@ class Tuning:
     learners: Sequence[Learner]
     helpers: Helpers | None = None
     has_unused_kernels: bool = False
+    imu: Imu | None = None
 
     @property
     def is_one_pass(self) -> bool:

@@ -1,0 +1,1 @@
+"""Filtering with an IMU, and with sensors that measure the state."""

@@ -1,0 +1,1 @@
+"""Sensors that measure the state: a position, a pose or a velocity."""

@@ -1,0 +1,1 @@
+"""Training with an IMU, and with sensors that measure the state."""
