@@ -23,6 +23,7 @@ def _pull(aided: Aided, own: Bank, later: Record) -> None:
     (state,), (hidden,), (covariance,) = own.copy_gaussians()
     jacobian, noise = aided.advance(state, hidden, later.dt, later.increment)
     ahead, d = jacobian @ covariance @ jacobian.T + noise, aided.space.tangent_dim
+    aided.motion.settle((state[None], hidden[None], ahead[None]), later.dt, later.increment)
     # The variances span many powers of ten.
     units = np.sqrt(ahead.diagonal())[:, None]
     correlations = ahead / units / units.T + 1e-12 * np.eye(len(units))
