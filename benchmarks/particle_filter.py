@@ -16,7 +16,7 @@ from kbr_filter import Model, Run
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.maps import OCCUPIED
 from kbr_filter.data.runs import Step
-from kbr_filter.motion.odometry import Odometer
+from kbr_filter.motion.odometry import odometer_for
 from kbr_filter.sensors.lidar.beams import beam_table, hits_of
 
 PARTICLES, BEAMS = 500, 60
@@ -83,10 +83,13 @@ class ParticleFilter:
         self._unit = np.array([grid.resolution, grid.resolution, 1.0])
         self._origin = np.array([*grid.origin, 0.0]) - margin * self._unit * [1, 1, 0]
         self._beams, self._constants = beam_table(model.kernels[1].lasers), constants
-        self._odometer, self._generator = Odometer(model.layout.motion), np.random.default_rng(0)
+        self._odometer, self._generator = (
+            odometer_for(model.layout.motion),
+            np.random.default_rng(0),
+        )
         self._poses = np.tile((initial - self._origin) / self._unit, (PARTICLES, 1))
         # Without odometry, each step is taken to move as the one before did.
-        self._reckoner, self._move, self._last_t = Odometer("planar"), np.zeros(6), None
+        self._reckoner, self._move, self._last_t = odometer_for("planar"), np.zeros(6), None
 
     def step(self, step: Step) -> Array:
         dt, self._last_t = step.t - (step.t if self._last_t is None else self._last_t), step.t

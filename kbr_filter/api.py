@@ -108,16 +108,6 @@ def _layout(logs: list[Path | Run], selection: Selection, config: Config, has_ma
     return with_own_sensors(layout, config.sensors)
 
 
-def _without_logs(source: PathLike, selection: Selection, config: Config) -> Model:
-    if config.method not in ("auto", "local", "paper") or config.belief not in ("auto", "tracker"):
-        raise KbrError("without a log there is only the tracker; give a drive as well")
-    if config.sensors:
-        raise KbrError("a model under `sensors` is fitted to a log; give a drive as well")
-    if config.scans:
-        raise KbrError("without a log, tf and the messages describe the scanner; leave out `scans`")
-    return unrecorded_model(find_map(source, []), selection, config)
-
-
 def _taught(
     teacher: Model | PathLike, logs: list[Path | Run], selection: Selection, config: Config
 ) -> tuple[Layout, list[Run]]:
@@ -222,7 +212,7 @@ def train(
             raise KbrError(
                 "only a drive shows where a map lies on the earth; give one, or leave out the datum"
             )
-        return _without_logs(map, selection, settings)
+        return unrecorded_model(find_map(map, []), selection, settings)
     saved = None if map is None else find_map(map, [log for log in given if isinstance(log, Path)])
     # The helpers start while the logs are read.
     with helpers_for(settings, jobs):

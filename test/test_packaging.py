@@ -41,7 +41,7 @@ ROSDEP_KEYS = {
     "filterpy": "python3-filterpy-pip",
     "rosbags": "python3-rosbags-pip",
 }
-OPTIONAL = {"dask", "distributed", "threadpoolctl"}
+OPTIONAL = {"dask", "distributed", "robot_localization", "threadpoolctl"}
 COME_WITH_OTHERS = {"backports", "compression", "lz4", "llvmlite"}  # with rosbags and numba
 
 

@@ -6,13 +6,12 @@ from pathlib import Path
 from kbr_filter.cli import options
 from kbr_filter.compiled.caching import require_lasting_cache
 from kbr_filter.compiled.progress import Compiling, watch_compiler
-from kbr_filter.logs.maps.clouds import is_cloud
-from kbr_filter.logs.maps.nav2 import is_map_file
-from kbr_filter.logs.maps.sources import read_any_map
+from kbr_filter.logs.maps.sources import is_map, read_any_map
 from kbr_filter.messages.specs import Selection
 from kbr_filter.model.config import Config, load_config
 from kbr_filter.model.from_map import unrecorded_model
 from kbr_filter.model.model import FILTERS, Model
+from kbr_filter.sensors.alignment.aligner import Aligner
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,18 +32,19 @@ def _announce(compiling: Compiling) -> None:
 
 
 def _model(path: Path) -> Model:
-    if not (is_map_file(path) or is_cloud(path)):
+    if not is_map(path):
         return Model.load(path)
     return unrecorded_model(read_any_map(path), Selection("", ["/lidar"]), Config())
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if arguments.config:
-        load_config(arguments.config)  # imports those classes
+    config = load_config(arguments.config) if arguments.config else Config()
     with watch_compiler(_announce) as compiling:
         model = _model(Path(arguments.model))
         for kind in arguments.filter or FILTERS:
             model.filter(kind)
+        if model.layout.motion_form.is_inertial:
+            Aligner(model.layout, config.features)
         for kernel in model.maps:
             kernel.compile_deskewing(model.layout.motion_form.has_speed)
     if compiling.functions:

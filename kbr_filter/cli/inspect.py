@@ -67,9 +67,8 @@ def _rows(entries: dict[str, dict[str, Any]]) -> list[str]:
 
 
 def _log(path: Path, facts: dict[str, Any]) -> tuple[dict[str, Any], str]:
-    facts["train"] = shlex.join(
-        ["kbr-filter", "train", str(path), *facts["train"], "-o", "model.npz"]
-    )
+    logs = [str(path)] * ("--datum" not in facts["train"])
+    facts["train"] = shlex.join(["kbr-filter", "train", *logs, *facts["train"], "-o", "model.npz"])
     counted, entries = ("messages", "topics") if facts["kind"] == "bag" else ("rows", "columns")
     duration = "" if facts["duration"] is None else f" over {facts['duration']:.1f} s"
     lines = [f"{path}: {facts[counted]} {counted}{duration}", *_rows(facts[entries])]

@@ -8,8 +8,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from joblib import cpu_count
-
 import kbr_filter
 from kbr_filter.compiled.loop import Loop
 from kbr_filter.compiled.progress import Compiling, watch_compiler
@@ -49,7 +47,11 @@ def compiling_ahead(*parts: str, helpers: Helpers | None = None) -> Iterator[Non
 
     def start(compiling: Compiling) -> None:
         has_helper = HAS_HELPER in os.environ or Loop.stand_ins
-        if compiling.functions > 1 or not parts or has_helper or cpu_count() < 2:
+        if compiling.functions > 1 or not parts or has_helper:
+            return
+        from joblib import cpu_count
+
+        if cpu_count() < 2:
             return
         os.environ[HAS_HELPER] = "1"
         stack.callback(os.environ.pop, HAS_HELPER, None)

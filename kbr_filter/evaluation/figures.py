@@ -28,16 +28,16 @@ TALLEST_INCHES = 60.0
 BAND = 1.96
 
 
-def _label(text: str) -> str:
+def as_label(text: str) -> str:
     """Matplotlib reads what stands between dollar signs as mathematics."""
     return text.replace("$", r"\$")
 
 
-def _thinned(count: int) -> slice:
+def thinned(count: int) -> slice:
     return slice(None, None, count // MOST_POINTS + 1)
 
 
-def _grid(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+def panels_of(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(WIDTH_INCHES, height), constrained_layout=True)
     panels = list(figure.subplots(rows, columns, sharex=True, sharey=rows == 1, squeeze=False).flat)
     for axes in panels:
@@ -47,13 +47,13 @@ def _grid(rows: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def _limits(points: Array) -> tuple[Array, Array]:
+def limits(points: Array) -> tuple[Array, Array]:
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     margin = 0.08 * (high - low).max() or 1.0
     return low - margin, high + margin
 
 
-def _draw_walls(axes: Axes, grid: Occupancy, pixel: float) -> None:
+def draw_walls(axes: Axes, grid: Occupancy, pixel: float) -> None:
     """Cells are merged to about a `pixel` in metres, so that thin walls do not drop out."""
     size = max(int(pixel / grid.resolution), 1)
     shades = (grid.cells >= FREE) + (grid.cells > EVEN).astype(np.uint8)
@@ -74,36 +74,39 @@ def trajectories(
     covered = np.empty((0, 2)) if training is None else training[:, plane]
     first = next(iter(tracks.values()))
     points = np.vstack([covered, first.truth[:, plane]])
-    low, high = _limits(points if np.isfinite(points).any() else first.means[:, plane])
+    low, high = limits(points if np.isfinite(points).any() else first.means[:, plane])
     shape = np.clip((high - low)[1] / (high - low)[0], 0.3, 1.4)
-    figure, panels = _grid(1, len(tracks), min(shape * WIDTH_INCHES / len(tracks), 5.0) + 0.9)
-    names = [_label(space.names[index]) + " (m)" * space.has_position for index in plane]
+    figure, panels = panels_of(1, len(tracks), min(shape * WIDTH_INCHES / len(tracks), 5.0) + 0.9)
+    names = [as_label(space.names[index]) + " (m)" * space.has_position for index in plane]
     for axes, (name, track), colour in zip(panels, tracks.items(), cycle(COLOURS)):
-        rows = _thinned(len(track.t))
+        rows = thinned(len(track.t))
         means, lost = track.means[rows][:, plane], errors_of(space, track).lost[rows]
-        spots = covered[_thinned(len(covered) // 4)]
+        spots = covered[thinned(len(covered) // 4)]
         if grid:
-            _draw_walls(axes, grid, (high - low).max() / 350)
+            draw_walls(axes, grid, (high - low).max() / 350)
         axes.plot(*spots.T, "o", color=COVERAGE, markersize=2 if grid else 5, markeredgewidth=0)
         axes.plot(*track.truth[rows][:, plane].T, color=INK, linewidth=1.5)
         axes.plot(*np.where(lost[:, None], np.nan, means).T, color=colour, linewidth=1.0)
         axes.plot(*means[lost].T, "x", color=LOST, markersize=3.5, markeredgewidth=0.7)
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=names[0], aspect="equal")
-        axes.set_title(_label(name), color=colour, fontweight="bold")
+        axes.set_title(as_label(name), color=colour, fontweight="bold")
     panels[0].set_ylabel(names[1])
     return figure
 
 
 def coordinates(space: StateSpace, tracks: Mapping[str, Track], training: Array | None) -> Figure:
     """Each against time, with the first filter's 95% band. A quaternion's values have none."""
-    figure, panels = _grid(space.dim, 1, min(1.8 * space.dim, TALLEST_INCHES) + 0.8)
+    figure, panels = panels_of(space.dim, 1, min(1.8 * space.dim, TALLEST_INCHES) + 0.8)
     first = next(iter(tracks.values()))
-    rows = _thinned(len(first.t))
+    rows = thinned(len(first.t))
     for index, axes in enumerate(panels):
         for (name, track), colour in reversed([*zip(tracks.items(), cycle(COLOURS))]):
-            own = _thinned(len(track.t))
-            axes.plot(track.t[own], track.means[own, index], color=colour, lw=1, label=_label(name))
-        axes.plot(first.t[rows], first.truth[rows, index], color=INK, lw=1, label="truth")
+            own = thinned(len(track.t))
+            axes.plot(
+                track.t[own], track.means[own, index], color=colour, lw=1, label=as_label(name)
+            )
+        if np.isfinite(first.truth).any():
+            axes.plot(first.t[rows], first.truth[rows, index], color=INK, lw=1, label="truth")
         # A start from nothing has a band that would dwarf the rest.
         axes.set_ylim(_padded(*axes.get_ylim()))
         if index in space.scalars:
@@ -114,7 +117,7 @@ def coordinates(space: StateSpace, tracks: Mapping[str, Track], training: Array 
             )
         for end in () if training is None else (training[:, index].min(), training[:, index].max()):
             axes.axhline(end, color=COVERAGE, lw=1.5, linestyle="--", zorder=0)
-        axes.set_ylabel(_label(space.names[index]))
+        axes.set_ylabel(as_label(space.names[index]))
         axes.margins(x=0)
     panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=len(tracks) + 1, frameon=False)
     panels[-1].set_xlabel("time (s)")
@@ -131,15 +134,15 @@ def weak_places(
     """Held-out results on a map; or, for a state with one axis, along it."""
     centres, errors = np.array(places["centres"]), np.array(places["errors"])
     is_weak, unit = np.array(places["lost"]) > WEAK_SHARE, " (m)" * space.has_position
-    names = [_label(name) + unit for name in places["axes"]]
-    figure, (axes,) = _grid(1, 1, 5.5 if len(names) > 1 else 2.8)
+    names = [as_label(name) + unit for name in places["axes"]]
+    figure, (axes,) = panels_of(1, 1, 5.5 if len(names) > 1 else 2.8)
     points = np.column_stack([centres, errors])[:, :2]
     if len(names) > 1:
-        low, high = _limits(points)
+        low, high = limits(points)
         if grid:
-            _draw_walls(axes, grid, (high - low).max() / 500)
+            draw_walls(axes, grid, (high - low).max() / 500)
         if training is not None:
-            shown = training[_thinned(len(training) // 4)]
+            shown = training[thinned(len(training) // 4)]
             columns = [space.names.index(name) for name in places["axes"]]
             axes.plot(*shown[:, columns].T, "o", color=COVERAGE, markersize=3, zorder=1)
         dots = axes.scatter(points[:, 0], points[:, 1], s=60, c=errors, cmap="viridis_r", zorder=2)
@@ -163,7 +166,7 @@ def weak_places(
 
 def changed_places(names: Sequence[str], change: Change) -> Figure:
     """On a map; or, for a state with one axis, in rows along it."""
-    figure, (axes,) = _grid(1, 1, 7.5 if len(names) > 1 else 2.8)
+    figure, (axes,) = panels_of(1, 1, 7.5 if len(names) > 1 else 2.8)
     layers = {
         "not seen": (change.unseen, COVERAGE),
         "seen again": (change.stayed, INK),
@@ -171,11 +174,11 @@ def changed_places(names: Sequence[str], change: Change) -> Figure:
         "came": (change.came, COLOURS[0]),
     }
     for row, (name, (points, colour)) in enumerate(layers.items()):
-        x, y, *_ = np.c_[points, np.full(len(points), row)][_thinned(len(points) // 20)].T
+        x, y, *_ = np.c_[points, np.full(len(points), row)][thinned(len(points) // 20)].T
         axes.plot(x, y, "o", color=colour, markersize=2, markeredgewidth=0, label=name)
-    axes.set_xlabel(_label(names[0]))
+    axes.set_xlabel(as_label(names[0]))
     if len(names) > 1:
-        axes.set(ylabel=_label(names[1]), aspect="equal")
+        axes.set(ylabel=as_label(names[1]), aspect="equal")
     else:
         axes.set_yticks([])
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, frameon=False, markerscale=5)
@@ -192,7 +195,7 @@ def _error_range(errors: list[Errors]) -> tuple[float, float]:
 
 
 def error_history(space: StateSpace, tracks: Mapping[str, Track], in_metres: bool) -> Figure:
-    figure, panels = _grid(len(tracks), 1, 1.5 * len(tracks) + 0.6)
+    figure, panels = panels_of(len(tracks), 1, 1.5 * len(tracks) + 0.6)
     errors = [errors_of(space, track) for track in tracks.values()]
     low, high = _error_range(errors)
     for axes, (name, track), each, colour in zip(panels, tracks.items(), errors, cycle(COLOURS)):
@@ -205,7 +208,7 @@ def error_history(space: StateSpace, tracks: Mapping[str, Track], in_metres: boo
         lost = each.lost | np.append(False, each.lost[:-1])[: len(t)]
         axes.fill_between(t, high * (low / high) ** 0.07, high, where=lost, color=LOST, lw=0)
         axes.plot(t, np.maximum(each.position, low), color=colour, linewidth=0.9)
-        axes.set_title(_label(name), color=colour, fontweight="bold", loc="left", fontsize=11)
+        axes.set_title(as_label(name), color=colour, fontweight="bold", loc="left", fontsize=11)
         axes.grid(axis="y", color=COVERAGE, linewidth=0.6)
         axes.margins(x=0)
     panels[-1].set_xlabel("time (s)")

@@ -139,7 +139,10 @@ class Evaluation:
         return [["filter", *headings.values()], *rows]
 
     def table(self) -> str:
-        rows = self.cells()
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ([row[0].ljust(first), *map(str.rjust, row[1:], widths)] for row in rows)
-        return "\n".join(map("  ".join, lines))
+        return as_columns(self.cells())
+
+
+def as_columns(rows: Sequence[Sequence[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ([row[0].ljust(first), *map(str.rjust, row[1:], widths)] for row in rows)
+    return "\n".join(map("  ".join, lines))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from kbr_filter.sensors.alignment.ticks import Tick
 
 # As an initial state, this stands for each log's own first true state.
 TRUTH = "truth"
+BATCH = 64
 
 
 class Replay(NamedTuple):
@@ -33,10 +34,16 @@ class Replay(NamedTuple):
 
 
 def filtered(running: Filter, ticks: Iterable[Tick]) -> Iterator[tuple[Tick, Estimate]]:
-    for tick in ticks:
+    """In batches: reading, filtering and writing are each quicker while they keep the caches."""
+
+    def after(tick: Tick) -> Estimate:
         if tick.restart:
             running.reset()
-        yield tick, running.step(tick.step.t, tick.step.observation, tick.step.motion)
+        return running.step(tick.step.t, tick.step.observation, tick.step.motion)
+
+    stream = iter(ticks)
+    while batch := list(islice(stream, BATCH)):
+        yield from [(tick, after(tick)) for tick in batch]
 
 
 def smoothed(running: Filter, ticks: Iterable[Tick]) -> Iterator[tuple[Tick, Estimate]]:

@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from pathlib import Path
 
@@ -40,19 +40,23 @@ ERROR_CAPTION = (
 )
 
 
-def _table(evaluation: Evaluation) -> str:
-    headings, *rows = evaluation.cells()
-    headings[-1] = "step µs"
-    rmse = {name: each["rmse"] for name, each in evaluation.scores.items()}
-    best = min(rmse, key=lambda name: math.inf if rmse[name] is None else rmse[name] or 0.0)
+def table_html(headings: Sequence[str], rows: Iterable[Sequence[str]], shaded: int = -1) -> str:
+    """The first cell heads its row."""
     head = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
     body = "".join(
-        f'<tr class="{"best" if name == best else "other"}"><th scope="row">{escape(name)}</th>'
-        f"{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-        for name, *cells in rows
+        f'<tr class="{"best" if at == shaded else "other"}"><th scope="row">{escape(name)}</th>'
+        f"{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
+        for at, (name, *cells) in enumerate(rows)
     )
     table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
     return f'<div class="wide">{table}</div>'
+
+
+def _table(evaluation: Evaluation) -> str:
+    headings, *rows = evaluation.cells()
+    rmse = [each["rmse"] for each in evaluation.scores.values()]
+    best = min(range(len(rmse)), key=lambda at: math.inf if rmse[at] is None else rmse[at] or 0.0)
+    return table_html([*headings[:-1], "step µs"], rows, best)
 
 
 def figure_html(figure: Figure, description: str, caption: str) -> str:

@@ -23,6 +23,7 @@ from kbr_filter.motion.odometry import odometer_for, travel
 from kbr_filter.motion.watch import OdometryWatch
 from kbr_filter.sensors.answers import Readings, latest
 from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.map_kernel import MapKernel
 from kbr_filter.sensors.sample_kernel import SampleKernel
 from kbr_filter.sensors.source import step_delay
 
@@ -224,6 +225,17 @@ class Filter:
             np.zeros(len(covariance)), covariance, count, check_valid="ignore"
         )
         return self.space.plus(mean, offsets)
+
+    def map_fit(self, observation: Any, states: Array) -> Array:
+        """The log likelihood of its scans at `states` (n, dim); NaN if it has none."""
+        inward, previous = states[:, self.space.canonical_order], self._previous
+        readings = (
+            (kernel, kernel.read(observation, previous[at]))
+            for at, kernel in enumerate(self._kernels)
+            if isinstance(kernel, MapKernel)
+        )
+        fits = [kernel.score(own, inward)[0] for kernel, own in readings if own is not None]
+        return np.sum(fits, axis=0) if fits else np.full(len(states), np.nan)
 
     @property
     def estimate(self) -> Estimate:

@@ -17,6 +17,8 @@ POSE_NAMES = (*SPATIAL, "yaw")
 
 def coordinates(poses: Array, names: tuple[str, ...]) -> Array:
     """The named coordinates, any of `POSE_NAMES`, of poses (..., 7)."""
+    if names == PLANAR:
+        return se3.to_planar(poses)
     every = np.concatenate([poses, se3.to_planar(poses)[..., 2:]], axis=-1)
     return every[..., [POSE_NAMES.index(name) for name in names]]
 

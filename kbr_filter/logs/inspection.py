@@ -1,10 +1,14 @@
 """What a log holds, and the `train` arguments that would suit it."""
 
+from array import array
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.logs.tables.cells import is_numeric
 from kbr_filter.logs.tables.folders import TABLE_SUFFIXES, files_in
@@ -13,9 +17,22 @@ from kbr_filter.logs.tables.suggestion import Columns, find_key, suggest_columns
 from kbr_filter.logs.tables.table import Table
 from kbr_filter.sensors.alignment.ticks import SECOND
 
+if TYPE_CHECKING:
+    from kbr_filter.logs.bags.bag import Bag
 
-def _rate(count: int, first_ns: int, last_ns: int) -> float | None:
-    return (count - 1) * SECOND / (last_ns - first_ns) if last_ns > first_ns else None
+
+def rate_of(times_ns: Array) -> float | None:
+    """Of times that rise."""
+    span_ns = int(times_ns[-1] - times_ns[0]) if len(times_ns) else 0
+    return (len(times_ns) - 1) * SECOND / span_ns if span_ns else None
+
+
+def arrivals(bag: "Bag") -> dict[str, Array]:
+    """Each topic's receive times, in order."""
+    times = {topic: array("q") for topic in sorted(bag.types)}
+    for record in bag.records():
+        times[record.topic].append(record.receive_ns)
+    return {topic: np.sort(np.array(own, np.int64)) for topic, own in times.items()}
 
 
 def inspect_bag(path: Path) -> dict[str, Any]:
@@ -23,31 +40,23 @@ def inspect_bag(path: Path) -> dict[str, Any]:
     from kbr_filter.logs.bags.suggestion import suggest_topics
     from kbr_filter.logs.bags.transforms import tf_edges
 
-    counts: Counter[str] = Counter()
-    spans: dict[str, tuple[int, int]] = {}
     with Bag(path) as bag:
-        for record in bag.records():
-            counts[record.topic] += 1
-            first, last = spans.get(record.topic, (record.receive_ns, record.receive_ns))
-            spans[record.topic] = min(first, record.receive_ns), max(last, record.receive_ns)
+        times = arrivals(bag)
         try:
             edges = tf_edges(bag)
         except KbrError:
             edges = []
-        train = suggest_topics(bag, {topic: bag.types[topic] for topic in sorted(counts)}, edges)
+        heard = {topic: bag.types[topic] for topic, own in times.items() if len(own)}
+        train = suggest_topics(bag, heard, edges)
     topics = {
-        topic: {
-            "type": kind,
-            "count": counts[topic],
-            "rate": _rate(counts[topic], *spans.get(topic, (0, 0))),
-        }
-        for topic, kind in sorted(bag.types.items())
+        topic: {"type": bag.types[topic], "count": len(own), "rate": rate_of(own)}
+        for topic, own in times.items()
     }
-    times = [time for span in spans.values() for time in span] or [0]
+    ends = [int(times[topic][at]) for topic in heard for at in (0, -1)] or [0]
     return {
         "kind": "bag",
-        "duration": (max(times) - min(times)) / SECOND,
-        "messages": sum(counts.values()),
+        "duration": (max(ends) - min(ends)) / SECOND,
+        "messages": sum(map(len, times.values())),
         "topics": topics,
         "transforms": [list(edge) for edge in edges],
         "train": train,

@@ -4,9 +4,9 @@ import re
 import struct
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.limits import MAX_IMAGE_PIXELS
@@ -17,16 +17,16 @@ GENERIC = re.compile(r"(8u|8s|16u|16s|32s|32f|64f)c([134]?)")
 CHANNELS = {"rgb": 3, "bgr": 3, "rgba": 4, "bgra": 4}
 # OpenCV names a Bayer pattern by its second row, ROS by its first.
 CONVERSIONS = {
-    "bayer_rggb": cv2.COLOR_BayerBG2RGB,
-    "bayer_bggr": cv2.COLOR_BayerRG2RGB,
-    "bayer_gbrg": cv2.COLOR_BayerGR2RGB,
-    "bayer_grbg": cv2.COLOR_BayerGB2RGB,
-    "yuv422": cv2.COLOR_YUV2RGB_UYVY,
-    "uyvy": cv2.COLOR_YUV2RGB_UYVY,
-    "yuv422_yuy2": cv2.COLOR_YUV2RGB_YUY2,
-    "yuyv": cv2.COLOR_YUV2RGB_YUY2,
-    "nv12": cv2.COLOR_YUV2RGB_NV12,
-    "nv21": cv2.COLOR_YUV2RGB_NV21,
+    "bayer_rggb": "BayerBG2RGB",
+    "bayer_bggr": "BayerRG2RGB",
+    "bayer_gbrg": "BayerGR2RGB",
+    "bayer_grbg": "BayerGB2RGB",
+    "yuv422": "YUV2RGB_UYVY",
+    "uyvy": "YUV2RGB_UYVY",
+    "yuv422_yuy2": "YUV2RGB_YUY2",
+    "yuyv": "YUV2RGB_YUY2",
+    "nv12": "YUV2RGB_NV12",
+    "nv21": "YUV2RGB_NV21",
 }
 VIDEO_CODEC = re.compile(r"h\.?26[456]|hevc|avc1?\b|vp[89]|av1|theora|mpeg-?[24]")
 # H.264 and H.265 packets start like this.
@@ -96,9 +96,9 @@ def _require_size(width: int, height: int) -> None:
         raise KbrError(f"an image has 1 to {MAX_IMAGE_PIXELS} pixels, not {width} x {height}")
 
 
-def _converted(pixels: Array, conversion: int) -> Picture:
+def _converted(pixels: Array, conversion: str) -> Picture:
     try:
-        return Picture(cv2.cvtColor(pixels, conversion), "rgb")
+        return Picture(cv2.cvtColor(pixels, getattr(cv2, f"COLOR_{conversion}")), "rgb")
     except cv2.error:
         raise KbrError("the image's size does not suit its encoding") from None
 

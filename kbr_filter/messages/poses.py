@@ -52,8 +52,7 @@ class PoseDecoder:
         needs_rotation = not set(self.labels) <= {"x", "y", "z"} or self.type == TRANSFORM
         if not math.isfinite(sum(values)) or (needs_rotation and norm < 1e-6):
             raise KbrError("the pose is not finite, or its quaternion is zero")
-        pose = np.array(values, dtype=np.float64)
-        pose[3:] /= norm or 1.0
+        pose = np.array([*values[:3], *(each / (norm or 1.0) for each in values[3:])], np.float64)
         if self.inverted:
             pose = inverse(pose)
         if self.before != IDENTITY:

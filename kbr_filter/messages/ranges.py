@@ -1,5 +1,6 @@
 """Ranges by REP-117: −inf is too close, +inf is no return, NaN is invalid."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 
+LARGEST = sys.float_info.max
+
 
 def require_limit(name: str, limit: float) -> None:
     if not limit > 0:
@@ -17,9 +20,9 @@ def require_limit(name: str, limit: float) -> None:
 
 def cleaned(ranges: Array, near: float, far: float, no_return: float) -> Array:
     """Ranges with the special values replaced. Drivers also send 0 for an invalid one."""
-    result = np.where(ranges > far, no_return, ranges)
-    result[(ranges < near) | (ranges <= 0)] = np.nan
-    result[ranges == np.inf] = no_return
+    result = ranges.copy()
+    result[ranges > (far if far < LARGEST else LARGEST)] = no_return
+    result[ranges < near if near > 0 else ranges <= 0] = np.nan
     result[ranges == -np.inf] = near
     return result
 

@@ -119,16 +119,34 @@ def stated_model(saved: AnyMap, layout: Layout, observations: Array, config: Con
     return map_model(layout, map_kernel(saved, layout, observations, config), config.tolerance)
 
 
-def unrecorded_model(saved: AnyMap, selection: Selection, config: Config) -> Model:
-    """For a robot of which there is no log."""
-    layout = unrecorded_layout(selection, isinstance(saved, SavedCloud))
-    model = stated_model(saved, layout, np.empty((0, layout.observation_width)), config)
+def _with_method(model: Model, config: Config) -> Model:
     if config.method != "paper":
         return model
     formula = "paper" if config.rule == "auto" else config.rule
     rule = Rule.of(formula, ON_GAUSSIANS[formula] | config.paper)
     assert isinstance(model.kbr, GaussianModel)
     return replace(model, method="paper", kbr=replace(model.kbr, rule=rule))
+
+
+def unrecorded_model(saved: AnyMap, selection: Selection, config: Config) -> Model:
+    """For a robot of which there is no log."""
+    return models_for(saved, [selection], config, is_typed=False)[0]
+
+
+def models_for(
+    saved: AnyMap, selections: list[Selection], config: Config, is_typed: bool = True
+) -> list[Model]:
+    """For the topics of each of some bags, with as many scanners each. They share one kernel."""
+    if config.method not in ("auto", "local", "paper") or config.belief not in ("auto", "tracker"):
+        raise KbrError("without a log there is only the tracker; give a drive as well")
+    if config.sensors:
+        raise KbrError("a model under `sensors` is fitted to a log; give a drive as well")
+    if config.scans:
+        raise KbrError("without a log, tf and the messages describe the scanner; leave out `scans`")
+    is_cloud = isinstance(saved, SavedCloud)
+    layouts = [unrecorded_layout(each, is_cloud, is_typed) for each in selections]
+    kernel = map_kernel(saved, layouts[0], np.empty((0, layouts[0].observation_width)), config)
+    return [_with_method(map_model(each, kernel, config.tolerance), config) for each in layouts]
 
 
 def in_another_map(model: Model, saved: AnyMap) -> Model:

@@ -28,6 +28,7 @@ from kbr_filter.geometry.geodesy import Georeference
 from kbr_filter.model.description import describe
 from kbr_filter.model.file import read_model, write_model
 from kbr_filter.model.updates import update_in_words
+from kbr_filter.motion.odometry import at_rest
 from kbr_filter.sensors.kinds import AnyKernel, PlainKernel
 from kbr_filter.sensors.map_kernel import MapKernel
 from kbr_filter.sensors.sample_kernel import sample_kernels
@@ -168,7 +169,7 @@ class Model:
         has_gaussians = kind == "kbr" and isinstance(self.kbr, GaussianModel)
         with compiling_ahead(*["gaussians"] * has_gaussians):
             for step in (0, 1.5):
-                ready.step(step * self.period, example)
+                ready.step(step * self.period, example, at_rest(self.layout.motion_form))
             belief.remoteness()
         ready.reset(initial)
         return ready

@@ -14,6 +14,7 @@ from kbr_filter.base.arrays import Array, as_floats
 from kbr_filter.base.errors import KbrError
 from kbr_filter.data.layout import MotionForm, motion_form
 from kbr_filter.data.runs import Run
+from kbr_filter.geometry.se3 import IDENTITY
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.motion import preintegration
 from kbr_filter.motion.resets import TURN_METRES, ResetDetector
@@ -196,6 +197,14 @@ class ImuOdometer:
         if wheels is not None:
             increment[:3] = wheels[:3]
         return increment
+
+
+def at_rest(form: MotionForm) -> Array | None:
+    """A reading with an IMU, for a step that only compiles. Other odometry needs none for that."""
+    if not form.is_inertial:
+        return None
+    pose = [0.0] * form.pose if form.pose < 7 else IDENTITY
+    return np.array([*pose, *(preintegration.GRAVITY * (axis == 8) for axis in form.axes)])
 
 
 def odometer_for(kind: str) -> Odometer | ImuOdometer:

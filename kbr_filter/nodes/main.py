@@ -66,12 +66,9 @@ def _run(name: str, work: Callable[[], None]) -> int:
 
 
 def _spin_filter(kind: str) -> None:
-    from rclpy.executors import SingleThreadedExecutor
-
     from kbr_filter.nodes.filter.node import FilterNode
 
-    node, executor = FilterNode(kind), SingleThreadedExecutor()
-    executor.add_node(node)
+    node = FilterNode(kind)
     # A full collection would otherwise walk all of numba's and scipy's objects in mid-run.
     gc.collect()
     gc.freeze()
@@ -80,7 +77,7 @@ def _spin_filter(kind: str) -> None:
     warn = ThrottledWarnings(node.get_logger().warning)
     while not signals and node.context.ok():
         try:
-            executor.spin_once()
+            node.spin_once()
         except RuntimeError as error:
             # rcl raises this when a service's client has gone.
             warn(f"ROS reported an error: {error}")

@@ -59,6 +59,9 @@ class Feed:
         """`adapt` may change a camera's picture."""
         if not isinstance(self.decoder, Camera):
             return self.decoder
+        # Now, so that the first frame does not wait for it.
+        import cv2  # noqa: F401
+
         from kbr_filter.messages.pictures import from_message
 
         reduce = self.decoder.reducer(features, self.spec, self.topic)

@@ -54,7 +54,6 @@ def _scan_feed(text: str, is_cloud: bool) -> Feed:
     if (spec := parse_topic_spec(text)).fields or spec.frames or {*"*,"} & {*text}:
         name = kind.rpartition("/")[2]
         raise KbrError(f"without a log an observation is a {name}'s topic, not {text!r}")
-    _require_custom(spec.topic, kind)
     decoder = PointDecoder() if is_cloud else AnyScanDecoder()
     return Feed(text, spec.topic, kind, decoder, SCAN_PERIOD_NS, 1)
 
@@ -64,7 +63,6 @@ def _odometry_feed(text: str, names: tuple[str, ...]) -> Feed:
         raise KbrError(
             f"without a log the motion is an Odometry's topic or tf:odom:base_link, not {text!r}"
         )
-    _require_custom(spec.topic, ODOMETRY)
     kind, decoder = ODOMETRY, PoseDecoder(ODOMETRY, names)
     if spec.frames:
         kind, decoder = TF_MESSAGE, PoseDecoder(TRANSFORM, names)
@@ -77,13 +75,18 @@ def state_in_cloud(spec: str) -> StateSpace:
     return pose_space(PLANAR if spec.replace(" ", "").endswith(",".join(PLANAR)) else SPATIAL)
 
 
-def unrecorded_layout(selection: Selection, is_cloud: bool = False) -> Layout:
-    """Scanners and odometry. The `state`, if there is one, is only for scoring later logs."""
+def unrecorded_layout(selection: Selection, is_cloud: bool, is_typed: bool) -> Layout:
+    """Scanners and odometry, whose names must suit them unless a bag has shown each `is_typed`.
+
+    The `state`, if there is one, is only for scoring later logs.
+    """
     if not selection.observations:
         raise KbrError("name the scanner's topic as the observation, such as /scan")
     feeds = [_scan_feed(text, is_cloud) for text in selection.observations]
     space = state_in_cloud(selection.state) if is_cloud else pose_space(PLANAR)
     odometry = _odometry_feed(selection.motion, space.names) if selection.motion else None
+    for feed in () if is_typed else filter(None, [*feeds, odometry]):
+        _require_custom(feed.topic, feed.type)
     source = {
         "kind": BAG,
         "state": {"spec": selection.state, "decoder": None} if selection.state else {},
@@ -101,7 +104,6 @@ def unrecorded_layout(selection: Selection, is_cloud: bool = False) -> Layout:
 def _plain_feed(text: str, kind: str, paths: Sequence[str], period_ns: int) -> Feed:
     if (spec := parse_topic_spec(text)).fields or spec.frames or {*"*,"} & {*text}:
         raise KbrError(f"without a log, name a {kind.rpartition('/')[2]}'s topic, and not {text!r}")
-    _require_custom(spec.topic, kind)
     decoder = FieldDecoder(tuple((path, SCALAR) for path in paths))
     return Feed(text, spec.topic, kind, decoder, period_ns, 1, mount=IDENTITY * (kind == IMU))
 
@@ -126,6 +128,8 @@ def outdoor_layout(selection: Selection, datum: Sequence[float]) -> Layout:
         motions.append(
             _plain_feed(each.removeprefix("imu="), IMU, [*IMU_PATHS.values()], IMU_PERIOD_NS)
         )
+    for feed in (*feeds, *motions):
+        _require_custom(feed.topic, feed.type)
     source = {
         "kind": BAG,
         "state": {"spec": selection.state, "decoder": None, "origin": [*datum]}

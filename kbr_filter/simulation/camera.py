@@ -1,8 +1,8 @@
 """A pinhole camera on a robot, in a rectangular room with painted walls."""
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 
 ROOM_HALF_SIZE = (4.5, 3.5)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.maps import FREE, OCCUPIED, UNKNOWN, GridMap
 from kbr_filter.logs.bags.writer import build_header, build_message

@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from kbr_filter import KbrError
-from kbr_filter.motion.odometry import Odometer
+from kbr_filter.motion.odometry import odometer_for
 
 POSES = st.tuples(st.floats(-9, 9), st.floats(-9, 9), st.floats(-1.5, 1.5))
 
 
 def increments(kind, readings, dt=0.1):
-    odometer = Odometer(kind)
+    odometer = odometer_for(kind)
     return [odometer.advance(dt, reading) for reading in readings]
 
 

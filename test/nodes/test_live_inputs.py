@@ -160,14 +160,14 @@ def test_two_robots_share_a_network_by_namespace_and_remapping(start, route, mod
 
 
 def test_messages_of_several_topics_are_handed_over_in_the_order_of_their_arrival(probe):
-    rings, names = [], [unique("/first"), unique("/second")]
-    inbox = Inbox(probe.node, NodeTime(probe.node), lambda: rings.append(True))
+    names = [unique("/first"), unique("/second")]
+    inbox = Inbox(probe.node, NodeTime(probe.node))
     inbox.listen(dict.fromkeys(names, Float64MultiArray))
     publishers = [probe.connect(name, Float64MultiArray) for name in names]
     for count, which in enumerate([0, 1, 0, 0, 1, 0]):
         publishers[which].publish(floats([count]))
         time.sleep(0.01)
-    probe.wait(lambda: rings)
+    time.sleep(0.2)
     assert [inbox.message_of(arrival).data[0] for arrival in inbox.take()] == [0, 1, 2, 3, 4, 5]
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from kbr_filter.filters.navigation.smoother import Record, smoothed
 from kbr_filter.motion.inertial import Inertial
 from kbr_filter.motion.strapdown import SLIDES
 from kbr_filter.sensors.answers import Readings
-from kbr_filter.sensors.direct.kernel import DirectKernel, DirectReading, position_of
+from kbr_filter.sensors.state_kernel import StateKernel
 
 # From nothing: so many headings, and the deviations of the position and of the tilt. An IMU's
 # first step levels the robot to within the last.
@@ -63,7 +63,7 @@ class NavigationBelief(Belief):
     def __init__(
         self,
         aided: Aided,
-        kernels: Sequence[DirectKernel],
+        kernels: Sequence[StateKernel],
         centre: Array,
         may_slide: bool,
         trust: Trust,
@@ -109,12 +109,14 @@ class NavigationBelief(Belief):
             or _is_over(self._of_places)
             or min([self._scales[at] for at in placing]) > MOST_SCALE
         ):
-            self._start_over([readings[at] for at in placing])
+            self._start_over(self._kernels[placing[0]], [readings[at] for at in placing])
         elif _is_over(self._of_all):
             self._bank, self._of_all = self._forgetting(range(self._d, 2 * self._d)), _Conflict()
         gaussians = self._bank.copy_gaussians()
         fits = [
-            self._aided.update(gaussians, at, readings[at].widened(self._scales[at]))
+            self._aided.update(
+                gaussians, at, self._kernels[at].widened(readings[at], self._scales[at])
+            )
             for at in heard
         ]
         self._bank, self._moments, leader = Bank(*self._bank[:2], *gaussians), None, 0
@@ -227,7 +229,7 @@ class NavigationBelief(Belief):
         )
         return self._named(bank)
 
-    def _start_over(self, readings: list[DirectReading]) -> None:
+    def _start_over(self, kernel: StateKernel, readings: list[Any]) -> None:
         """Where these readings say, however far that is."""
         if self._is_placed:
             old = self._forgetting([*self._places, *range(self._d, 2 * self._d)])
@@ -235,7 +237,7 @@ class NavigationBelief(Belief):
             new = new._replace(log_weights=new.log_weights - FRESH)
             self._bank = _joined(old, new)
         states = self._bank.states.copy()
-        states[:, self._places] = position_of(readings, states[0, self._places])
+        states[:, self._places] = kernel.position_of(readings, states[0, self._places])
         self._bank = self._named(self._bank._replace(states=states))
         self._is_placed, self._of_places, self._of_all = True, _Conflict(), _Conflict()
         self._scales = (1.0,) * len(self._kernels)

@@ -14,8 +14,8 @@ from kbr_filter.filters.paper.pairs import Rule
 from kbr_filter.inference.spaces import StateSpace
 from kbr_filter.motion.inertial import Imu
 from kbr_filter.motion.model import Motion
-from kbr_filter.sensors.direct.kernel import DirectKernel
 from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.state_kernel import StateKernel
 
 
 @dataclass(frozen=True)
@@ -47,5 +47,5 @@ class NavigationModel:
         """A baseline brings its own `kind` of steps. Only the first kernel is not a direct one."""
         aided = kind(self.motion, self.imu, kernels, self._table if kind is Aided else KALMAN)
         may_slide = bool(self.imu and self.imu.may_slide)
-        own = cast(Sequence[DirectKernel], kernels)
+        own = cast(Sequence[StateKernel], kernels)
         return NavigationBelief(aided, own, self.states[0], may_slide, self.trust)

@@ -80,9 +80,11 @@ def stores_for(channel: Channel) -> tuple[Typestore, ...]:
 def deserialise(record: Record) -> Any:
     for store in stores_for(record.channel):
         is_ros1 = record.channel.serialization == "ros1"
-        with suppress(Exception):
-            read = store.deserialize_ros1 if is_ros1 else store.deserialize_cdr
+        read = store.deserialize_ros1 if is_ros1 else store.deserialize_cdr
+        try:
             return read(memoryview(record.data), record.type)
+        except Exception:  # noqa: BLE001 (a damaged message raises many kinds)
+            continue
     raise KbrError(f"{record.topic}: the message is damaged, or is not a {record.type}")
 
 

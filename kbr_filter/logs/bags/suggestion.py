@@ -25,7 +25,7 @@ from kbr_filter.sensors.decoders import (
 )
 
 SENSOR_TYPES = (*IMAGE_TYPES, SCAN, CLOUD, *LIVOX_TYPES, "MagneticField", RANGE, "MultiArray")
-LAST_SENSOR_TYPES = (IMU, JOINTS, FIX)
+LAST_SENSOR_TYPES = (FIX, IMU, JOINTS)
 # Their messages are about the robot's software, or have been considered by type.
 KNOWN_PACKAGES = (
     *("action_msgs", "diagnostic_msgs", "geometry_msgs", "lifecycle_msgs", "nav_msgs", "nav2_msgs"),
@@ -61,6 +61,13 @@ def _has_heading(bag: Bag, state: str) -> bool:
         return False
 
 
+def _datum(bag: Bag, topic: str) -> str:
+    try:
+        return ",".join(map(str, read_poses(bag, parse_topic_spec(topic)).origin or ()))
+    except KbrError:
+        return "LAT,LON,ALT"
+
+
 def suggest_topics(bag: Bag, types: dict[str, str], edges: Sequence[tuple[str, str]]) -> list[str]:
     """`types` are of the topics that have messages."""
 
@@ -74,10 +81,15 @@ def suggest_topics(bag: Bag, types: dict[str, str], edges: Sequence[tuple[str, s
     every = [*poses, *bodies, *ending([FIX]), *odometries]
     named = [each for each in every + ending([PATH]) if TRUTH_WORDS.search(each.partition(":")[0])]
     state = next(filter(None, [*named, _tf_state(edges), *every]), None)
-    sensors = [*ending(SENSOR_TYPES), *unknown, *ending(LAST_SENSOR_TYPES)]
+    sensors, imus = [*ending(SENSOR_TYPES), *unknown, *ending(LAST_SENSOR_TYPES)], ending([IMU])[:1]
+    if state and imus and state not in named and sensors[:1] == [state]:
+        # Fixes are all that places this robot, so they are no truth.
+        motions = (word for topic in odometries[:1] + imus for word in ("--motion", topic))
+        return ["--datum", _datum(bag, state), "--observation", state, *motions]
     sensor = next((topic for topic in sensors if topic != state), "SENSOR_TOPIC")
     arguments = ["--state", state or "STATE_TOPIC", "--observation", sensor]
     moving = [topic for topic in odometries + ending(list(TWIST_FIELDS)) if topic != state]
+    moving = moving[:1] + imus * (sensor in ending([FIX]) or not moving)
     if moving and (state is None or _has_heading(bag, state)):
-        arguments += ["--motion", moving[0]]
+        arguments += [word for topic in moving if topic != sensor for word in ("--motion", topic)]
     return arguments

@@ -4,9 +4,9 @@ import re
 import struct
 from pathlib import Path
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.limits import MAX_MAP_CELLS

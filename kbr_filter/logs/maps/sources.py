@@ -13,7 +13,7 @@ from kbr_filter.data.maps import EVEN, FREE, AnyMap, GridMap, SavedCloud, SavedM
 from kbr_filter.geometry.states import PLANAR, coordinates
 from kbr_filter.logs.formats import is_bag
 from kbr_filter.logs.maps.clouds import cloud_files, is_cloud, read_cloud, tiles_in
-from kbr_filter.logs.maps.nav2 import image_of, read_map, upright_origin
+from kbr_filter.logs.maps.nav2 import image_of, is_map_file, read_map, upright_origin
 from kbr_filter.messages.clouds import CLOUD, timed_points
 from kbr_filter.messages.poses import raw_pose
 from kbr_filter.messages.specs import absolute
@@ -65,6 +65,10 @@ def map_files(source: str) -> list[Path]:
         return []
     path = Path(source).expanduser()
     return cloud_files(path) if is_cloud(path) else [path, image_of(path)]
+
+
+def is_map(path: PathLike) -> bool:
+    return is_map_file(path) or is_cloud(path)
 
 
 def read_any_map(path: PathLike) -> AnyMap:

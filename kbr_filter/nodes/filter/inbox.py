@@ -1,14 +1,14 @@
 """Subscriptions that hear any publisher, and hand over all that has arrived, in order.
 
 rclpy's executor takes one message a topic at each turn, which would hide how far behind the node
-is and starve the faster topics. So it only wakes the inbox, which empties every subscription.
+is and starve the faster topics. So the inbox empties every subscription itself.
 """
 
 import heapq
 import importlib
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,7 @@ from kbr_filter.base.errors import KbrError
 from kbr_filter.messages.specs import TF, TF_STATIC
 from kbr_filter.nodes.filter.backlog import MAX_BYTES, Arrival
 from kbr_filter.nodes.filter.transit import Transit
-from kbr_filter.nodes.filter.waiting import Bell, NodeTime, Unwatched, is_simulated, taken_from
+from kbr_filter.nodes.filter.waiting import NodeTime, Unwatched, is_simulated, taken_from
 from kbr_filter.sensors.alignment.ticks import SECOND
 
 try:
@@ -88,12 +88,12 @@ def in_arrival_order(queues: list[list[Received]]) -> list[Received]:
 
 
 class Inbox:
-    """Calls `on_message` when there is something to `take`."""
+    """`awaited` are the subscriptions whose messages are worth waking for."""
 
-    def __init__(self, node: Node, clock: NodeTime, on_message: Callable[[], None]) -> None:
+    def __init__(self, node: Node, clock: NodeTime) -> None:
         self.counts: Counter[str] = Counter()
         self._node, self._clock = node, clock
-        self._bell = Bell(node, on_message)
+        self.awaited: list[Subscription] = []
         self._quiet: Collection[str] = ()
         self._absolute: Collection[str] = ()
         self._subscriptions: dict[str, Subscription] = {}
@@ -127,11 +127,11 @@ class Inbox:
             [(info, topic, data) for data, info in taken_from(subscription, raw=True)]
             for topic, subscription in self._subscriptions.items()
         ]
-        if not any(queues):
+        if not (queues := [*filter(None, queues)]):
             return []
-        for queue in filter(None, queues):
+        for queue in queues:
             self._fit_queue(*queue[-1][1:])
-        return self._arrivals(in_arrival_order(queues))
+        return self._arrivals(in_arrival_order(queues) if queues[1:] else queues[0])
 
     def message_of(self, arrival: Arrival) -> Any:
         try:
@@ -156,7 +156,7 @@ class Inbox:
 
     def _rewire(self) -> None:
         entries = self._subscriptions.items()
-        self._bell.subscriptions = [each for topic, each in entries if topic not in self._quiet]
+        self.awaited = [each for topic, each in entries if topic not in self._quiet]
 
     def _subscribe(self, topic: str, message_type: Any, qos: QoSProfile) -> None:
         events = SubscriptionEventCallbacks(incompatible_qos=partial(self._relax, topic))

@@ -75,6 +75,9 @@ class FilterNode(ManagedNode):
             self.get_logger().info("starting from the last pose, if the sensors agree")
         self._pipeline.stop(self._estimator)
 
+    def spin_once(self) -> None:
+        self._pipeline.spin_once()
+
     def close(self) -> None:
         self._pipeline.stop()
         self.destroy_node()

@@ -7,7 +7,6 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from kbr_filter.base.errors import KbrError
@@ -25,14 +24,14 @@ from kbr_filter.nodes.filter.pose_outputs import PoseOutputs
 from kbr_filter.nodes.filter.state_outputs import StateOutputs
 from kbr_filter.nodes.filter.tf_odometry import odometry_in
 from kbr_filter.nodes.filter.transforms import tf_class
-from kbr_filter.nodes.filter.waiting import NodeTime
+from kbr_filter.nodes.filter.waiting import NodeTime, Waiter
 from kbr_filter.nodes.throttling import ThrottledWarnings
 from kbr_filter.sensors.alignment.tf_tree import TfTree
 from kbr_filter.sensors.source import header_frame
 
 INITIAL_POSE = "initialpose"
-POLL_SECONDS = 0.1
-# However busy the filter is, services and timers get a turn this often.
+POLL_SECONDS, LEEWAY = 0.1, 0.01
+# However busy the filter is, services and polls get a turn this often.
 TURN_SECONDS = 0.02
 # While the executor waits for something else, the inbox is emptied this often.
 GLANCE_SECONDS = 0.005
@@ -53,7 +52,7 @@ class Pipeline:
         self._estimator: Estimator | None = None
         self._warn = ThrottledWarnings(node.get_logger().warning)
         self._clock, self.tree = NodeTime(node), TfTree()
-        self._inbox = Inbox(node, self._clock, self._work)
+        self._inbox = Inbox(node, self._clock)
         self._nav2 = Nav2(node, self.tree, self._set_pose, self.reset) if for_nav2 else None
         self._backlog, self._unheard = Backlog(), ""
         self._kept_pose: PoseWithCovarianceStamped | None = None
@@ -63,9 +62,7 @@ class Pipeline:
         self._poses: PoseOutputs | None = None
         self.diagnostics = Diagnostics(node, self._inbox)
         self.last_pose = LastPose(f"{node.get_namespace()}/{node.get_name()}", self._warn)
-        self._more_work = node.create_guard_condition(self._work)
-        # A steady clock, so that diagnostics go on while a simulator is paused.
-        node.create_timer(POLL_SECONDS, self._poll, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        self._waiter, self._polled_at = Waiter(node), 0.0
 
     @property
     def is_running(self) -> bool:
@@ -108,12 +105,22 @@ class Pipeline:
 
     def run_until(self, future: Future[Any]) -> None:
         """In the executor's place, from within one of its callbacks."""
-        next_poll = time.monotonic()
         while not wait([future], GLANCE_SECONDS).done:
-            self._work()
-            if time.monotonic() >= next_poll:
-                self._poll()
-                next_poll = time.monotonic() + POLL_SECONDS
+            self._turn()
+
+    def spin_once(self) -> None:
+        """Polls ride on the messages where they can, since waking costs more than they do."""
+        seconds = self._polled_at + POLL_SECONDS + LEEWAY - time.monotonic()
+        self._waiter.wait(self._inbox.awaited, 0.0 if self._backlog else seconds)
+        self._turn()
+
+    def _turn(self) -> None:
+        # What has arrived comes first: a stall of this process is not a silent sensor.
+        self._work()
+        # A steady clock, so that diagnostics go on while a simulator is paused.
+        if (now := time.monotonic()) > self._polled_at + POLL_SECONDS - LEEWAY:
+            self._polled_at = now
+            self._poll()
 
     def reset(self, state: Any = None) -> None:
         if self._estimator is not None:
@@ -131,7 +138,6 @@ class Pipeline:
         self._backlog.extend(self._inbox.take())
         while self._backlog:
             if (now := time.monotonic()) > deadline:
-                self._more_work.trigger()
                 return
             if arrival := self._backlog.pop(now, estimator.settings.max_lag):
                 self._survive(self._use, estimator, arrival)
@@ -142,10 +148,8 @@ class Pipeline:
         now_ns = self._clock.now_ns()
         if (estimator := self._estimator) is None:
             return
-        # What has arrived comes first: a stall of this process is not a silent sensor.
-        self._work()
         if not self._backlog:
-            self._survive(self._publish_all, estimator, estimator.poll, self._clock.now_ns())
+            self._survive(self._publish_all, estimator, estimator.poll, now_ns)
             if self._poses and estimator.layout.space.has_position:
                 self._survive(self._poses.refresh_transform)
         self.last_pose.save(estimator)

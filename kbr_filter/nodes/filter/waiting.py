@@ -1,25 +1,28 @@
-"""Subscriptions that the executor leaves alone, and one way to wake it for some of them.
+"""Subscriptions that the executor leaves alone, and a cheaper way to wait for them.
 
-The executor takes one message at a time, costs far more than the taking, and on Humble drops the
-time at which the message arrived.
+The executor takes one message at a time, costs more than a laser's step at each turn, and on Humble
+drops the time at which the message arrived.
 """
 
+import math
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any, cast
 
 from rclpy.callback_groups import CallbackGroup
+from rclpy.executors import SingleThreadedExecutor, TimeoutException
+from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.subscription import Subscription
-from rclpy.waitable import NumberOfEntities, Waitable
 from rosgraph_msgs.msg import Clock
+
+# QoS events, such as a best-effort publisher's, are seen to so often.
+EVENT_SECONDS = 0.5
 
 
 class Unwatched(CallbackGroup):
-    """Keeps its subscriptions out of the executor's wait, and their QoS events unless `events`.
-
-    On Fast DDS a wait for an event ends whenever its subscription holds a message. So one whose
-    messages are left to lie would make the executor spin.
-    """
+    """Keeps its subscriptions out of the executor's wait, and their QoS events unless `events`."""
 
     def __init__(self, events: bool) -> None:
         super().__init__()
@@ -44,36 +47,40 @@ def taken_from(subscription: Subscription, raw: bool = False) -> Iterator[tuple[
             yield taken
 
 
-class Bell(Waitable):
-    """Calls `ring` when one of the `subscriptions` holds a message, and takes none."""
+class Waiter:
+    """Waits for some subscriptions, and lets the executor serve the rest of the node when due."""
 
-    def __init__(self, node: Node, ring: Callable[[], None]) -> None:
-        super().__init__(node.default_callback_group)
-        self.subscriptions: Sequence[Subscription] = ()
-        self._ring = ring
-        self._indices: list[int] = []
-        node.add_waitable(self)
+    def __init__(self, node: Node) -> None:
+        self._node, self._executor = node, SingleThreadedExecutor(context=node.context)
+        self._executor.add_node(node)
+        self._sizes, self._next_turn = (-1, -1), 0.0
 
-    def __enter__(self) -> None:
-        """A subscription is only destroyed between two waits, so none needs to be held."""
+    def wait(self, subscriptions: Sequence[Subscription], seconds: float) -> None:
+        """Until one of them holds a message, or a service has been answered. It takes none."""
+        services = list(self._node.services)
+        if (sizes := (len(subscriptions), len(services))) != self._sizes:
+            self._sizes = sizes
+            self._set = rclpy_implementation.WaitSet(
+                sizes[0], 0, 0, 0, sizes[1], 0, self._node.context.handle
+            )
+        entities = self._set
+        entities.clear_entities()
+        for subscription in subscriptions:
+            entities.add_subscription(subscription.handle)
+        for service in services:
+            entities.add_service(service.handle)
+        entities.wait(max(math.ceil(seconds * 1e9), 0))
+        if entities.get_ready_entities("service") or time.monotonic() > self._next_turn:
+            self._next_turn = time.monotonic() + EVENT_SECONDS
+            self._serve()
 
-    def __exit__(self, *_: object) -> None:
-        """See `__enter__`."""
-
-    def get_num_entities(self) -> NumberOfEntities:
-        return NumberOfEntities(num_subs=len(self.subscriptions))
-
-    def add_to_wait_set(self, wait_set: Any) -> None:
-        self._indices = [wait_set.add_subscription(each.handle) for each in self.subscriptions]
-
-    def is_ready(self, wait_set: Any) -> bool:
-        return any(wait_set.is_ready("subscription", index) for index in self._indices)
-
-    def take_data(self) -> None:
-        return None
-
-    async def execute(self, taken_data: None) -> None:
-        self._ring()
+    def _serve(self) -> None:
+        """Each callback that is ready, once."""
+        with suppress(TimeoutException):
+            while True:
+                handler = self._executor.wait_for_ready_callbacks(timeout_sec=0)[0]
+                handler()
+                handler.result()
 
 
 def is_simulated(node: Node) -> bool:

@@ -59,8 +59,6 @@ def _times(sample: Measurement) -> Times:
 
 def _of_its_frame(streams: list[Stream], frame: str) -> list[Stream]:
     """Of scanners that share a topic, the one whose frame ends most like this one."""
-    if not streams[0].feed.shares_topic:
-        return streams
     frames = [each.feed.frame for each in streams]
     names = frame.split("/")
     ends = ["/" + "/".join(names[at:]) for at in range(len(names))]
@@ -137,6 +135,10 @@ class Aligner:
         self.side_topics = dict(pair for each in sensors for pair in each.side_topics.items())
         self._pace = sensors[layout.source["pace"]]
         self._pairing = Pairing(layout, sensors, self._pace, self._motions)
+        self._by_topic = {
+            topic: [each for each in self._pairing.streams if each.feed.topic == topic]
+            for topic in self.topics
+        }
 
     @property
     def dropped(self) -> int:
@@ -195,9 +197,9 @@ class Aligner:
         self._restart |= self.mounts.moves > moves
         for stream, part, measured in decoded:
             own_ns = self._stamp(stream, part, receive_ns) if stamp_ns is None else stamp_ns
-            sample = measured._replace(
-                stamp_ns=own_ns + self._shifts_ns.get(stream, 0), receive_ns=receive_ns
-            )
+            value, _, frame, covariance, extrinsic, _, age = measured
+            own_ns += self._shifts_ns.get(stream, 0)
+            sample = Measurement(value, own_ns, frame, covariance, extrinsic, receive_ns, age)
             ticks += self._take(stream, sample)
             if stream.last is sample and isinstance(stream, MotionStream):
                 self._note_frames(stream, part)
@@ -238,8 +240,10 @@ class Aligner:
 
     def _decode(self, topic: str, message: Any) -> list[tuple[Stream, Any, Measurement]]:
         decoded = []
-        streams = [each for each in self._pairing.streams if each.feed.topic == topic]
-        for stream in _of_its_frame(streams, header_frame(message)):
+        streams = self._by_topic[topic]
+        if streams[0].feed.shares_topic:
+            streams = _of_its_frame(streams, header_frame(message))
+        for stream in streams:
             if (part := pick(message, stream.feed.edge)) is not None:
                 try:
                     decoded.append((stream, part, stream.measured(part)))

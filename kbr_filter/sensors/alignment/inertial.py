@@ -29,6 +29,8 @@ class InertialStream(TwistStream):
     def __init__(self, feed: Feed, axes: Sequence[int], mounts: Mounts) -> None:
         super().__init__(feed, axes, mounts)
         self._order, self._unit = np.concatenate(self._triples), None if feed.type == IMU else 1.0
+        # Now, so that no step waits for the compiler.
+        self.between(0, 1, [Measurement(np.zeros(self.width))])
 
     def clear(self) -> None:
         super().clear()

@@ -69,7 +69,8 @@ class Pairing:
 
     @property
     def newest_ns(self) -> int | None:
-        return max((each.last.stamp_ns for each in self.streams if each.last), default=None)
+        stamps = [each.last.stamp_ns for each in self.streams if each.last]
+        return max(stamps) if stamps else None
 
     def add(self, stream: Stream, sample: Measurement) -> bool:
         """False if the sample's step has gone without it. Its stream is then waited for again."""
@@ -120,6 +121,8 @@ class Pairing:
 
     def _oldest_other(self) -> Measurement | None:
         """The earliest sample that could lead a step; one before the last step can only join."""
+        if not self._others:
+            return None
         done = self._last_step_ns
         firsts = (
             next((each for each in stream.samples if done is None or each.stamp_ns > done), None)

@@ -63,6 +63,8 @@ class Strays(Generic[Message]):
 
     def overdue(self, now_ns: int | None) -> list[Message]:
         """Those after a gap, once nothing has spoken against them for a while, or at the end."""
+        if not self._held:
+            return []
         waits = (now_ns - each.times.receive_ns for each, _ in self._held if now_ns is not None)
         return self._released(False) if min(waits, default=SECOND) >= SECOND // 2 else []
 

@@ -69,7 +69,9 @@ class Stream:
         taken = []
         while self.samples and self.samples[0].stamp_ns <= until_ns:
             taken.append(self.samples.popleft())
-        return sorted(taken, key=lambda sample: abs(sample.stamp_ns - stamp_ns))
+        if taken[1:]:
+            taken.sort(key=lambda sample: abs(sample.stamp_ns - stamp_ns))
+        return taken
 
     def missing(self) -> Array:
         return np.full(self.width, np.nan)

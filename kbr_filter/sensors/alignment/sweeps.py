@@ -1,7 +1,6 @@
 """Deskewing: a lidar's points are measured one after another, and perhaps before their stamp."""
 
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 from kbr_filter.base.arrays import Array
@@ -40,10 +39,20 @@ class SweptStream(MountedStream):
         super().__init__(feed, placing.frame, placing.mounts)
 
     def odometry_needed(self, until_ns: int) -> int:
-        sweeps = takewhile(lambda each: self._waits and each.stamp_ns <= until_ns, self.samples)
-        lasts = ((each.stamp_ns, self._times(each, each.stamp_ns).max()) for each in sweeps)
-        return max((stamp_ns + round(last * SECOND) for stamp_ns, last in lasts), default=0)
+        needed_ns = 0
+        for each in self.samples if self._waits else ():
+            if each.stamp_ns > until_ns:
+                break
+            last = self._last_time(each) - self._delay
+            needed_ns = max(needed_ns, each.stamp_ns + round(last * SECOND))
+        return needed_ns
+
+    def _last_time(self, sweep: Measurement) -> float:
+        return float(sweep.value.times.max())
+
+    def _lateness(self, sweep: Measurement, stamp_ns: int) -> float:
+        return (sweep.stamp_ns - stamp_ns) / SECOND - self._delay
 
     def _times(self, sweep: Measurement, stamp_ns: int) -> Array:
         """Of its points, in seconds after that stamp."""
-        return sweep.value.times - self._delay + (sweep.stamp_ns - stamp_ns) / SECOND
+        return sweep.value.times + self._lateness(sweep, stamp_ns)

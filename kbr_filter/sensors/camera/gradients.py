@@ -5,9 +5,9 @@ They are edges of the log of the intensity, or of the depth, so exposure hardly 
 
 import math
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.messages.pictures import Picture, halved

@@ -5,9 +5,9 @@ A picture is a grey JPEG file. Depths are a coarse grid of their logarithms, wit
 
 import math
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.messages.pictures import Picture, halved
 

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
@@ -18,8 +17,13 @@ from kbr_filter.sensors.camera.cells import COLUMNS, LIFTS, Codes, column_produc
 FINE = 4
 SLOTS = FINE * COLUMNS + 2
 _PLACES = np.clip((np.arange(SLOTS - 2) + 0.5) / FINE - 0.5, 0, COLUMNS - 1)
-_INTERPOLATION = CubicSpline(np.arange(COLUMNS), np.eye(COLUMNS), bc_type="natural")(_PLACES)
-_INTERPOLATION = np.ascontiguousarray(_INTERPOLATION.T)
+# The natural cubic spline is the interpolant of the kernel |x|³, with a linear trend.
+_KNOTS = np.arange(COLUMNS)
+_AT_KNOTS, _AT_PLACES = (
+    np.vstack([np.abs(each - _KNOTS[:, None]) ** 3, each**0, each]) for each in (_KNOTS, _PLACES)
+)
+_SYSTEM = np.c_[_AT_KNOTS, np.pad(_AT_KNOTS[COLUMNS:].T, ((0, 2), (0, 0)))]
+_INTERPOLATION = np.ascontiguousarray(np.linalg.solve(_SYSTEM, _AT_PLACES)[:COLUMNS])
 # A camera's x and y, and the cosine and sine of where it looks.
 Eye = tuple[float, float, float, float]
 

@@ -1,6 +1,7 @@
 """The model of a sensor whose reading is nearly linear in the state, and so holds anywhere."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from kbr_filter.sensors.direct.roles import (
     at_mount,
     features_of,
 )
-from kbr_filter.sensors.kernel import SensorKernel
+from kbr_filter.sensors.state_kernel import StateKernel
 
 # Where the variance of each feature stands among a pose's and a twist's.
 STATED_AT = np.r_[:3, [5] * 9, 6:12]
@@ -69,12 +70,9 @@ class DirectReading(NamedTuple):
     table: Array
     kernel: "DirectKernel"
 
-    def widened(self, factor: float) -> "DirectReading":
-        return self if factor == 1 else self._replace(values=self.values * [[1.0], [factor]])
-
 
 @dataclass(frozen=True)
-class DirectKernel(SensorKernel):
+class DirectKernel(StateKernel):
     """It takes the `used` values of one sensor, whose channels have these `roles`, if any.
 
     Each has a row in the `table`, whose columns `linearising` names. The gains there are `nominal`
@@ -97,8 +95,6 @@ class DirectKernel(SensorKernel):
     locates: bool
     georeference: Georeference | None = None
     locator: Locator | None = None
-
-    novelty_limit, is_bounded, is_direct = 1.0, False, True
 
     def __post_init__(self) -> None:
         count = len(self.used)
@@ -168,8 +164,25 @@ class DirectKernel(SensorKernel):
         )
 
     def expected_error(self, reading: DirectReading) -> float:
-        """Of one reading's position, as a root mean square."""
         return math.hypot(*(reading.values[1] * self._of_position).tolist())
+
+    def position_of(self, readings: Sequence[DirectReading], guess: Array) -> Array:
+        own = [each for each in readings if each.kernel.nominal.any()]
+        if not own:
+            return guess
+        table, values = (
+            np.vstack([each.table for each in own]),
+            np.hstack([each.values[0] for each in own]),
+        )
+        rows = np.isfinite(values) & table[:, : len(guess)].any(axis=1)
+        gains = table[rows, : len(guess)]
+        misses = values[rows] - table[rows, OFFSET] - gains @ guess
+        return guess + np.linalg.lstsq(gains, misses, rcond=0.1)[0]
+
+    def widened(self, reading: DirectReading, factor: float) -> DirectReading:
+        return (
+            reading._replace(values=reading.values * [[1.0], [factor]]) if factor != 1 else reading
+        )
 
     def example(self, layout: Layout) -> dict[int, Array]:
         values = np.ones(self.width) if self.locator is None else self.locator.offsets
@@ -223,18 +236,3 @@ class DirectKernel(SensorKernel):
             longitude, latitude, height if has_height else where.datum[2]
         )
         return np.array([east, north, up if has_height else math.nan][: len(self.used)])
-
-
-def position_of(readings: list[DirectReading], guess: Array) -> Array:
-    """Roughly where the positions among these readings put the robot; else the `guess`."""
-    own = [each for each in readings if each.kernel.nominal.any()]
-    if not own:
-        return guess
-    table, values = (
-        np.vstack([each.table for each in own]),
-        np.hstack([each.values[0] for each in own]),
-    )
-    rows = np.isfinite(values) & table[:, : len(guess)].any(axis=1)
-    gains = table[rows, : len(guess)]
-    misses = values[rows] - table[rows, OFFSET] - gains @ guess
-    return guess + np.linalg.lstsq(gains, misses, rcond=0.1)[0]

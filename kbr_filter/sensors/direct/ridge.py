@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.spatial.distance import cdist
 
 from kbr_filter.base.arrays import Array
@@ -91,8 +90,9 @@ def white_and_slow(t: Array, errors: Array) -> tuple[float, float, float]:
     for constant in seconds[0] * 2 ** np.arange(1, len(lags) + 3, 0.5):
         lost = -np.expm1(-seconds / constant)
         # The two parts add up to the whole.
-        (white,), misfit = nnls(((1 - lost) / halves)[:, None], 1 - total**2 * lost / halves)
-        options.append((misfit, float(constant), float(white)))
+        slopes, rests = (1 - lost) / halves, 1 - total**2 * lost / halves
+        white = max(float(slopes @ rests / (slopes @ slopes + 1e-300)), 0.0)
+        options.append((float(np.linalg.norm(white * slopes - rests)), float(constant), white))
     _, constant, white = min(options)
     constant = (
         constant if white < (MOST_WHITE * total) ** 2 else max(options, key=lambda each: each[1])[1]

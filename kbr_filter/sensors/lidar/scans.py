@@ -50,11 +50,35 @@ def beam_times(shares: Array, seconds: float, order: int) -> Array:
 
 
 class Beams(NamedTuple):
-    """A decoded scan's angles in the scanner's frame, and each range's `times` after the stamp."""
+    """A decoded scan's angles in the scanner's frame, and each range's `times` after the stamp.
+
+    The `span` is the least and the most of those.
+    """
 
     first: float
     step: float
     times: Array
+    span: tuple[float, float]
+
+
+@lru_cache(maxsize=64)
+def _beams(
+    wanted: tuple[float, float, int], given: tuple[float, float, int], seconds: float, order: int
+) -> Beams:
+    shares = np.minimum(_nearest_beams(wanted, given) / max(given[2] - 1, 1), 1.0)
+    return _timed(*wanted[:2], beam_times(shares, seconds, order))
+
+
+@lru_cache(maxsize=64)
+def _own_beams(given: tuple[float, float, int], most: int, seconds: float, order: int) -> Beams:
+    (first, step, count), stride = given, math.ceil(given[2] / most)
+    shares = np.arange(0, count, stride) / max(count - 1, 1)
+    return _timed(first, step * stride, beam_times(shares, seconds, order))
+
+
+def _timed(first: float, step: float, times: Array) -> Beams:
+    times.flags.writeable = False
+    return Beams(first, step, times, (float(times.min()), float(times.max())))
 
 
 @dataclass(frozen=True)
@@ -91,17 +115,18 @@ class ScanDecoder:
         return {"kind": SCAN_KIND, **angles, "no_return": self.no_return}
 
     def __call__(self, scan: Any) -> Array:
-        beams = _nearest_beams((self.first, self.step, self.count), _geometry(scan))
-        ranges = np.append(np.asarray(scan.ranges, dtype=np.float64), np.nan)[beams]
+        wanted, given = (self.first, self.step, self.count), _geometry(scan)
+        ranges = np.asarray(scan.ranges, dtype=np.float64)
+        if given != wanted:
+            ranges = np.append(ranges, np.nan)[_nearest_beams(wanted, given)]
         ranges = cleaned(ranges, scan.range_min, scan.range_max, self.no_return)
         if np.isnan(ranges).all():
             raise KbrError("the scan has no valid range")
         return ranges
 
     def beams(self, scan: Any) -> Beams:
-        beams = _nearest_beams((self.first, self.step, self.count), _geometry(scan))
-        shares = np.minimum(beams / max(len(scan.ranges) - 1, 1), 1.0)
-        return Beams(self.first, self.step, beam_times(shares, _sweep_seconds(scan), self.order))
+        wanted = self.first, self.step, self.count
+        return _beams(wanted, _geometry(scan), _sweep_seconds(scan), self.order)
 
 
 @dataclass(frozen=True)
@@ -131,7 +156,4 @@ class AnyScanDecoder:
         return values
 
     def beams(self, scan: Any) -> Beams:
-        first, step, count = _geometry(scan)
-        stride = math.ceil(count / self.count)
-        shares = np.arange(0, count, stride) / max(count - 1, 1)
-        return Beams(first, step * stride, beam_times(shares, _sweep_seconds(scan), self.order))
+        return _own_beams(_geometry(scan), self.count, _sweep_seconds(scan), self.order)

@@ -1,6 +1,7 @@
 """A scanner's messages, where tf puts the scanner now, and as at their step's stamp."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,18 @@ SAME = 1e-4
 
 
 class _Scan(NamedTuple):
-    """`times` are each beam's seconds after the stamp."""
+    """`times` are each beam's seconds after the stamp, and `span` their ends."""
 
     ranges: Array
     times: Array
+    span: tuple[float, float]
     placement: Placement
+
+
+@lru_cache(maxsize=16)
+def _placed_at(mount: tuple[float, ...], first: float, step: float) -> Placement:
+    x, y, yaw = se3.to_planar(mount).tolist()
+    return placed(x, y, yaw, se3.matrix(mount)[2, 2] < 0, first, step)
 
 
 class CloudStream(MountedStream):
@@ -70,13 +78,11 @@ class ScanStream(SweptStream):
             self._decoder.beams(message),
         )
         if mount is not None:
-            is_flipped = se3.matrix(mount)[2, 2] < 0
-            x, y, yaw = se3.to_planar(mount).tolist()
-            placement = placed(x, y, yaw, is_flipped, *beams[:2])
+            placement = _placed_at(tuple(mount), *beams[:2])
         else:
             placement = Placement(0.0, 0.0, *beams[:2]) if self._is_unrecorded else self._stated
         self._note_link(header_frame(message), mount is not None, placement)
-        return _Scan(ranges, beams.times, placement)
+        return _Scan(ranges, beams.times, beams.span, placement)
 
     def observed(self, samples: list[Measurement], stamp_ns: int) -> Measurement:
         scan: Any = samples[0].value
@@ -91,6 +97,9 @@ class ScanStream(SweptStream):
         extrinsic = scan.placement if is_moved and not self._for_training else None
         return samples[0]._replace(value=ranges, extrinsic=extrinsic)
 
+    def _last_time(self, sweep: Measurement) -> float:
+        return float(sweep.value.span[1])
+
     def _note_link(self, frame: str, is_linked: bool, placement: Placement) -> None:
         if is_linked and frame in self._unlinked:
             self._unlinked.discard(frame)
@@ -102,10 +111,11 @@ class ScanStream(SweptStream):
 
     def _at_stamp(self, sample: Measurement, stamp_ns: int, target: Placement | None) -> Array:
         scan: Any = sample.value
-        times = self._times(sample, stamp_ns)
-        is_timely = np.abs(times).max() < SAME
+        late = self._lateness(sample, stamp_ns)
+        is_timely = max(-scan.span[0] - late, scan.span[1] + late) < SAME
         if is_timely and target is None:
             return scan.ranges
+        times = self._times(sample, stamp_ns)
         laser = self._laser(scan.placement, len(times))
         ranges, poses = laser.ranges(scan.ranges), np.zeros((len(times), 3))
         if self._wheels:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points.body import Body
 from kbr_filter.sensors.camera.points.geometry import Pose

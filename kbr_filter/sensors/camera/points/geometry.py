@@ -8,9 +8,9 @@ A step (6,) moves a pose and then turns it in place, both along the world's axes
 
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
 from kbr_filter.geometry import se3

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import cv2
 import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.sensors.camera.points.choosing import expected_pixels, in_view, lenders_by_look
 from kbr_filter.sensors.camera.points.features import features_of, matches

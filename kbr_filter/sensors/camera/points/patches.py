@@ -5,9 +5,9 @@ from functools import cache
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, inlined
 

@@ -1,0 +1,1 @@
+"""What drives show without any truth: where the filter was lost, and what no longer fits."""
