@@ -39,7 +39,7 @@ def _laser() -> None:
 
     cells = np.pad(np.full((60, 40), FREE, np.int8), 1, constant_values=OCCUPIED)
     cells = np.pad(cells, 1, constant_values=UNKNOWN)
-    room = SavedMap("room", GridMap(cells, (0.0, 0.0, 0.0), 0.05), cells == FREE)
+    room = SavedMap.of("room", GridMap(cells, (0.0, 0.0, 0.0), 0.05))
     model = unrecorded_model(room, Selection("", ["/scan"]), Config())
     # A step searches first, so the other process can compile that meanwhile.
     (kernel,), ranges = model.maps, np.ones(model.layout.observation_width)

@@ -7,11 +7,14 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import kbr_filter
 from kbr_filter.compiled.loop import Loop
 from kbr_filter.compiled.progress import Compiling, watch_compiler
-from kbr_filter.parallel.helpers import Helpers
+
+if TYPE_CHECKING:
+    from kbr_filter.parallel.helpers import Helpers
 
 REHEARSAL = "kbr_filter.cli.rehearsal"
 # Set for a helper, and in a process that has one.
@@ -38,7 +41,7 @@ def _rehearse(parts: Sequence[str]) -> None:
 
 
 @contextmanager
-def compiling_ahead(*parts: str, helpers: Helpers | None = None) -> Iterator[None]:
+def compiling_ahead(*parts: str, helpers: "Helpers | None" = None) -> Iterator[None]:
     """Once anything has to be compiled, a helper runs those `parts` of `cli/rehearsal.py`.
 
     That is one of the `helpers` if there is any, since each process first compiles numba's own

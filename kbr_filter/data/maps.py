@@ -72,15 +72,23 @@ class GridMap:
 
 
 class SavedMap(NamedTuple):
-    """A user's `grid`, and a mask of the cells that were seen to be free.
+    """A user's `grid`, and its cells that were seen to be `free`, as packed bits in each row.
 
     That may be fewer than the grid says, as the usual thresholds make the unknown grey free.
     """
 
     name: str
     grid: GridMap
-    is_free: Array
+    free: Array
     frame: str = "map"
+
+    @classmethod
+    def of(cls, name: str, grid: GridMap, frame: str = "map") -> "SavedMap":
+        """With all that the grid calls free."""
+        return cls(name, grid, np.packbits((grid.cells >= FREE) & (grid.cells < EVEN), 1), frame)
+
+    def are_free(self, rows: slice | Array) -> Array:
+        return np.unpackbits(self.free[rows], 1, self.grid.cells.shape[1]).view(bool)
 
 
 class Occupancy(NamedTuple):

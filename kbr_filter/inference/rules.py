@@ -67,10 +67,8 @@ def paper_rule(prior: Array, gram: Array, similarity: Array, delta: float) -> Ar
     system = scaled @ scaled
     system.flat[:: len(gram) + 1] += delta
     right = _scale_rows(prior, similarity)
-    try:
-        return scaled @ np.linalg.solve(system, right)
-    except np.linalg.LinAlgError:
-        return scaled @ np.linalg.lstsq(system, right, rcond=None)[0]
+    *_, solution, failed = lapack.dgesv(system, right)
+    return scaled @ (np.linalg.lstsq(system, right, rcond=None)[0] if failed else solution)
 
 
 def weighted_rule(prior: Array, gram: Array, similarity: Array, delta: float) -> Array:

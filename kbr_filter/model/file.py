@@ -25,6 +25,7 @@ from kbr_filter.model.migrations import migrated
 
 FORMAT, VERSION = "kbr_filter model", 4
 HEADER = "header"
+SAMPLE_BYTES = 2**20
 _DTYPES = {
     np.dtype(name) for name in ("float64", "float32", "int64", "int32", "int8", "uint8", "bool")
 }
@@ -75,6 +76,12 @@ def _restore(hint: Any, value: Any, arrays: dict[str, Array]) -> Any:
     return float(value) if hint is float else value
 
 
+def _shrinks(array: Array) -> bool:
+    """Whether it is large, and its middle packs well, as a map does and measured values do not."""
+    middle = array.reshape(-1).view(np.uint8)[array.nbytes // 2 :][:SAMPLE_BYTES]
+    return len(middle) == SAMPLE_BYTES and len(zlib.compress(middle.tobytes())) < SAMPLE_BYTES / 2
+
+
 def write_model(path: PathLike, model: Any) -> None:
     arrays: dict[str, Array] = {}
     header = {"format": FORMAT, "version": VERSION, "model": _flatten(model, "model", arrays)}
@@ -84,7 +91,9 @@ def write_model(path: PathLike, model: Any) -> None:
     with atomic_write(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, array in arrays.items():
             # ZipInfo's fixed date makes equal models equal files.
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            entry.compress_type = zipfile.ZIP_DEFLATED if _shrinks(array) else zipfile.ZIP_STORED
+            with archive.open(entry, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 

@@ -36,7 +36,7 @@ def test_each_mode_gives_nav2s_cells(tmp_path, settings, cells, suffix):
 
 def test_the_unknown_grey_is_served_as_free_but_is_not_trusted(tmp_path):
     saved = read_map(saved_map(tmp_path, SHADES, free_thresh=0.25))
-    assert saved.is_free[0].tolist() == [False, True, True, True]
+    assert saved.are_free(slice(1))[0].tolist() == [False, True, True, True]
 
 
 def test_colour_deep_and_transparent_images_read_as_the_grey_one(tmp_path):

@@ -15,6 +15,8 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.compiled.jit import compiled
+from kbr_filter.compiled.linear import assign
+from kbr_filter.geometry.manifold import coordinate_kinds, plus
 from kbr_filter.inference import rules
 from kbr_filter.inference.checks import require_positive
 from kbr_filter.inference.spaces import StateSpace, even_normals
@@ -122,6 +124,47 @@ def _shared_noise(count: int) -> Array:
     return np.tile((noise - noise.mean(1)[:, None]) / noise.std(1)[:, None], 2)
 
 
+@compiled
+def _states_around(mean: Array, shift: Array, spread: Array, points: Array, kinds: Array) -> Array:
+    steps, states = points @ np.linalg.cholesky(spread).T + shift, np.empty((len(points), len(mean)))
+    for n in range(len(points)):
+        assign(states[n], mean)
+        plus(states[n], steps[n], kinds)
+    return states
+
+
+@compiled
+def _shifted(mean: Array, shift: Array, covariance: Array, kinds: Array) -> tuple[Array, float]:
+    """That state, and how much less likely than the mean it is."""
+    state, square = mean.copy(), shift @ np.linalg.inv(covariance) @ shift
+    plus(state, shift, kinds)
+    return state, (FREEDOM + len(shift)) / 2 * math.log1p(square / FREEDOM)
+
+
+@compiled
+def _likelihood(
+    sums: Array, points: Array, shift: Array, spread: Array, covariance: Array, is_fine: bool
+) -> tuple[Array, Array, Array, Array]:
+    """A `Factor`'s fields, and the spread to draw with next.
+
+    `sums` has the weighted sum of the `points`, and of 1, given each Yᵢ and lastly given y.
+    """
+    count, d = points.shape
+    means = sums[:, :d] / sums[:, d:]
+    residuals = points - means[:count]
+    shares, axes = np.linalg.eigh(residuals.T @ residuals / count)
+    shares = np.minimum(np.maximum(shares, LEAST_SHARE), 1.0)
+    # Divided by the Gaussian that the states were drawn from, it leaves the likelihood.
+    back = np.linalg.inv(np.linalg.cholesky(spread)).T @ axes
+    information = (back * (1 / shares - 1)) @ back.T
+    gradient = back @ ((shares < 1) * (means[count] @ axes) / shares) + information @ shift
+    narrowed = np.linalg.inv(np.linalg.inv(covariance) + information)
+    after = narrowed @ gradient
+    # A reading that is far finer than the prior may draw the mean as far again.
+    step = (after - shift) * is_fine
+    return gradient, information, after, WIDENING * narrowed + np.outer(step, step)
+
+
 class DrawnPairs:
     """Takes the place of a kernel's `refine`. The kernel draws readings, and judges the fit."""
 
@@ -130,6 +173,8 @@ class DrawnPairs:
         self._points = even_normals(rule.count, space.tangent_dim)
         self._prior = np.full(len(self._points), 1 / len(self._points))
         self._noise = _shared_noise(len(self._points))
+        self._functions = np.c_[self._points, np.ones((len(self._points), 2))]
+        self._kinds = coordinate_kinds(space)
         self._has_map = isinstance(kernel, MapKernel)
         self._slip = np.diag((SLIP_SHARE * kernel.radii) ** 2) if self._has_map else 0.0
 
@@ -137,7 +182,7 @@ class DrawnPairs:
         d = self._space.tangent_dim
         covariances = np.ascontiguousarray(covariances[:, :d, :d])
         found = [self._refined(reading, *each) for each in zip(means, covariances, strict=True)]
-        return Evidence(*map(np.concatenate, zip(*found, strict=True)))
+        return Evidence(*map(np.concatenate, zip(*found, strict=True))) if found[1:] else found[0]
 
     def _refined(self, reading: object, mean: Array, covariance: Array) -> Evidence:
         """After a misfit in a map, the pairs are drawn again as if the wheels had slipped badly."""
@@ -149,10 +194,8 @@ class DrawnPairs:
         second = self._judged(reading, mean, covariance, slipped)
         return max(first, second, key=lambda each: each.log_likelihood[0])
 
-    def _proposed_step(self, reading: object, mean: Array, covariance: Array) -> Array | None:
-        """Pairs from a wide prior would miss a fine sensor's peak, so it says where to draw."""
-        if self._kernel.resolution is None:
-            return None
+    def _proposed_step(self, reading: object, mean: Array, covariance: Array) -> Array:
+        """Pairs from a wide prior would miss a scan's peak, so it says where to draw."""
         found = self._kernel.refine(reading, mean[None], covariance[None])
         return np.linalg.solve(np.linalg.inv(covariance) + found.information[0], found.gradient[0])
 
@@ -160,9 +203,9 @@ class DrawnPairs:
         """In a map the reading must fit where the rule has put it, with no match of its own."""
         gradient, information, shift = factor
         if self._has_map:
-            fit, novelty, used = self._kernel.score(reading, self._space.plus(mean, shift[None]))
-            square = shift @ np.linalg.solve(covariance, shift)
-            fit = fit - (FREEDOM + len(shift)) / 2 * np.log1p(square / FREEDOM)
+            state, surprise = _shifted(mean, shift, covariance, self._kinds)
+            fit, novelty, used = self._kernel.score(reading, state[None])
+            fit = fit - surprise
         else:
             fit, novelty, used, *_ = self._kernel.refine(reading, mean[None], covariance[None])
         return Evidence(
@@ -177,39 +220,28 @@ class DrawnPairs:
         effort: int = 1,
         start: Array | None = None,
     ) -> Factor:
-        precision, spread = np.linalg.inv(covariance), covariance + self._slip
-        shift, gradient, information = np.zeros(len(spread)), 0 * spread[0], 0 * spread
+        spread, shift = covariance + self._slip, np.zeros(len(covariance))
+        found = Factor(shift, np.zeros(spread.shape), shift)
         if start is not None:
-            shift, spread = start, 0 * spread + self._slip
+            found, spread = found._replace(shift=start), 0 * spread + self._slip
         is_fine = self._kernel.resolution is not None
         for _ in range(effort * self._rule.rounds + self._narrowing_rounds(spread)):
-            root = np.linalg.cholesky(spread)
-            states = self._space.plus(mean, shift + self._points @ root.T)
-            offsets = self._kernel.draw(reading, states, self._noise)
-            if (posterior := self._conditioned(offsets)) is None:
+            states = _states_around(mean, found.shift, spread, self._points, self._kinds)
+            similarity = channel_gram(self._kernel.draw(reading, states, self._noise), self._rule.width)
+            # With an even prior the rule is a symmetric operator. So it is applied to the few
+            # functions whose means are wanted, and not to every reading.
+            self._functions[:, -1] = similarity[:, -1]
+            weighed = self._rule.weigh(self._prior, similarity[:, :-1], self._functions)
+            if not rules.has_mass(weighed[:, -1]):
                 break
-            # Divided by the Gaussian that the states were drawn from, it leaves the likelihood.
-            centre, (shares, axes) = posterior[0], np.linalg.eigh(posterior[1])
-            shares, back = np.clip(shares, LEAST_SHARE, 1.0), np.linalg.solve(root.T, axes)
-            information = (back * (1 / shares - 1)) @ back.T
-            gradient = back @ ((shares < 1) * (centre @ axes) / shares) + information @ shift
-            narrowed = np.linalg.inv(precision + information)
-            step, shift = narrowed @ gradient - shift, narrowed @ gradient
-            # A reading that is far finer than the prior may draw the mean as far again.
-            spread = WIDENING * narrowed + is_fine * np.outer(step, step)
-        return Factor(gradient, information, shift)
+            sums = similarity.T @ weighed[:, :-1]
+            gradient, information, shift, spread = _likelihood(
+                sums, self._points, found.shift, spread, covariance, is_fine
+            )
+            found = Factor(gradient, information, shift)
+        return found
 
     def _narrowing_rounds(self, covariance: Array) -> int:
         if (resolution := self._kernel.resolution) is None:
             return 0
         return max(round(math.log((covariance.diagonal() / resolution**2).max(), NARROWING)) - 1, 0)
-
-    def _conditioned(self, offsets: Array) -> tuple[Array, Array] | None:
-        """The mean of the points given y, and their covariance around that given each Yᵢ."""
-        similarity = channel_gram(offsets, self._rule.width)
-        weights = self._rule.weigh(self._prior, similarity[:, :-1], similarity)
-        if not rules.has_mass(weights[:, -1]):
-            return None
-        means = (weights.T @ self._points) / weights.sum(axis=0)[:, None]
-        residuals = self._points - means[:-1]
-        return means[-1], residuals.T @ residuals / len(residuals)

@@ -25,13 +25,14 @@ def _require_size(path: Path, width: int, height: int) -> None:
         )
 
 
-def _require_end(path: Path, header: re.Match[bytes], body: bytes) -> None:
+def _require_end(path: Path, header: re.Match[bytes], content: bytes) -> None:
     """OpenCV would leave the rest unread, and shear the map if it is the width that is short."""
     values = int(header[2]) * int(header[3]) * (3 if header[1] in b"36" else 1)
+    start = header.end() + 1 + content.startswith(b"\r", header.end())
     if header[1] in b"56":
-        has_more = bool(body[values * (1 + (int(header[4]) > 255)) :].strip(b"\r\n"))
+        has_more = bool(content[start + values * (1 + (int(header[4]) > 255)) :].strip(b"\r\n"))
     else:
-        has_more = len(re.sub(rb"#.*", b"", body).split(None, values)) > values
+        has_more = len(re.sub(rb"#.*", b"", content[start:]).split(None, values)) > values
     if has_more:
         raise KbrError(
             f"{path}: holds more than the {int(header[2])} x {int(header[3])} cells that its "
@@ -57,7 +58,7 @@ def read_shades(path: Path) -> tuple[Array, Array | None]:
     # A small file can claim a size that would fill the memory.
     if header := NETPBM.match(content[:65536]):
         _require_size(path, int(header[2]), int(header[3]))
-        _require_end(path, header, content[header.end() :].removeprefix(b"\r")[1:])
+        _require_end(path, header, content)
     elif content.startswith(PNG) and len(content) >= 24:
         _require_size(path, *struct.unpack(">II", content[16:24]))
     if (pixels := _decoded(content)) is None or pixels.dtype.kind != "u":
@@ -71,4 +72,4 @@ def read_shades(path: Path) -> tuple[Array, Array | None]:
         transparent = pixels[..., 3] < white if pixels.shape[2] == 4 else None
         # By luma, as nav2's map server turns colours to grey.
         pixels = cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY)
-    return cv2.convertScaleAbs(pixels, alpha=255 / white), transparent
+    return pixels if white == 255 and pixels.itemsize == 1 else cv2.convertScaleAbs(pixels, alpha=255 / white), transparent

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
+from kbr_filter.base import opencv as cv2
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError, KbrWarning
 from kbr_filter.base.files import SIGNATURE, PathLike, atomic_write, read_yaml
@@ -17,6 +18,7 @@ from kbr_filter.data.maps import EVEN, FREE, OCCUPIED, UNKNOWN, GridMap, SavedMa
 # The map saver's greys. Unknown is 0.196 occupied, just above its free threshold.
 FREE_GREY, UNKNOWN_GREY, OCCUPIED_GREY = 254, 205, 0
 SAVED = {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
+ROWS_AT_ONCE = 256
 MODES = ("trinary", "scale", "raw")
 EXAMPLE = "a map is a .yaml file that names an image, as nav2's map_saver_cli writes it"
 
@@ -115,15 +117,18 @@ def read_map(path: PathLike) -> SavedMap:
 
     description = _read_description(Path(path).expanduser())
     shades, transparent = read_shades(description.image)
-    cells = _values(description)[shades]
-    if transparent is not None and description.mode != "raw":
-        cells[transparent] = UNKNOWN
-    is_free = (cells >= FREE) & (cells < EVEN)
-    is_seen = is_free & (shades != (255 - UNKNOWN_GREY if description.negate else UNKNOWN_GREY))
-    is_free = is_seen if is_seen.any() else is_free
-    origin = upright_origin(path, description.origin)
-    grid = GridMap(np.ascontiguousarray(cells[::-1]), origin, description.resolution)
-    return SavedMap(str(path), grid, is_free[::-1])
+    values, grey = _values(description), 255 - UNKNOWN_GREY if description.negate else UNKNOWN_GREY
+    cells, seen = np.empty(shades.shape, np.int8), []
+    # A large map has room for few copies.
+    for start in range(0, len(cells), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        cells[rows] = cv2.LUT(own := np.ascontiguousarray(shades[::-1][rows]), values)
+        if transparent is not None and description.mode != "raw":
+            cells[rows][transparent[::-1][rows]] = UNKNOWN
+        seen.append(np.packbits((cells[rows] >= FREE) & (cells[rows] < EVEN) & (own != grey), 1))
+    grid = GridMap(cells, upright_origin(path, description.origin), description.resolution)
+    free = np.vstack(seen)
+    return SavedMap(str(path), grid, free) if free.any() else SavedMap.of(str(path), grid)
 
 
 def image_path(path: Path) -> Path:

@@ -9,7 +9,7 @@ import numpy as np
 from kbr_filter.base.errors import KbrError
 from kbr_filter.base.files import PathLike
 from kbr_filter.base.limits import MAX_MAP_POINTS
-from kbr_filter.data.maps import EVEN, FREE, AnyMap, GridMap, SavedCloud, SavedMap
+from kbr_filter.data.maps import AnyMap, GridMap, SavedCloud, SavedMap
 from kbr_filter.geometry.states import PLANAR, coordinates
 from kbr_filter.logs.formats import is_bag
 from kbr_filter.logs.maps.clouds import cloud_files, is_cloud, read_cloud, tiles_in
@@ -39,7 +39,7 @@ def _of_message(name: str, message: Any) -> SavedMap:
         )
     except KbrError as error:
         raise KbrError(f"{name}: {error}") from error
-    return SavedMap(name, grid, (cells >= FREE) & (cells < EVEN), header_frame(message) or "map")
+    return SavedMap.of(name, grid, header_frame(message) or "map")
 
 
 def _last_in(log: Path, topic: str) -> AnyMap:

@@ -1,4 +1,4 @@
-"""Scans drawn from the walls: rays that are cast at them from given poses."""
+"""What a scan would show of the walls at given poses: how far each of its sectors is from them."""
 
 import math
 
@@ -6,59 +6,62 @@ import numpy as np
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled
-from kbr_filter.sensors.lidar.beams import FROM_X, FROM_Y, X, Y
-from kbr_filter.sensors.lidar.walls import (
-    NORMAL_X,
-    NORMAL_Y,
-    Grid,
-    cast,
-    patch_at,
-    surface_at,
-)
+from kbr_filter.sensors.lidar.beams import SHARE, X, Y
+from kbr_filter.sensors.lidar.walls import NORMAL_X, NORMAL_Y, WEIGHT, Grid, patch_at, surface_at
 
-DRAWN_BEAMS = 48
-# A ray meets the wall that is nearest to where the real one ended. If there is none, it is
-# followed within this many metres of there.
-WINDOW = 0.8
-# A wall that is met at a smaller cosine says little of the range.
-GRAZING = 0.2
+SECTORS, DRAWN_BEAMS = 24, 180
+# A hit counts by half if it is so many metres off its wall, beyond what the poses differ by.
+OFF_WALL = 0.1
 
 
 @compiled
 def draw(grid: Grid, hits: Array, poses: Array) -> Array:
-    """For some of the beams, each pose's range less the measured one, as (beams, n).
+    """For each sector, each pose's mean way from its hits to their walls, as (sectors, n).
 
-    A beam that meets no wall from most of the poses is left out.
+    A hit's wall is the one nearest to where the poses put it on average.
     """
-    directory, nearest, patches = grid[0], grid[1], grid[3]
-    stride, count = -(-len(hits) // DRAWN_BEAMS), 0
-    offsets, turns = np.empty((DRAWN_BEAMS, len(poses))), np.empty((len(poses), 2))
-    for n in range(len(poses)):
-        turns[n, 0], turns[n, 1] = math.cos(poses[n, 2]), math.sin(poses[n, 2])
-    for beam in range(0, len(hits), stride):
-        ahead, left = hits[beam, X] - hits[beam, FROM_X], hits[beam, Y] - hits[beam, FROM_Y]
-        length = math.sqrt(ahead * ahead + left * left)
-        ahead, left, skipped, met = ahead / length, left / length, min(WINDOW, length), 0
-        start_x, start_y = hits[beam, X] - skipped * ahead, hits[beam, Y] - skipped * left
-        for n in range(len(poses)):
-            cos, sin = turns[n, 0], turns[n, 1]
-            x, y = (
-                poses[n, 0] + cos * start_x - sin * start_y,
-                poses[n, 1] + sin * start_x + cos * start_y,
-            )
-            along_x, along_y = cos * ahead - sin * left, sin * ahead + cos * left
-            way = skipped
-            patch = patch_at(directory, nearest, x + way * along_x, y + way * along_y)
-            if patch < 0:
-                way = cast(grid, x, y, along_x, along_y, skipped + WINDOW)[0]
-                patch = patch_at(directory, nearest, x + way * along_x, y + way * along_y)
-            if patch >= 0:
-                normal_x, normal_y = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
-                facing = along_x * normal_x + along_y * normal_y
-                at_x, at_y = surface_at(grid, patch)
-                gap = (at_x - x) * normal_x + (at_y - y) * normal_y
-                if abs(facing) > GRAZING:
-                    way, met = gap / facing, met + 1
-            offsets[count, n] = way - skipped
-        count += 2 * met > len(poses)
-    return offsets[:count]
+    directory, nearest, patches, count = grid[0], grid[1], grid[3], len(poses)
+    table, middle = np.empty((4, count)), np.zeros(4)
+    for n in range(count):
+        table[0, n], table[1, n] = poses[n, 0], poses[n, 1]
+        table[2, n], table[3, n] = math.cos(poses[n, 2]), math.sin(poses[n, 2])
+        for k in range(4):
+            middle[k] += table[k, n] / count
+    spreads = np.zeros(2)
+    for k in range(4):
+        for n in range(count):
+            table[k, n] -= middle[k]
+            spreads[k // 2] += table[k, n] ** 2 / count
+    # A way is linear in x, y, the cosine and the sine: its four slopes, its value, and the weight.
+    sums = np.zeros((SECTORS, 6))
+    for beam in range(0, len(hits), max(len(hits) // DRAWN_BEAMS, 1)):
+        ahead, left, own = hits[beam, X], hits[beam, Y], sums[beam * SECTORS // len(hits)]
+        x = middle[0] + middle[2] * ahead - middle[3] * left
+        y = middle[1] + middle[3] * ahead + middle[2] * left
+        patch = patch_at(directory, nearest, x, y)
+        if patch < 0:
+            continue
+        at_x, at_y = surface_at(grid, patch)
+        normal_x, normal_y = patches[patch, NORMAL_X], patches[patch, NORMAL_Y]
+        if normal_x * (x - middle[0]) + normal_y * (y - middle[1]) < 0:
+            normal_x, normal_y = -normal_x, -normal_y
+        reach = OFF_WALL**2 + spreads[0] + spreads[1] * (ahead * ahead + left * left)
+        weight = patches[patch, WEIGHT] * hits[beam, SHARE]
+        weight /= (1 + ((at_x - x) ** 2 + (at_y - y) ** 2) / reach) ** 2
+        own[0], own[1] = own[0] - weight * normal_x, own[1] - weight * normal_y
+        own[2] -= weight * (normal_x * ahead + normal_y * left)
+        own[3] -= weight * (normal_y * ahead - normal_x * left)
+        own[4] += weight * ((at_x - x) * normal_x + (at_y - y) * normal_y)
+        own[5] += weight
+    offsets, kept = np.empty((SECTORS, count)), 0
+    for own in sums:
+        if own[5] > 0:
+            # A sector with little on the walls says less.
+            gain = 1 / math.sqrt(own[5] * max(own[5], DRAWN_BEAMS / SECTORS))
+            for n in range(count):
+                way = own[4]
+                for k in range(4):
+                    way += own[k] * table[k, n]
+                offsets[kept, n] = gain * way
+            kept += 1
+    return offsets[:kept]

@@ -40,8 +40,8 @@ from kbr_filter.sensors.revision import Change
 FEWEST_HITS = 5
 # A proposal's standard deviations in x, y and yaw.
 RADII = np.array([0.15, 0.15, 0.08])
-# Drawn ranges are off by so many metres.
-DRAWN_NOISE = 0.03
+# A drawn sector is off by so many metres.
+DRAWN_NOISE = 0.01
 # In metres: how far a SLAM puts a wall from where it is, and a scanner from the wall.
 MAP_ERROR, USUAL_RANGE = 0.02, 3.0
 

@@ -30,14 +30,16 @@ from kbr_filter.sensors.lidar.tiles import (
     cell_indices,
     tile_keys,
 )
-from kbr_filter.sensors.lidar.walls import DEPTH, Grid, Walls, cast
+from kbr_filter.sensors.lidar.walls import DEPTH, SOLID, Grid, Walls
 
 DIRECTIONS, MOST_COMPARED = 72, 36
 # A place's cost and its heading share a number, of which the heading has so many bits.
 HEADING_BITS = 7
 # Places stand this many cells apart; twice that where they are over NEAR_PATH metres from the path.
 SPACING, NEAR_PATH = 8, 2.0
-CLEARANCE = 0.12
+# In metres: the least room around a place, and the width of a ray.
+CLEARANCE, LANE = 0.12, 2 * CELL
+TILES_AT_ONCE = 1024
 # Places in a block, and blocks searched in one turn.
 BLOCK, BLOCKS_PER_TURN = 256, 64
 # The most that a direction costs, as steps of `_code`: if the scan ends short, as it does behind
@@ -98,14 +100,15 @@ def _first_in_each(points: Array, cells: int) -> Array:
     return np.unique(tile_keys(squares), return_index=True)[1]
 
 
-def _clear_points(walls: Walls) -> Array:
-    lattice = np.arange(0, SIDE, SPACING)
+def _clear_points(walls: Walls) -> list[Array]:
+    """In parts, of whole tiles each."""
+    lattice, tree, parts = np.arange(0, SIDE, SPACING), cKDTree(walls.points, 32, balanced_tree=False), []
     within = (lattice[:, None] * SIDE + lattice).ravel()
-    cells = (np.arange(len(walls.tiles))[:, None] * TILE_CELLS + within).ravel()
-    cells = cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1]
-    points = cell_centres(walls.tiles, cells)
-    gaps = cKDTree(walls.points).query(points, distance_upper_bound=1)[0]
-    return points[gaps > CLEARANCE]
+    for tiles in np.array_split(np.arange(len(walls.tiles)), len(walls.tiles) // TILES_AT_ONCE + 1):
+        cells = (tiles[:, None] * TILE_CELLS + within).ravel()
+        points = cell_centres(walls.tiles, cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1])
+        parts.append(points[np.isinf(tree.query(points, distance_upper_bound=CLEARANCE)[0])])
+    return parts
 
 
 def _in_whole_blocks(rows: Array) -> Array:
@@ -118,11 +121,11 @@ def _by_place(views: Array) -> Array:
 
 def _places(walls: Walls, points: Array) -> Places:
     points = _in_whole_blocks(points)
-    return Places(points, _views(walls.grid, points))
+    return Places(points, _views(walls, points))
 
 
 def _points_around(walls: Walls, path: Array) -> Array:
-    points = _clear_points(walls)
+    points = np.vstack(_clear_points(walls))
     is_near = cKDTree(path).query(points, distance_upper_bound=NEAR_PATH)[0] < NEAR_PATH
     is_coarse = (points // (SPACING * CELL) % 2 == 0).all(axis=1)
     # A doorway may hold no point of the lattice.
@@ -150,10 +153,11 @@ def revised_places(places: Places, walls: Walls, scanned: Walls, path: Array) ->
 
 def places_without_path(walls: Walls) -> Places:
     """All over the free space; half as dense where that would take more than two searches."""
-    if not len(points := _clear_points(walls)):
+    if not (count := sum(map(len, parts := _clear_points(walls)))):
         raise KbrError("the map has no free space that a robot fits in; check its resolution")
-    is_large = len(points) > 2 * BLOCKS_PER_TURN * BLOCK
-    return _places(walls, points[_first_in_each(points, 2 * SPACING)] if is_large else points)
+    if count > 2 * BLOCKS_PER_TURN * BLOCK:
+        parts = [each[_first_in_each(each, 2 * SPACING)] for each in parts]
+    return _places(walls, np.vstack(parts))
 
 
 def with_path(places: Places, walls: Walls, path: Array) -> Places:
@@ -166,20 +170,25 @@ def _code(distances: Array) -> Array:
     return (32 * np.log2(1 + np.maximum(distances, 0.0)) + 0.5).astype(np.uint8)
 
 
-def _views(grid: Grid, points: Array) -> Array:
-    angles = np.arange(DIRECTIONS) * (math.tau / DIRECTIONS)
-    rays = np.column_stack([np.cos(angles), np.sin(angles)])
-    return np.array([_code(_ranges(grid, each, rays)) for each in points.reshape(-1, BLOCK, 2)])
-
-
-@compiled
-def _ranges(grid: Grid, points: Array, rays: Array) -> Array:
-    ranges = np.empty((len(rays), len(points)))
-    for n in range(len(points)):
-        for at in range(len(rays)):
-            x, y = points[n, 0], points[n, 1]
-            ranges[at, n] = cast(grid, x, y, rays[at, 0], rays[at, 1], FARTHEST)[0]
-    return ranges
+def _views(walls: Walls, points: Array) -> Array:
+    """The plane is cut into lanes along each direction. A ray ends at the next wall in its own."""
+    solid, origin, half = walls.patches[walls.patches[:, SOLID] > 0, :2], points.mean(axis=0), DIRECTIONS // 2
+    solid -= origin
+    points = points - origin
+    # With the lanes end to end, one number orders all walls, and no ray reaches the next lane.
+    length = 4 * max(np.abs(each).max(initial=0.0) for each in (solid, points)) + 2 * FARTHEST
+    views = np.empty((len(points) // BLOCK, DIRECTIONS, BLOCK), np.uint8)
+    for at in range(half):
+        cos, sin = math.cos(math.pi * at / half), math.sin(math.pi * at / half)
+        ends, starts = (
+            np.floor(each @ [-sin / LANE, cos / LANE]) * length + each @ [cos, sin]
+            for each in (solid, points)
+        )
+        (ends := np.r_[-np.inf, ends, np.inf]).sort()
+        after = np.searchsorted(ends, starts)
+        for own, ranges in ((at, ends[after] - starts), (at + half, starts - ends[after - 1])):
+            views[:, own] = _code(np.minimum(ranges, FARTHEST)).reshape(-1, BLOCK)
+    return views
 
 
 def _profile(hits: Array, eye: tuple[float, float], depth: float) -> tuple[Array, Array]:

@@ -7,10 +7,8 @@ from kbr_filter.geometry.se2 import between, minus, rotations
 from kbr_filter.registration.pose_graph import Edges, information_of
 from kbr_filter.registration.rough_truth import HALF_WEIGHT
 from kbr_filter.sensors.lidar.beams import Laser
-from kbr_filter.sensors.lidar.truth.outlines import match_pairs
+from kbr_filter.sensors.lidar.truth.outlines import LEAST_OVERLAP, match_pairs
 
-# A match counts if this share of one scan lies on the other.
-LEAST_OVERLAP = 0.25
 # One that slides further from every start, in metres, has found other walls.
 LONGEST_SLIDE = 1.0
 # Neighbouring hits share their errors, and a scan takes part in several matches.

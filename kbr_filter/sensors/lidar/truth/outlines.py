@@ -12,10 +12,11 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.compiled.jit import compiled, lengthy
 from kbr_filter.compiled.linear import assign
-from kbr_filter.parallel.jobs import in_threads
 from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.residuals import Symmetric, Triple, added, inverse, times
 
+# A match counts if this share of one scan lies on the other.
+LEAST_OVERLAP = 0.25
 # A normal comes from the hits within this many metres, or else from the next beams.
 NORMAL_REACH = 0.15
 # Hits line up if they scatter across their line by less than this share of its length.
@@ -55,6 +56,12 @@ def match_pairs(laser: Laser, ranges: Array, pairs: Array, starts: Array) -> Mat
         some = slice(first, first + BATCH)
         out = tuple(each[some] for each in found)
         _match_pairs(ranges, beams, (laser.first, laser.step), pairs[some], starts[some], out)
+
+    if len(pairs) <= BATCH:
+        match(0)
+        return found
+    # A node matches one pair at a time, and is spared this import.
+    from kbr_filter.parallel.jobs import in_threads
 
     in_threads(match, range(0, len(pairs), BATCH))
     return found
