@@ -143,8 +143,8 @@ def history(space: StateSpace, drive: Drive, unit: str) -> Figure:
         for word in (status.COASTING, status.LOST):
             edges = drive.t[np.flatnonzero(np.diff(np.r_[0, drive.status[:-1] == word, 0]))]
             spans = np.c_[edges[::2], edges[1::2] - edges[::2]].tolist()
-            style = {"color": SHADES[word], "transform": axes.get_xaxis_transform()}
-            axes.broken_barh(spans, (0, 1), alpha=0.25, lw=0, **style)
+            height = axes.get_xaxis_transform()
+            axes.broken_barh(spans, (0, 1), alpha=0.25, lw=0, color=SHADES[word], transform=height)
         axes.set_ylabel(name, fontsize=9)
         axes.grid(axis="y", color=COVERAGE, linewidth=0.6)
         axes.margins(x=0)

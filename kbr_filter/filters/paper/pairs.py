@@ -126,7 +126,10 @@ def _shared_noise(count: int) -> Array:
 
 @compiled
 def _states_around(mean: Array, shift: Array, spread: Array, points: Array, kinds: Array) -> Array:
-    steps, states = points @ np.linalg.cholesky(spread).T + shift, np.empty((len(points), len(mean)))
+    steps, states = (
+        points @ np.linalg.cholesky(spread).T + shift,
+        np.empty((len(points), len(mean))),
+    )
     for n in range(len(points)):
         assign(states[n], mean)
         plus(states[n], steps[n], kinds)
@@ -227,7 +230,9 @@ class DrawnPairs:
         is_fine = self._kernel.resolution is not None
         for _ in range(effort * self._rule.rounds + self._narrowing_rounds(spread)):
             states = _states_around(mean, found.shift, spread, self._points, self._kinds)
-            similarity = channel_gram(self._kernel.draw(reading, states, self._noise), self._rule.width)
+            similarity = channel_gram(
+                self._kernel.draw(reading, states, self._noise), self._rule.width
+            )
             # With an even prior the rule is a symmetric operator. So it is applied to the few
             # functions whose means are wanted, and not to every reading.
             self._functions[:, -1] = similarity[:, -1]

@@ -72,4 +72,6 @@ def read_shades(path: Path) -> tuple[Array, Array | None]:
         transparent = pixels[..., 3] < white if pixels.shape[2] == 4 else None
         # By luma, as nav2's map server turns colours to grey.
         pixels = cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY)
-    return pixels if white == 255 and pixels.itemsize == 1 else cv2.convertScaleAbs(pixels, alpha=255 / white), transparent
+    return pixels if white == 255 and pixels.itemsize == 1 else cv2.convertScaleAbs(
+        pixels, alpha=255 / white
+    ), transparent

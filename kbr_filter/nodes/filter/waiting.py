@@ -59,10 +59,8 @@ class Waiter:
         """Until one of them holds a message, or a service has been answered. It takes none."""
         services = list(self._node.services)
         if (sizes := (len(subscriptions), len(services))) != self._sizes:
-            self._sizes = sizes
-            self._set = rclpy_implementation.WaitSet(
-                sizes[0], 0, 0, 0, sizes[1], 0, self._node.context.handle
-            )
+            self._sizes, context = sizes, cast(Any, self._node.context.handle)
+            self._set = rclpy_implementation.WaitSet(sizes[0], 0, 0, 0, sizes[1], 0, context)
         entities = self._set
         entities.clear_entities()
         for subscription in subscriptions:

@@ -5,8 +5,7 @@ import numpy as np
 from kbr_filter.base.arrays import Array
 from kbr_filter.geometry import se2
 from kbr_filter.sensors.lidar.beams import Laser
-from kbr_filter.sensors.lidar.truth.outlines import LEAST_OVERLAP
-from kbr_filter.sensors.lidar.truth.outlines import match_pairs
+from kbr_filter.sensors.lidar.truth.outlines import LEAST_OVERLAP, match_pairs
 
 # Two hits are on one wall if they are at most so many beams apart, and their ranges differ by at
 # most so many times the way between their beams, plus the noise in metres.

@@ -91,7 +91,9 @@ def drawn_walls(saved: SavedMap) -> Walls:
     """A strip at a time, so that a large map takes little more memory than its cells."""
     height, width = saved.grid.cells.shape
     step = max(CELLS_AT_ONCE // width, 1)
-    patches, keys = zip(*(_strip(saved, at, at + step) for at in range(0, height, step)), strict=True)
+    patches, keys = zip(
+        *(_strip(saved, at, at + step) for at in range(0, height, step)), strict=True
+    )
     if not sum(map(len, patches)):
         missing = "wall beside free space" if saved.free.any() else "free space"
         raise KbrError(f"{saved.name}: the map has no {missing}; check negate and the thresholds")

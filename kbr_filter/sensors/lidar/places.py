@@ -102,11 +102,17 @@ def _first_in_each(points: Array, cells: int) -> Array:
 
 def _clear_points(walls: Walls) -> list[Array]:
     """In parts, of whole tiles each."""
-    lattice, tree, parts = np.arange(0, SIDE, SPACING), cKDTree(walls.points, 32, balanced_tree=False), []
+    lattice, tree, parts = (
+        np.arange(0, SIDE, SPACING),
+        cKDTree(walls.points, 32, balanced_tree=False),
+        [],
+    )
     within = (lattice[:, None] * SIDE + lattice).ravel()
     for tiles in np.array_split(np.arange(len(walls.tiles)), len(walls.tiles) // TILES_AT_ONCE + 1):
         cells = (tiles[:, None] * TILE_CELLS + within).ravel()
-        points = cell_centres(walls.tiles, cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1])
+        points = cell_centres(
+            walls.tiles, cells[(walls.free.ravel()[cells >> 3] >> (cells & 7)) & 1 == 1]
+        )
         parts.append(points[np.isinf(tree.query(points, distance_upper_bound=CLEARANCE)[0])])
     return parts
 
@@ -172,7 +178,11 @@ def _code(distances: Array) -> Array:
 
 def _views(walls: Walls, points: Array) -> Array:
     """The plane is cut into lanes along each direction. A ray ends at the next wall in its own."""
-    solid, origin, half = walls.patches[walls.patches[:, SOLID] > 0, :2], points.mean(axis=0), DIRECTIONS // 2
+    solid, origin, half = (
+        walls.patches[walls.patches[:, SOLID] > 0, :2],
+        points.mean(axis=0),
+        DIRECTIONS // 2,
+    )
     solid -= origin
     points = points - origin
     # With the lanes end to end, one number orders all walls, and no ray reaches the next lane.

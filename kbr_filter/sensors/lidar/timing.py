@@ -10,8 +10,7 @@ from kbr_filter.registration.time_offset import Scans, Stretch, liveliest, time_
 from kbr_filter.sensors.lidar.beams import Laser
 from kbr_filter.sensors.lidar.deskew import resampled
 from kbr_filter.sensors.lidar.scans import ScanDecoder, beam_times
-from kbr_filter.sensors.lidar.truth.outlines import LEAST_OVERLAP
-from kbr_filter.sensors.lidar.truth.outlines import match_pairs
+from kbr_filter.sensors.lidar.truth.outlines import LEAST_OVERLAP, match_pairs
 
 # The order of the beams shows in so many pairs of scans, which are so many apart.
 ORDER_PAIRS, ORDER_SPAN = 60, 3
