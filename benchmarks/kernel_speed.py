@@ -1,6 +1,6 @@
 """Time and memory of lasers and cameras, as ratios within one run on one thread (Linux).
 
-python -m benchmarks.kernel_speed DATA [--parts laser,camera,warehouse,road]
+python -m benchmarks.kernel_speed DATA [--parts laser,command,camera,warehouse,road]
 """
 
 import argparse
@@ -22,10 +22,12 @@ from benchmarks.speed import WARM_UP, apart, peak_megabytes, show, step_times, s
 from benchmarks.typed import observations_of
 from kbr_filter import Config, Model, Run
 from kbr_filter.base.arrays import Array
+from kbr_filter.cli.main import main as command_line
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.data.runs import Step
 from kbr_filter.logs.bags.writer import build_message
+from kbr_filter.logs.formats import find_logs
 from kbr_filter.messages.pictures import Picture, from_message
 from kbr_filter.parallel.jobs import one_blas_thread
 from kbr_filter.sensors.camera.frame import Frame
@@ -81,6 +83,26 @@ def laser(data: Path, folder: Path) -> None:
     show("slowest step from nothing on intel, against the same", slowest, particles)
     _show_size("fr079", office, folder)
     _show_size("intel", lab, folder)
+
+
+def command(data: Path, folder: Path) -> None:
+    """One more scan: the long bag's time less the short one's, which takes the start away."""
+    (model, run), path = _trained(data, "fr079"), str(folder / "model.npz")
+    model.save(path)
+    bags = [find_logs([data / "fr079" / each])[0] for each in ("train", "test")]
+    long, short = (len([*kbr_filter.read_log(each, model)]) for each in bags)
+
+    def seconds(bag: Path) -> float:
+        began = time.perf_counter()
+        command_line(["run", path, str(bag), "-o", str(folder / "estimates.csv")])
+        return time.perf_counter() - began
+
+    turns, steps = [], []
+    for _ in range(REPLAYS):
+        turns.append([*map(seconds, bags)])
+        steps.append(step_times(run, stepper(model, initial=run.states[0])))
+    more = 1e6 * np.subtract(*np.min(turns, axis=0)) / (long - short)
+    show("one more scan in run, against the filter's step", more, np.median(np.min(steps, axis=0)))
 
 
 def _filmed(seconds: float, seed: int, aside: float) -> tuple[Run, list[Array]]:
@@ -199,7 +221,7 @@ def road(_data: Path, folder: Path) -> None:
     _show_size("the long road", large, folder)
 
 
-PARTS = {each.__name__: each for each in (laser, camera, warehouse, road)}
+PARTS = {each.__name__: each for each in (laser, command, camera, warehouse, road)}
 
 
 def main() -> None:

@@ -1,13 +1,11 @@
 """The processor time of an idle node under a simulator's /clock, against a bare rclpy node's."""
 
 import argparse
-import os
 import sys
 import time
-from pathlib import Path
-from subprocess import Popen
 
 import rclpy
+from node_cost import cpu_seconds
 from node_rig import Rig, open_rig
 from rosgraph_msgs.msg import Clock
 
@@ -17,11 +15,6 @@ from kbr_filter.nodes.replay.processes import node_command
 from kbr_filter.simulation.systems import SYSTEM_B
 
 RATE = 1000
-
-
-def cpu_seconds(child: Popen) -> float:
-    fields = Path(f"/proc/{child.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def shares(rig: Rig, seconds: float) -> dict[str, float]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from building import HALF_CIRCLE, WALLS, composed, drawn, laser_run, saved_map, scans
+from building import HALF_CIRCLE, WALLS, cast, composed, drawn, laser_run, saved_map, scans
 from scan_bags import scanner, transform_message, write_tour
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 from worlds import position_errors, replay, rms
 
@@ -13,6 +14,8 @@ from kbr_filter.data.maps import OCCUPIED
 from kbr_filter.logs.bags.bag import Bag
 from kbr_filter.logs.bags.writer import pose_fields, write_bag
 from kbr_filter.logs.maps.nav2 import read_map
+from kbr_filter.sensors.lidar.drawn import drawn_walls
+from kbr_filter.sensors.lidar.places import places_without_path
 
 TOPICS = {"observation": "/scan", "motion": "/odom"}
 STATED = Config(
@@ -202,3 +205,30 @@ def test_a_model_never_replaces_its_map(tmp_path, capsys):
     arguments = ["train", "--map", str(saved_map(tmp_path)), "--observation", "/scan", "-o"]
     assert main([*arguments, str(tmp_path / "map.pgm")]) == 2
     assert "would change the input" in capsys.readouterr().err
+
+
+def test_strips_give_the_walls_of_the_whole_map(tmp_path, monkeypatch):
+    saved = read_map(saved_map(tmp_path))
+    whole = drawn_walls(saved)
+    monkeypatch.setattr("kbr_filter.sensors.lidar.drawn.CELLS_AT_ONCE", 37 * 480)
+    parts = drawn_walls(saved)
+    assert (parts.tiles == whole.tiles).all()
+    assert (parts.free == whole.free).all()
+    assert len(parts.patches) == len(whole.patches)
+    assert cKDTree(whole.points).query(parts.points)[0].max() < 1e-6
+
+
+def test_a_view_holds_the_ranges_of_rays(tmp_path):
+    places = places_without_path(drawn_walls(read_map(saved_map(tmp_path))))
+    inside = np.flatnonzero((np.abs(places.points - [6, 4.5]) < [5, 3]).all(axis=1))
+    angles, views = np.radians(np.arange(0, 360, 5)), np.hstack(list(places.views)).T
+    ranges = np.array([cast([*each, 0], angles) for each in places.points[inside]])
+    assert np.mean(np.abs(2 ** (views[inside] / 32) - 1 - ranges) < 0.25) > 0.85
+
+
+def test_a_large_map_is_packed_in_its_file(tmp_path):
+    model = train(map=saved_map(tmp_path, resolution=0.01), **TOPICS)
+    model.save(path := tmp_path / "model.npz")
+    cells = model.occupancy().cells
+    assert path.stat().st_size < cells.size / 4
+    assert (Model.load(path).occupancy().cells == cells).all()

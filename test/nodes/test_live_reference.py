@@ -46,6 +46,8 @@ def test_the_page_lists_every_topic_service_and_parameter(start, probe, model_fi
         listed.pop("~/map_cloud", None)
         # Only a plant's has this, and test_live_plant.py sends to it.
         listed.pop("control", None)
+        # Only a model with fixes has this, and test_live_gnss.py listens to it.
+        listed.pop("~/fix", None)
         assert endpoints(node, *queries) == listed
     services = graph.get_service_names_and_types_by_node("kbr_node", node.namespace)
     assert {
@@ -99,6 +101,7 @@ def launched(name):
     [
         ("filter", "kbr"),
         ("localization", "kbr"),
+        ("gnss", "kbr"),
         ("compare", "kbr ekf ukf"),
         ("replay", "kbr ekf ukf replay"),
     ],
