@@ -172,7 +172,9 @@ class Search:
             losses[1:] += FADING * (losses[0] == 0)
             losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))
         elif self._has_trail:
-            losses += WORTH * np.minimum(best - fits, margin) * min(way / SPACING, 1.0)
+            # As on the trail itself, a place counts once, however many scans are taken there.
+            losses += WORTH * np.minimum(best - fits, margin)
+            losses *= min(way / SPACING, 1.0)
         return -losses
 
     def _margin(self, at: int, fit: float) -> float:
@@ -213,12 +215,13 @@ class Search:
     def follow(self, readings: Readings, track: Array, left: Array | None, novelty: float) -> None:
         """The track after a step, and the one that it has replaced, if any.
 
-        One that is a misfit may have been carried off, and then its trail would mislead.
+        One that stays a misfit may have been carried off, and then its trail would mislead.
         """
         kernel, trail = self._kernels[-1], self._trail
         # A trail would overrule what other sensors have said against a place.
         is_alone = len(self.seekers) == 1 and self.guide is None
-        if self.is_settled or novelty > 1 or not (is_alone and isinstance(kernel, MapKernel)):
+        is_misfit = novelty > 1 and self._misfits > self._sweep
+        if self.is_settled or is_misfit or not (is_alone and isinstance(kernel, MapKernel)):
             self._trail, self._doubt = None, 0.0
             return
         trail = trail or Trail(self._space, kernel, (), np.empty((0, len(track))))

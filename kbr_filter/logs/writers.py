@@ -40,7 +40,7 @@ def _write_csv(
             label = [tick.label] if tick.label else []
             if count == 0:
                 writer.writerow(
-                    names + ["log_time"] * len(label) + ["reason"] + [*GEODETIC] * bool(where)
+                    names + ["log_time"] * len(label) + [*GEODETIC] * bool(where) + ["reason"]
                 )
             values = [*estimate.mean.tolist(), *estimate.covariance[upper].tolist()]
             fix = where.to_geodetic(estimate.mean[layout.space.position]).tolist() if where else []
@@ -50,8 +50,8 @@ def _write_csv(
                     *values,
                     estimate.status,
                     *label,
-                    estimate.reason,
                     *fix,
+                    estimate.reason,
                 ]
             )
 

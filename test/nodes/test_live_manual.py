@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 from contextlib import ExitStack, closing
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import yaml
 from launch_files import launched
 from manual import PAGES, ROOT, commands
 from manual_files import write_files
+from outdoors import DATUM
 from rclpy.serialization import deserialize_message
 from ros_harness import Client, NodeProcess, Probe, pose_of, stamp_of
 
@@ -95,11 +97,23 @@ class Terminal:
             Path("report.html").unlink(missing_ok=True)
             assert last.process.wait(300) == 0, last.log
             assert "run2" in Path("report.html").read_text()
+        elif "fix_topic" in " ".join(command):
+            self._client = Client(probe, last).listen(pose=False)
+            self._navigate(probe)
         elif "heater.npz" in " ".join(command):
             self._client = Client(probe, last).listen(pose=False)
         else:
             self._client = Client(probe, last).listen()
             self._drive(self._client, probe)
+
+    def _navigate(self, probe):
+        fixes = probe.collect("/gps/filtered", message_class("sensor_msgs/msg/NavSatFix"))
+        with Bag(Path("field")) as bag:
+            for record in islice(bag.records(["/imu", "/fix"]), 300):
+                kind = message_class(bag.types[record.topic])
+                probe.send(record.topic, deserialize_message(bytes(bag.cdr(record)), kind))
+                probe.idle(0.002)
+        assert probe.wait(lambda: fixes)[-1].latitude == pytest.approx(DATUM[0], abs=1e-3)
 
     def _drive(self, client, probe):
         """A robot with a 3-D lidar has no other topic."""

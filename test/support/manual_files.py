@@ -2,6 +2,7 @@
 
 import numpy as np
 from heaters import write_heater_table
+from outdoors import Rig, write_trip
 from scan_bags import SENSOR_HEIGHT, cloud_scanner, room_points, transform_message
 from scipy.spatial.transform import Rotation
 from warehouse import box
@@ -14,6 +15,7 @@ from kbr_filter.simulation import laser
 from kbr_filter.simulation.plants import heater
 from kbr_filter.simulation.recording import START_NS, record
 from kbr_filter.simulation.robot import drive
+from kbr_filter.simulation.vehicles import car
 
 ROOM = np.array(
     [
@@ -125,6 +127,7 @@ def write_files(folder):
     _write_bag(folder / "run2", short)
     for name, bag in (("drive", "run1"), ("LOG", "run1"), ("monday", "run2"), ("tuesday", "run1")):
         (folder / name).symlink_to(folder / bag)
+    write_trip(folder / "field", car(40, 0), Rig())
     write_map(folder / "map.yaml", laser.room_map())
     _write_site(folder / "site.pcd", lap.poses[::20])
     _write_tables(folder, lap)
