@@ -172,9 +172,7 @@ class Search:
             losses[1:] += FADING * (losses[0] == 0)
             losses[0] = max(losses[0] - FORGIVEN, losses[0] * min(way / LONG_WAY, 1.0))
         elif self._has_trail:
-            # As on the trail itself, a place counts once, however many scans are taken there.
-            losses += WORTH * np.minimum(best - fits, margin)
-            losses *= min(way / SPACING, 1.0)
+            losses += WORTH * np.minimum(best - fits, margin) * min(way / SPACING, 1.0)
         return -losses
 
     def _margin(self, at: int, fit: float) -> float:
@@ -215,13 +213,15 @@ class Search:
     def follow(self, readings: Readings, track: Array, left: Array | None, novelty: float) -> None:
         """The track after a step, and the one that it has replaced, if any.
 
-        One that stays a misfit may have been carried off, and then its trail would mislead.
+        One that is a misfit may have been carried off, and then its trail would mislead.
         """
         kernel, trail = self._kernels[-1], self._trail
         # A trail would overrule what other sensors have said against a place.
         is_alone = len(self.seekers) == 1 and self.guide is None
-        is_misfit = novelty > 1 and self._misfits > self._sweep
-        if self.is_settled or is_misfit or not (is_alone and isinstance(kernel, MapKernel)):
+        if self.is_settled or novelty > 1 or not (is_alone and isinstance(kernel, MapKernel)):
+            if self._has_trail and not self.is_settled:
+                # A search without the trail is shorter, which must not count as having ended.
+                self._alone = 0
             self._trail, self._doubt = None, 0.0
             return
         trail = trail or Trail(self._space, kernel, (), np.empty((0, len(track))))
