@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import cv2
@@ -26,7 +27,8 @@ from kbr_filter.cli.main import main as command_line
 from kbr_filter.data.layout import Layout
 from kbr_filter.data.measurements import Measurement, Observation
 from kbr_filter.data.runs import Step
-from kbr_filter.logs.bags.writer import build_message
+from kbr_filter.logs.bags.bag import Bag
+from kbr_filter.logs.bags.writer import build_message, write_bag
 from kbr_filter.logs.formats import find_logs
 from kbr_filter.messages.pictures import Picture, from_message
 from kbr_filter.parallel.jobs import one_blas_thread
@@ -86,10 +88,14 @@ def laser(data: Path, folder: Path) -> None:
 
 
 def command(data: Path, folder: Path) -> None:
-    """One more scan: the long bag's time less the short one's, which takes the start away."""
+    """One more scan: a bag's time less that of its beginning, which takes the start away."""
     (model, run), path = _trained(data, "fr079"), str(folder / "model.npz")
     model.save(path)
-    bags = [find_logs([data / "fr079" / each])[0] for each in ("train", "test")]
+    bags = [folder / "whole", folder / "beginning"]
+    for copy, count in zip(bags, (None, 100), strict=True):
+        with Bag(find_logs([data / "fr079" / "test"])[0]) as bag, write_bag(copy) as writer:
+            for record, message in islice(bag.messages(bag.types), count):
+                writer.write(record.topic, message, record.receive_ns)
     long, short = (len([*kbr_filter.read_log(each, model)]) for each in bags)
 
     def seconds(bag: Path) -> float:

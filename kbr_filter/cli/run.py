@@ -1,6 +1,7 @@
 """kbr-filter run."""
 
 import argparse
+import gc
 import json
 from collections import deque
 from collections.abc import Iterator
@@ -84,6 +85,9 @@ def _replays(
         running = model.filter(
             arguments.filter, initial=initial, dynamics=config.dynamics, tolerance=config.tolerance
         )
+        if arguments.has_own_process:
+            # A full collection would otherwise walk all of numba's objects, again and again.
+            gc.freeze()
         yield running, (smoothed if arguments.smooth else filtered)(running, ticks)
 
 

@@ -20,7 +20,7 @@ from kbr_filter.sensors.alignment.ticks import Tick
 
 # As an initial state, this stands for each log's own first true state.
 TRUTH = "truth"
-BATCH = 64
+BATCH = 128
 
 
 class Replay(NamedTuple):

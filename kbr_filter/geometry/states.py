@@ -15,7 +15,7 @@ SPATIAL = ("x", "y", "z", *QUATERNION_NAMES)
 POSE_NAMES = (*SPATIAL, "yaw")
 
 
-def coordinates(poses: Array, names: tuple[str, ...]) -> Array:
+def coordinates(poses: se3.Floats, names: tuple[str, ...]) -> Array:
     """The named coordinates, any of `POSE_NAMES`, of poses (..., 7)."""
     if names == PLANAR:
         return se3.to_planar(poses)

@@ -32,6 +32,7 @@ def _write_csv(
 ) -> None:
     tangent = layout.space.tangent_names
     upper = np.triu_indices(len(tangent))
+    flat = upper[0] * len(tangent) + upper[1]
     covariances = [f"cov_{tangent[a]}_{tangent[b]}" for a, b in zip(*upper, strict=True)]
     names = ["t", *map(_as_text, layout.space.names), *covariances, "status"]
     with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
@@ -42,7 +43,7 @@ def _write_csv(
                 writer.writerow(
                     names + ["log_time"] * len(label) + [*GEODETIC] * bool(where) + ["reason"]
                 )
-            values = [*estimate.mean.tolist(), *estimate.covariance[upper].tolist()]
+            values = [*estimate.mean.tolist(), *estimate.covariance.take(flat).tolist()]
             fix = where.to_geodetic(estimate.mean[layout.space.position]).tolist() if where else []
             writer.writerow(
                 [

@@ -24,12 +24,14 @@ FIELDS = {
 
 def stated_covariance(message: Any, message_type: str) -> Array | None:
     """Along the message's own axes; for a fix those are east, north and up."""
+    if (fields := FIELDS.get(message_type.rpartition("/")[2])) is None:
+        return None
     blocks = []
-    for field in FIELDS.get(message_type.rpartition("/")[2], ()):
+    for field in fields:
         values = np.array(attrgetter(field)(message), float)
         blocks.append(values.reshape(round(values.size**0.5), -1))
     is_known = all(each[0, 0] > 0 and np.isfinite(each).all() for each in blocks)
-    if not (blocks and is_known and getattr(message, "position_covariance_type", True)):
+    if not (is_known and getattr(message, "position_covariance_type", True)):
         return None
     return block_diag(*blocks) if blocks[1:] else blocks[0]
 

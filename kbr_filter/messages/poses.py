@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
 from kbr_filter.base.arrays import Array
 from kbr_filter.base.errors import KbrError
 from kbr_filter.geometry.se3 import IDENTITY, compose, inverse
@@ -46,13 +44,17 @@ class PoseDecoder:
     before: tuple[float, ...] = IDENTITY
     after: tuple[float, ...] = IDENTITY
 
+    @property
+    def _needs_rotation(self) -> bool:
+        return not set(self.labels) <= {"x", "y", "z"} or self.type == TRANSFORM
+
     def __call__(self, message: Any) -> Array:
         values = raw_pose(message, self.type)
         norm = math.hypot(*values[3:])
-        needs_rotation = not set(self.labels) <= {"x", "y", "z"} or self.type == TRANSFORM
-        if not math.isfinite(sum(values)) or (needs_rotation and norm < 1e-6):
+        if not math.isfinite(sum(values)) or (norm < 1e-6 and self._needs_rotation):
             raise KbrError("the pose is not finite, or its quaternion is zero")
-        pose = np.array([*values[:3], *(each / (norm or 1.0) for each in values[3:])], np.float64)
+        (x, y, z, i, j, k, w), norm = values, norm or 1.0
+        pose: Any = [x, y, z, i / norm, j / norm, k / norm, w / norm]
         if self.inverted:
             pose = inverse(pose)
         if self.before != IDENTITY:

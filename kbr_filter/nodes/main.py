@@ -33,6 +33,8 @@ def _run(name: str, work: Callable[[], None]) -> int:
     # Loading and compiling cannot be unwound cleanly, and have nothing to save.
     _on_signals(lambda *_: os._exit(0))
     _use_one_thread()
+    # numba imports this if it can, at a cost in memory, and fails beside an old one.
+    sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]
     # A model that loads in another thread would keep each call of a step waiting for 5 ms.
     sys.setswitchinterval(2e-4)
     try:

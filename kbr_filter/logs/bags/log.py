@@ -53,18 +53,19 @@ def _ticks(bag: Bag, aligner: Aligner) -> Generator[Tick, None, None]:
         # A camera's first frame may come before its lens.
         if (first := first_message(bag, absolute(name), bag.types[name])) is not None:
             aligner.describe(absolute(name), first)
-    for record in bag.records({*topics, *followed, *sides}):
-        is_moving_tf = record.topic in followed and not record.topic.endswith("static")
-        if is_moving_tf and not (record.topic in topics or aligner.mounts.needs_tf):
+    names = {each: absolute(each) for each in (*topics, *followed, *sides)}
+    for record in bag.records(names):
+        is_moving_tf = (topic := record.topic) in followed and not topic.endswith("static")
+        if is_moving_tf and not (topic in topics or aligner.mounts.needs_tf):
             continue
         try:
             message = bag.decode(record)
-            if record.topic in followed:
+            if topic in followed:
                 aligner.mounts.tree.add(message.transforms, not is_moving_tf, "")
-            if record.topic in sides:
-                aligner.describe(absolute(record.topic), message)
-            if record.topic in topics:
-                yield from aligner.push(absolute(record.topic), message, record.receive_ns)
+            if topic in sides:
+                aligner.describe(names[topic], message)
+            if topic in topics:
+                yield from aligner.push(names[topic], message, record.receive_ns)
         except KbrError as error:
             skipped.add(record, error)
     yield from aligner.flush()

@@ -141,7 +141,8 @@ class Pipeline:
                 return
             if arrival := self._backlog.pop(now, estimator.settings.max_lag):
                 self._survive(self._use, estimator, arrival)
-            self._backlog.extend(self._inbox.take())
+            if self._backlog:
+                self._backlog.extend(self._inbox.take())
         self._survive(self._follow_odometry, estimator)
 
     def _poll(self) -> None:

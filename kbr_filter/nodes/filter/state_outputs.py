@@ -41,8 +41,9 @@ class StateOutputs:
         self._state.layout.dim = [MultiArrayDimension(label=label, size=size, stride=size)]
 
     def publish(self, stamp_ns: int, estimate: Estimate, step_us: float) -> None:
-        self._state.data = array("d", estimate.mean.tolist())
-        self._states.publish(self._state)
+        if self._states.get_subscription_count():
+            self._state.data = array("d", estimate.mean.tolist())
+            self._states.publish(self._state)
         if self._estimates.get_subscription_count():
             self._estimate.data = array("d", pack(stamp_ns, estimate, step_us))
             self._estimates.publish(self._estimate)

@@ -18,7 +18,7 @@ from rclpy.subscription import Subscription
 from rosgraph_msgs.msg import Clock
 
 # QoS events, such as a best-effort publisher's, are seen to so often.
-EVENT_SECONDS = 0.5
+EVENT_SECONDS = 1.0
 
 
 class Unwatched(CallbackGroup):

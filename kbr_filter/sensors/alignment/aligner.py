@@ -17,7 +17,7 @@ from kbr_filter.sensors.alignment.inertial import InertialStream
 from kbr_filter.sensors.alignment.motions import MotionStream, PoseStream, TwistStream
 from kbr_filter.sensors.alignment.mounts import MountedStream, Mounts
 from kbr_filter.sensors.alignment.pairing import Pairing
-from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays, Times
+from kbr_filter.sensors.alignment.strays import JUMP_AHEAD_NS, Strays
 from kbr_filter.sensors.alignment.streams import Stream
 from kbr_filter.sensors.alignment.sweeps import Placing, SweptStream
 from kbr_filter.sensors.alignment.tf_tree import TfTree
@@ -51,10 +51,6 @@ class Odometry(NamedTuple):
 
 def _warn(text: str) -> None:
     warnings.warn(text, KbrWarning, stacklevel=2)
-
-
-def _times(sample: Measurement) -> Times:
-    return Times(sample.stamp_ns, sample.receive_ns)
 
 
 def _of_its_frame(streams: list[Stream], frame: str) -> list[Stream]:
@@ -286,13 +282,13 @@ class Aligner:
 
     def _take(self, stream: Stream, sample: Measurement) -> list[Tick]:
         """The steps that a jump of the clock ends, if this sample confirms one."""
-        last, newest_ns = stream.last and _times(stream.last), self._pairing.newest_ns or 0
+        last, newest_ns = stream.last, self._pairing.newest_ns or 0
         if last and not last.stamp_ns and stream.feed.topic in self._unstamped:
             # The zero was no simulation's start after all, which needs no confirming.
             has_jumped, passed = True, [(stream, sample)]
         else:
             has_jumped, passed = self._strays.passed(
-                stream, (stream, sample), _times(sample), last, newest_ns
+                stream, (stream, sample), sample, last, newest_ns
             )
         ticks = self._jump() if has_jumped else []
         for each in passed:
@@ -327,5 +323,6 @@ class Aligner:
         if self._is_late(stream, sample.stamp_ns) or not self._pairing.add(stream, sample):
             self._late += 1
             return
-        first, last = self.spans.get(stream.feed.topic, (sample.stamp_ns, sample.stamp_ns))
-        self.spans[stream.feed.topic] = min(first, sample.stamp_ns), max(last, sample.stamp_ns)
+        topic, at_ns = stream.feed.topic, sample.stamp_ns
+        first, last = self.spans.get(topic) or (at_ns, at_ns)
+        self.spans[topic] = at_ns if at_ns < first else first, at_ns if at_ns > last else last

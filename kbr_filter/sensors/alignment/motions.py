@@ -1,5 +1,6 @@
 """Odometry's recent samples, and what they say about a step and the moments around it."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
@@ -47,7 +48,7 @@ class MotionStream(Stream):
 
     def decode(self, message: Any) -> Array:
         values = super().decode(message)
-        if not np.isfinite(values).all():
+        if not all(map(math.isfinite, values.tolist())):
             raise KbrError("the odometry is not finite, or its covariance marks it as absent")
         return values
 

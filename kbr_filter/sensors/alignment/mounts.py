@@ -32,14 +32,21 @@ class Mounts:
 
     def of_frame(self, frame: str, stamp_ns: int = 0) -> Floats | None:
         """Its pose (7,) on the robot; None if tf does not link the two."""
-        above = self.tree.ancestry(frame)
+        if (key := (frame, self.base, self.odometry_child)) in (fixed := self.tree.fixed):
+            self.needs_tf |= fixed[key] is None
+            return fixed[key]
+        above, pose = self.tree.ancestry(frame), None
         bases = [each for name in BASE_FRAMES for each in above if each.endswith(name)]
         for base in filter(None, [self.base.strip("/"), *bases, self.odometry_child]):
             if (pose := self.tree.pose(base, frame, stamp_ns)) is not None:
-                self.needs_tf |= not self.tree.is_static(base, frame)
-                return pose
-        self.needs_tf = True
-        return None
+                if not self.tree.is_static(base, frame):
+                    self.needs_tf = True
+                    return pose
+                break
+        self.needs_tf |= pose is None
+        if len(fixed) < MOST_FRAMES:
+            fixed[key] = pose
+        return pose
 
     def base_from(self, frame: str) -> tuple[str, Floats | None]:
         """The base, and its pose (7,) in a frame on the robot; None if that is as good as it."""

@@ -93,6 +93,8 @@ class Pairing:
 
     def _next_lead(self, now_ns: int | None) -> Measurement | None:
         paced = self._pace.samples[0] if self._pace.samples else None
+        if not (paced or self._others or self._reckons):
+            return None
         oldest = self._oldest_other()
         if self._reckons and (reckoned := self._reckoned(paced, oldest, now_ns)):
             return reckoned
@@ -155,16 +157,13 @@ class Pairing:
     ) -> bool:
         if now_ns is None or len(self._pace.samples) >= QUEUE_LENGTH:
             return True
-        ends = (each.odometry_needed(lead.stamp_ns + self._reach(each)) for each in self._sensors)
-        until_ns = max(lead.stamp_ns, *ends)
-        needs = [*needs, *((stream, until_ns) for stream in self._motions)]
-        waited_ns = abs(now_ns - lead.receive_ns)
-        return all(
-            stream.is_complete(stamp_ns)
-            or waited_ns > LONGEST_WAIT_NS
-            or self._is_silent(stream, now_ns)
-            for stream, stamp_ns in needs
-        )
+        stamp_ns = until_ns = lead.stamp_ns
+        for each in self._sensors if self._motions else ():
+            until_ns = max(until_ns, each.odometry_needed(stamp_ns + self._reach(each)))
+        for stream, end_ns in needs + [(stream, until_ns) for stream in self._motions]:
+            if not (stream.is_complete(end_ns) or self._is_silent(stream, now_ns)):
+                return abs(now_ns - lead.receive_ns) > LONGEST_WAIT_NS
+        return True
 
     def _is_silent(self, stream: Stream, now_ns: int) -> bool:
         """Overdue by the receive clock and by stamps, so that a slow simulator does not count."""
@@ -183,11 +182,11 @@ class Pairing:
 
     def _pair(self, lead: Measurement) -> Pair:
         motion, parts = [stream.advance(lead.stamp_ns) for stream in self._motions], []
+        oldest_ns = lead.stamp_ns - self._stale_ns
         for stream in self._sensors:
             taken = stream.take(lead.stamp_ns, lead.stamp_ns + self._reach(stream))
-            fresh = [each for each in taken if lead.stamp_ns - each.stamp_ns <= self._stale_ns]
             # A blank keeps the pace for a sensor without channels.
-            fresh = [each for each in fresh if len(each.value)]
+            fresh = [each for each in taken if each.stamp_ns >= oldest_ns and len(each.value)]
             parts.append(stream.observed(fresh, lead.stamp_ns) if fresh else None)
         observation = Observation.of(self._layout, parts)
         return Pair(

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Generic, NamedTuple, TypeVar
 
+from kbr_filter.data.measurements import Measurement
 from kbr_filter.sensors.alignment.ticks import JUMP_BACK_NS, SECOND
 
 JUMP_AHEAD_NS = 600 * SECOND
@@ -18,7 +19,7 @@ class Times(NamedTuple):
 
 class _Held(NamedTuple):
     source: Hashable
-    times: Times
+    times: Times | Measurement
     is_jump: bool
 
 
@@ -37,7 +38,12 @@ class Strays(Generic[Message]):
         self._held = []
 
     def passed(
-        self, source: Hashable, message: Message, times: Times, last: Times | None, newest_ns: int
+        self,
+        source: Hashable,
+        message: Message,
+        times: Times | Measurement,
+        last: Times | Measurement | None,
+        newest_ns: int,
     ) -> tuple[bool, list[Message]]:
         """Whether the clock has jumped, and the messages to use after that.
 

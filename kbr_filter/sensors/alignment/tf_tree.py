@@ -43,6 +43,8 @@ class _Link:
 
 class TfTree:
     def __init__(self) -> None:
+        # For users to keep what holds until a link or a static transform changes.
+        self.fixed: dict[Any, Floats | None] = {}
         self._links: dict[str, _Link] = {}
 
     def add(self, transforms: Iterable[Any], is_static: bool, own_frame: str) -> None:
@@ -58,6 +60,9 @@ class TfTree:
                 continue
             if link is None or (link.parent, link.is_static) != (parent, is_static):
                 link = self._links[child] = _Link(parent, is_static)
+                self.fixed.clear()
+            if is_static:
+                self.fixed.clear()
             link.add(header_stamp(transform) or 0, pose)
 
     def ancestry(self, frame: str) -> list[str]:

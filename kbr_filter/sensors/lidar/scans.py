@@ -120,7 +120,7 @@ class ScanDecoder:
         if given != wanted:
             ranges = np.append(ranges, np.nan)[_nearest_beams(wanted, given)]
         ranges = cleaned(ranges, scan.range_min, scan.range_max, self.no_return)
-        if np.isnan(ranges).all():
+        if math.isnan(ranges[0]) and np.isnan(ranges).all():
             raise KbrError("the scan has no valid range")
         return ranges
 
