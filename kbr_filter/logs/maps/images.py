@@ -59,6 +59,11 @@ def read_shades(path: Path) -> tuple[Array, Array | None]:
     if header := NETPBM.match(content[:65536]):
         _require_size(path, int(header[2]), int(header[3]))
         _require_end(path, header, content)
+        body = np.frombuffer(content, np.uint8)[header.end() + 1 :]
+        size = int(header[3]), int(header[2])
+        # The map saver's own kind needs no decoding, in which OpenCV would make two copies.
+        if (header[1], header[4]) == (b"5", b"255") and len(body) == size[0] * size[1] > 0:
+            return body.reshape(size), None
     elif content.startswith(PNG) and len(content) >= 24:
         _require_size(path, *struct.unpack(">II", content[16:24]))
     if (pixels := _decoded(content)) is None or pixels.dtype.kind != "u":

@@ -39,9 +39,9 @@ HEADING_BITS = 7
 SPACING, NEAR_PATH = 8, 2.0
 # In metres: the least room around a place, and the width of a ray.
 CLEARANCE, LANE = 0.12, 2 * CELL
-TILES_AT_ONCE = 1024
 # Places in a block, and blocks searched in one turn.
 BLOCK, BLOCKS_PER_TURN = 256, 64
+TILES_AT_ONCE, POINTS_AT_ONCE = 1024, 256 * BLOCK
 # The most that a direction costs, as steps of `_code`: if the scan ends short, as it does behind
 # a person, and if it sees further than the view.
 SHORT_CAP, LONG_CAP = 8, 14
@@ -178,26 +178,36 @@ def _code(distances: Array) -> Array:
 
 def _views(walls: Walls, points: Array) -> Array:
     """The plane is cut into lanes along each direction. A ray ends at the next wall in its own."""
-    solid, origin, half = (
-        walls.patches[walls.patches[:, SOLID] > 0, :2],
-        points.mean(axis=0),
-        DIRECTIONS // 2,
-    )
-    solid -= origin
-    points = points - origin
+    origin, half, every = points.mean(axis=0), DIRECTIONS // 2, walls.patches[:, :2]
     # With the lanes end to end, one number orders all walls, and no ray reaches the next lane.
-    length = 4 * max(np.abs(each).max(initial=0.0) for each in (solid, points)) + 2 * FARTHEST
+    length = 4 * (
+        max(
+            np.abs([each.min(0), each.max(0)] - origin).max()
+            for each in (every, points)
+            if len(each)
+        )
+        + FARTHEST
+    )
+    is_open, ends = walls.patches[:, SOLID] <= 0, np.empty(len(every) + 2)
     views = np.empty((len(points) // BLOCK, DIRECTIONS, BLOCK), np.uint8)
+
+    def ways(places: Array) -> Array:
+        lanes = np.floor((places - origin) @ [-sin / LANE, cos / LANE])
+        return lanes * length + (places - origin) @ [cos, sin]
+
     for at in range(half):
         cos, sin = math.cos(math.pi * at / half), math.sin(math.pi * at / half)
-        ends, starts = (
-            np.floor(each @ [-sin / LANE, cos / LANE]) * length + each @ [cos, sin]
-            for each in (solid, points)
-        )
-        (ends := np.r_[-np.inf, ends, np.inf]).sort()
-        after = np.searchsorted(ends, starts)
-        for own, ranges in ((at, ends[after] - starts), (at + half, starts - ends[after - 1])):
-            views[:, own] = _code(np.minimum(ranges, FARTHEST)).reshape(-1, BLOCK)
+        # In parts, since a large map has no room for copies.
+        for first in range(0, len(every), POINTS_AT_ONCE):
+            rows = slice(first, first + POINTS_AT_ONCE)
+            ends[:-2][rows] = np.where(is_open[rows], np.inf, ways(every[rows]))
+        ends[-2:] = -np.inf, np.inf
+        ends.sort()
+        for first in range(0, len(points), POINTS_AT_ONCE):
+            after = np.searchsorted(ends, starts := ways(points[first : first + POINTS_AT_ONCE]))
+            some = views[first // BLOCK : (first + POINTS_AT_ONCE) // BLOCK]
+            for own, ranges in ((at, ends[after] - starts), (at + half, starts - ends[after - 1])):
+                some[:, own] = _code(np.minimum(ranges, FARTHEST)).reshape(-1, BLOCK)
     return views
 
 
