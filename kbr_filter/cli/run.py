@@ -28,7 +28,7 @@ Job = tuple[Path, Model]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file that `train` wrote, a nav2 map or a saved cloud")
-    add("logs", nargs="+", metavar="LOG", help="CSV files or bags, which need no state")
+    add("log", nargs="+", metavar="LOG", help="CSV files or bags, which need no state")
     add("--observation", action="append", metavar="TOPIC", help="with a map (default: the bag's)")
     add("--motion", metavar="SPEC", help="with a map: the odometry, or none (default: the bag's)")
     add("--filter", choices=FILTERS, default="kbr", help="(default: kbr)")
@@ -52,7 +52,7 @@ def _format(arguments: argparse.Namespace) -> str:
     if output and report and Path(output).resolve() == Path(report).resolve():
         raise KbrError(f"{report}: is named for both the estimates and the report")
     files = map_files(arguments.model) if is_map(arguments.model) else []
-    inputs = [arguments.model, *map(str, files), *arguments.logs, arguments.config]
+    inputs = [arguments.model, *map(str, files), *arguments.log, arguments.config]
     kind = arguments.format or (format_for(output) if output else "")
     for name, may_be_folder in ((output, kind == "bag"), (report, False)):
         if name:
@@ -66,10 +66,10 @@ def _jobs(arguments: argparse.Namespace, config: Config) -> list[Job]:
         if given.observations or given.motion:
             raise KbrError("a model knows its topics; --observation and --motion are for a map")
         model = Model.load(arguments.model)
-        return [(log, model) for log in find_logs(arguments.logs, sensor_file(model.layout))]
+        return [(log, model) for log in find_logs(arguments.log, sensor_file(model.layout))]
     from kbr_filter.logs.bags.lidars import lidar_topics
 
-    saved, logs = read_any_map(arguments.model), find_logs(arguments.logs)
+    saved, logs = read_any_map(arguments.model), find_logs(arguments.log)
     for table in (log for log in logs if not is_bag(log)):
         raise KbrError(f"{table}: is no bag, so a map alone will not do; use `train --map` first")
     selections = [lidar_topics(log, given, saved) for log in logs]

@@ -22,6 +22,8 @@ class Compiling(event.Listener):
         self._on_function(self)
 
     def on_end(self, _event: Any) -> None:
+        if not self._started:
+            return  # another listener refused the start
         started = self._started.pop()
         # A function's callees are compiled within its own time.
         self.seconds += 0.0 if self._started else time.monotonic() - started

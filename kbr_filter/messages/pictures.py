@@ -129,7 +129,7 @@ def _nv24(image: Any) -> Picture:
     if len(chroma) < 2 * step * image.height:
         raise KbrError("the nv24 image lacks its colour plane")
     planes = np.dstack([luma, chroma.reshape(image.height, step, 2)[:, : image.width]])
-    return _converted(planes, cv2.COLOR_YUV2RGB)
+    return _converted(planes, "YUV2RGB")
 
 
 def from_image(image: Any) -> Picture:

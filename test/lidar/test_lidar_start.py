@@ -91,7 +91,9 @@ tempfile.TemporaryFile = guarded
     ahead = refusal + "from kbr_filter.cli.main import main\nraise SystemExit(main())"
     command = [sys.executable, "-c", ahead, "compile", saved_map(tmp_path)]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=False)
-    assert (done.returncode, b"set NUMBA_CACHE_DIR" in done.stderr) == (2, True)
+    assert (done.returncode, b"set NUMBA_CACHE_DIR" in done.stderr) == (2, True), (
+        done.stderr.decode()
+    )
     assert compiles(WRAP)
     assert not compiles(refusal + WRAP)
     assert not list(scratch.iterdir())

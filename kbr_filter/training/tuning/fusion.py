@@ -31,7 +31,7 @@ from kbr_filter.training.tuning.trials import Candidate, Scorer, Tuning
 from kbr_filter.training.tuning.validation import try_filter
 
 LIDAR_START = {"agility": 3.0, "spread": 1.0}
-CAMERA_START = {"agility": 1.0, "particles": 700.0}
+CAMERA_START = {"agility": 1.0, "particles": 800.0}
 AGILITIES = {"agility": [1.0, 3.0]}
 CAUTIONS = {"caution": [2.0, 8.0, 32.0, 128.0, 512.0]}
 TEMPERS = {"temper": [0.01, 0.03, 0.1, 0.3, 1.0]}
