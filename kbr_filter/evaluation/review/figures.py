@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.maps import Occupancy
@@ -150,5 +151,6 @@ def history(space: StateSpace, drive: Drive, unit: str) -> Figure:
         axes.margins(x=0)
     panels[0].set_yscale("log")
     panels[0].yaxis.set_major_formatter("{x:g}")
+    panels[0].yaxis.set_minor_formatter(NullFormatter())
     panels[1].set(xlabel="time (s)", ylim=(0, 2))
     return figure
