@@ -9,14 +9,14 @@ from building import HALF_CIRCLE, WALLS, composed, drawn, saved_map, scans, tour
 from heaters import write_heater_table
 from hypothesis import given
 from hypothesis import strategies as st
-from scan_bags import scanner, transform_message, write_tour
+from scan_bags import cloud_scanner, room_points, scanner, transform_message, write_tour
 from warehouse import box
 
 from kbr_filter import Config, train
 from kbr_filter.cli.main import main
 from kbr_filter.evaluation.review.findings import _verdict
 from kbr_filter.evaluation.review.topics import pace_of
-from kbr_filter.geometry import se2
+from kbr_filter.geometry import se2, se3
 from kbr_filter.geometry.se3 import IDENTITY, from_planar
 from kbr_filter.logs.bags.writer import build_header, build_message, pose_fields, write_bag
 from kbr_filter.simulation.plants import heater
@@ -178,3 +178,18 @@ def test_each_silence_is_one_gap(starts):
     assert [(round(10 * each["start"]), each["seconds"]) for each in gaps] == [
         (start - 1, 0.5) for start in sorted(starts)
     ]
+
+
+def test_a_saved_cloud_takes_a_model_s_place(run, tmp_path):
+    _, poses, _ = tour(1)
+    points = [se3.apply(from_planar(each), room_points(each).reshape(-1, 3)) for each in poses[::8]]
+    header = "ply\nformat ascii 1.0\nelement vertex {}\n{}end_header"
+    fields = "".join(f"property float {axis}\n" for axis in "xyz")
+    site, every = tmp_path / "site.ply", np.vstack(points)
+    np.savetxt(site, every, "%.3f", header=header.format(len(every), fields), comments="")
+    log = write_tour(tmp_path / "log", 2, {"/lidar": cloud_scanner("base_link")}, laps=0.2)
+    facts = run(site, log, "--json", "--compare", "/truth", "--report", tmp_path / "page.html")
+    assert facts["total"]["ok"] > 0.7
+    assert facts["logs"][0]["comparison"]["median"] < 0.1
+    assert "Novelty by place" in (tmp_path / "page.html").read_text()
+    assert "needs a nav2 map" in run(site, "fleet/two", "--json", status=2)

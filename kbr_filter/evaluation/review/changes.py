@@ -1,4 +1,7 @@
-"""Where a map no longer fits: what `update` would change in it."""
+"""Where a laser's map no longer fits: what `update` would change in it.
+
+A cloud is sparse, so any drive adds voxels all over it, and those would say nothing.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +10,6 @@ from scipy.spatial import cKDTree
 
 from kbr_filter.base.arrays import Array
 from kbr_filter.data.maps import EVEN
-from kbr_filter.data.measurements import Observations, measurement_of
 from kbr_filter.filters.filter import Estimate
 from kbr_filter.filters.status import OK
 from kbr_filter.model.model import Model
@@ -16,8 +18,8 @@ from kbr_filter.sensors.learner import Drives
 from kbr_filter.sensors.map_kernel import MapKernel
 from kbr_filter.sensors.revision import Change
 
-# One scan is kept in each cell of poses, of so many metres and radians; a 3-D lidar's are larger.
-CELL, CLOUD_CELL = 0.25, 1.0
+# One scan is kept in each cell of poses, of so many metres and radians.
+CELL = 0.25
 # In metres, behind the face of a thick wall.
 DEEPEST = 0.5
 
@@ -26,15 +28,15 @@ class KeyScans:
     """The latest trusted scan of each place, so that memory follows the site and not the time."""
 
     def __init__(self, model: Model) -> None:
-        self._kernel, self._layout = next(iter(model.maps), None), model.layout
+        self._kernel = next((each for each in model.maps if each.is_flat), None)
+        self._layout = model.layout
         self._kept: dict[bytes, tuple[Array, Array]] = {}
 
     def add(self, ticks: Sequence[Tick], estimates: Sequence[Estimate]) -> None:
         if self._kernel is None:
             return
-        space, cell = self._layout.space, CELL if self._kernel.is_flat else CLOUD_CELL
-        states = np.array([each.mean for each in estimates])[:, space.canonical_order]
-        keys = np.floor(states / cell).astype(np.int64)
+        states = np.array([each.mean for each in estimates])[:, self._layout.space.canonical_order]
+        keys = np.floor(states / CELL).astype(np.int64)
         for key, state, tick, estimate in zip(keys, states, ticks, estimates, strict=True):
             if estimate.status == OK and (observation := tick.step.observation) is not None:
                 self._kept.pop(key.tobytes(), None)
@@ -47,13 +49,11 @@ class KeyScans:
         channels = np.full((count, max(map(len, rows))), np.nan)
         for wide, own in zip(channels, rows, strict=True):
             wide[: len(own)] = own
-        sensors = range(len(self._layout.sensors))
-        measured = [[measurement_of(row, at) for at in sensors] for row in rows]
-        numbers, observations = np.arange(count), Observations.of(channels, measured)
-        drives = Drives(np.array(states), observations, np.empty((count, 0)), numbers, [], numbers)
+        numbers = np.arange(count)
+        drives = Drives(np.array(states), channels, np.empty((count, 0)), numbers, [], numbers)
         if (revised := self._kernel.revised(drives, True)) is None:
             return None
-        return _beyond_thickness(revised[1], self._kernel) if self._kernel.is_flat else revised[1]
+        return _beyond_thickness(revised[1], self._kernel)
 
 
 def _beyond_thickness(change: Change, kernel: MapKernel) -> Change:
