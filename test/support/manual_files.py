@@ -122,7 +122,7 @@ def _write_tables(folder, driven):
 
 def write_files(folder):
     """Returns the drive of `run2`."""
-    lap, short = drive(36, 0), drive(7, 1)
+    lap, short = drive(36, 0), drive(9, 1)
     _write_bag(folder / "run1", drive(12, 0))
     _write_bag(folder / "run2", short)
     for name, bag in (("drive", "run1"), ("LOG", "run1"), ("monday", "run2"), ("tuesday", "run1")):
